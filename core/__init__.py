@@ -1,0 +1,1 @@
+"""Outcomes, formulas, risk sets, priors and results. Nothing here imports PyMC."""

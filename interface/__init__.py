@@ -1,0 +1,1 @@
+from hazardry.core.errors import HazardryWarning

@@ -1,0 +1,1 @@
+"""Compiled sampling kernels and the PyMC steps around them."""
