@@ -81,7 +81,9 @@ def positive(name: str, value: Any, zero: bool = False) -> float:
     """An argument as a finite number above zero, or from zero on if `zero`."""
     is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
     if not (is_number and np.isfinite(value) and (value >= 0 if zero else value > 0)):
-        raise DataError(f"{name} must be a finite number {'from 0 on' if zero else 'above 0'}, not {value!r}.")
+        raise DataError(
+            f"{name} must be a finite number {'from 0 on' if zero else 'above 0'}, not {value!r}."
+        )
     return float(value)
 
 

@@ -1,0 +1,67 @@
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1. Neither is imported until needed."""
+
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+def arviz() -> ModuleType:
+    """ArviZ, without the notice about its next version that 0.23 prints once a day."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def pymc() -> ModuleType:
+    """PyMC, likewise."""
+    arviz()
+    import pymc
+
+    return pymc
+
+
+def to_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Datasets as an `InferenceData` (ArviZ 0) or a `DataTree` (ArviZ 1)."""
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def group_of(idata: Any, name: str) -> xr.Dataset | None:
+    """One group of either kind of ArviZ object, or None if it has no such group."""
+    group = getattr(idata, name, None)
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def diagnose(draws: np.ndarray) -> tuple[float, float, float]:
+    """R-hat, bulk ESS and tail ESS of draws of shape (chains, draws). ArviZ 1 wants the tails spelt out."""
+    az = arviz()
+    chains = draws if len(draws) > 1 else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    with np.errstate(all="ignore"):
+        tail = az.ess(draws, method="tail", prob=(0.05, 0.95))
+        return float(az.rhat(chains)), float(az.ess(draws, method="bulk")), float(tail)
+
+
+class ChainStart:
+    """Gives a PyMC step one hook, `begin_chain`, for the call that hands it each chain's generator.
+
+    PyMC makes that call once a chain, in whichever process runs it, and reuses the step for the next chain.
+    """
+
+    rng: np.random.Generator
+
+    def begin_chain(self) -> None:
+        """Forget the last chain."""
+
+    def set_rng(self, rng: Any) -> None:  # PyMC 5
+        self.rng = np.random.default_rng(rng)
+        self.begin_chain()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:  # PyMC 6
+        self.set_rng(rng)

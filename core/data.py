@@ -1,0 +1,285 @@
+"""A formula and a table turned into checked, sorted arrays: the input of every model and baseline."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core import outcomes
+from hazardry.core.archive import record
+from hazardry.core.design import Design, Groups, check_rank
+from hazardry.core.errors import DataError, MissingDataWarning, listing, one_of, refuse_rows, warn
+from hazardry.core.expressions import as_numbers
+from hazardry.core.formula import Formula, parse_formula
+from hazardry.core.limits import MAX_ROWS, check_count
+from hazardry.core.outcomes import Outcome
+from hazardry.core.tables import as_frame, select_columns
+from hazardry.core.times import snap_times
+
+OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
+RightSide = Literal["groups", "relative", "intercept"]
+OUTCOMES: dict[str, type[Outcome]] = {
+    kind.__name__: kind
+    for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
+}
+
+
+class Rows(NamedTuple):
+    """The subjects to predict for."""
+
+    x: np.ndarray
+    """Their design, shape (rows, terms), not centred."""
+    group: np.ndarray
+    """Their stratum or group."""
+    labels: pd.DataFrame
+    """What to show beside each."""
+
+
+@record("data")
+@dataclass(eq=False, repr=False)
+class SurvivalData(Generic[OutcomeT]):
+    """The rows of an analysis. Build it with `prepare`.
+
+    The fields are what the user gave. The attributes below follow from them. In those, identical rows are
+    merged into one with their summed weight, and rows are sorted by group, outcome and covariates. So
+    neither the order of the rows nor the choice between weights and repeats can change any result.
+
+    Attributes
+    ----------
+    outcome : Outcome
+    x : ndarray, shape (rows, terms)
+    terms : list of str
+    logistic : ndarray of bool, shape (terms,)
+        The terms written inside `logistic()`.
+    weights : ndarray, shape (rows,)
+        Whole numbers, as floats.
+    group : ndarray of int, shape (rows,)
+        Each row's stratum or group, an index into `groups`.
+    groups : DataFrame
+        The labels of each group. Without strata or groups it has one row and no columns.
+    cluster, clusters : ndarray
+        Each row's index into the labels of the clusters; all 0 without `cluster_column`.
+    row_of : ndarray of int, shape (len(frame),)
+        For each of the user's rows, the merged row that holds it.
+    labels : ndarray, shape (rows,)
+        For each merged row, the index label of one of the user's rows, for messages.
+    """
+
+    formula: str
+    frame: pd.DataFrame
+    right_side: RightSide
+    weights_column: str | None
+    cluster_column: str | None
+    merge_times: bool
+    n_dropped: int
+
+    def __post_init__(self) -> None:
+        parsed, frame = parse_formula(self.formula), self.frame
+        given = None if self.weights_column is None else frame[self.weights_column].to_numpy(dtype=float)
+        outcome: Any = OUTCOMES[parsed.outcome].read(parsed, frame, self.merge_times)
+        grouping = parsed.strata
+        if self.right_side == "groups":
+            grouping, parsed.factors, parsed.terms = [*parsed.factors.values(), *grouping], {}, []
+        self._design = Design(parsed, frame, given, intercept=self.right_side == "intercept")
+        self._groups = Groups(grouping, frame)
+        self._covariates = [c for factor in parsed.factors.values() for c in factor.columns]
+        cluster, self.clusters = np.zeros(len(frame), dtype=np.int64), np.zeros(1)
+        if self.cluster_column is not None:
+            self.clusters, cluster = np.unique(np.asarray(frame[self.cluster_column]), return_inverse=True)
+
+        x = self._design.matrix
+        first, self.row_of = _merge_rows([self._groups.codes, *outcome.arrays().values(), cluster, *x.T])
+        self.outcome: OutcomeT = outcome.take(first)
+        self.x, self.terms, self.logistic = x[first], self._design.terms, self._design.logistic
+        self.weights = np.bincount(self.row_of, weights=given).astype(float)
+        self.group, self.groups = self._groups.codes[first], self._groups.labels
+        self.cluster = cluster[first]
+        self.labels = frame.index.to_numpy()[first]
+        self.time_name = parsed.arguments[-2].name if isinstance(outcome, outcomes.Surv) else "time"
+
+    def __repr__(self) -> str:
+        parts = [f"{self.n_subjects:,} rows", f"{self.n_events:,} events"]
+        if len(self.groups) > 1:
+            parts.append(f"{len(self.groups)} {'groups' if self.right_side == 'groups' else 'strata'}")
+        if self.n_dropped:
+            parts.append(f"{self.n_dropped:,} incomplete rows left out")
+        return f"{self.formula} ({', '.join(parts)})"
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of rows, each counted as often as its weight says."""
+        return int(self.weights.sum())
+
+    @property
+    def n_events(self) -> int:
+        """The number of events, likewise."""
+        return int(self.weights[self.outcome.is_event].sum())
+
+    @cached_property
+    def x_mean(self) -> np.ndarray:
+        """The average subject."""
+        return self.weights @ self.x / self.weights.sum()
+
+    @cached_property
+    def x_spread(self) -> np.ndarray:
+        """Each column's standard deviation."""
+        return np.sqrt(self.weights @ (self.x - self.x_mean) ** 2 / self.weights.sum())
+
+    @cached_property
+    def follow_up(self) -> np.ndarray:
+        """For each group, the last time that its rows say anything about."""
+        last = np.zeros(len(self.groups))
+        np.maximum.at(last, self.group, self.outcome.last_seen)
+        return last
+
+    @cached_property
+    def observed_times(self) -> np.ndarray:
+        """The distinct times in the outcome, sorted."""
+        return np.unique(self.outcome.times)
+
+    def snap(self, times: np.ndarray) -> np.ndarray:
+        """Times to look up, with those that are an observed time but for rounding error made equal to it."""
+        return snap_times(times, self.observed_times) if self.merge_times else times
+
+    def group_name(self, group: int) -> str:
+        """A group as text, such as `treatment=heavy`; empty if there is only the one."""
+        return ", ".join(f"{name}={column.iloc[group]}" for name, column in self.groups.items())
+
+    def rows(self, newdata: Any = None) -> Rows:
+        """The subjects in `newdata`; by default the average subject of the whole sample, in each group."""
+        if newdata is None:
+            n_groups = len(self.groups)
+            return Rows(np.tile(self.x_mean, (n_groups, 1)), np.arange(n_groups), self.groups)
+        frame = select_columns(
+            as_frame(newdata, "newdata"), self._covariates + self._groups.columns, "newdata"
+        )
+        if len(frame) == 0:
+            raise DataError("newdata has no rows. Give one row for each subject to predict for.")
+        for name, column in frame.items():
+            refuse_rows(column.isna(), frame.index, f"{name!r} is missing in newdata", "Fill it in.")
+        return Rows(
+            self._design.transform(frame), self._groups.transform(frame), frame.reset_index(drop=True)
+        )
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    *,
+    outcomes: tuple[type[OutcomeT], ...],
+    right_side: RightSide,
+    weights: Any = None,
+    missing: str = "raise",
+    merge_times: bool = True,
+    cluster: str | None = None,
+    strata: bool = True,
+    logistic: bool = False,
+) -> SurvivalData[OutcomeT]:
+    """Check a formula and a table, and return the rows to analyse. The table is not changed.
+
+    Parameters
+    ----------
+    outcomes
+        The outcomes that the caller can fit.
+    right_side
+        "groups": the terms define groups. "relative": covariates beside a baseline hazard, so with no
+        intercept. "intercept": covariates with an `Intercept` column first, unless the formula drops it.
+    weights
+        The name of a column of frequencies, or the frequencies themselves.
+    missing
+        "raise" or "drop".
+    merge_times
+        Whether times that differ only by rounding error are the same time.
+    cluster
+        The name of a column that says which rows share a frailty.
+    strata, logistic
+        Whether the caller understands `strata()` and `logistic()`.
+    """
+    one_of("missing", missing, ("raise", "drop"))
+    one_of("merge_times", merge_times, (True, False))
+    parsed = parse_formula(formula)
+    kind = _check_formula(parsed, outcomes, strata, logistic)
+    table = as_frame(data)
+    check_count("rows", len(table), MAX_ROWS, "Merge identical rows and pass their counts as weights=.")
+    if weights is not None and not isinstance(weights, str):
+        if np.shape(weights) != (len(table),):
+            raise DataError(f"weights must name a column, or hold one number for each of {len(table)} rows.")
+        table, weights = table.assign(**{"(weights)": np.asarray(weights)}), "(weights)"
+    if cluster is not None and not isinstance(cluster, str):
+        raise DataError(f"frailty must be the name of the column that labels the clusters, not {cluster!r}.")
+    others = [*parsed.right_columns, *(name for name in (weights, cluster) if name is not None)]
+    frame = select_columns(table, [*parsed.left_columns, *others])
+    lacking = kind.needed(parsed, frame) | {name: frame[name].isna().to_numpy() for name in others}
+    frame, n_dropped = _complete_rows(frame, lacking, missing)
+    if weights is not None:
+        frame = frame[_frequencies(frame[weights], weights) > 0]
+    if len(frame) == 0:
+        raise DataError("There are no rows to analyse. Check the data, and any weights and missing values.")
+    prepared: SurvivalData[OutcomeT]
+    prepared = SurvivalData(formula, frame, right_side, weights, cluster, merge_times, n_dropped)
+    if right_side == "intercept" and not prepared.terms:
+        raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")
+    check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None)
+    return prepared
+
+
+def _check_formula(
+    parsed: Formula, allowed: tuple[type[Outcome], ...], strata: bool, logistic: bool
+) -> type[Outcome]:
+    kind = OUTCOMES.get(parsed.outcome)
+    if kind not in allowed or kind is None:
+        usages = "; or ".join(outcome.usage for outcome in allowed)
+        raise DataError(f"This method does not take the outcome {parsed.outcome}(...). It takes {usages}.")
+    kind.check_call(parsed)
+    if parsed.strata and not strata:
+        names = listing([expression.name for expression in parsed.strata])
+        raise DataError(f"This method has no strata. Make {names} a term, or fit each stratum on its own.")
+    if parsed.logistic and not logistic:
+        raise DataError("logistic() terms are for hz.BetaProcessCox and hz.baselines.cox. Remove logistic().")
+    return kind
+
+
+def _complete_rows(
+    frame: pd.DataFrame, lacking: dict[str, np.ndarray], missing: str
+) -> tuple[pd.DataFrame, int]:
+    incomplete = np.zeros(len(frame), dtype=bool)
+    for name, rows in lacking.items():
+        if missing == "raise":
+            remedy = 'Fill them in, or pass missing="drop" to leave such rows out.'
+            refuse_rows(rows, frame.index, f"Values of {name!r} are missing", remedy)
+        incomplete |= rows
+    if incomplete.any():
+        names = listing([name for name, rows in lacking.items() if rows.any()])
+        where = listing(frame.index[incomplete].tolist())
+        warn(MissingDataWarning, f"Left out {incomplete.sum():,} rows that lack {names}: rows {where}.")
+    return frame[~incomplete], int(incomplete.sum())
+
+
+def _frequencies(column: pd.Series, name: str) -> np.ndarray:
+    values = as_numbers(column, name).to_numpy()
+    refuse_rows(
+        ~np.isfinite(values) | (values < 0) | (values != np.round(values)),
+        column.index,
+        f"Weights in {name!r} are frequencies, so they must be whole numbers from 0 on",
+        "Sampling weights are not supported: they would give wrong intervals.",
+        values,
+    )
+    return values
+
+
+def _merge_rows(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """One of each distinct row, sorted by the keys in turn, and each row's place among those."""
+    order = np.lexsort(keys[1::-1])
+    tied = (keys[0][order][1:] == keys[0][order][:-1]) & (keys[1][order][1:] == keys[1][order][:-1])
+    places = np.flatnonzero(np.append(tied, False) | np.append(False, tied))
+    order[places] = order[places][np.lexsort([key[order[places]] for key in reversed(keys)])]
+    pairs = np.flatnonzero(tied)
+    for key in keys[2:]:
+        pairs = pairs[key[order[pairs]] == key[order[pairs + 1]]]
+    is_new = np.ones(len(order), dtype=bool)
+    is_new[pairs + 1] = False
+    row_of = np.empty(len(order), dtype=np.int64)
+    row_of[order] = np.cumsum(is_new) - 1
+    return order[is_new], row_of

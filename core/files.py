@@ -1,0 +1,30 @@
+"""Writing files so that nothing is lost: whole or not at all, and never over another unasked."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, and move it into place only if the block finishes."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Give the name of a file.")
+    exists = FileExistsError(f"{target} already exists. Choose another name, or pass overwrite=True.")
+    if target.exists() and not overwrite:
+        raise exists
+    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists() and not overwrite:
+            raise exists
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

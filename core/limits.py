@@ -1,0 +1,23 @@
+"""Sizes past which a request is refused at once, before anything large is allocated."""
+
+from hazardry.core.errors import DataError
+
+MAX_ROWS = 10_000_000
+MAX_TERMS = 1_000
+MAX_FORMULA_LENGTH = 20_000
+MAX_ARRAY_BYTES = 2 * 1024**3
+
+
+def check_count(what: str, count: float, limit: int, remedy: str) -> None:
+    """Refuse more than `limit` of something."""
+    if count > limit:
+        raise DataError(f"Too many {what}: {count:,.0f}, where the limit is {limit:,}. {remedy}")
+
+
+def check_memory(what: str, n_values: float, remedy: str) -> None:
+    """Refuse an array of `n_values` doubles that would exceed `MAX_ARRAY_BYTES`."""
+    if 8.0 * n_values > MAX_ARRAY_BYTES:
+        raise DataError(
+            f"{what} would take {8.0 * n_values / 1024**3:,.1f} GB of memory, where the limit is "
+            f"{MAX_ARRAY_BYTES / 1024**3:.0f} GB. {remedy}"
+        )

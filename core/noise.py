@@ -1,0 +1,133 @@
+"""The sampling error of frequentist estimates, held so that contrasts and bands get their covariance right.
+
+An error is a weighted sum of values of Gaussian processes with independent increments. That covers counting
+process estimators and, with one increment, any parameter with a covariance matrix. It needs no
+time-by-time matrix.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A vector Gaussian process W with W(0) = 0 and Cov(W(k + 1) - W(k)) = increments[k].
+
+    Different `Source` objects are independent, so a fit must build each of its sources only once.
+    """
+
+    increments: np.ndarray
+    """Shape (steps, dimension, dimension)."""
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Cov(W(k)) for k from 0 to the number of steps."""
+        return np.concatenate(
+            [
+                np.zeros_like(self.increments, shape=(1, *self.increments.shape[1:])),
+                np.cumsum(self.increments, axis=0),
+            ]
+        )
+
+
+class Loading(NamedTuple):
+    """Cell n has the error Σ_m weight[n, m] · W(step[n, m])."""
+
+    step: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The joint error of a flat list of cells."""
+
+    size: int
+    loadings: dict[Source, Loading]
+
+    @classmethod
+    def between(
+        cls, source: Source, start: np.ndarray, stop: np.ndarray, weight: np.ndarray | None = None
+    ) -> "Noise":
+        """The errors weight[n] · (W(stop[n]) - W(start[n])); `weight` has shape (cells, dimension)."""
+        step = np.stack(np.broadcast_arrays(start, stop), axis=-1).reshape(-1, 2)
+        weight = np.ones((len(step), 1)) if weight is None else weight.reshape(len(step), -1)
+        return cls(len(step), {source: Loading(step, np.stack([-weight, weight], axis=1))})
+
+    @classmethod
+    def linear(cls, source: Source, gradient: np.ndarray) -> "Noise":
+        """The delta method: `gradient` has shape (cells, parameters), and `source` is their one-step error."""
+        return cls(
+            len(gradient),
+            {source: Loading(np.ones((len(gradient), 1), dtype=np.int64), gradient[:, None, :])},
+        )
+
+    def __add__(self, other: "Noise") -> "Noise":
+        loadings = dict(self.loadings)
+        for source, new in other.loadings.items():
+            old = loadings.get(source)
+            loadings[source] = new if old is None else Loading(*map(np.hstack, zip(old, new, strict=True)))
+        return Noise(self.size, loadings)
+
+    def __mul__(self, factor: np.ndarray) -> "Noise":
+        scale = np.reshape(factor, (-1, 1, 1))
+        return Noise(
+            self.size, {s: Loading(step, weight * scale) for s, (step, weight) in self.loadings.items()}
+        )
+
+    def take(self, cells: np.ndarray) -> "Noise":
+        """The errors of some cells."""
+        return Noise(
+            len(cells), {s: Loading(step[cells], w[cells]) for s, (step, w) in self.loadings.items()}
+        )
+
+    def sum_runs(self, length: int) -> "Noise":
+        """The errors of the sums of each `length` successive cells."""
+        size = self.size // length
+        return Noise(
+            size,
+            {
+                source: Loading(step.reshape(size, -1), weight.reshape(size, -1, weight.shape[-1]))
+                for source, (step, weight) in self.loadings.items()
+            },
+        )
+
+    def variance(self) -> np.ndarray:
+        """Each cell's variance."""
+        total = np.zeros(self.size)
+        for source, (step, weight) in self.loadings.items():
+            if len(source.increments) == 1:
+                net = (weight * step[:, :, None]).sum(axis=1)
+                total += ((net @ source.increments[0]) * net).sum(axis=1)
+                continue
+            order = np.argsort(step, axis=1)
+            later = np.cumsum(np.take_along_axis(weight, order[:, ::-1, None], axis=1), axis=1)[:, ::-1]
+            gained = np.diff(source.covariance[np.take_along_axis(step, order, axis=1)], axis=1, prepend=0.0)
+            total += np.einsum("nmi,nmij,nmj->n", later, gained, later)
+        return np.maximum(total, 0.0)
+
+    def largest_deviations(self, n_simulations: int, rng: np.random.Generator) -> np.ndarray:
+        """Simulated values of the maximum over the cells of |error| / sd."""
+        sd = np.sqrt(self.variance())
+        random = np.flatnonzero(sd > 0)
+        if random.size == 0:
+            return np.zeros(n_simulations)
+        parts = []
+        for source, (step, weight) in self.take(random).loadings.items():
+            needed, place = np.unique(step, return_inverse=True)
+            values, vectors = np.linalg.eigh(np.diff(source.covariance[needed], axis=0, prepend=0.0))
+            parts.append(
+                (vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], place.reshape(step.shape), weight)
+            )
+        batch = max(1, 4_000_000 // sum(weight.size for _, _, weight in parts))
+        largest = []
+        for done in range(0, n_simulations, batch):
+            size = min(batch, n_simulations - done)
+            errors = np.zeros((random.size, size))
+            for root, place, weight in parts:
+                process = np.cumsum(root @ rng.standard_normal((*root.shape[:2], size)), axis=0)
+                errors += np.einsum("nmi,nmis->ns", weight, process[place])
+            largest.append(np.abs(errors / sd[random, None]).max(axis=0))
+        return np.concatenate(largest)

@@ -1,0 +1,150 @@
+"""Drawing estimates with matplotlib."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+MOST_LEGEND_ENTRIES = 12
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib will show as it is: no mathematics at a `$`, and no hiding at a leading `_`."""
+    escaped = str(text).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
+
+
+def new_axes(ax: Axes | None) -> Axes:
+    """The axes given, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def plot_table(
+    table: pd.DataFrame,
+    name: str,
+    dims: tuple[str, ...],
+    attrs: Mapping[str, Any],
+    ax: Axes | None,
+    band: bool,
+    label: str | None,
+    style: dict[str, Any],
+) -> Axes:
+    """Draw the table of an `Estimate`: curves if it runs over time, and intervals otherwise."""
+    ax = new_axes(ax)
+    columns = list(table.columns[: list(table.columns).index("estimate")])
+    if "time" not in dims:
+        _plot_intervals(ax, table, columns, band, label, style)
+        ax.set_xlabel(literal(name))
+        return ax
+    columns.remove("time")
+    n_times = table["time"].nunique()
+    for start in range(0, len(table), n_times):
+        curve = table.iloc[start : start + n_times]
+        parts = [label, _describe(curve, columns) if len(table) > n_times or label is None else ""]
+        _plot_curve(ax, curve, attrs["steps"], band, literal(", ".join(filter(None, parts))), style)
+    ax.set(xlabel=literal(attrs["time_name"]), ylabel=literal(name))
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= MOST_LEGEND_ENTRIES:
+        ax.legend(frameon=False)
+    return ax
+
+
+def mark_times(ax: Axes, line: Line2D, times: np.ndarray) -> None:
+    """Put a tick on a step curve at each time, unless there are too many to tell apart."""
+    x, y = np.asarray(line.get_xdata()), np.asarray(line.get_ydata())
+    if len(times) <= 500:
+        height = y[np.searchsorted(x, times, side="right") - 1]
+        ax.plot(times, height, "|", color=line.get_color(), markersize=5, markeredgewidth=0.7)
+
+
+def add_count_table(ax: Axes, heading: str, counts: pd.DataFrame, colours: list[Any]) -> None:
+    """Write a table of counts under the axes, one line for each curve, with its columns at their times."""
+
+    def write(text: str, x: float, line: int, along_data: bool, **style: Any) -> None:
+        coords: Any = ("data" if along_data else "axes fraction", "axes fraction")
+        offset = (0 if along_data else -8, -46 - 13 * line)
+        ax.annotate(
+            text,
+            (x, 0),
+            offset,
+            xycoords=coords,
+            textcoords="offset points",
+            fontsize="small",
+            annotation_clip=False,
+            **style,
+        )
+
+    write(heading, 0, 0, False, ha="right", weight="bold")
+    for line, ((name, row), colour) in enumerate(zip(counts.iterrows(), colours, strict=True), start=1):
+        write(literal(name), 0, line, False, ha="right", color=colour)
+        for time, count in row.items():
+            write(str(count), float(time), line, True, ha="center", color=colour)  # type: ignore[arg-type]
+
+
+def _describe(table: pd.DataFrame, columns: list[str]) -> str:
+    """The labels of a table's first row, such as `thickness=4`."""
+    parts = []
+    for column in columns:
+        value = table[column].iloc[0]
+        text = f"{value:.6g}" if isinstance(value, float) else str(value)
+        if column != "row":
+            parts.append(text if column in ("term", "cause") else f"{column}={text}")
+    return ", ".join(parts)
+
+
+def _plot_curve(
+    ax: Axes, curve: pd.DataFrame, steps: bool, band: bool, label: str, style: dict[str, Any]
+) -> None:
+    time, value = curve["time"].to_numpy(), curve["estimate"].to_numpy()
+    beyond = curve["extrapolated"].to_numpy() if "extrapolated" in curve else np.zeros(len(time), dtype=bool)
+    style = {
+        "drawstyle": "steps-post" if steps else "default",
+        "marker": "o" * (len(time) < 10 and not steps),
+        **style,
+    }
+    (line,) = ax.plot(time[~beyond], value[~beyond], label=label or None, gid="curve", **style)
+    colour = line.get_color()
+    if beyond.any():
+        tail = slice(max(int(np.argmax(beyond)) - 1, 0), None)
+        ax.plot(time[tail], value[tail], color=colour, linestyle=":", drawstyle=style["drawstyle"])
+    if band:
+        step: Any = "post" if steps else None
+        ax.fill_between(
+            time, curve["lower"], curve["upper"], step=step, color=colour, alpha=0.18, linewidth=0
+        )
+    if "undetermined" in curve:
+        edges = np.flatnonzero(np.diff(curve["undetermined"].to_numpy(dtype=int), prepend=0, append=0))
+        for first, after in edges.reshape(-1, 2):
+            ends = [max(first - 1, 0), min(after, len(time) - 1)]
+            ax.fill_between(
+                time[ends], *value[ends], facecolor="none", edgecolor=colour, hatch="////", linewidth=0.6
+            )
+
+
+def _plot_intervals(
+    ax: Axes, table: pd.DataFrame, columns: list[str], band: bool, label: str | None, style: dict[str, Any]
+) -> None:
+    place = np.arange(len(table))
+    style = {"marker": "o", "linestyle": "", **style}
+    (line,) = ax.plot(table["estimate"], place, label=label and literal(label), **style)
+    if band:
+        limits = table[["estimate", "lower", "upper"]].to_numpy()
+        edge = 1.15 * np.max(limits, where=np.isfinite(limits), initial=0.0)
+        ax.hlines(
+            place,
+            table["lower"],
+            np.minimum(table["upper"], np.where(np.isinf(table["upper"]), edge, np.inf)),
+            color=line.get_color(),
+        )
+        open_ended = np.isinf(table["upper"].to_numpy())
+        ax.plot(np.full(open_ended.sum(), edge), place[open_ended], ">", color=line.get_color())
+    ax.set_yticks(place, [literal(_describe(table.iloc[[i]], columns)) for i in place])
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    if label:
+        ax.legend(frameon=False)
