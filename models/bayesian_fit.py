@@ -1,0 +1,203 @@
+"""`BayesianFit`: summaries, diagnostics and predictions from posterior paths."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hazardry.core import compat, paths
+from hazardry.core.data import Rows
+from hazardry.core.errors import ConvergenceWarning, DataError, listing
+from hazardry.core.estimate import Estimate
+from hazardry.core.fit import Fit, term_table
+from hazardry.core.limits import check_memory
+from hazardry.core.paths import Paths
+from hazardry.core.uncertainty import Draws
+from hazardry.samplers.chains import available_cores, in_threads
+
+MAX_R_HAT = 1.01
+MIN_ESS_PER_CHAIN = 100
+HORIZONS = (1, 4, 16, 64)
+"""Multiples of the follow-up to which paths are continued, in turn, until a quantile is reached."""
+_ENTRIES_PER_BATCH = 400_000
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class BayesianFit(Fit):
+    """A posterior. One draw is one whole path, the same in every call and after loading.
+
+    Attributes
+    ----------
+    posterior, sample_stats : xarray.Dataset
+        The draws of the model's variables, and the sampler's statistics.
+    priors : dict
+        The priors in force, as text.
+    settings : dict
+        The method, the warm-up and the seed.
+    path_seed : int
+        Seeds whatever part of each path is drawn when it is needed rather than stored.
+    """
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    priors: dict[str, str]
+    settings: dict[str, Any]
+    path_seed: int
+
+    _beyond_follow_up = "the prior"
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as an ArviZ object: `InferenceData` with ArviZ 0, `DataTree` with ArviZ 1."""
+        return compat.to_idata(
+            {name: group for name, group in self._idata_groups().items() if group.data_vars}
+        )
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Posterior mean, sd and equal-tailed `prob` interval by term, with `r_hat`, `ess_bulk` and `ess_tail`.
+
+        A model without coefficients is summarised by its curves at a few times.
+        """
+        return pd.concat([term_table(part, prob) for part in self._summarised]).join(self._diagnostics)
+
+    def details(self) -> dict[str, str]:
+        chains, draws = self._shape
+        settings = ", ".join(f"{key}={value}" for key, value in self.settings.items())
+        return {**self.priors, "Sampling": f"{chains} chains of {draws:,} draws; {settings}"}
+
+    # What a fit supplies.
+
+    @abstractmethod
+    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        """For each row in turn, its paths for some draws, right up to `horizon` at least.
+
+        Draws are numbered through the chains. A path must not depend on the horizon, on the other draws or on
+        the other rows. This is called from several threads.
+        """
+
+    def _path_length(self) -> int:
+        """Roughly how many entries a path has, which sets how many draws are handled at a time."""
+        return 200
+
+    def _summary_parts(self) -> list[Estimate]:
+        """Estimates over `term` for `summary`, which are also those whose convergence is judged."""
+        return [self._summary_curves()]
+
+    def _idata_groups(self) -> dict[str, xr.Dataset]:
+        return {"posterior": self.posterior, "sample_stats": self.sample_stats}
+
+    # Shared steps.
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    def _pooled(self, name: str) -> np.ndarray:
+        """A variable with its chains laid end to end."""
+        values = self.posterior[name].to_numpy()
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+    @cached_property
+    def _summarised(self) -> list[Estimate]:
+        return self._summary_parts()
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        table = {}
+        for part in self._summarised:
+            draws = part.draws
+            for term, values in zip(
+                draws["term"].to_numpy(), np.moveaxis(draws.to_numpy(), -1, 0), strict=True
+            ):
+                judged = values.shape[1] >= 8 and values.min() < values.max()
+                table[str(term)] = compat.diagnose(values) if judged else (np.nan,) * 3
+        return pd.DataFrame.from_dict(table, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
+
+    def _check_convergence(self) -> None:
+        if "path_key" in self.posterior:  # independent draws from the exact posterior
+            return
+        table, problems = self._diagnostics, []
+        least_ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
+        if (high := table["r_hat"] > MAX_R_HAT).any():
+            problems.append(
+                f"R-hat reaches {table['r_hat'].max():.3f} for {listing(table.index[high].tolist())}"
+            )
+        if (low := least_ess < MIN_ESS_PER_CHAIN * self._shape[0]).any():
+            problems.append(
+                f"the effective sample size falls to {least_ess.min():.0f} for {listing(table.index[low].tolist())}"
+            )
+        if table["r_hat"].isna().all():
+            problems.append("the chains are too short to judge, or never moved")
+        if "diverging" in self.sample_stats and (divergences := int(self.sample_stats["diverging"].sum())):
+            problems.append(f"{divergences} transitions diverged")
+        if problems:
+            message = f"The chains may not have converged: {'; '.join(problems)}. Raise draws= and tune=."
+            self._warn(ConvergenceWarning, message)
+
+    def _map_paths(
+        self,
+        rows: Rows,
+        horizon: float,
+        summarise: Callable[[Paths], np.ndarray],
+        draws: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """A summary of each path, of shape (draws, rows, ...), a batch of draws at a time."""
+        if horizon > (limit := HORIZONS[-1] * self._time_scale):
+            raise DataError(
+                f"Time {horizon:g} is too far past the follow-up, which ends at {self._follow_up.max():g}; "
+                f"the limit is {limit:g}. Check the unit of time."
+            )
+        draws = np.arange(np.prod(self._shape)) if draws is None else draws
+        check_memory(
+            f"Draws for {len(rows.x):,} rows", len(draws) * len(rows.x), "Ask for fewer rows in one call."
+        )
+        length = self._path_length() * max(1.0, horizon / self._time_scale)
+        batches = np.array_split(draws, int(np.clip(len(draws) * length / _ENTRIES_PER_BATCH, 1, len(draws))))
+
+        def run(batch: np.ndarray) -> np.ndarray:
+            return np.stack([summarise(row) for row in self._paths(batch, rows, horizon)], axis=1)
+
+        return np.concatenate(in_threads(run, batches, min(len(batches), available_cores())))
+
+    @property
+    def _time_scale(self) -> float:
+        return float(self._follow_up.max()) or 1.0
+
+    def _draws(self, values: np.ndarray, by_median: bool = False) -> Draws:
+        """Values of shape (draws, ...) as cells."""
+        return Draws(values.reshape(*self._shape, -1), by_median)
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
+        return self._draws(
+            self._map_paths(rows, times[-1], lambda p: np.exp(-paths.accumulate(p, times, False)))
+        )
+
+    def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Draws:
+        return self._draws(self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, True)))
+
+    def _restricted_mean(self, rows: Rows, tau: float) -> Draws:
+        return self._draws(self._map_paths(rows, tau, lambda p: paths.area(p, tau)))
+
+    def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Draws, np.ndarray]:
+        passage = np.full((int(np.prod(self._shape)), len(rows.x)), np.inf)
+        rise, start = -np.log(level), -1.0 if given is None else given
+        for multiple in HORIZONS:
+            horizon = max(multiple * self._time_scale, start)
+            if (open_draws := np.flatnonzero(np.isinf(passage).any(axis=1))).size:
+                found = self._map_paths(
+                    rows, horizon, lambda p: paths.first_passage(p, rise, start), open_draws
+                )
+                passage[open_draws] = np.where(found <= horizon, found, np.inf)
+        not_reached = (passage > self._follow_up[rows.group]).mean(axis=0)
+        return self._draws(passage - (given or 0.0), by_median=True), not_reached
+
+    def _default_times(self) -> np.ndarray:
+        return np.linspace(0.0, self._time_scale, 201)
+
+    def _values_per_cell(self) -> int:
+        return int(np.prod(self._shape))

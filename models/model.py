@@ -1,0 +1,199 @@
+"""`Model`: from a sampler to a fit, directly or through `pm.sample`."""
+
+import hashlib
+import html
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from hazardry.core import compat
+from hazardry.core.data import SurvivalData
+from hazardry.core.errors import DataError, HazardryWarning, one_of, whole
+from hazardry.core.limits import check_memory
+from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
+
+FitT = TypeVar("FitT", bound=BayesianFit)
+
+
+class Model(ABC, Generic[FitT]):
+    """A Bayesian survival model, with its data and priors."""
+
+    methods: ClassVar[tuple[str, ...]]
+    """The names that `method=` takes; the first is the default."""
+    data: SurvivalData[Any]
+
+    @abstractmethod
+    def priors(self) -> dict[str, str]:
+        """The priors in force, as text, with every default filled in."""
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The `pm.Model`, with the true log density of its variables."""
+        pm = compat.pymc()
+        with pm.Model(coords=self._coords(), model=None) as model:
+            self._build(pm)
+        return model
+
+    def step(self, method: str | None = None) -> list[Any]:
+        """The custom steps, for `pm.sample(model=model.pymc_model, step=model.step())`."""
+        return self._steps(self._sampler(self._method(method)))
+
+    def fit(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        tune: int | None = None,
+        cores: int | None = None,
+        random_seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        progressbar: bool = True,
+        **sample_options: Any,
+    ) -> FitT:
+        """Draw from the posterior, from dispersed starts, and warn if the chains have not converged.
+
+        Parameters
+        ----------
+        draws, chains, tune
+            Draws kept for each chain, chains, and warm-up draws (by default what the sampler needs).
+        cores
+            Threads or processes to use. A seed gives the same draws whatever this is.
+        random_seed
+            Makes the fit repeatable. If it is left out, a fresh one is drawn and shown in the fit.
+        method
+            One of the model's `methods`.
+        **sample_options
+            Go to `pm.sample`. Without any, the same sampler runs in threads and PyTensor compiles nothing.
+        """
+        draws, chains, seed = whole("draws", draws), whole("chains", chains), _seed(random_seed)
+        cores = min(chains, available_cores() if cores is None else whole("cores", cores))
+        check_memory(
+            f"{chains} chains of {draws:,} draws", chains * draws * 10, "Ask for fewer draws or chains."
+        )
+        method = self._method(method)
+        sampler = self._sampler(method)
+        tune = (1000 if sampler is None else sampler.tune) if tune is None else whole("tune", tune, least=0)
+        settings = {"method": method if sampler else "nuts", "tune": tune, "random_seed": seed}
+        rngs = np.random.default_rng(seed).spawn(chains)
+        if sampler is not None and not sample_options:
+            arrays = run_chains(sampler, rngs, draws, tune, cores, progressbar)
+            stats = {name: arrays.pop(name) for name in sampler.stats}
+            return self._finish(self._dataset(arrays), self._dataset(stats), settings)
+
+        if sampler is None:
+            options = self._nuts_options(rngs)
+        else:
+            options = {"step": self._steps(sampler), "initvals": [sampler.initial_point(rng) for rng in rngs]}
+        options |= {"compute_convergence_checks": False, "progressbar": progressbar, **sample_options}
+        idata = compat.pymc().sample(
+            draws, tune=tune, chains=chains, cores=cores, random_seed=seed, model=self.pymc_model, **options
+        )
+        return self._from_idata(idata, settings)
+
+    def result(self, idata: Any) -> FitT:
+        """The fit for draws that `pm.sample` made from `pymc_model`."""
+        return self._from_idata(idata, {"method": "pm.sample"})
+
+    def __repr__(self) -> str:
+        lines = [f"{name}: {text}" for name, text in self.priors().items()]
+        return "\n".join([type(self).__name__, repr(self.data), *lines])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    # What a model supplies.
+
+    @abstractmethod
+    def _build(self, pm: Any) -> None:
+        """Add the variables and the likelihood to the PyMC model in context."""
+
+    @abstractmethod
+    def _sampler(self, method: str) -> Sampler | None:
+        """The sampler for a method, or None to leave the model to NUTS."""
+
+    @abstractmethod
+    def _make_fit(self, **shared: Any) -> FitT:
+        """Build the fit; `shared` holds the fields of `BayesianFit`."""
+
+    def _coords(self) -> dict[str, Any]:
+        """The labels of each named dimension."""
+        return {}
+
+    def _dims(self) -> dict[str, tuple[str, ...]]:
+        """The named dimensions of each variable that is not a scalar."""
+        return {}
+
+    def _cautions(self) -> list[tuple[type[HazardryWarning], str]]:
+        """Warnings that every fit of this model raises."""
+        return []
+
+    def _nuts_options(self, rngs: list[np.random.Generator]) -> dict[str, Any]:
+        """Options of `pm.sample` for when there is no sampler."""
+        return {}
+
+    # Shared steps.
+
+    def _method(self, method: str | None) -> str:
+        method = self.methods[0] if method is None else method
+        one_of("method", method, self.methods)
+        return method
+
+    def _steps(self, sampler: Sampler | None) -> list[Any]:
+        from hazardry.samplers.steps import SamplerStep
+
+        model = self.pymc_model
+        if sampler is None:
+            return [compat.pymc().NUTS(model=model)]
+        return [SamplerStep(model.value_vars, sampler, model=model)]
+
+    def _dataset(self, arrays: Point) -> xr.Dataset:
+        dims, labels = self._dims(), self._coords()
+        dataset = xr.Dataset(
+            {name: (("chain", "draw", *dims.get(name, ())), a) for name, a in arrays.items()}
+        )
+        return dataset.assign_coords(
+            {dim: np.asarray(labels.get(dim, range(n))) for dim, n in dataset.sizes.items()}
+        )
+
+    def _from_idata(self, idata: Any, settings: dict[str, Any]) -> FitT:
+        posterior, stats = compat.group_of(idata, "posterior"), compat.group_of(idata, "sample_stats")
+        names = [variable.name for variable in self.pymc_model.free_RVs]
+        if posterior is None or not set(names) <= set(posterior.data_vars):
+            raise DataError(f"These draws lack the model's variables {names}. Pass what pm.sample returned.")
+        for dim, labels in self._coords().items():
+            if dim in posterior.dims and list(posterior[dim].to_numpy()) != list(labels):
+                raise DataError(f"These draws are of another model: their {dim!r} labels differ.")
+        numeric = [name for name, v in (stats or {}).items() if v.ndim == 2 and v.dtype.kind in "biuf"]
+        kept = [name for name in posterior.data_vars if name in self.pymc_model.named_vars]
+        return self._finish(
+            self._dataset({name: posterior[name].to_numpy() for name in kept}),
+            self._dataset({name: stats[name].to_numpy() for name in numeric} if stats else {}),
+            settings,
+        )
+
+    def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
+        digest = hashlib.blake2b(digest_size=7)
+        for name in sorted(posterior.data_vars):
+            digest.update(np.ascontiguousarray(posterior[name].to_numpy()).data)
+        fit = self._make_fit(
+            data=self.data,
+            posterior=posterior,
+            sample_stats=stats,
+            priors=self.priors(),
+            settings=settings,
+            path_seed=int.from_bytes(digest.digest(), "big"),
+        )
+        for category, message in self._cautions():
+            fit._warn(category, message)
+        fit._check_convergence()
+        return fit
+
+
+def _seed(random_seed: int | np.random.Generator | None) -> int:
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**31))
+    return whole("random_seed", random_seed, least=0)

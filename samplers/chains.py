@@ -1,0 +1,120 @@
+"""`Sampler`, the shape that every Markov kernel takes, and the loop that runs its chains.
+
+The same sampler runs here, in threads and with nothing compiled through PyTensor, or inside `pm.sample` as a
+`SamplerStep`.
+"""
+
+import os
+import sys
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from hazardry.core.limits import check_memory
+
+Point = dict[str, np.ndarray]
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Sampler(ABC):
+    """A Markov kernel for some variables of a PyMC model.
+
+    A sampler is never changed by sampling and can be pickled: whatever a chain learns or remembers belongs in
+    the state that `begin` returns. Variables go by the names of the model's untransformed value variables.
+    """
+
+    stats: ClassVar[tuple[str, ...]] = ()
+    """The names of the statistics, one float a draw, that `advance` returns beside the variables."""
+    tune: int = 500
+    """The default number of warm-up draws."""
+    batch: int = 50
+    """Draws for each call of `advance`, between which progress is shown and Ctrl-C is noticed."""
+    threaded: bool = True
+    """Whether `advance` spends its time in kernels, so that chains gain from threads."""
+
+    @abstractmethod
+    def initial_point(self, rng: np.random.Generator) -> Point:
+        """A random start, more dispersed than the posterior."""
+
+    @abstractmethod
+    def begin(self, point: Point, rng: np.random.Generator) -> Any:
+        """The state of a chain that stands at `point`. It must not share memory with the point."""
+
+    @abstractmethod
+    def advance(self, state: Any, rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
+        """Move the state on, and return each variable and statistic with a first axis of `n_draws`."""
+
+
+def available_cores() -> int:
+    """The processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(
+    function: Callable[[T], R], items: Iterable[T], cores: int, stop: threading.Event | None = None
+) -> list[R]:
+    """Map over threads. On an error or Ctrl-C, set `stop` and drop what has not begun."""
+    if cores == 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(cores) as pool:
+        try:
+            return list(pool.map(function, items))
+        except BaseException:
+            if stop is not None:
+                stop.set()
+            pool.shutdown(cancel_futures=True)
+            raise
+
+
+def run_chains(
+    sampler: Sampler,
+    rngs: list[np.random.Generator],
+    draws: int,
+    tune: int,
+    cores: int,
+    progressbar: bool,
+) -> Point:
+    """Run one chain for each generator. Returns arrays of shape (chains, draws, ...), whatever `cores` is."""
+    starts = [sampler.initial_point(rng) for rng in rngs]
+    size = len(rngs) * draws * sum(np.size(value) for value in starts[0].values())
+    check_memory(f"{len(rngs)} chains of {draws:,} draws", size, "Ask for fewer draws or chains.")
+    stop = threading.Event()
+
+    def run(chain: int) -> Point:
+        state, kept = sampler.begin(starts[chain], rngs[chain]), []
+        for tuning, length in ((True, tune), (False, draws)):
+            for done in range(0, length, sampler.batch):
+                if stop.is_set():
+                    return {}
+                n_draws = min(sampler.batch, length - done)
+                batch = sampler.advance(state, rngs[chain], n_draws, tuning)
+                if not tuning:
+                    kept.append(batch)
+                report(n_draws)
+        return {name: np.concatenate([batch[name] for batch in kept]) for name in kept[0]}
+
+    with progress("Sampling", len(rngs) * (tune + draws), progressbar) as report:
+        chains = in_threads(run, range(len(rngs)), cores if sampler.threaded else 1, stop)
+    return {name: np.stack([chain.pop(name) for chain in chains]) for name in list(chains[0])}
+
+
+@contextmanager
+def progress(description: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """A progress bar on standard error, or in the notebook. Yields the function that advances it."""
+    if not shown:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    console = Console(file=None if "ipykernel" in sys.modules else sys.stderr)
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=console, redirect_stdout=False, redirect_stderr=False) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda amount: bar.advance(task, amount)

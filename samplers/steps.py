@@ -1,0 +1,46 @@
+"""The PyMC step around a `Sampler`. Importing this module imports PyMC."""
+
+from typing import Any
+
+import numpy as np
+
+from hazardry.core import compat
+from hazardry.samplers.chains import Point, Sampler
+
+BlockedStep: Any = compat.pymc().step_methods.compound.BlockedStep
+
+
+class SamplerStep(compat.ChainStart, BlockedStep):
+    """Updates some variables of a model with one of hazardry's samplers.
+
+    The sampler's state is built from the chain's first point, and again if another step moves the variables.
+    A sampler is built for one model's density: it does not see factors that are added to the model later.
+    """
+
+    name = "hazardry"
+    default_blocked = True
+
+    def __init__(self, vars: list[Any], sampler: Sampler, model: Any = None, blocked: bool = True) -> None:
+        self.vars, self.sampler, self.blocked = vars, sampler, blocked
+        self.name = type(sampler).__name__
+        self.default_tune_steps = sampler.tune
+        self.stats_dtypes_shapes = {stat: (np.float64, []) for stat in sampler.stats}
+        self.stats_dtypes = [dict.fromkeys(sampler.stats, np.float64)]
+        self.tune = True
+        self._dtypes = {var.name: var.dtype for var in vars}
+        self.var_names = tuple(self._dtypes)
+        self.set_rng(None)
+
+    def begin_chain(self) -> None:
+        self._state: Any = None
+        self._last: Point = {}
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        """One draw."""
+        if not self._last or not all(
+            np.array_equal(point[name], value) for name, value in self._last.items()
+        ):
+            self._state = self.sampler.begin({name: point[name] for name in self._dtypes}, self.rng)
+        batch = self.sampler.advance(self._state, self.rng, 1, self.tune)
+        self._last = {name: np.array(batch[name][0], dtype=dtype) for name, dtype in self._dtypes.items()}
+        return point | self._last, [{stat: float(batch[stat][0]) for stat in self.sampler.stats}]
