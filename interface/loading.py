@@ -1,0 +1,25 @@
+"""Opening a saved fit."""
+
+import os
+import pkgutil
+from importlib import import_module
+from typing import Any
+
+from hazardry import baselines, models
+from hazardry.core import archive
+from hazardry.core.errors import DataError
+from hazardry.core.fit import Fit
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a fit that `fit.save(path)` wrote. It predicts exactly as the original did.
+
+    Nothing in the file is run as code. A truncated, foreign or newer file raises `DataError`.
+    """
+    for package in (baselines, models):  # importing a module registers its fits
+        for module in pkgutil.iter_modules(package.__path__):
+            import_module(f"{package.__name__}.{module.name}")
+    fit = archive.read(path)
+    if not isinstance(fit, Fit):
+        raise DataError(f"{path} holds no fit.")
+    return fit
