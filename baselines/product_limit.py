@@ -75,6 +75,7 @@ def nelson_aalen(
     data: Any,
     *,
     ties: str = "true",
+    variance: str = "poisson",
     interval: str = "log",
     weights: Any = None,
     missing: str = "raise",
@@ -87,13 +88,15 @@ def nelson_aalen(
     formula, data, weights, missing, merge_times
         As in `kaplan_meier`.
     ties
-        "true" if tied events happen at one instant: A rises by d/Y, with variance d/Y². "rounded" if they
-        only look tied: A rises by Σ 1/(Y - k), with variance Σ 1/(Y - k)², for k from 0 to d - 1.
-        "discrete" is as "true" with the binomial variance d (Y - d) / Y³.
+        "true" if tied events happen at one instant: A rises by d/Y. "rounded" if they only look tied:
+        A rises by Σ 1/(Y - k), with variance Σ 1/(Y - k)², for k from 0 to d - 1.
+    variance
+        For true ties: "poisson", d/Y², as in R; or "binomial", d (Y - d) / Y³, for time that is discrete.
     interval
         The scale on which limits for A are symmetric: "log" or "plain".
     """
-    one_of("ties", ties, ("true", "rounded", "discrete"))
+    one_of("ties", ties, ("true", "rounded"))
+    one_of(f"variance with {ties} ties", variance, ("poisson", "binomial")[: 1 + (ties == "true")])
     one_of("interval", interval, INTERVALS[:2])
     rows = prepare(
         formula,
@@ -104,7 +107,7 @@ def nelson_aalen(
         missing=missing,
         merge_times=merge_times,
     )
-    return NelsonAalenFit(data=rows, ties=ties, interval=interval)
+    return NelsonAalenFit(data=rows, ties=ties, variance=variance, interval=interval)
 
 
 class Events(NamedTuple):
@@ -229,13 +232,14 @@ class NelsonAalenFit(CountingFit):
     """What `nelson_aalen` returns."""
 
     ties: str
+    variance: str
 
     @property
     def title(self) -> str:
         return "Nelson-Aalen"
 
     def details(self) -> dict[str, str]:
-        return {"Ties": self.ties, "Intervals": self.interval}
+        return {"Ties": self.ties, "Intervals": f"{self.interval}, {self.variance} variance"}
 
     @cached_property
     def _increments(self) -> tuple[np.ndarray, Source]:
@@ -244,7 +248,7 @@ class NelsonAalenFit(CountingFit):
         if self.ties == "rounded":
             step = special.digamma(y + 1) - special.digamma(y - d + 1)
             variance = special.polygamma(1, y - d + 1) - special.polygamma(1, y + 1)
-        elif self.ties == "discrete":
+        elif self.variance == "binomial":
             variance = d * (y - d) / y**3
         return step, Source(variance[:, None, None])
 
