@@ -52,7 +52,7 @@ def write(item: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
     )
     root.attrs["checksum"] = _checksum(root, writer.datasets)
     with atomic_write(path, overwrite) as temporary:
-        for group, dataset in {None: root, **writer.datasets}.items():
+        for group, dataset in [(None, root), *writer.datasets.items()]:
             packed = {
                 name: {"zlib": True, "complevel": 1} for name, v in dataset.data_vars.items() if v.size > 500
             }

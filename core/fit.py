@@ -174,6 +174,13 @@ class Fit(ABC):
         axes: dict[str, Any] = {"row": rows.labels, "time": asked}
         return labelled(name, curve(rows, grid), axes, marks, self._steps, self.data.time_name)
 
+    def _cause_curve(self, name: str, curve: Curve, rows: Rows, times: Any) -> Estimate:
+        """A curve for each row and competing cause."""
+        grid, asked, beyond = self._grid(rows, times)
+        axes: dict[str, Any] = {"row": rows.labels, "cause": self.data.outcome.causes, "time": asked}
+        marks = {"extrapolated": beyond[:, None, :]}
+        return labelled(name, curve(rows, grid), axes, marks, self._steps, self.data.time_name)
+
     def _term_curve(self, name: str, curve: Curve, times: Any) -> Estimate:
         """A curve for each term of an additive model: that of a subject with 1 there and 0 elsewhere."""
         terms = self.data.terms

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 MOST_LEGEND_ENTRIES = 12
@@ -24,6 +25,16 @@ def new_axes(ax: Axes | None) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    """A new figure with `count` panels, in rows of up to three."""
+    from matplotlib import pyplot
+
+    n_columns = 2 if count == 4 else min(count, 3)
+    n_rows = -(-count // n_columns)
+    figure = pyplot.figure(figsize=(1 + 3.8 * n_columns, 0.4 + 3.2 * n_rows), layout="constrained")
+    return figure, [figure.add_subplot(n_rows, n_columns, place + 1) for place in range(count)]
 
 
 def plot_table(

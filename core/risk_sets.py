@@ -1,5 +1,6 @@
 """Who is at risk when: sums over risk sets in one pass, with strata and delayed entry."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -32,8 +33,8 @@ class RiskSets:
             np.concatenate([group, group[late]]) * len(distinct) + rank, return_inverse=True
         )
         self.group, self.time = keys // len(distinct), distinct[keys % len(distinct)]
-        self.bounds = np.searchsorted(self.group, np.arange(group.max() + 2))
-        self.previous = np.append(0.0, self.time[:-1])
+        self.bounds = np.searchsorted(self.group, np.arange(group.max(initial=0) + 2))
+        self.previous = np.append(0.0, self.time)[:-1]
         self.previous[self.bounds[:-1][self.bounds[:-1] < len(keys)]] = 0.0
         self.last = slot[: len(group)]
         self.first = self.bounds[group]
@@ -61,20 +62,24 @@ class RiskSets:
 
     def sum_at_risk(self, values: np.ndarray) -> np.ndarray:
         """Σ weight × value over the rows at risk. Shape (rows, ...) in, (slots, ...) out."""
-        columns = np.ascontiguousarray(values.reshape(len(values), -1), dtype=float)
+        columns = _as_columns(values)
         sums = sum_at_risk(columns, self.weights, self.first, self.last, self.by_entry, len(self.time))
         return sums.reshape(len(self.time), *values.shape[1:])
 
     def sum_dying(self, values: np.ndarray) -> np.ndarray:
         """Σ weight × value over the rows with an event. Shape (rows, ...) in, (slots, ...) out."""
-        columns = np.ascontiguousarray(values.reshape(len(values), -1), dtype=float)
+        columns = _as_columns(values)
         sums = _sum_by_slot(columns, self.weights * self.event, self.last, len(self.time))
         return sums.reshape(len(self.time), *values.shape[1:])
 
     def sum_while_at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each row, the sum of a value over its slots. Shape (slots, ...) in, (rows, ...) out."""
-        columns = np.ascontiguousarray(values.reshape(len(values), -1), dtype=float)
+        columns = _as_columns(values)
         return sum_over_spells(columns, self.first, self.last).reshape(len(self.last), *values.shape[1:])
+
+
+def _as_columns(values: np.ndarray) -> np.ndarray:
+    return np.array(values.reshape(len(values), math.prod(values.shape[1:])), dtype=float, order="C", copy=None if values.flags.writeable else True)
 
 
 @kernel

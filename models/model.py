@@ -80,6 +80,7 @@ class Model(ABC, Generic[FitT]):
         settings = {"method": method if sampler else "nuts", "tune": tune, "random_seed": seed}
         rngs = np.random.default_rng(seed).spawn(chains)
         if sampler is not None and not sample_options:
+            sampler = self._direct_sampler(sampler, chains * draws)
             arrays = run_chains(sampler, rngs, draws, tune, cores, progressbar)
             stats = {name: arrays.pop(name) for name in sampler.stats}
             return self._finish(self._dataset(arrays), self._dataset(stats), settings)
@@ -118,6 +119,10 @@ class Model(ABC, Generic[FitT]):
     @abstractmethod
     def _make_fit(self, **shared: Any) -> FitT:
         """Build the fit; `shared` holds the fields of `BayesianFit`."""
+
+    def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
+        """The sampler to run outside `pm.sample`, where it may record its variables in a more compact form."""
+        return sampler
 
     def _coords(self) -> dict[str, Any]:
         """The labels of each named dimension."""

@@ -51,7 +51,8 @@ def normal(stream: np.ndarray) -> float:
     """Standard normal, by the polar method."""
     while True:
         a, b = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
-        if (square := a * a + b * b) < 1.0:
+        square = a * a + b * b
+        if square < 1.0:
             return a * math.sqrt(-2 * math.log(square) / square)
 
 
