@@ -1,0 +1,95 @@
+"""The Beta-process prior on a cumulative hazard."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hazardry.core.archive import record
+from hazardry.core.errors import DataError, positive
+from hazardry.core.guess import Guess
+
+DEFAULT_CONCENTRATION = 1.0
+MAX_GUESSED_HAZARD = 500.0
+
+
+@record("beta_process")
+@dataclass(frozen=True, kw_only=True, repr=False)
+class BetaProcess:
+    """Hjort's (1990) Beta process: a random cumulative hazard A with independent jumps, none above 1.
+
+    Jumps of size s come at the rate c(t) s⁻¹ (1 - s)^(c(t) - 1) ds dA0(t). So A has the mean A0, and the
+    prior weighs as much as c(t) subjects at risk at time t.
+
+    Parameters
+    ----------
+    rate
+        The guessed hazard: A0(t) = rate × t. By default the crude event rate of the data.
+    guess
+        Instead of `rate`, a frozen continuous SciPy distribution whose cumulative hazard is A0.
+    concentration
+        A constant c. The default is 1.
+    prior_size
+        Instead of `concentration`, k in c(t) = k exp(-A0(t)): the number still at risk in an imagined sample
+        of k from the guess. This makes the lifetime distribution a Dirichlet process.
+
+    Examples
+    --------
+    >>> BetaProcess(rate=0.0475, prior_size=10)
+    BetaProcess(rate=0.0475, prior_size=10)
+    """
+
+    rate: float | None = None
+    guess: Any = None
+    concentration: float | None = None
+    prior_size: float | None = None
+
+    def __post_init__(self) -> None:
+        for a, b in (("rate", "guess"), ("concentration", "prior_size")):
+            if getattr(self, a) is not None and getattr(self, b) is not None:
+                raise DataError(f"BetaProcess takes {a}= or {b}=, not both.")
+        for name in ("rate", "concentration", "prior_size"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, positive(name, getattr(self, name)))
+        if self.guess is not None:
+            object.__setattr__(self, "guess", Guess.of(self.guess))
+
+    def with_defaults(self, rate: float) -> "BetaProcess":
+        """This prior with `rate` as its guess if it has none, and the default concentration if it has none."""
+        return replace(
+            self,
+            rate=self.rate or (rate if self.guess is None else None),
+            concentration=self.concentration or (DEFAULT_CONCENTRATION if self.prior_size is None else None),
+        )
+
+    @property
+    def mean(self) -> Guess:
+        """The distribution whose cumulative hazard is A0."""
+        if self.guess is None and self.rate is None:
+            raise DataError("This BetaProcess has no guess yet. Give it rate= or guess=.")
+        return self.guess if self.rate is None else Guess.exponential(self.rate)
+
+    def concentration_at(self, guessed_hazard: np.ndarray) -> np.ndarray:
+        """c at the times where A0 has these values."""
+        if self.prior_size is None:
+            return np.full_like(guessed_hazard, self.concentration or DEFAULT_CONCENTRATION)
+        return np.maximum(self.prior_size * np.exp(-guessed_hazard), 1e-290)
+
+    def mass_between(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """∫ c dA0 between the times where A0 is `start` and `stop`."""
+        width = stop - start if self.prior_size is None else -np.expm1(start - stop)
+        return self.concentration_at(start) * width
+
+    def check_covers(self, follow_up: float) -> None:
+        """Refuse a guess under which the observed follow-up is impossible."""
+        guessed = float(self.mean.cumulative_hazard(np.array([follow_up]))[0])
+        if not guessed <= MAX_GUESSED_HAZARD:
+            raise DataError(
+                f"The prior {self} guesses a cumulative hazard of {guessed:.3g} by the end of follow-up at "
+                f"{follow_up:g}, where the limit is {MAX_GUESSED_HAZARD:g}. Is it in the data's unit of time?"
+            )
+
+    def __repr__(self) -> str:
+        given = {name: getattr(self, name) for name in ("rate", "guess", "concentration", "prior_size")}
+        parts = [f"{k}={v if k == 'guess' else format(v, '.4g')}" for k, v in given.items() if v is not None]
+        return f"BetaProcess({', '.join(parts)})"
