@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from hazardry.baselines.aalen_additive import aalen
     from hazardry.baselines.aalen_limits import monotone_aalen_limits
     from hazardry.baselines.accelerated import aft
+    from hazardry.baselines.competing import aalen_johansen
+    from hazardry.baselines.cox_checks import plot_cox_snell
     from hazardry.baselines.cox_regression import cox
     from hazardry.baselines.double_censoring import double_interval
     from hazardry.baselines.intensity import intensity_mle
