@@ -48,6 +48,13 @@ def diagnose(draws: np.ndarray) -> tuple[float, float, float]:
         return float(az.rhat(chains)), float(az.ess(draws, method="bulk")), float(tail)
 
 
+def with_pullback(op_class: type) -> type:
+    """Let an operation that defines `pullback` (PyTensor 3) have its gradient found as `L_op` (PyTensor 2)."""
+    if not hasattr(op_class.__mro__[1], "pullback"):
+        op_class.L_op = op_class.pullback  # type: ignore[attr-defined]
+    return op_class
+
+
 class ChainStart:
     """Gives a PyMC step one hook, `begin_chain`, for the call that hands it each chain's generator.
 

@@ -77,7 +77,7 @@ class SurvivalData(Generic[OutcomeT]):
 
     def __post_init__(self) -> None:
         parsed, frame = parse_formula(self.formula), self.frame
-        given = None if self.weights_column is None else frame[self.weights_column].to_numpy(dtype=float)
+        given = None if self.weights_column is None else self.row_weights
         outcome: Any = OUTCOMES[parsed.outcome].read(parsed, frame, self.merge_times)
         grouping = parsed.strata
         if self.right_side == "groups":
@@ -116,6 +116,12 @@ class SurvivalData(Generic[OutcomeT]):
     def n_events(self) -> int:
         """The number of events, likewise."""
         return int(self.weights[self.outcome.is_event].sum())
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """The weight of each of the user's rows."""
+        column = self.weights_column
+        return np.ones(len(self.frame)) if column is None else self.frame[column].to_numpy(dtype=float)
 
     @cached_property
     def x_mean(self) -> np.ndarray:

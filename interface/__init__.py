@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from hazardry.core.exports import on_first_use
 
 if TYPE_CHECKING:
-    from hazardry import baselines, datasets, frailty, models
+    from hazardry import baselines, datasets, models
     from hazardry.core.beta_process import BetaProcess
     from hazardry.core.dirichlet_process import DirichletProcess
     from hazardry.core.errors import (
@@ -21,9 +21,11 @@ if TYPE_CHECKING:
         SeparationWarning,
     )
     from hazardry.core.estimate import Estimate
+    from hazardry.core.frailty import GammaFrailty, PowerVarianceFrailty
     from hazardry.core.gamma_chain import GammaChain
     from hazardry.loading import load
     from hazardry.models.beta_aalen import BetaProcessAalen
+    from hazardry.models.beta_competing import BetaProcessCompetingRisks
     from hazardry.models.beta_cox import BetaProcessCox, LogisticCox
     from hazardry.models.dirichlet import DirichletSurvival
     from hazardry.models.dirichlet_double import DirichletDoubleInterval

@@ -54,9 +54,8 @@ class BayesianFit(Fit):
     @cached_property
     def idata(self) -> Any:
         """The draws as an ArviZ object: `InferenceData` with ArviZ 0, `DataTree` with ArviZ 1."""
-        return compat.to_idata(
-            {name: group for name, group in self._idata_groups().items() if group.data_vars}
-        )
+        groups = {"prior": self.posterior} if self._is_prior else self._idata_groups()
+        return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior mean, sd and equal-tailed `prob` interval by term, with `r_hat`, `ess_bulk` and `ess_tail`.
@@ -92,6 +91,11 @@ class BayesianFit(Fit):
         return {"posterior": self.posterior, "sample_stats": self.sample_stats}
 
     # Shared steps.
+
+    @property
+    def _is_prior(self) -> bool:
+        """Whether the draws ignore the outcomes."""
+        return self.settings["method"] == "prior"
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -145,8 +149,9 @@ class BayesianFit(Fit):
         horizon: float,
         summarise: Callable[[Paths], np.ndarray],
         draws: np.ndarray | None = None,
+        source: Callable[[np.ndarray, Rows, float], Iterator[Paths]] | None = None,
     ) -> np.ndarray:
-        """A summary of each path, of shape (draws, rows, ...), a batch of draws at a time."""
+        """A summary of each path from `_paths` or `source`, of shape (draws, rows, ...), a batch at a time."""
         if horizon > (limit := HORIZONS[-1] * self._time_scale):
             raise DataError(
                 f"Time {horizon:g} is too far past the follow-up, which ends at {self._follow_up.max():g}; "
@@ -160,7 +165,7 @@ class BayesianFit(Fit):
         batches = np.array_split(draws, int(np.clip(len(draws) * length / _ENTRIES_PER_BATCH, 1, len(draws))))
 
         def run(batch: np.ndarray) -> np.ndarray:
-            return np.stack([summarise(row) for row in self._paths(batch, rows, horizon)], axis=1)
+            return np.stack([summarise(row) for row in (source or self._paths)(batch, rows, horizon)], axis=1)
 
         return np.concatenate(in_threads(run, batches, min(len(batches), available_cores())))
 

@@ -3,6 +3,7 @@
 import hashlib
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -180,11 +181,27 @@ class Model(ABC, Generic[FitT]):
             settings,
         )
 
+    def _sample_prior(
+        self, draw: Callable[[np.random.Generator, int], Point], draws: int, random_seed: Any
+    ) -> FitT:
+        """A fit of one chain, whose variables `draw` takes from the prior."""
+        seed = _seed(random_seed)
+        arrays = draw(np.random.default_rng(seed), whole("draws", draws))
+        posterior = self._dataset({name: values[None] for name, values in arrays.items()})
+        return self._assemble(posterior, xr.Dataset(), {"method": "prior", "random_seed": seed})
+
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
+        fit = self._assemble(posterior, stats, settings)
+        for category, message in self._cautions():
+            fit._warn(category, message)
+        fit._check_convergence()
+        return fit
+
+    def _assemble(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         digest = hashlib.blake2b(digest_size=7)
         for name in sorted(posterior.data_vars):
             digest.update(np.ascontiguousarray(posterior[name].to_numpy()).data)
-        fit = self._make_fit(
+        return self._make_fit(
             data=self.data,
             posterior=posterior,
             sample_stats=stats,
@@ -192,10 +209,6 @@ class Model(ABC, Generic[FitT]):
             settings=settings,
             path_seed=int.from_bytes(digest.digest(), "big"),
         )
-        for category, message in self._cautions():
-            fit._warn(category, message)
-        fit._check_convergence()
-        return fit
 
 
 def _seed(random_seed: int | np.random.Generator | None) -> int:

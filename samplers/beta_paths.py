@@ -12,17 +12,20 @@ Saved fits draw their paths with this code: see `samplers.stream`.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from hazardry.core.beta_process import BetaProcess
+from hazardry.core.data import SurvivalData
 from hazardry.core.jit import kernel
+from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
 from hazardry.core.risk_sets import RiskSets
 from hazardry.samplers import beta_jumps
 from hazardry.samplers.beta_jumps import SLOPE, Survivors
-from hazardry.samplers.beta_layout import Layout, risk_totals
+from hazardry.samplers.beta_layout import Layout, lay_out, risk_totals
 from hazardry.samplers.polygamma import digamma_rise, trigamma
 from hazardry.samplers.stream import exponential, new_stream, uniform
 
@@ -52,7 +55,9 @@ def timeline(risk: RiskSets, prior: BetaProcess, time_scale: float) -> Timeline:
     guessed = prior.mean.cumulative_hazard(time)
     if (within := guessed <= _FARTHEST_HAZARD).sum() < len(time):
         edge = prior.mean.time_at(np.array([_FARTHEST_HAZARD]))
-        time = np.concatenate([time[within], np.clip(edge, time[within].max(initial=0.0), time[-1]), time[-1:]])
+        time = np.concatenate(
+            [time[within], np.clip(edge, time[within].max(initial=0.0), time[-1]), time[-1:]]
+        )
         guessed = np.concatenate([guessed[within], [_FARTHEST_HAZARD, np.nan]])
     is_stop = np.ones(len(time), dtype=bool)
     is_stop[: max(len(risk.time) - 1, 0)] = (risk.n_events > 0)[:-1]
@@ -96,6 +101,32 @@ def draw_paths(
     return on_guessed_clock(paths, line, prior)
 
 
+class Stratum(NamedTuple):
+    """All that is needed to draw the paths of one stratum."""
+
+    rows: slice
+    layout: Layout
+    line: Timeline
+    prior: BetaProcess
+    number: int
+
+    @classmethod
+    def each(cls, data: SurvivalData[Surv], prior: BetaProcess, observed: bool = True) -> list["Stratum"]:
+        """The strata of some data. Unless `observed` they have no rows, so that paths come from the prior."""
+        bounds, strata = np.searchsorted(data.group, np.arange(len(data.groups) + 1)) * observed, []
+        for number, (start, stop) in enumerate(pairwise(bounds)):
+            rows = np.arange(start, stop)
+            risk = RiskSets(data.outcome.take(rows), data.weights[rows], np.zeros_like(rows))
+            line = timeline(risk, prior, float(data.follow_up.max()) or 1.0)
+            strata.append(cls(slice(start, stop), lay_out(risk, prior), line, prior, number))
+        return strata
+
+    def draw(self, r: np.ndarray, logistic: bool, seed: int, draws: np.ndarray, horizon: float) -> Paths:
+        """A path for each row of `r`, which holds the relative risks of the stratum's rows."""
+        r = np.ascontiguousarray(r)
+        return draw_paths(self.layout, self.line, self.prior, r, logistic, seed, draws, self.number, horizon)
+
+
 def on_guessed_clock(paths: Paths, line: Timeline, prior: BetaProcess) -> Paths:
     """Kernels place jumps as if A0 were linear within each stretch. Move them to where the guess puts them."""
     if prior.rate is not None:
@@ -106,13 +137,22 @@ def on_guessed_clock(paths: Paths, line: Timeline, prior: BetaProcess) -> Paths:
     start, stop = np.append(0.0, line.time)[stretch], line.time[stretch]
     low, high = np.append(0.0, line.guessed)[stretch], line.guessed[stretch]
     share = (paths.time[inside] - start) / (stop - start)
-    paths.time[inside] = np.clip(prior.mean.time_at(low + share * (high - low)), np.nextafter(start, stop), stop)
+    paths.time[inside] = np.clip(
+        prior.mean.time_at(low + share * (high - low)), np.nextafter(start, stop), stop
+    )
     return paths
 
 
 @kernel
 def _draw_paths(
-    layout: Layout, line: Timeline, r: np.ndarray, logistic: bool, seed: int, draws: np.ndarray, part: int, n_stretches: int
+    layout: Layout,
+    line: Timeline,
+    r: np.ndarray,
+    logistic: bool,
+    seed: int,
+    draws: np.ndarray,
+    part: int,
+    n_stretches: int,
 ) -> Paths:
     n_slots, dying, dying_from, n_events = len(layout.mass), layout.dying, layout.dying_from, layout.n_events
     entries, bounds = np.empty((3, len(draws) * (len(dying) + 100))), np.zeros(len(draws) + 1, dtype=np.int64)
@@ -120,19 +160,27 @@ def _draw_paths(
     for i, draw in enumerate(draws):
         risks = r[i]
         at_risk, surviving = risk_totals(layout, risks)
-        survivors = beta_jumps.logistic_survivors(layout, risks, powers) if logistic else beta_jumps.no_survivors()
+        survivors = (
+            beta_jumps.logistic_survivors(layout, risks, powers) if logistic else beta_jumps.no_survivors()
+        )
         stream = new_stream(seed, draw, 2 * part)
         for slot in range(min(n_slots, n_stretches)):
             c, d = line.c_end[slot], n_events[slot]
             if d > 0 and logistic:
                 fixed[slot] = beta_jumps.logistic_jump(stream, c, d, survivors, slot)
             elif d == 1:
-                fixed[slot] = beta_jumps.single_jump(stream, c + surviving[slot], risks[dying[dying_from[slot]]])
+                fixed[slot] = beta_jumps.single_jump(
+                    stream, c + surviving[slot], risks[dying[dying_from[slot]]]
+                )
             elif d > 1:
                 rows = dying[dying_from[slot] : dying_from[slot + 1]]
-                fixed[slot] = beta_jumps.tied_jump(stream, c + surviving[slot], risks[rows], layout.weights[rows])
+                fixed[slot] = beta_jumps.tied_jump(
+                    stream, c + surviving[slot], risks[rows], layout.weights[rows]
+                )
         stream = new_stream(seed, draw, 2 * part + 1)
-        entries, bounds[i + 1] = append_path(stream, line, at_risk, fixed, survivors, n_stretches, entries, bounds[i])
+        entries, bounds[i + 1] = append_path(
+            stream, line, at_risk, fixed, survivors, n_stretches, entries, bounds[i]
+        )
     return as_paths(entries, bounds)
 
 

@@ -26,7 +26,7 @@ class Sampler(ABC):
     """A Markov kernel for some variables of a PyMC model.
 
     A sampler is never changed by sampling and can be pickled: whatever a chain learns or remembers belongs in
-    the state that `begin` returns. Variables go by the names of the model's untransformed value variables.
+    the state that `begin` returns. Variables are the model's random variables, by name and untransformed.
     """
 
     stats: ClassVar[tuple[str, ...]] = ()
@@ -49,6 +49,12 @@ class Sampler(ABC):
     @abstractmethod
     def advance(self, state: Any, rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
         """Move the state on, and return each variable and statistic with a first axis of `n_draws`."""
+
+
+def collect(draw: Callable[[], Point], n_draws: int) -> Point:
+    """Stack the points of a sampler that makes one draw at a time."""
+    points = [draw() for _ in range(n_draws)]
+    return {name: np.array([point[name] for point in points]) for name in points[0]}
 
 
 def available_cores() -> int:

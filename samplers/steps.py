@@ -1,6 +1,7 @@
 """The PyMC step around a `Sampler`. Importing this module imports PyMC."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,30 @@ from hazardry.core import compat
 from hazardry.samplers.chains import Point, Sampler
 
 BlockedStep: Any = compat.pymc().step_methods.compound.BlockedStep
+
+
+class _Variable(NamedTuple):
+    """A random variable's name, and the maps to and from the value variable that PyMC samples."""
+
+    name: str
+    forward: Callable[[Any], Any]
+    backward: Callable[[Any], Any]
+
+    @classmethod
+    def of(cls, value: Any, model: Any) -> "_Variable":
+        variable = model.values_to_rvs[value]
+        transform = model.rvs_to_transforms[variable]
+        if transform is None:
+            return cls(variable.name, np.asarray, np.asarray)
+        if isinstance(
+            transform, compat.pymc().logprob.transforms.LogTransform
+        ):  # spares compiling the usual case
+            return cls(variable.name, np.log, np.exp)
+        import pytensor
+
+        natural, inputs = variable.type(), variable.owner.inputs
+        forward = pytensor.function([natural], transform.forward(natural, *inputs))
+        return cls(variable.name, forward, pytensor.function([value], transform.backward(value, *inputs)))
 
 
 class SamplerStep(compat.ChainStart, BlockedStep):
@@ -24,11 +49,12 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         self.vars, self.sampler, self.blocked = vars, sampler, blocked
         self.name = type(sampler).__name__
         self.default_tune_steps = sampler.tune
-        self.stats_dtypes_shapes = {stat: (np.float64, []) for stat in sampler.stats}
+        self.stats_dtypes_shapes: dict[str, Any] = {stat: (np.float64, []) for stat in sampler.stats}
         self.stats_dtypes = [dict.fromkeys(sampler.stats, np.float64)]
         self.tune = True
         self._dtypes = {var.name: var.dtype for var in vars}
         self.var_names = tuple(self._dtypes)
+        self._variables = {var.name: _Variable.of(var, compat.pymc().modelcontext(model)) for var in vars}
         self.set_rng(None)
 
     def begin_chain(self) -> None:
@@ -40,7 +66,12 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         if not self._last or not all(
             np.array_equal(point[name], value) for name, value in self._last.items()
         ):
-            self._state = self.sampler.begin({name: point[name] for name in self._dtypes}, self.rng)
+            self._state = self.sampler.begin(
+                {v.name: v.backward(point[name]) for name, v in self._variables.items()}, self.rng
+            )
         batch = self.sampler.advance(self._state, self.rng, 1, self.tune)
-        self._last = {name: np.array(batch[name][0], dtype=dtype) for name, dtype in self._dtypes.items()}
+        self._last = {
+            name: np.array(v.forward(batch[v.name][0]), dtype=self._dtypes[name])
+            for name, v in self._variables.items()
+        }
         return point | self._last, [{stat: float(batch[stat][0]) for stat in self.sampler.stats}]

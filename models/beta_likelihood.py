@@ -1,0 +1,113 @@
+"""The marginal likelihood of the Beta-process models, as a part for any PyMC model."""
+
+from typing import Any
+
+import numpy as np
+
+from hazardry.core.beta_process import BetaProcess
+from hazardry.core.data import SurvivalData, prepare
+from hazardry.core.errors import DataError, one_of
+from hazardry.core.outcomes import Surv
+from hazardry.core.risk_sets import RiskSets
+from hazardry.models.cox_type import crude_rate
+from hazardry.samplers.beta_integrals import ExponentialMarginal
+from hazardry.samplers.beta_layout import lay_out
+from hazardry.samplers.beta_logistic import LogisticMarginal
+
+Marginal = ExponentialMarginal | LogisticMarginal
+
+
+class BetaProcessLikelihood:
+    """The exact log likelihood of survival data given a linear predictor, with a Beta process integrated out.
+
+    Calling it on a vector with one entry for each row of `data` gives a differentiable PyTensor scalar for a
+    `pm.Potential`. It has first derivatives, and runs on the C and the numba back end.
+
+    Parameters
+    ----------
+    formula, data
+        `Surv(...) ~ 1`, or `~ strata(g)` for a process in each stratum. No row may be missing or have weight 0.
+    prior
+        The process. It describes a subject whose relative risk is 1, so centre the predictor.
+    link
+        "exp" for 1 - dA_i = (1 - dA)^exp(η_i), or "logistic" for dA_i = expit(η_i) dA.
+    weights, merge_times
+        Frequencies, and whether times that differ by rounding error are tied.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> melanoma = hz.datasets.melanoma()
+    >>> likelihood = hz.models.BetaProcessLikelihood("Surv(years, died) ~ 1", melanoma)
+    >>> likelihood.prior
+    BetaProcess(rate=0.04718, concentration=1)
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        prior: BetaProcess | None = None,
+        link: str = "exp",
+        weights: Any = None,
+        merge_times: bool = True,
+    ) -> None:
+        one_of("link", link, ("exp", "logistic"))
+        rows = prepare(
+            formula, data, outcomes=(Surv,), right_side="relative", weights=weights, merge_times=merge_times
+        )
+        check_building_block(rows, data)
+        self.prior = filled_in(prior, rows, typical_risk=0.5 if link == "logistic" else 1.0)
+        self._order = np.argsort(rows.row_of, kind="stable")
+        merged = rows.row_of[self._order]
+        risk = RiskSets(rows.outcome.take(merged), rows.row_weights[self._order], rows.group[merged])
+        self._marginal = marginal(risk, self.prior, link == "logistic")
+
+    def __call__(self, linear_predictor: Any) -> Any:
+        """The log likelihood, up to a constant, as a PyTensor scalar."""
+        return symbolic(self._marginal, per_row(linear_predictor, len(self._order))[self._order])
+
+
+def filled_in(prior: BetaProcess | None, data: SurvivalData[Surv], typical_risk: float) -> BetaProcess:
+    """A user's prior with its defaults, under which a subject at `typical_risk` has the crude event rate."""
+    prior = BetaProcess() if prior is None else prior
+    if not isinstance(prior, BetaProcess):
+        raise DataError(f"prior must be a hz.BetaProcess, not {prior!r}.")
+    needs_rate = prior.rate is None and prior.guess is None
+    exposure = data.weights @ (data.outcome.exit - data.outcome.start)
+    return prior.with_defaults(crude_rate(data.n_events, exposure) / typical_risk if needs_rate else np.nan)
+
+
+def marginal(risk: RiskSets, prior: BetaProcess, logistic: bool) -> Marginal:
+    """The compiled likelihood for a link."""
+    return (LogisticMarginal if logistic else ExponentialMarginal)(lay_out(risk, prior))
+
+
+def symbolic(likelihood: Marginal, linear_predictor: Any) -> Any:
+    """A compiled likelihood as a PyTensor scalar."""
+    from hazardry.samplers.ops import LogLikelihood
+
+    return LogLikelihood(likelihood.value_and_gradient, len(likelihood.layout.last))(linear_predictor)[0]
+
+
+def check_building_block(rows: SurvivalData[Any], data: Any) -> None:
+    """Refuse what would leave a user's predictor out of step with the rows."""
+    from hazardry.core.tables import as_frame
+
+    if rows.terms and rows.right_side == "relative":
+        raise DataError("Here the covariates enter through your linear predictor. Write ~ 1 or ~ strata(g).")
+    if len(rows.frame) != len(as_frame(data)):
+        raise DataError("Remove the rows of weight 0, so that the predictor has one entry for each row used.")
+
+
+def per_row(values: Any, n_rows: int) -> Any:
+    """A user's predictor as a PyTensor vector with one entry a row."""
+    import pytensor.tensor as pt
+
+    vector = pt.as_tensor_variable(values)
+    if vector.ndim != 1 or vector.type.shape[0] not in (None, n_rows):
+        raise DataError(
+            f"The linear predictor needs one entry for each of {n_rows} rows; its shape is {vector.type.shape}."
+        )
+    return pt.specify_shape(vector, (n_rows,))

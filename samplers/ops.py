@@ -1,0 +1,59 @@
+"""A compiled log likelihood as a differentiable PyTensor operation. Importing this module imports PyTensor."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch import numba_funcify
+
+from hazardry.core import compat
+
+ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+@compat.with_pullback
+class LogLikelihood(Op):
+    """From a vector to a log likelihood and its gradient, on the C and the numba back end."""
+
+    def __init__(self, function: ValueAndGradient, size: int) -> None:
+        self.function, self.size = function, size
+
+    def make_node(self, vector: Any) -> Apply:
+        vector = pt.specify_shape(pt.as_tensor_variable(vector).astype("float64"), (self.size,))
+        return Apply(self, [vector], [pt.dscalar(), pt.dvector()])
+
+    def evaluate(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both outputs. Where the input is not finite the density is 0, so that samplers turn back."""
+        if not np.isfinite(vector).all():
+            return np.array(-np.inf), np.zeros(len(vector))
+        value, gradient = self.function(np.ascontiguousarray(vector))
+        return np.array(value), np.ascontiguousarray(gradient)
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        outputs[0][0], outputs[1][0] = self.evaluate(inputs[0])
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, 0, inputs[0], "This likelihood has no second derivatives.")]
+        return [cotangents[0] * outputs[1]]
+
+
+@numba_funcify.register(LogLikelihood)
+def _on_numba(op: LogLikelihood, **_: Any) -> Any:
+    evaluate = op.evaluate
+    scalar, vector = numba.types.Array(numba.float64, 0, "C"), numba.float64[::1]
+
+    def call(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return evaluate(point)
+
+    @numba.njit
+    def compiled(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with numba.objmode(value=scalar, gradient=vector):
+            value, gradient = call(point)
+        return value, gradient
+
+    return compiled
