@@ -1,8 +1,8 @@
 """Cox's partial likelihood for any relative risk function, and its maximisation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -188,11 +188,11 @@ class CoxProblem:
         return max((self.maximise(start) for start in starts), key=lambda peak: peak.value)
 
 
-def unbounded_terms(data: SurvivalData[Surv], event: np.ndarray | None = None) -> np.ndarray:
-    """Which coefficients of exp(x'β) the partial likelihood leaves without a bound, for some of the events."""
-    risk = RiskSets(
-        replace(data.outcome, event=data.outcome.event if event is None else event), data.weights, data.group
-    )
+def unbounded_terms(data: SurvivalData[Any], outcome: Surv | None = None) -> np.ndarray:
+    """Which coefficients of exp(x'β) the partial likelihood leaves without a bound, perhaps for other outcomes."""
+    outcome = data.outcome if outcome is None else outcome
+    order = np.lexsort([outcome.exit, data.group])
+    risk = RiskSets(outcome.take(order), data.weights[order], data.group[order])
     link = RelativeRisk(data.x_mean, np.zeros(len(data.terms), dtype=bool))
-    problem = CoxProblem(data.x, risk, Factors.of(risk, "breslow"), link, data.x_spread)
+    problem = CoxProblem(data.x[order], risk, Factors.of(risk, "breslow"), link, data.x_spread)
     return problem.unidentified if problem.unidentified.any() else problem.maximise().infinite

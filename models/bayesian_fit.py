@@ -84,8 +84,12 @@ class BayesianFit(Fit):
         return 200
 
     def _summary_parts(self) -> list[Estimate]:
-        """Estimates over `term` for `summary`, which are also those whose convergence is judged."""
+        """Estimates over `term` for `summary`."""
         return [self._summary_curves()]
+
+    def _judged_parts(self) -> list[Estimate]:
+        """Estimates over `term` whose convergence is judged. They include those of the summary."""
+        return self._summarised
 
     def _idata_groups(self) -> dict[str, xr.Dataset]:
         return {"posterior": self.posterior, "sample_stats": self.sample_stats}
@@ -113,7 +117,7 @@ class BayesianFit(Fit):
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
         table = {}
-        for part in self._summarised:
+        for part in self._judged_parts():
             draws = part.draws
             for term, values in zip(
                 draws["term"].to_numpy(), np.moveaxis(draws.to_numpy(), -1, 0), strict=True

@@ -1,7 +1,7 @@
 """Competing risks that share a Beta-process baseline (after De Blasi and Hjort 2007, section 9)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -137,9 +137,9 @@ class BetaProcessCompetingRisks(BetaRegression):
         return super().priors() | {"Prior of the causes' shares": "uniform"}
 
     def _find_unbounded(self) -> np.ndarray:
-        return np.any(
-            [unbounded_terms(self.data, self.data.outcome.cause == j) for j in range(self._n_causes)], axis=0
-        )
+        outcome = self.data.outcome
+        each = [replace(outcome, event=outcome.cause == j) for j in range(self._n_causes)]
+        return np.any([unbounded_terms(self.data, one_cause) for one_cause in each], axis=0)
 
     def _coords(self) -> dict[str, Any]:
         causes = [str(cause) for cause in self.data.outcome.causes]

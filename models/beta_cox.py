@@ -98,15 +98,6 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
             )
         pm.Potential("likelihood", beta_likelihood.symbolic(self._marginal, linear))
 
-    def _nuts_options(self, rngs: list[np.random.Generator]) -> dict[str, Any]:
-        """NUTS's own jitter of ±1 would be far too wide for a covariate such as age in days."""
-        p, scale = len(self._coef_prior.mean), self._target.scale
-        options: dict[str, Any] = {"nuts_sampler": "pymc", "init": "adapt_diag", "target_accept": 0.9}
-        starts = [self._coef_prior.mean + scale[:p] * rng.standard_normal(p) for rng in rngs]
-        if p and np.isfinite(self._coef_prior.log_density(np.array(starts))).all():
-            options["initvals"] = [{"coef": start} for start in starts]
-        return options
-
     def _make_fit(self, **shared: Any) -> BetaCoxFit:
         return BetaCoxFit(**shared, **self._link_options, prior=self.prior)
 

@@ -181,6 +181,18 @@ class CoxTypeModel(Model[FitT]):
             linear = linear + pm.math.log(pm.Gamma("frailty", nu, nu, dims="cluster"))[self.data.cluster]
         return coef, linear
 
+    def _nuts_options(self, rngs: list[np.random.Generator]) -> dict[str, Any]:
+        """NUTS's own jitter of ±1 would be far too wide for a covariate such as age in days."""
+        prior = self._coef_prior
+        scale = (
+            np.resize(self.data.x_spread, len(prior.mean)) ** 2 * (1 + self.data.n_events) + prior.precision
+        ) ** -0.5
+        starts = np.array([prior.mean + scale * rng.standard_normal(len(scale)) for rng in rngs])
+        options = super()._nuts_options(rngs)
+        if starts.size and np.isfinite(prior.log_density(starts)).all():
+            options |= {"init": "adapt_diag", "initvals": [{"coef": start} for start in starts]}
+        return options
+
     def _regression_block(self) -> RegressionBlock:
         deaths = self.data.weights * self.data.outcome.is_event
         return RegressionBlock(self._x, deaths, self.data.cluster, self._coef_prior, self._variance_mean)

@@ -139,7 +139,7 @@ class Model(ABC, Generic[FitT]):
 
     def _nuts_options(self, rngs: list[np.random.Generator]) -> dict[str, Any]:
         """Options of `pm.sample` for when there is no sampler."""
-        return {}
+        return {"nuts_sampler": "pymc", "target_accept": 0.9}
 
     # Shared steps.
 

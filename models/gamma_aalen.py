@@ -1,0 +1,147 @@
+"""Additive hazards with a gamma chain for each term."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hazardry.core.archive import record
+from hazardry.core.data import prepare
+from hazardry.core.errors import DataError
+from hazardry.core.estimate import Estimate, labelled
+from hazardry.core.monotone import check_monotone
+from hazardry.core.outcomes import Surv
+from hazardry.core.paths import Paths
+from hazardry.core.risk_sets import RiskSets
+from hazardry.models.additive_fit import BayesianAdditiveFit
+from hazardry.models.gamma_fit import GammaChainFit
+from hazardry.models.gamma_likelihood import add_chains, chain_space, row_log_likelihood
+from hazardry.models.model import Model
+from hazardry.samplers.chains import Sampler
+from hazardry.samplers.gamma_additive import GammaChainSampler, additive_tables
+
+
+@record("gamma_chain_aalen")
+@dataclass(eq=False, repr=False, kw_only=True)
+class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
+    """The posterior of `GammaChainAalen`. The summary is of the cumulative coefficients at three times."""
+
+    @property
+    def title(self) -> str:
+        return "Gamma-chain additive hazards"
+
+    def coefficients(self, times: Any = None) -> Estimate:
+        """α_j(t), the hazard that one unit of each term adds, over `term` and `time`."""
+        return self._term_curve("Coefficient", self._hazard, times)
+
+    def event_shares(self) -> Estimate:
+        """The share of the observed events that each term caused, over `term`."""
+        if self.data.n_events == 0:
+            raise DataError("There are no events to share out.")
+        dying, shares = self.data.outcome.event, []
+        for draws in self._row_batches():
+            parts = self._at_own_times(draws, self.data.outcome.exit, cumulative=False)[:, :, dying]
+            parts = parts / np.maximum(parts.sum(axis=0), 1e-300)
+            shares.append((parts @ self.data.weights[dying]).T / self.data.n_events)
+        return labelled("Share of events", self._draws(np.concatenate(shares)), {"term": self.data.terms})
+
+    def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
+        return [self._component(j, draws, horizon) for j in range(len(self.chains))]
+
+    def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
+        return self.data.x[None, :, j]
+
+    def _summary_parts(self) -> list[Estimate]:
+        return [*super()._summary_parts(), *self._hyperparameters()]
+
+
+class GammaChainAalen(Model[GammaAalenFit]):
+    """The monotone Aalen model, h_i(t) = Σ_j x_ij α_j(t), with a gamma chain on each α_j.
+
+    `~ 1` estimates one hazard. The number and the places of the knots are sampled along with the levels, exactly.
+    Covariates cannot be negative: each term adds hazard, and `Intercept` is the hazard where all others are 0.
+
+    Parameters
+    ----------
+    formula, data
+        `Surv(...) ~ terms`. `Surv(entry, exit, event)` gives delayed entry, time-varying covariates and recurrent
+        events.
+    prior
+        A `GammaChain` for every term, or a dict of them by term. What is left out is scaled to the data.
+    weights, missing, merge_times
+        Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
+
+    Notes
+    -----
+    `fit(method=)` takes "auto", "plain", "tempered" or, if all knots are fixed, "nuts". "auto" tempers when
+    several terms compete and a prior lets one die out (`first_shape` below 0.5 or `smoothness` below 1).
+    """
+
+    methods = ("auto", "plain", "tempered", "nuts")
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        prior: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
+        merge_times: bool = True,
+    ) -> None:
+        self.data = prepare(
+            formula,
+            data,
+            outcomes=(Surv,),
+            right_side="intercept",
+            weights=weights,
+            missing=missing,
+            merge_times=merge_times,
+            strata=False,
+        )
+        check_monotone(self.data)
+        self._space = chain_space(self.data, prior)[0]
+        self.prior = dict(zip(self._space.names, self._space.priors, strict=True))
+
+    def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> GammaAalenFit:
+        """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
+        return self._sample_prior(
+            lambda rng, n: self._space.variables(self._space.draw_prior(rng, n)), draws, random_seed
+        )
+
+    def priors(self) -> dict[str, str]:
+        return {f"Prior of {name}": repr(prior) for name, prior in self.prior.items()}
+
+    def _method(self, method: str | None) -> str:
+        space, method = self._space, super()._method(method)
+        can_die = (space["first_shape"] < 0.5) | (
+            (space["smoothness"] < 1) & (space.is_random | (space.fixed_count > 0))
+        )
+        return method if method != "auto" else "tempered" if len(can_die) > 1 and can_die.any() else "plain"
+
+    @cached_property
+    def _tables(self) -> tuple[Any, np.ndarray]:
+        return additive_tables(RiskSets.of(self.data), self.data.x, self._space.window)
+
+    def _sampler(self, method: str) -> Sampler | None:
+        if method == "nuts":
+            self._space.check_differentiable()
+            return None
+        return GammaChainSampler(
+            self._space, *self._tables, self.data.n_events, tempered=method == "tempered"
+        )
+
+    def _coords(self) -> dict[str, Any]:
+        return self._space.coords()
+
+    def _dims(self) -> dict[str, tuple[str, ...]]:
+        return self._space.dims()
+
+    def _build(self, pm: Any) -> None:
+        data = self.data
+        terms = row_log_likelihood(data.outcome, data.x, add_chains(pm, self._space), np.zeros(len(data.x)))
+        pm.Potential("likelihood", pm.math.sum(data.weights * terms))
+
+    def _make_fit(self, **shared: Any) -> GammaAalenFit:
+        return GammaAalenFit(**shared, chains=self._space.priors)
