@@ -1,11 +1,14 @@
-"""What the monotone Aalen model asks of covariates: every term adds hazard, and none takes any away."""
+"""What the methods for the monotone Aalen model share: every term adds hazard, and none takes any away."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from hazardry.core.beta_process import BetaProcess
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import refuse_rows
+from hazardry.core.errors import DataError, listing, refuse_rows
+from hazardry.core.risk_sets import RiskSets
 
 
 def check_monotone(data: SurvivalData[Any]) -> None:
@@ -32,4 +35,45 @@ def check_not_negative(x: np.ndarray, terms: list[str], labels: Any = None) -> N
             "Measure it from its value of lowest risk rather than from its mean, or use "
             'hz.baselines.aalen(method="ols"), which takes any sign.',
             column,
+        )
+
+
+def sums_surviving(risk: RiskSets, x: np.ndarray) -> np.ndarray:
+    """Each term's sum over the rows that outlive each slot, of shape (slots, terms); exactly 0 if none has it."""
+    at_risk, has = risk.sum_at_risk(x), 1.0 * (x > 0)
+    anyone = risk.sum_at_risk(has) > risk.sum_dying(has)
+    return np.where(anyone, np.maximum(at_risk - risk.sum_dying(x), 1e-16 * at_risk), 0.0)
+
+
+def inconsistency(estimator: str) -> str:
+    """The text of `InconsistentEstimatorWarning`."""
+    return (
+        f"With more than one term, {estimator} is inconsistent: however many rows there are, its cumulative "
+        "coefficients and its predictions approach the wrong curves, and only its average_intensity() is right. "
+        'hz.GammaChainAalen and hz.baselines.aalen(method="piecewise", "nonnegative", "ols" or "wls") do not '
+        "have this fault."
+    )
+
+
+def beta_processes(prior: Any, terms: list[str]) -> list[BetaProcess]:
+    """Each term's prior, from None, one prior for all, or a dict of them by term. Defaults are not filled in."""
+    by_term = prior if isinstance(prior, Mapping) else dict.fromkeys(terms, prior)
+    if unknown := [name for name in by_term if name not in terms]:
+        raise DataError(f"prior names {listing(unknown)}, but the terms are {listing(terms, 20)}.")
+    priors = [BetaProcess() if by_term.get(term) is None else by_term[term] for term in terms]
+    if not all(isinstance(one, BetaProcess) for one in priors):
+        raise DataError(f"prior must be a hz.BetaProcess, or a dict of them by term, not {prior!r}.")
+    return priors
+
+
+def log_jump_rate(prior: BetaProcess, times: np.ndarray) -> np.ndarray:
+    """log c(t) α0(t), the factor of the Lévy density that decides which term an event is given to."""
+    concentration = prior.concentration_at(prior.mean.cumulative_hazard(times))
+    if prior.rate is not None:
+        return np.log(concentration) + np.log(prior.rate)
+    with np.errstate(divide="ignore"):
+        return (
+            np.log(concentration)
+            + prior.mean.distribution.logpdf(times)
+            - prior.mean.distribution.logsf(times)
         )
