@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.errors import DataError, refuse_rows
-from hazardry.core.fit import _checked_times as checked_times
+from hazardry.core.fit import checked_times
 from hazardry.core.monotone import beta_processes, check_not_negative, log_jump_rate
 from hazardry.core.rates import Rate, checked_rate, integrate_rates, numeric_columns
 from hazardry.core.tables import as_frame

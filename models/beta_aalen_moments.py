@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 from hazardry.core.errors import DataError, listing, one_of
-from hazardry.core.fit import _checked_times as checked_times
+from hazardry.core.fit import checked_times
 from hazardry.core.limits import check_memory
 from hazardry.models.beta_aalen_levy import LevyDensity
 from hazardry.models.beta_aalen_posterior import AalenPosterior
