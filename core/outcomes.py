@@ -158,6 +158,21 @@ class Interval(Outcome):
         left, right = merge_close_times(*ends) if merge_times else ends
         return cls(left, right, _closed(formula))
 
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Interval":
+        """What an outcome says of the event time, leaving any delayed entry aside."""
+        if isinstance(outcome, Interval):
+            return outcome
+        if not isinstance(outcome, Surv):
+            raise TypeError(f"{type(outcome).__name__} is not a single event time.")
+        return cls(outcome.exit, np.where(outcome.event, outcome.exit, np.inf), "right")
+
+    @property
+    def includes_left(self) -> np.ndarray:
+        """For each row, whether the event may have happened at `left` itself."""
+        left_censored = (self.left == 0) & np.isfinite(self.right)
+        return (self.left == self.right) | left_censored | (self.closed == "both")
+
     @property
     def times(self) -> np.ndarray:
         return np.concatenate([self.left, self.right[np.isfinite(self.right)]])
@@ -204,7 +219,8 @@ class DoubleInterval(Outcome):
         end_left, end_right = np.zeros(len(frame)), np.full(len(frame), np.inf)
         end_left[known], end_right[known] = _interval(formula.arguments[2:], frame[known], merge_times)
         ends = [origin_left, origin_right, end_left, end_right]
-        outcome = cls(*(merge_close_times(*ends) if merge_times else ends), _closed(formula))  # type: ignore[call-arg]
+        origin_left, origin_right, end_left, end_right = merge_close_times(*ends) if merge_times else ends
+        outcome = cls(origin_left, origin_right, end_left, end_right, _closed(formula))
         reaches_left = (outcome.origin_left == outcome.origin_right) | (outcome.closed == "both")
         gap = outcome.end_right - outcome.origin_left
         refuse_rows(

@@ -1,0 +1,222 @@
+"""From the weights of a partition to whole paths of a Dirichlet process, drawn from a fit's own streams.
+
+Changing the order of the draws in this file changes what saved fits predict.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hazardry.core.jit import inline, kernel
+from hazardry.core.paths import Paths
+from hazardry.samplers.stream import exponential, gamma, log_gamma, new_stream, uniform
+
+LOG_TOLERANCE = math.log(1e-7)
+"""Sticks are broken until what is left is this share of the survival. It then goes to one last atom."""
+LOST = -25.0
+"""The logarithm of a share of the survival that is too small to matter, and is left out."""
+DEEPEST = 575.0
+"""Paths end where the prior mass that is left is exp(-DEEPEST)."""
+MOST_STICKS_SHAPE = 128.0
+N_SLICES = 2048
+"""A piece with more prior mass than `MOST_STICKS_SHAPE` gets one atom in each of this many equal slices."""
+
+
+class Cells(NamedTuple):
+    """A partition on the scale of the guess's cumulative hazard, with the left ends as times too."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    left: np.ndarray
+    is_point: np.ndarray
+    concentration: float
+
+
+@inline
+def _log_add(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+@inline
+def _log_weight(stream: np.ndarray, shape: float, beside_large: bool) -> float:
+    """A log-gamma variable. One that is lost beside a large one is drawn only roughly, which is much faster."""
+    if shape >= 1.0:
+        return math.log(gamma(stream, shape))
+    shrink = -exponential(stream) / shape
+    return shrink if beside_large and shrink < 2 * LOST else shrink + math.log(gamma(stream, shape + 1.0))
+
+
+@kernel
+def conjugate_weights(
+    shape: np.ndarray, beyond: np.ndarray, seed: int, draws: np.ndarray, part: int
+) -> np.ndarray:
+    """Log weights, of shape (draws, cells), whose hazards are independent Beta(shape, beyond) variables."""
+    log_weights = np.empty((len(draws), len(shape)))
+    for d, draw in enumerate(draws):
+        stream, log_survival = new_stream(seed, draw, part), 0.0
+        for j in range(len(shape) - 1):
+            here = _log_weight(stream, shape[j], beyond[j] >= 1.0)
+            if beyond[j] >= 1.0 and here < 2 * LOST:
+                log_weights[d, j] = log_survival + here
+                continue
+            later = log_gamma(stream, beyond[j])
+            both = _log_add(here, later)
+            log_weights[d, j] = log_survival + (here - both)
+            log_survival += later - both
+        log_weights[d, -1] = log_survival
+    return log_weights
+
+
+@kernel
+def imputed_weights(shape: np.ndarray, seed: int, draw: int, part: int) -> np.ndarray:
+    """Log weights whose softmax is Dirichlet(`shape`), where the shapes add up to 1 or more."""
+    stream, log_weights = new_stream(seed, draw, part), np.empty(len(shape))
+    for j in range(len(shape)):
+        log_weights[j] = _log_weight(stream, shape[j], j < len(shape) - 1)
+    return log_weights
+
+
+@kernel
+def _dirichlet(stream: np.ndarray, values: np.ndarray, log_total: float) -> None:
+    """Replace shapes by the logarithms of a Dirichlet draw, scaled to a total."""
+    total = -np.inf
+    for k in range(len(values)):
+        values[k] = log_gamma(stream, values[k])
+        total = _log_add(total, values[k])
+    for k in range(len(values)):
+        values[k] = (values[k] - total) + log_total
+
+
+@kernel
+def _atoms(
+    stream: np.ndarray,
+    shape: float,
+    log_weight: float,
+    log_after: float,
+    sizes: np.ndarray,
+    places: np.ndarray,
+) -> int:
+    """Split a piece's weight by stick breaking (Sethuraman 1994), and return the number of atoms.
+
+    Sets their log `sizes`, and their `places` as increasing shares of the piece's prior mass.
+    """
+    if shape > MOST_STICKS_SHAPE:
+        for k in range(N_SLICES):
+            sizes[k], places[k] = shape / N_SLICES, (k + uniform(stream)) / N_SLICES
+        _dirichlet(stream, sizes[:N_SLICES], log_weight)
+        return N_SLICES
+    # The second bound acts only at the very end of a path, where nothing comes after.
+    n, rest, enough = 0, log_weight, max(log_after, log_weight + LOST * (1 + 1 / shape)) + LOG_TOLERANCE
+    while True:
+        kept = -exponential(stream) / shape
+        last = rest + kept < enough or n == len(sizes) - 1
+        slot = int(uniform(stream) * (n + 1)) if n else 0  # the sticks are shuffled as they come
+        sizes[n] = sizes[slot]
+        sizes[slot] = rest if last else rest + math.log(-math.expm1(kept))
+        n, rest = n + 1, rest + kept
+        if last:
+            break
+    total = 0.0
+    for k in range(n):
+        total += exponential(stream)
+        places[k] = total
+    total += exponential(stream)
+    for k in range(n):
+        places[k] /= total
+    return n
+
+
+@kernel
+def _later_sums(log_weights: np.ndarray, log_after: float, sums: np.ndarray) -> None:
+    """Set sums[k] to the logarithm of all the weight after k."""
+    for k in range(len(log_weights) - 1, -1, -1):
+        sums[k] = log_after
+        if log_weights[k] - log_after > LOST:
+            log_after = _log_add(log_after, log_weights[k])
+
+
+@inline
+def _jump(log_weight: float, log_after: float) -> float:
+    return _log_add(0.0, log_weight - log_after)
+
+
+@kernel
+def refine(
+    cells: Cells,
+    log_weights: np.ndarray,
+    horizon: tuple[float, float],
+    seed: int,
+    draws: np.ndarray,
+    part: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The atoms of each draw, up to a `horizon` that is given as a time and as a cumulative hazard.
+
+    Given its weight, a cell holds a Dirichlet process of its own. It is cut into pieces over which the guess's
+    cumulative hazard rises by at most 1, so that the far tail is as right as the rest. Returns the bounds of
+    the paths and, for each atom, its cell, its place as a cumulative hazard, and its jump in -log S.
+    """
+    bounds, cell_of, hazards, jumps = np.zeros(len(draws) + 1, dtype=np.int64), [0], [0.0], [0.0]
+    deepest = DEEPEST + math.log(cells.concentration)
+    sizes, places = np.empty(4 * N_SLICES), np.empty(4 * N_SLICES)
+    pieces, after_piece, after_cell = np.empty(1024), np.empty(1024), np.empty(len(cells.left))
+    for d, draw in enumerate(draws):
+        stream, weights = new_stream(seed, draw, part), log_weights[d]
+        _later_sums(weights, -np.inf, after_cell)
+        for j in range(len(weights)):
+            if cells.left[j] > horizon[0] or (cells.left[j] == horizon[0] and not cells.is_point[j]):
+                break
+            if not weights[j] - after_cell[j] > LOST:
+                continue
+            width = min(cells.stop[j], deepest) - cells.start[j]
+            if cells.is_point[j] or not width > 0.0:
+                cell_of.append(j)
+                hazards.append(min(cells.start[j], deepest))
+                jumps.append(_jump(weights[j], after_cell[j]))
+                continue
+            n_pieces = math.ceil(width)
+            width /= n_pieces
+            share = -math.expm1(-width)
+            shape = cells.concentration * math.exp(-cells.start[j]) * share
+            pieces[0], after_piece[0] = weights[j], after_cell[j]
+            if n_pieces > 1:
+                for p in range(n_pieces):
+                    pieces[p] = shape * math.exp(-p * width)
+                _dirichlet(stream, pieces[:n_pieces], weights[j])
+                _later_sums(pieces[:n_pieces], after_cell[j], after_piece)
+            for p in range(n_pieces):
+                start, after = cells.start[j] + p * width, after_piece[p]
+                if p and start > horizon[1]:
+                    break
+                if pieces[p] - after > LOST:
+                    n = _atoms(stream, shape * math.exp(-p * width), pieces[p], after, sizes, places)
+                    for k in range(n - 1, -1, -1):
+                        jump = _jump(sizes[k], after)
+                        after, sizes[k] = after + jump if jump < -LOST else sizes[k], jump
+                    for k in range(n):
+                        cell_of.append(j)
+                        hazards.append(start - math.log1p(-places[k] * share))
+                        jumps.append(sizes[k])
+        bounds[d + 1] = len(jumps) - 1
+    return bounds, np.array(cell_of)[1:], np.array(hazards)[1:], np.array(jumps)[1:]
+
+
+@kernel
+def outlives(first: Paths, second: Paths, tau: float) -> np.ndarray:
+    """For each pair of paths without drift, P(T1 > T2) + P(T1 = T2) / 2, where times past `tau` are equal."""
+    chances = np.zeros(len(first.bounds) - 1)
+    for p in range(len(chances)):
+        i, j, alive_first, alive_second = first.bounds[p], second.bounds[p], 1.0, 1.0
+        while True:
+            time_first = first.time[i] if i < first.bounds[p + 1] else np.inf
+            time = min(time_first, second.time[j] if j < second.bounds[p + 1] else np.inf)
+            if time > tau:
+                break
+            before_first, before_second = alive_first, alive_second
+            while i < first.bounds[p + 1] and first.time[i] <= time:
+                alive_first, i = alive_first * math.exp(-first.jump[i]), i + 1
+            while j < second.bounds[p + 1] and second.time[j] <= time:
+                alive_second, j = alive_second * math.exp(-second.jump[j]), j + 1
+            chances[p] += (before_second - alive_second) * (before_first + alive_first) / 2
+        chances[p] += alive_first * alive_second / 2
+    return chances

@@ -1,0 +1,178 @@
+"""The maximum-likelihood estimators for doubly censored rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hazardry as hz
+from hazardry.baselines import double_interval
+
+INF = np.inf
+METHODS = ["modgl", "gl", "dgl"]
+FORMULA, CLOSED = "DoubleInterval(a, b, c, d) ~ 1", 'DoubleInterval(a, b, c, d, closed="both") ~ 1'
+HAEMOPHILIA = (
+    'DoubleInterval(infection_left, infection_right, aids_left, aids_right, closed="both") ~ treatment'
+)
+
+
+def scheduled(n, rng):
+    """Origins at 1 to 4, known exactly or to one of two overlapping schedules; elapsed times of 2 to 5."""
+    origin, end = np.cumsum(rng.integers(1, 5, (2, n)) + np.array([[0], [1]]), axis=0)
+    first = origin - (origin + rng.integers(0, 2, n)) % 2
+    first, last = np.where(rng.random(n) < 0.15, origin, (first, first + 1))
+    return pd.DataFrame({"a": first, "b": last, "c": np.minimum(end, 7), "d": np.where(end <= 7, end, INF)})
+
+
+def test_haemophilia_values():
+    fit = double_interval(HAEMOPHILIA, hz.datasets.haemophilia())
+    origin = [[0.8624, 0.5915, 0.2853, 0.0615], [0.9666, 0.9031, 0.5307, 0.4135]]
+    elapsed = [[0.9549, 0.8681, 0.7588, 0.7127], [0.9694, 0.9205, 0.9055, 0.8122]]
+    np.testing.assert_allclose(fit.origin.survival(times=[7, 10, 13, 15]).values, origin, atol=6e-5)
+    np.testing.assert_allclose(fit.survival(times=[3, 5, 7, 9]).values, elapsed, atol=6e-5)
+    assert fit.origin.survival(times=6).to_frame().sd[0] == pytest.approx(0.0363, abs=6e-5)
+    alone = hz.baselines.turnbull(
+        'Interval(infection_left, infection_right, closed="both") ~ treatment', hz.datasets.haemophilia()
+    )
+    pd.testing.assert_frame_equal(fit.origin.survival().to_frame(), alone.survival().to_frame())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_exact_origins_give_kaplan_meier(method):
+    rng = np.random.default_rng(0)
+    origin, time, event = rng.integers(0, 50, 80) / 10, rng.integers(0, 30, 80) / 10, rng.random(80) < 0.7
+    origin = rng.uniform(0, 5, 80) if method == "modgl" else origin
+    rows = {
+        "a": origin,
+        "b": origin,
+        "c": origin + time,
+        "d": np.where(event, origin + time, INF),
+        "t": time,
+        "e": event,
+    }
+    fits = double_interval(FORMULA, rows, method=method), hz.baselines.kaplan_meier("Surv(t, e) ~ 1", rows)
+    ours, theirs = (fit.survival(times=np.arange(26) / 10).to_frame()[["estimate", "sd"]] for fit in fits)
+    np.testing.assert_allclose(ours, theirs, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_variance_agrees_with_the_bootstrap(method):
+    rows = scheduled(4000, np.random.default_rng(1))
+    fits = [
+        double_interval(CLOSED, rows, method=method, variance=v, n_resamples=400)
+        for v in ("information", "bootstrap")
+    ]
+    for (information, bootstrap), times in ((fits, [2, 3, 4]), ([fit.origin for fit in fits], [1, 2, 3])):
+        table = information.survival(times=times).to_frame()
+        np.testing.assert_allclose(
+            table.sd, bootstrap.survival(times=times).to_frame().sd, rtol=4.5 / np.sqrt(800)
+        )
+        assert (abs(table.estimate - [0.75, 0.5, 0.25]) < 4.5 * table.sd).all()
+
+
+def test_the_two_step_variance_is_that_of_the_estimators_own_influence():
+    """Nudging each row's count gives the delta-method variance, which includes the origin's share."""
+    rows = scheduled(200_000, np.random.default_rng(2)).value_counts().reset_index(name="n")
+
+    def curve(count, **options):
+        return double_interval(CLOSED, rows, method="gl", weights=count, **options).survival(times=[2, 3, 4])
+
+    nudged = [curve(rows.n * 1000 + 1000 * (rows.index == i), variance="none").values[0] for i in rows.index]
+    influence = np.array(nudged) - curve(rows.n).values[0]
+    np.testing.assert_allclose(
+        curve(rows.n).to_frame().sd, np.sqrt(rows.n.to_numpy() @ influence**2), rtol=0.005
+    )
+
+
+@pytest.mark.parametrize("method", ["gl", "dgl"])
+def test_no_lattice_point_can_raise_the_likelihood(method):
+    rows = hz.datasets.haemophilia().query("treatment == 'heavy'")
+    fit = double_interval(HAEMOPHILIA, rows, method=method)
+    w, f = np.zeros((2, 25))
+    for mass, part in ((w, fit.origin), (f, fit)):
+        for left, right, amount in part.support()[["left", "right", "mass"]].to_numpy():
+            mass[int(left) : int(min(right, 24)) + 1] += amount / (min(right, 24) - left + 1)
+    j, k = np.ogrid[:25, :25]
+    allowed = np.array([
+        (a <= j) & (j <= b) & ((b == INF) | (j + k == d) | ((d == INF) & (j + k > c)))
+        for a, b, c, d in rows.iloc[:, 1:].to_numpy()
+    ])  # fmt: skip
+    chances = allowed @ f @ w
+    assert fit.log_likelihood == pytest.approx(np.log(chances).sum())
+    assert (w @ allowed / chances[:, None]).sum(axis=0).max() == pytest.approx(len(rows))
+    gain = (allowed @ f / chances[:, None]).sum(axis=0).max() / len(rows) - 1
+    assert (gain < 1e-7) == (method == "dgl")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_origin_and_an_end_in_the_same_interval_are_accepted(method):
+    fit = double_interval(FORMULA, {"a": [0, 0], "b": [1, 1], "c": [0, 2], "d": [1, 3]}, method=method)
+    assert fit.log_likelihood == pytest.approx(2 * np.log(0.5))
+    assert fit.survival(times=1).values[0, 0] == pytest.approx(0.5)
+
+
+def test_an_origin_cannot_follow_its_end():
+    rows = {"a": [1, 5], "b": [10, 10], "c": [3, 12], "d": [3, 12]}
+    assert double_interval(CLOSED, rows).origin.support().right.tolist() == [3, 10]
+
+
+def test_a_maximum_that_is_not_unique_is_marked():
+    """The last row's origin is 1 or 3, with equal chances, so its elapsed time is 9 or 7."""
+    rows = {"a": [1, 3, 1], "b": [1, 3, 3], "c": [2, 4, 10], "d": [2, 4, 10]}
+    table = double_interval(CLOSED, rows).survival(times=[6, 7, 8, 9]).to_frame()
+    assert table.undetermined.tolist() == [False, True, True, False]
+
+
+def test_where_the_origin_has_not_happened_the_end_is_ignored():
+    rows = pd.DataFrame({"a": [1, 2, 3], "b": [2, 3, INF], "c": [4, 6, np.nan], "d": [4, INF, np.nan]})
+    blank, filled = (double_interval(FORMULA, table).support() for table in (rows, rows.fillna(1)))
+    pd.testing.assert_frame_equal(blank, filled)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_saved_fit_predicts_identically(method, tmp_path):
+    fit = double_interval(HAEMOPHILIA, hz.datasets.haemophilia(), method=method)
+    fit.save(tmp_path / "fit.nc")
+    loaded = hz.load(tmp_path / "fit.nc")
+    for ours, theirs in ((loaded, fit), (loaded.origin, fit.origin)):
+        pd.testing.assert_frame_equal(
+            ours.survival().to_frame(), theirs.survival().to_frame(), check_exact=True
+        )
+        assert repr(ours) == repr(theirs)
+
+
+@pytest.mark.parametrize(
+    ("row", "options", "message"),
+    [
+        ((2, 3, 1, 1), {}, "before the origin"),
+        ((2, 3, 2, 2), {}, "before the origin"),
+        ((2, 3, np.nan, np.nan), {}, "missing"),
+        ((2, INF, 0, 0), {}, "No row has a finite right end"),
+        ((2, 3, 5, 5), {"resolution": 1}, "has no lattice"),
+        ((2, 3, 5, 5), {"method": "dgl", "resolution": 1e-9}, "limit is 2,000"),
+        ((2, 3, 5, 5), {"variance": "jackknife"}, "variance must be"),
+    ],
+)
+def test_bad_input_is_refused(row, options, message):
+    with pytest.raises(hz.DataError, match=message):
+        double_interval(FORMULA, pd.DataFrame([row], columns=list("abcd")), **options)
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 5), st.integers(0, 3), st.integers(1, 6), st.sampled_from([0, 2, INF])),
+        min_size=1,
+        max_size=12,
+    ),
+    st.sampled_from([FORMULA, CLOSED]),
+    st.sampled_from(METHODS),
+)
+def test_any_rows_give_a_proved_maximum_whatever_their_unit_and_order(rows, formula, method):
+    table = pd.DataFrame([(a, a + w, a + gap, a + gap + v) for a, w, gap, v in rows], columns=list("abcd"))
+    fit, scaled = (double_interval(formula, rows, method=method) for rows in (table, table[::-1] * 0.1))
+    assert np.isfinite(fit.log_likelihood)
+    assert scaled.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert (np.diff(fit.survival().values) <= 0).all()
+    if method == "dgl":
+        assert fit.log_likelihood >= double_interval(formula, table, method="gl").log_likelihood - 1e-6
