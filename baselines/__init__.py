@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hazardry.baselines.intensity import intensity_mle
     from hazardry.baselines.interval_npmle import turnbull
     from hazardry.baselines.product_limit import kaplan_meier, nelson_aalen
+    from hazardry.baselines.pure_birth import transition_probabilities
     from hazardry.baselines.rank_tests import logrank
 
 __all__, __getattr__, __dir__ = on_first_use(__name__, __file__)

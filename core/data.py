@@ -11,7 +11,7 @@ from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.design import Design, Groups, check_rank
 from hazardry.core.errors import DataError, MissingDataWarning, listing, one_of, refuse_rows, warn
-from hazardry.core.expressions import as_numbers
+from hazardry.core.expressions import as_numbers, tokenize
 from hazardry.core.formula import Formula, parse_formula
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
@@ -116,6 +116,13 @@ class SurvivalData(Generic[OutcomeT]):
     def n_events(self) -> int:
         """The number of events, likewise."""
         return int(self.weights[self.outcome.is_event].sum())
+
+    @property
+    def left_side(self) -> str:
+        """The outcome as it was written."""
+        return self.formula[
+            : next(t.start for t in tokenize(self.formula) if t[:2] == ("symbol", "~"))
+        ].strip()
 
     @property
     def row_weights(self) -> np.ndarray:

@@ -40,8 +40,20 @@ class MissingDataWarning(HazardryWarning):
     """Rows with missing values were left out, as `missing="drop"` asked."""
 
 
+class ReadingWarning(HazardryWarning):
+    """Something in a file was changed or left out in reading it."""
+
+
+class FailedReplicationWarning(HazardryWarning):
+    """Some replications raised an error, so the results describe only the others."""
+
+
 class RankWarning(HazardryWarning):
     """The subjects at risk no longer identify every term."""
+
+
+class TiesWarning(HazardryWarning):
+    """So many events share one time that a model of continuous time is distorted."""
 
 
 class RangeWarning(HazardryWarning):

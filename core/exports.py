@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 
-def on_first_use(package: str, file: str) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
-    """`__all__`, `__getattr__` and `__dir__` for the names that a package imports under `if TYPE_CHECKING:`."""
-    homes = {
+def homes(file: str) -> dict[str, str]:
+    """The module of each name that a package's `__init__.py` imports under `if TYPE_CHECKING:`."""
+    return {
         alias.name: str(statement.module)
         for block in ast.parse(Path(file).read_text(encoding="utf-8")).body
         if isinstance(block, ast.If)
@@ -18,11 +18,16 @@ def on_first_use(package: str, file: str) -> tuple[list[str], Callable[[str], An
         for alias in statement.names
     }
 
-    def attribute(name: str) -> Any:
-        if name not in homes:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        if homes[name] == package:
-            return import_module(f"{package}.{name}")
-        return getattr(import_module(homes[name]), name)
 
-    return sorted(homes), attribute, lambda: sorted(homes)
+def on_first_use(package: str, file: str) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
+    """`__all__`, `__getattr__` and `__dir__` for those names."""
+    modules = homes(file)
+
+    def attribute(name: str) -> Any:
+        if name not in modules:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        if modules[name] == package:
+            return import_module(f"{package}.{name}")
+        return getattr(import_module(modules[name]), name)
+
+    return sorted(modules), attribute, lambda: sorted(modules)

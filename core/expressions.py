@@ -198,7 +198,12 @@ class Expression:
     def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Any:
         column, literal = (left, right) if isinstance(left, pd.Series) else (right, left)
         if isinstance(column, pd.Series) and not isinstance(literal, pd.Series):
-            self._check_literals(column, literal if isinstance(literal, list) else [literal])
+            spelt = [
+                _spelt_as_in(column, item) for item in (literal if isinstance(literal, list) else [literal])
+            ]
+            self._check_literals(column, spelt)
+            literal = spelt if isinstance(literal, list) else spelt[0]
+            left, right = (column, literal) if column is left else (literal, column)
         left, right = (np.asarray(side) if is_categorical(side) else side for side in (left, right))
         if isinstance(op, ast.In | ast.NotIn):
             result = pd.Series(left).isin(right).to_numpy() ^ isinstance(op, ast.NotIn)
@@ -293,6 +298,14 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series:
             column,
         )
     return _durations_in_days(column).astype(float)
+
+
+def _spelt_as_in(column: pd.Series, literal: Any) -> Any:
+    """The one level that differs from a text only in case, or the literal itself."""
+    if not (isinstance(literal, str) and is_categorical(column)):
+        return literal
+    alike = [level for level in column.cat.categories if str(level).casefold() == literal.casefold()]
+    return alike[0] if len(alike) == 1 and isinstance(alike[0], str) else literal
 
 
 def _durations_in_days(value: Any) -> Any:

@@ -2,9 +2,12 @@
 
 import html
 import os
+import platform
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,7 +34,13 @@ if TYPE_CHECKING:
 
 Curve = Callable[[Rows, np.ndarray], Uncertainty]
 """From rows and sorted times to cells over (row, time)."""
+_version = cache(metadata.version)
 COLUMNS = ["estimate", "sd", "lower", "upper"]
+
+
+def _versions() -> dict[str, str]:
+    packages = ("hazardry", "pymc", "arviz", "numpy", "scipy", "numba", "pandas", "formulaic")
+    return {"Python": platform.python_version(), **{name: _version(name) for name in packages}}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -48,10 +57,13 @@ class Fit(ABC):
         The rows that were analysed; `data.formula` is the formula.
     warnings : list of (str, str)
         The name and text of each warning raised in fitting.
+    versions : dict
+        The versions of Python and of the main packages that made the fit.
     """
 
     data: SurvivalData[Any]
     warnings: list[tuple[str, str]] = field(default_factory=list)
+    versions: dict[str, str] = field(default_factory=_versions)
 
     @property
     @abstractmethod
@@ -111,10 +123,16 @@ class Fit(ABC):
         """What printing the fit shows above its summary: settings, priors and tests."""
         return {}
 
-    def __repr__(self) -> str:
+    def describe(self, prob: float = 0.95) -> str:
+        """The fit as text: the data, the priors and settings, the summary and any warnings."""
         lines = [self.title, repr(self.data), *(f"{key}: {text}" for key, text in self.details().items())]
         notes = [f"{name}: {text}" for name, text in self.warnings]
-        return "\n".join([*lines, self.summary().to_string(float_format="{:.4g}".format), *notes])
+        return "\n".join(
+            [*lines, self.summary(prob).to_string(float_format="{:.4g}".format, na_rep=""), *notes]
+        )
+
+    def __repr__(self) -> str:
+        return self.describe()
 
     def _repr_html_(self) -> str:
         pairs = [(self.title, repr(self.data)), *self.details().items(), *self.warnings]
@@ -195,7 +213,7 @@ class Fit(ABC):
         self, rows: Rows, times: Any, warning: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The times to compute at, the times to show, and which (row, time) cells are past the follow-up."""
-        asked = self._default_times() if times is None else _checked_times(times)
+        asked = self._default_times() if times is None else checked_times(times)
         check_memory(
             f"Curves for {len(rows.x):,} rows at {len(asked):,} times",
             len(rows.x) * len(asked) * self._values_per_cell(),
@@ -255,7 +273,8 @@ def term_table(estimate: Estimate, prob: float) -> pd.DataFrame:
     return estimate.to_frame(prob).set_index("term")[COLUMNS]
 
 
-def _checked_times(times: Any) -> np.ndarray:
+def checked_times(times: Any) -> np.ndarray:
+    """A user's times, sorted and without repeats."""
     try:
         values = (
             np.asarray(times, dtype=float) if np.asarray(times).dtype.kind in "iufO" else np.array(np.nan)
@@ -265,3 +284,6 @@ def _checked_times(times: Any) -> np.ndarray:
     if values.ndim > 1 or values.size == 0 or not np.isfinite(values).all() or (values < 0).any():
         raise DataError(f"times must be one or more finite numbers from 0 on, not {times!r}.")
     return np.unique(values)
+
+
+_checked_times = checked_times

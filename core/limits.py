@@ -5,6 +5,8 @@ from hazardry.core.errors import DataError
 MAX_ROWS = 10_000_000
 MAX_TERMS = 1_000
 MAX_FORMULA_LENGTH = 20_000
+MAX_FILE_BYTES = 500 * 1024**2
+MAX_CELLS = 50_000_000
 MAX_ARRAY_BYTES = 2 * 1024**3
 
 

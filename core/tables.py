@@ -39,11 +39,16 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 
 def select_columns(frame: pd.DataFrame, names: Iterable[str], name: str = "data") -> pd.DataFrame:
-    """A copy of the named columns, each as numbers, booleans, dates, durations or categories."""
+    """A copy of the named columns, each as numbers, booleans, dates, durations or categories.
+
+    A name also finds the one column that differs from it only in case or in surrounding spaces.
+    """
     available = [str(column) for column in frame.columns]
     columns = {}
     for wanted in dict.fromkeys(names):
-        if wanted not in available:
+        alike = [column for column in available if column.strip().casefold() == wanted.casefold()]
+        found = alike[0] if len(alike) == 1 else wanted
+        if found not in available:
             by_case = {column.strip().lower(): column for column in available}
             close = difflib.get_close_matches(wanted.lower(), by_case, n=1)
             hint = f"Did you mean {by_case[close[0]]!r}? " if close else ""
@@ -51,9 +56,9 @@ def select_columns(frame: pd.DataFrame, names: Iterable[str], name: str = "data"
                 f"There is no column {wanted!r} in {name}. {hint}Its columns are {listing(available, 20)}. "
                 "In a formula, put `backticks` around a name with spaces or symbols."
             )
-        if available.count(wanted) > 1:
+        if available.count(found) > 1:
             raise DataError(f"Column {wanted!r} occurs more than once in {name}. Rename all but one.")
-        columns[wanted] = _plain(frame.iloc[:, available.index(wanted)], wanted).array
+        columns[wanted] = _plain(frame.iloc[:, available.index(found)], wanted).array
     index = frame.index if types.is_integer_dtype(frame.index) else [str(label) for label in frame.index]
     return pd.DataFrame(columns, index=pd.Index(np.asarray(index)), copy=True)
 

@@ -12,13 +12,16 @@ if TYPE_CHECKING:
         ConvergenceWarning,
         DataError,
         ExtrapolationWarning,
+        FailedReplicationWarning,
         HazardryWarning,
         InconsistentEstimatorWarning,
         MissingDataWarning,
         NotReachedWarning,
         RangeWarning,
         RankWarning,
+        ReadingWarning,
         SeparationWarning,
+        TiesWarning,
     )
     from hazardry.core.estimate import Estimate
     from hazardry.core.frailty import GammaFrailty, PowerVarianceFrailty
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
     from hazardry.panels import plot_cumulative_coefficients
     from hazardry.reading import read_table
     from hazardry.replication import replicate
+    from hazardry.reporting import report
     from hazardry.simulation import simulate
 
 __all__, __getattr__, __dir__ = on_first_use(__name__, __file__)

@@ -14,15 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.core.errors import DataError, HazardryWarning, whole
-from hazardry.core.errors import warn as warn_user
+from hazardry.core.errors import DataError, FailedReplicationWarning, warn, whole
 from hazardry.samplers.chains import available_cores, progress
 
 Replication = Callable[[np.random.Generator], Mapping[str, Any]]
-
-
-class FailedReplicationWarning(HazardryWarning):
-    """Some replications raised an error, so the results describe only the others."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,7 +105,7 @@ def replicate(
         pd.DataFrame(list(results.values()), index=pd.Index(list(results), name="replication")), failures
     )
     if failures:
-        warn_user(FailedReplicationWarning, repr(study))
+        warn(FailedReplicationWarning, repr(study))
     return study
 
 

@@ -1,0 +1,7 @@
+"""`python -m hazardry`."""
+
+import sys
+
+from hazardry.cli import main
+
+sys.exit(main())

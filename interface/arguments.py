@@ -1,0 +1,101 @@
+"""Priors and options typed on the command line. They are parsed as literals, and never run."""
+
+import ast
+from typing import Any
+
+import hazardry
+from hazardry.core import compat
+from hazardry.core.errors import DataError
+
+_PRIORS = {"Dirichlet": "DirichletProcess", "GammaChain": "GammaChain", "": "BetaProcess"}
+_COEFFICIENT_PRIORS = ("Cauchy", "HalfNormal", "Laplace", "Logistic", "Normal", "StudentT", "Uniform")
+
+
+def keywords(text: str) -> dict[str, Any]:
+    """`rate=0.05, guess=expon(scale=30), ties=breslow` as a dict. A call is a SciPy distribution."""
+    call = _parse(f"f({text})", text)
+    if call.args or any(item.arg is None for item in call.keywords):
+        raise DataError(f"Write {text!r} as NAME=VALUE, with commas between several.")
+    return {str(item.arg): _value(item.value, text) for item in call.keywords}
+
+
+def option(text: str) -> dict[str, Any]:
+    """One `NAME=VALUE`, whose value is text unless it reads as a literal."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise DataError(f"Write --option {text!r} as NAME=VALUE.")
+    try:
+        return keywords(f"{name.replace('-', '_')}={value}")
+    except DataError:
+        return {name.replace("-", "_"): value}
+
+
+def prior(model: str, texts: list[str]) -> Any:
+    """The prior of a model from its arguments, or a dict of them if each text starts with `TERM:`."""
+    kind = getattr(hazardry, next(name for start, name in _PRIORS.items() if model.startswith(start)))
+    priors = {}
+    for text in texts:
+        term, _, arguments = text.rpartition(":")
+        inner = arguments.strip().removeprefix(kind.__name__)
+        try:
+            priors[term.strip()] = kind(**keywords(inner[1:-1] if inner.startswith("(") else inner))
+        except TypeError as error:
+            raise DataError(
+                f"{kind.__name__} takes {', '.join(kind.__dataclass_fields__)}; got {text!r}."
+            ) from error
+    if len(priors) < len(texts) or ("" in priors and len(priors) > 1):
+        raise DataError('Give --prior once for all terms, or once for each as "TERM: ARGS".')
+    return priors.get("", priors)
+
+
+def coefficient_prior(text: str) -> Any:
+    """`flat`, `jeffreys`, or a PyMC distribution such as `Normal(0, 1)`."""
+    if text in ("flat", "jeffreys"):
+        return text
+    call = _parse(text, text)
+    name = {known.lower(): known for known in _COEFFICIENT_PRIORS}.get(getattr(call.func, "id", "").lower())
+    if name is None:
+        raise DataError(
+            f"--coef-prior takes flat, jeffreys or one of {', '.join(_COEFFICIENT_PRIORS)}; got {text!r}."
+        )
+    return _call(getattr(compat.pymc(), name).dist, call, text)
+
+
+def _parse(source: str, text: str) -> ast.Call:
+    try:
+        node = ast.parse(source.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        node = None
+    if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
+        raise DataError(
+            f'{text!r} cannot be read. Examples: --prior "rate=0.05, prior_size=10", --coef-prior "Normal(0, 1)".'
+        )
+    return node
+
+
+def _value(node: ast.expr, text: str) -> Any:
+    from scipy import stats
+
+    if isinstance(node, ast.Name):
+        return {"true": True, "false": False}.get(node.id.lower(), node.id)
+    if isinstance(node, ast.Call):
+        family = getattr(stats, getattr(node.func, "id", ""), None)
+        if not isinstance(family, stats.rv_continuous):
+            raise DataError(
+                f"In {text!r}, only a continuous distribution of scipy.stats may be called, such as expon(scale=30)."
+            )
+        return _call(family, node, text)
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"In {text!r}, values must be numbers, words or lists.") from error
+
+
+def _call(function: Any, call: ast.Call, text: str) -> Any:
+    try:
+        return function(
+            *map(ast.literal_eval, call.args),
+            **{str(item.arg): ast.literal_eval(item.value) for item in call.keywords},
+        )
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The distribution in {text!r} cannot be built: {error}") from error

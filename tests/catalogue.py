@@ -1,0 +1,118 @@
+"""Every model and baseline, behind one call, for the tests that hold them all to the same contract."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+import hazardry as hz
+
+
+@dataclass
+class Entry:
+    name: str
+    kind: str
+    """What its right side means: groups, cox, additive, monotone or aft."""
+    outcome: str = "Surv"
+    options: dict = field(default_factory=dict)
+
+    def __str__(self):
+        return "-".join(
+            [self.name, *[self.outcome] * (self.outcome != "Surv"), *map(str, self.options.values())]
+        )
+
+    @property
+    def is_bayesian(self):
+        return self.name[0].isupper()
+
+    @property
+    def takes_entry(self):
+        return self.outcome in ("Surv", "Competing")
+
+    def formula(self, right="x", entry=False):
+        times = "entry, t" if entry else "t"
+        left = {
+            "Surv": f"Surv({times}, e)",
+            "Competing": f"Competing({times}, cause)",
+            "Interval": "Interval(left, right)",
+            "DoubleInterval": "DoubleInterval(origin, origin, left, right)",
+        }
+        return f"{left[self.outcome]} ~ {right}"
+
+    def build(self, data, right="x", entry=False, **options):
+        return getattr(hz if self.is_bayesian else hz.baselines, self.name)(
+            self.formula(right, entry), data, **self.options, **options
+        )
+
+    def fit(self, data, right="x", entry=False, draws=100, **options):
+        built = self.build(data, right, entry, **options)
+        return (
+            built.fit(draws, chains=2, tune=100, random_seed=1, progressbar=False)
+            if self.is_bayesian
+            else built
+        )
+
+
+ENTRIES = [
+    Entry("LogisticCox", "cox"),
+    Entry("BetaProcessCox", "cox"),
+    Entry("BetaProcessCox", "cox", options={"relative_risk": "extended"}),
+    Entry("BetaProcessCox", "cox", options={"frailty": "g"}),
+    Entry("BetaProcessCompetingRisks", "cox", "Competing"),
+    Entry("BetaProcessAalen", "monotone"),
+    Entry("GammaChainAalen", "monotone"),
+    Entry("GammaChainCox", "cox"),
+    Entry("GammaChainCox", "cox", options={"frailty": "g"}),
+    Entry("GammaChainCox", "cox", "Interval"),
+    Entry("DirichletSurvival", "groups"),
+    Entry("DirichletSurvival", "groups", "Interval"),
+    Entry("DirichletDoubleInterval", "groups", "DoubleInterval"),
+    Entry("kaplan_meier", "groups"),
+    Entry("nelson_aalen", "groups"),
+    Entry("logrank", "groups"),
+    Entry("aalen_johansen", "groups", "Competing"),
+    Entry("cox", "cox"),
+    Entry("cox", "cox", options={"ties": "breslow"}),
+    Entry("cox", "cox", options={"relative_risk": "logistic"}),
+    Entry("cox", "cox", options={"frailty": "g"}),
+    *(Entry("aalen", "additive", options={"method": method}) for method in ("ols", "wls")),
+    *(
+        Entry("aalen", "monotone", options={"method": method})
+        for method in ("npmle", "nonnegative", "piecewise")
+    ),
+    Entry("turnbull", "groups", "Interval"),
+    *(
+        Entry("double_interval", "groups", "DoubleInterval", {"method": method})
+        for method in ("modgl", "gl", "dgl")
+    ),
+    Entry("aft", "aft"),
+    Entry("aft", "aft", "Interval", {"distribution": "lognormal"}),
+    Entry("intensity_mle", "cox"),
+]
+
+
+def table(t, e=None, x=None, entry=0.0, width=0.0):
+    """Rows with the columns that any entry needs. Intervals reach back from an event by `width`."""
+    t, row = np.asarray(t, dtype=float), np.arange(len(t))
+    e = np.ones(len(t), dtype=int) if e is None else np.asarray(e)
+    return pd.DataFrame(
+        {
+            "t": t,
+            "e": e,
+            "x": row % 2 if x is None else x,
+            "entry": entry,
+            "g": row % (3 + len(t) // 10),
+            "cause": (e == 1) * (1 + row // 2 % 2),
+            "origin": 0.0,
+            "left": np.maximum(t - width * (e == 1), 0.0),
+            "right": np.where(e == 1, t, np.inf),
+        }
+    )
+
+
+def ordinary(n=60):
+    """Rows with ties and censoring, and an effect of x."""
+    rng = np.random.default_rng(0)
+    x = np.arange(n) % 2
+    lifetime, censoring = rng.exponential(10 / (1 + x)), rng.uniform(4, 20, n)
+    return table(np.ceil(np.minimum(lifetime, censoring)), 1 * (lifetime <= censoring), x, width=2.0)

@@ -1,0 +1,199 @@
+"""The `hazardry` command and the report."""
+
+import io
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hazardry as hz
+from catalogue import ENTRIES, ordinary
+from hazardry.cli import BASELINES, MODELS, main
+
+NAMES = {name: flag for flag, name in (MODELS | BASELINES).items()}
+FIRST = list({(entry.name, entry.outcome): entry for entry in reversed(ENTRIES)}.values())
+OUTPUTS = ["curves.csv", "fit.nc", "report.html"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text, self.links = set(), "", []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ordinary().to_csv("data.csv", index=False)
+    return tmp_path
+
+
+def fit(*options, formula="Surv(t, e) ~ x", model="cox"):
+    return main(["fit", "data.csv", formula, "--model", model, "--out", "out", "--quiet", *options])
+
+
+@pytest.mark.parametrize("entry", FIRST, ids=str)
+def test_every_model_runs_from_the_command_line(entry, folder, capsys):
+    options = [f"--option={name}={value}" for name, value in entry.options.items()]
+    sampling = ["--draws", "100", "--chains", "2", "--tune", "100", "--seed", "1"] * entry.is_bayesian
+    assert (
+        fit(*options, *sampling, "--times", "2,5", "8", formula=entry.formula(), model=NAMES[entry.name]) == 0
+    )
+    assert sorted(path.name for path in (folder / "out").iterdir()) == OUTPUTS
+    assert "estimate" in capsys.readouterr().out
+    saved, page = hz.load("out/fit.nc"), Page(folder / "out" / "report.html")
+    curves = getattr(saved, "cumulative_incidence", saved.survival)(times=[2, 5, 8])
+    np.testing.assert_allclose(pd.read_csv("out/curves.csv")["estimate"], curves.values.ravel())
+    assert page.links
+    assert all(link.startswith("data:image/png") for link in page.links)
+    assert ("For comparison" in page.text) == (entry.is_bayesian or entry.name == "aft")
+    expected = [
+        saved.title,
+        "The median time",
+        hz.__version__,
+        *saved.details().values(),
+        *(text for _, text in saved.warnings),
+    ]
+    assert [text for text in expected if text not in page.text] == []
+
+
+def test_priors_predictions_and_a_second_report(folder, capsys):
+    priors = [
+        "--prior",
+        "guess=weibull_min(1.2, scale=9), prior_size=5",
+        "--coef-prior",
+        "flat",
+        "--seed",
+        "7",
+    ]
+    assert fit(*priors, model="beta-process-cox") == 0
+    assert "BetaProcess(guess=weibull_min(1.2, scale=9), prior_size=5)" in capsys.readouterr().out
+    (folder / "new.csv").write_text("X;note\n0,5;a\n1;b\n")
+    assert main(["predict", "out", "new.csv", "--quantity", "restricted-mean", "--tau", "8"]) == 0
+    expected = hz.load("out/fit.nc").restricted_mean(8, {"x": [0.5, 1]}).to_frame()
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(capsys.readouterr().out)), expected)
+    assert main(["report", "out/fit.nc", "--newdata", "new.csv", "--out", "again.html"]) == 0
+    assert "For x = 0.5, the chance" in Page(folder / "again.html").text
+    by_term = [
+        "--prior",
+        "x: smoothness=9",
+        "--prior",
+        "Intercept: knots=[3, 6]",
+        "--draws",
+        "20",
+        "--overwrite",
+    ]
+    assert fit(*by_term, model="gamma-chain-aalen") == 0
+    assert [(chain.smoothness, chain.knots) for chain in hz.load("out/fit.nc").chains] == [
+        (6, (3, 6)),
+        (9, None),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "Surv(t, g) ~ x"}, "must be 0/1 or true/false: see lines 4, 7"),
+        ({"formula": "Surv(t, e) ~ age"}, "no column 'age'"),
+        (["--prior", "rate=1"], "cox has no option 'prior'"),
+        (["--draws", "5"], "cox has no option 'draws'"),
+        (["--option", "ties=exact"], "ties must be one of"),
+        (["--newdata", "absent.csv"], "absent.csv: No such file"),
+        (["--times", "soon"], "--times takes numbers"),
+        (["--model", "logistic-cox", "--prior", "rate=__import__('os')"], "only a continuous distribution"),
+        (["--model", "logistic-cox", "--prior", "size=3"], "BetaProcess takes rate, guess"),
+        (["--out", "data.csv/below"], "data.csv is a file"),
+    ],
+)
+def test_an_error_is_one_line_and_writes_nothing(options, message, folder, capsys):
+    assert (fit(**options) if isinstance(options, dict) else fit(*options)) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("hazardry: error: ")
+    assert message in line
+    assert [path.name for path in folder.iterdir()] == ["data.csv"]
+
+
+def test_nothing_is_overwritten_unasked_or_left_half_written(folder, capsys, monkeypatch):
+    def contents():
+        return {path.name: path.read_bytes() for path in (folder / "out").iterdir()}
+
+    def interrupted(fit, path, **options):
+        path.write_text("half a page")
+        raise KeyboardInterrupt
+
+    assert fit() == 0
+    before = contents()
+    assert (
+        fit(model="kaplan-meier"),
+        main(["report", "out"]),
+        main(["predict", "out", "--out", "out/curves.csv"]),
+    ) == (1, 1, 1)
+    assert capsys.readouterr().err.count("already exists. Choose another name, or pass --overwrite") == 3
+    with monkeypatch.context() as patch:
+        patch.setattr("hazardry.reporting.report", interrupted)
+        assert fit("--overwrite", model="kaplan-meier") == 130
+    assert contents() == before
+    assert fit("--overwrite", model="kaplan-meier") == 0
+    assert hz.load("out/fit.nc").title == "Kaplan-Meier"
+
+
+@pytest.mark.parametrize("model", ["kaplan-meier", "gamma-chain-aalen"])
+def test_names_and_labels_stay_text(folder, model):
+    labels, name = ["=1+1", "+<script>alert(1)</script>", "-$\\frac{$", "@SUM(A1)"], "=<b>arm$x^$"
+    ordinary().assign(**{name: np.resize(labels, 60)}).rename(columns={"t": "$t^$"}).to_csv(
+        "data.csv", index=False
+    )
+    sampling = ["--draws", "20"] * (model != "kaplan-meier")
+    assert (
+        fit(
+            "--newdata",
+            "data.csv",
+            "--times",
+            "3",
+            *sampling,
+            formula=f"Surv(`$t^$`, e) ~ `{name}`",
+            model=model,
+        )
+        == 0
+    )
+    assert pd.read_csv("out/curves.csv")[f"'{name}"].head(4).tolist() == [f"'{label}" for label in labels]
+    page = Page(folder / "out" / "report.html")
+    assert "script" not in page.tags
+    assert all(text in page.text for text in (name, *labels))
+    assert (
+        "<script>"
+        not in hz.load("out/fit.nc")._repr_html_()
+        + hz.load("out/fit.nc").survival({name: labels}, 3)._repr_html_()
+    )
+
+
+def test_warnings_from_reading_reach_the_saved_fit_and_the_report(folder, capsys):
+    with (folder / "data.csv").open("a") as file:
+        file.write("5,1,NA,0,0,1,0,3,5\nSource: our registry\n")
+    assert fit("--missing", "drop") == 0
+    assert [name for name, _ in hz.load("out/fit.nc").warnings] == ["ReadingWarning", "MissingDataWarning"]
+    assert "that lack 'x': lines 62" in capsys.readouterr().err
+    assert "1 incomplete rows were left out" in Page(folder / "out" / "report.html").text
+
+
+def test_help_and_version_import_nothing_slow():
+    for flag, expected in (("--version", f"hazardry {hz.__version__}"), ("--help", "predict")):
+        run = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "hazardry", flag],
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        assert expected in run.stdout
+        assert "numpy" not in run.stderr

@@ -1,0 +1,215 @@
+"""`read_table`: an ordinary file reads as the clean one does, and an ambiguous one is explained."""
+
+import contextlib
+import csv
+import datetime
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hazardry as hz
+
+CLEAN = "arm,left,right,died\nå,1.5,inf,1\nb,2,3.25,0\nb,,1234.5,1\n"
+EXPECTED = pd.DataFrame(
+    {"arm": ["å", "b", "b"], "left": [1.5, 2, np.nan], "right": [np.inf, 3.25, 1234.5], "died": [1, 0, 1]}
+)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "table.csv"
+
+    def reader(content, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return hz.read_table(path, **options)
+
+    return reader
+
+
+def workbook(**sheets):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+ROWS = [list(EXPECTED), ["å", 1.5, "Inf", True], ["b ", "2", 3.25, False], ["b", None, 1234.5, True]]
+ORDINARY = {
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "windows": CLEAN.replace("\n", "\r\n"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "semicolons and decimal commas": GERMAN,
+    "thousands": GERMAN.replace("1234", "1.234"),
+    "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "sep line": "sep=;\n" + GERMAN,
+    "title": "Trial 7, final\nExported,2024-01-05\n\n" + CLEAN,
+    "padded title": "Trial 7;;;\n;;;\n" + GERMAN,
+    "empty rows and columns": "".join(f",{line},\n,,,,,\n" for line in CLEAN.splitlines()),
+    "spaces": CLEAN.replace(",", " ,\xa0").replace("\n", " \n"),
+    "decomposed": CLEAN.replace("å", "a\u030a"),
+    "infinity": CLEAN.replace("inf", "∞"),
+    "NA": CLEAN.replace(",,", ",N/A,"),
+    "dot": CLEAN.replace(",,", ",.,"),
+    "yes and no": CLEAN.replace(",1\n", ",Yes\n").replace(",0\n", ",no\n"),
+    "true and false": CLEAN.replace(",1\n", ",TRUE\n").replace(",0\n", ",FALSE\n"),
+    "workbook": workbook(notes=[["About this file"]], data=[["Trial 7"], [], *ROWS]),
+}
+
+
+@pytest.mark.parametrize("variant", ORDINARY)
+def test_ordinary_files_read_as_the_clean_one(read, variant):
+    pd.testing.assert_frame_equal(read(ORDINARY[variant]).astype({"died": int}), EXPECTED, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.encode("cp1252"), "read as Windows-1252. If line 2, 'å,1.5,inf,1', looks wrong"),
+        (
+            CLEAN + "Total,3.5,,2\nSource: the registry\n",
+            "notes, totals or repeats of the header: '5: Total', '6: Source",
+        ),
+        (CLEAN.replace("b,2", "B,2"), "read 'B as b'"),
+    ],
+)
+def test_what_is_changed_is_said(read, content, message):
+    with pytest.warns(hz.ReadingWarning, match=message):
+        pd.testing.assert_frame_equal(read(content), EXPECTED, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "column"),
+    [
+        (
+            "a;b\n1.234;1\n5;0\n",
+            "line 2, '1.234' in column 'a' could have a decimal mark",
+            {"decimal": ","},
+            [1234, 5],
+        ),
+        ('a,b\n"1,234",1\n5,0\n', "thousands separator", {"decimal": "."}, [1234, 5]),
+        ("a,b\n01/02/2024,1\n", "day or the month first", {"dayfirst": True}, [pd.Timestamp("2024-02-01")]),
+        ("a,b\nПривет,1\n".encode("cp1251"), "Line 2 .* encoding=", {"encoding": "cp1251"}, ["Привет"]),
+        ("a,2020\n7,1\n", "No line .* looks like a header", {"header": 1}, [7]),
+        (
+            workbook(one=[["a", "b"], [1, 2], [3, 4]], two=ROWS),
+            "several sheets with tables: 'one', 'two'",
+            {"sheet": "one"},
+            [1, 3],
+        ),
+    ],
+    ids=range(6),
+)
+def test_an_ambiguous_file_is_explained_and_an_option_settles_it(read, content, message, options, column):
+    with pytest.raises(hz.DataError, match=message):
+        read(content)
+    assert read(content, **options)["a"].tolist() == column
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n", "no rows below it"),
+        ("a,b\n1,2\n1,5,2\n", "Line 3 has 3 cells"),
+        (CLEAN + "b,4", "Line 5 has fewer cells.*cut off"),
+        (CLEAN.replace("b,2", '"b,2'), "quote left open"),
+        ("a,a\n1,2\n", "names 'a' twice"),
+        ("a,b\n2024-02-30,1\n", "not a date that exists"),
+        ("a,b\n13/02/24,1\n", "two digits"),
+        (b"\x89PNG\r\n\x1a\n\x01\x02", "not a text table"),
+        (b"\xd0\xcf\x11\xe0\xa1", "old or password-protected"),
+        (workbook(data=ROWS)[:900], "not a readable xlsx"),
+        (workbook(data=[["a", "b"], [1, "=A2+1"]]), "Cell B2 .* no stored result"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",
+)
+@pytest.mark.filterwarnings("ignore::hazardry.ReadingWarning")
+def test_a_broken_file_is_explained(read, content, message):
+    with pytest.raises(hz.DataError, match=message):
+        read(content)
+
+
+def test_labels_that_resemble_other_things_stay_labels(read):
+    table = read("sex,drug,id,t\nF,none,12345678901234567,1\nF,a,12345678901234568,2\n")
+    assert table.to_numpy()[:, :3].tolist() == [
+        ["F", "none", "12345678901234567"],
+        ["F", "a", "12345678901234568"],
+    ]
+    assert read("gene,t\nAa,1\naa,2\n", merge_case=False)["gene"].tolist() == ["Aa", "aa"]
+
+
+@pytest.mark.parametrize(
+    "style",
+    ["%Y-%m-%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%S", None],
+)
+def test_dates_in_a_formula(read, style):
+    pairs = [
+        (datetime.date(2020, 1, 2), datetime.date(2020, 3, 1)),
+        (datetime.date(2021, 5, 6), datetime.date(2021, 5, 26)),
+    ]
+    if style is None:
+        content = workbook(data=[["Start", "END", "Status"], *[[*pair, "Dead"] for pair in pairs]])
+    else:
+        content = "Start,END,Status\n" + "".join(
+            f'"{start:{style}}","{end:{style}}",Dead\n' for start, end in pairs
+        )
+    fit = hz.baselines.kaplan_meier('Surv(end - start, status == "dead") ~ 1', read(content))
+    assert fit.event_table()["time"].tolist() == [20, 59]
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.text("abcdé ,;\"'$<", min_size=1, max_size=6),
+            st.integers(-(10**6), 10**6),
+            st.floats(allow_nan=False),
+        ),
+        min_size=1,
+        max_size=6,
+    ),
+    st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ","), (";", ".")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_what_is_written_is_read_or_refused_never_misread(read, rows, dialect, encoding):
+    text, labels = io.StringIO(), [" ".join(f"x{label}".split()) for label, _, _ in rows]
+    lines = [
+        [label, whole, repr(real).replace(".", dialect[1])]
+        for label, (_, whole, real) in zip(labels, rows, strict=True)
+    ]
+    csv.writer(text, delimiter=dialect[0]).writerows([["label", "whole", "real"], *lines])
+    try:
+        table = read(text.getvalue().encode(encoding))
+    except hz.DataError as error:
+        refusal = str(error)
+    else:
+        refusal = None
+        assert table.to_numpy().tolist() == [
+            [label, *row[1:]] for label, row in zip(labels, rows, strict=True)
+        ]
+    assert refusal is None or "decimal mark or a thousands" in refusal
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.ReadingWarning")
+@given(
+    st.binary(max_size=40)
+    | st.lists(
+        st.sampled_from([*'ab1.,;\n\t"-/ ', "inf", "NA", "2024-01-02", "yes", "1e5"]), max_size=25
+    ).map("".join)
+)
+def test_any_bytes_give_a_table_or_a_data_error(read, content):
+    with contextlib.suppress(hz.DataError):
+        assert len(read(content)) > 0
