@@ -110,7 +110,7 @@ def _residuals(fit: "CoxFit") -> np.ndarray:
         raise DataError("Schoenfeld residuals need a covariate, and this fit has none.")
     state, risk = fit._state, fit._problem.risk
     gradient = fit._problem.link.jacobian(fit.data.x, fit.parameters)
-    sums = state.by_slot(state.factors.count[:, None] * state.means(gradient))
+    sums = state.by_slot(state.factors.power[:, None] * state.means(gradient))
     return gradient - (sums / np.maximum(risk.n_events, 1.0)[:, None])[risk.last]
 
 

@@ -200,7 +200,10 @@ class CoxFit(ClassicalFit):
     def _penalised(self) -> Penalised:
         variance = max(self._require_frailty(), VARIANCE_RANGE[0])
         return Penalised(
-            self._problem, self.data.cluster, variance, np.append(self.parameters, self.log_frailties)
+            self._problem,
+            self.data.cluster,
+            variance,
+            np.append(self.parameters, np.asarray(self.log_frailties)),
         )
 
     @cached_property

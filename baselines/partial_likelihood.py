@@ -24,7 +24,7 @@ class Factors(NamedTuple):
 
     slot: np.ndarray
     share: np.ndarray
-    count: np.ndarray
+    power: np.ndarray
 
     @classmethod
     def of(cls, risk: RiskSets, ties: str) -> "Factors":
@@ -49,12 +49,12 @@ class PartialLikelihood:
         self.r = np.exp(np.maximum(log_risk - self.shift, -300.0))
         self.total = self._factor_sums(self.r)
         deaths = risk.weights * risk.event
-        self.value = float(deaths @ (log_risk - self.shift) - factors.count @ np.log(self.total))
+        self.value = float(deaths @ (log_risk - self.shift) - factors.power @ np.log(self.total))
 
     @cached_property
     def hazard(self) -> np.ndarray:
         """Each factor's step in the cumulative hazard of a subject whose log relative risk is `shift`."""
-        return self.factors.count / self.total
+        return self.factors.power / self.total
 
     @cached_property
     def expected(self) -> np.ndarray:
@@ -72,7 +72,7 @@ class PartialLikelihood:
 
     def information(self, gradient: np.ndarray, multiplier: np.ndarray | None = None) -> np.ndarray:
         """The sum over the factors of `multiplier` times the covariance of the columns in the risk set."""
-        means, count, expected = self.means(gradient), self.factors.count, self.expected
+        means, count, expected = self.means(gradient), self.factors.power, self.expected
         if multiplier is not None:
             count, expected = count * multiplier, self.r * self.sum_while_at_risk(self.hazard * multiplier)
         return (gradient.T * (self.risk.weights * expected)) @ gradient - (means.T * count) @ means
@@ -155,7 +155,7 @@ class CoxProblem:
         p = self.x.shape[1]
         state = PartialLikelihood(self.risk, self.factors, np.zeros(len(self.x)))
         values, vectors = np.linalg.eigh(state.information((self.x - self.x.mean(axis=0)) / self.scale[:p]))
-        return np.abs(vectors[:, values <= 1e-11 * max(self.factors.count.sum(), 1.0)]).sum(axis=1) > 1e-6
+        return np.abs(vectors[:, values <= 1e-11 * max(self.factors.power.sum(), 1.0)]).sum(axis=1) > 1e-6
 
     def maximise(self, start: np.ndarray | None = None, n_free: int | None = None) -> Maximum:
         """Newton's method with step halving, in the first `n_free` parameters."""

@@ -28,7 +28,9 @@ class Design:
         The columns written inside `logistic()`.
     """
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None, intercept: bool):
+    def __init__(
+        self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None, intercept: bool
+    ) -> None:
         """`intercept` says whether the model has a column for it. If not, a baseline hazard stands in."""
         self._formula = formula
         self._levels: dict[str, list[Any]] = {}

@@ -79,7 +79,12 @@ class RiskSets:
 
 
 def _as_columns(values: np.ndarray) -> np.ndarray:
-    return np.array(values.reshape(len(values), math.prod(values.shape[1:])), dtype=float, order="C", copy=None if values.flags.writeable else True)
+    return np.array(
+        values.reshape(len(values), math.prod(values.shape[1:])),
+        dtype=float,
+        order="C",
+        copy=None if values.flags.writeable else True,
+    )
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The prior on the coefficients of a Cox-type model."""
 
+import threading
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from hazardry.core.errors import DataError
 
 DEFAULT_SCALE = 2.5
 """The default prior's sd for the effect on the log hazard of one standard deviation of a covariate."""
+_ONE_AT_A_TIME = threading.Lock()
+"""A compiled PyTensor function keeps its inputs in shared storage, so chains in threads must take turns."""
 
 
 class CoefficientPrior:
@@ -57,7 +60,8 @@ class CoefficientPrior:
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """At each row of a matrix, up to a constant."""
         if self._distribution is not None:
-            return np.array([float(self._compiled(point)) for point in points])
+            with _ONE_AT_A_TIME:
+                return np.array([float(self._compiled(point)) for point in points])
         if self._is_curved:  # equation (16) of De Blasi and Hjort (2007)
             weights = self._share * special.expit(-points @ self._x.T) ** 2
             return np.linalg.slogdet((self._x.T * weights[:, None, :]) @ self._x)[1] / 2

@@ -8,12 +8,19 @@ import numpy as np
 from hazardry.baselines.partial_likelihood import unbounded_terms
 from hazardry.core.archive import record
 from hazardry.core.data import prepare
+from hazardry.core.errors import HazardryWarning
 from hazardry.core.estimate import Estimate
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.paths import Paths
 from hazardry.models.cox_type import CoxTypeFit, CoxTypeModel
 from hazardry.models.gamma_fit import GammaChainFit
-from hazardry.models.gamma_likelihood import add_chains, chain_space, loadings, row_log_likelihood
+from hazardry.models.gamma_likelihood import (
+    add_chains,
+    chain_space,
+    loadings,
+    row_log_likelihood,
+    tie_cautions,
+)
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma_proportional import GammaCoxSampler, Spells
 
@@ -119,6 +126,9 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
         return GammaCoxSampler(
             self._space, Spells.of(self.data, self._space.window), self._regression_block(), self._unit
         )
+
+    def _cautions(self) -> list[tuple[type[HazardryWarning], str]]:
+        return super()._cautions() + tie_cautions(self.data, self._space)
 
     def _coords(self) -> dict[str, Any]:
         return super()._coords() | self._space.coords()

@@ -172,7 +172,7 @@ class GammaChainFit(BayesianFit):
         n_terms = data.n_subjects if subjects is None else len(pd.unique(np.asarray(subjects)))
         check_memory(
             "A log likelihood for each subject and draw",
-            n_terms * np.prod(self._shape),
+            n_terms * int(np.prod(self._shape)),
             "Fit with fewer draws.",
         )
         rows = np.repeat(np.arange(len(data.frame)), data.row_weights.astype(np.int64))

@@ -7,7 +7,7 @@ import numpy as np
 
 from hazardry.core import compat
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import DataError, listing
+from hazardry.core.errors import DataError, HazardryWarning, TiesWarning, listing
 from hazardry.core.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD, GammaChain
 from hazardry.core.monotone import check_monotone
 from hazardry.core.outcomes import Interval, Surv
@@ -16,6 +16,7 @@ from hazardry.models.cox_type import crude_rate
 from hazardry.samplers.gamma_space import ChainSpace
 
 Data = SurvivalData[Surv | Interval]
+HEAVY_TIE = 20
 
 
 class GammaChainLikelihood:
@@ -114,6 +115,21 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
         for one, u in zip(priors, unit, strict=True)
     ]
     return ChainSpace(names, filled, follow_up), unit
+
+
+def tie_cautions(data: Data, space: ChainSpace) -> list[tuple[type[HazardryWarning], str]]:
+    """A warning if ties are heavy enough to repay the knots that a spike in the hazard costs."""
+    outcome = data.outcome
+    exact = outcome.event if isinstance(outcome, Surv) else outcome.left == outcome.right
+    counts = np.bincount(np.unique(outcome.last_seen[exact], return_inverse=True)[1], data.weights[exact])
+    if not space.is_random.any() or counts.max(initial=0) < HEAVY_TIE:
+        return []
+    message = (
+        f"As many as {counts.max():,.0f} events share one time. Random knots may crowd around such times and put "
+        "spikes in the hazard. If the times are rounded, fix the knots with GammaChain(knots=...), or give "
+        "GammaChainCox the intervals that the times stand for."
+    )
+    return [(TiesWarning, message)]
 
 
 def add_chains(

@@ -41,8 +41,10 @@ def replicated_curves(fit: "GammaChainFit", times: Any, replications: int, seed:
 def plot_observed(data: SurvivalData[Any], ax: "Axes") -> "Axes":
     """Add the nonparametric curve of all the real rows together."""
     from hazardry.baselines import kaplan_meier, turnbull
+    from hazardry.core.plots import literal
 
-    outcome, style = data.outcome, {"band": False, "color": "black", "linewidth": 1.0}
+    outcome = data.outcome
+    style: dict[str, Any] = {"band": False, "color": "black", "linewidth": 1.0}
     if isinstance(outcome, Surv):
         columns = {"entry": outcome.entry, "exit": outcome.exit, "event": outcome.event}
         formula = f"Surv({'entry, ' * bool(outcome.entry.min() >= 0)}exit, event) ~ 1"
@@ -54,7 +56,7 @@ def plot_observed(data: SurvivalData[Any], ax: "Axes") -> "Axes":
         turnbull(formula, outcome.arrays(), weights=data.weights).survival().plot(
             ax, label="Turnbull", **style
         )
-    ax.set_xlabel(ax.get_xlabel() if not isinstance(outcome, Surv) else data.time_name.replace("$", r"\$"))
+    ax.set_xlabel(literal(data.time_name))
     return ax
 
 

@@ -24,11 +24,11 @@ N_WEIGHTS = 500
 
 
 class SmallJumps(NamedTuple):
-    """The part of a path between events: `count` jumps of size `v` in each listed slot."""
+    """The part of a path between events: `weight` jumps of size `v` in each listed slot."""
 
     slot: np.ndarray
     v: np.ndarray
-    count: np.ndarray
+    weight: np.ndarray
 
 
 @dataclass
@@ -114,7 +114,7 @@ def _sweep(
     """Parts 1 and 2, which renew the path. Returns the log likelihood ratio for part 3, and the path's end."""
     small = _poisson_weighted(rng, layout, edges, n_weights, logistic, r)
     ceiling = _renew_fixed(rng, layout, logistic, r, fixed)
-    end = -np.sum(small.count * np.expm1(-small.v)) - np.sum(np.expm1(-fixed))
+    end = -np.sum(small.weight * np.expm1(-small.v)) - np.sum(np.expm1(-fixed))
     if np.any(proposed > ceiling):
         return -np.inf, end
     ratio = 0.0
@@ -123,7 +123,7 @@ def _sweep(
         ratio += layout.weights[row] * math.log(
             _dies(proposed[row], v, logistic) / _dies(r[row], v, logistic)
         )
-    for slot, v, count in zip(small.slot, small.v, small.count):  # noqa: B905
+    for slot, v, count in zip(small.slot, small.v, small.weight):  # noqa: B905
         ratio += count * (
             _log_all_survive(layout, slot, proposed, v, logistic)
             - _log_all_survive(layout, slot, r, v, logistic)

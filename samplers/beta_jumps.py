@@ -47,7 +47,13 @@ def no_survivors() -> Survivors:
 @kernel
 def logistic_survivors(layout: Layout, r: np.ndarray, powers: np.ndarray) -> Survivors:
     """Fill `powers`, of shape (slots, N_POWERS), for relative risks r below 1."""
-    first, by_entry, weights, event, leaving = layout.first, layout.by_entry, layout.weights, layout.event, layout.leaving
+    first, by_entry, weights, event, leaving = (
+        layout.first,
+        layout.by_entry,
+        layout.weights,
+        layout.event,
+        layout.leaving,
+    )
     sums, waiting = np.zeros(N_POWERS), len(r) - 1
 
     def add(row: int, power: float) -> None:
@@ -152,7 +158,9 @@ def logistic_jump(stream: np.ndarray, c: float, d: float, survivors: Survivors, 
         for _ in range(2 * _QUICK_TRIES):
             steep = uniform(stream) * (c + plateau * (c + decay)) < c
             v = exponential(stream) / (c + decay if steep else c)
-            if product_exceeds(survivors, slot, v, math.log(uniform(stream) * (math.exp(-decay * v) + plateau))):
+            if product_exceeds(
+                survivors, slot, v, math.log(uniform(stream) * (math.exp(-decay * v) + plateau))
+            ):
                 return v
     return _adaptive_jump(stream, c, np.ones(1), np.full(1, d), survivors, slot, d / (c + total + d / 2))
 
@@ -183,7 +191,13 @@ def _convex_part(v: float, r: float, survivors: Survivors, slot: int, exact: boo
 
 @kernel
 def _adaptive_jump(
-    stream: np.ndarray, b: float, r: np.ndarray, weights: np.ndarray, survivors: Survivors, slot: int, guess: float
+    stream: np.ndarray,
+    b: float,
+    r: np.ndarray,
+    weights: np.ndarray,
+    survivors: Survivors,
+    slot: int,
+    guess: float,
 ) -> float:
     """Concave-convex adaptive rejection (Görür and Teh 2011), for either link.
 
@@ -197,7 +211,13 @@ def _adaptive_jump(
     exact, n = False, 0
 
     def bound(j: int) -> None:
-        touch = low[j] if high[j] == np.inf else math.sqrt(low[j]) * math.sqrt(high[j]) if low[j] > 0 else high[j] / 1.2
+        touch = (
+            low[j]
+            if high[j] == np.inf
+            else math.sqrt(low[j]) * math.sqrt(high[j])
+            if low[j] > 0
+            else high[j] / 1.2
+        )
         value, tangent = _concave_part(touch, b, r, weights)
         width = high[j] - low[j]
         start[j] = value + tangent * (low[j] - touch) + convex_low[j]
@@ -236,13 +256,23 @@ def _adaptive_jump(
             else:
                 inward = -math.log1p(u * math.expm1(-abs(slope[j]) * width)) / abs(slope[j])
                 v = low[j] + inward if slope[j] < 0 else high[j] - inward
-            level = start[j] + slope[j] * (v - low[j]) - exponential(stream) - _concave_part(v, b, r, weights)[0]
+            level = (
+                start[j] + slope[j] * (v - low[j]) - exponential(stream) - _concave_part(v, b, r, weights)[0]
+            )
             level -= math.log(-math.expm1(-r[0] * v) / v)
             if product_exceeds(survivors, slot, v, level) if len(survivors.powers) else level < 0:
                 return v
-        elif n == size or not log_mass[j] == np.inf:
+        elif n == size or log_mass[j] != np.inf:
             raise FloatingPointError("The density of a jump of the Beta process is not finite.")
         if n < size:
             far = max(2 * low[j], low[j] * (low[j] / guess) ** 0.5)
-            split(j, far if high[j] == np.inf else math.sqrt(low[j]) * math.sqrt(high[j]) if low[j] > 0 else high[j] / 3, n)
+            split(
+                j,
+                far
+                if high[j] == np.inf
+                else math.sqrt(low[j]) * math.sqrt(high[j])
+                if low[j] > 0
+                else high[j] / 3,
+                n,
+            )
             n += 1

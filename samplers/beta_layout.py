@@ -61,7 +61,13 @@ def risk_totals(layout: Layout, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The second is summed before the dying are added, and so is accurate even if one of them outweighs the rest.
     """
-    first, by_entry, weights, event, leaving = layout.first, layout.by_entry, layout.weights, layout.event, layout.leaving
+    first, by_entry, weights, event, leaving = (
+        layout.first,
+        layout.by_entry,
+        layout.weights,
+        layout.event,
+        layout.leaving,
+    )
     n_slots = len(layout.mass)
     at_risk, surviving = np.empty(n_slots), np.empty(n_slots)
     high, low, waiting = 0.0, 0.0, len(r) - 1

@@ -80,7 +80,9 @@ def _rule(layout: Layout, d: float) -> Rule:
     if d == 1:
         varies = bool((layout.c_start != layout.c_end).any())
         c, fall = (a[: None if varies else 1, None] for a in (layout.c_end, layout.c_start - layout.c_end))
-        check_memory("The quadrature weights", 2 * c.size * len(v), "Use concentration= in place of prior_size=.")
+        check_memory(
+            "The quadrature weights", 2 * c.size * len(v), "Use concentration= in place of prior_size=."
+        )
         decay = np.exp(-c * v) * width
         between, single = decay * special.exprel(-fall * v) / s, decay * c
     return Rule(v, s, np.exp(-v), between, single, np.log(s), np.log(width))
@@ -101,8 +103,21 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
     The product at node k is running[k] × scale[k]. `running` is folded into the scale before it can underflow,
     so that rows can be divided out again. `pull[k]` sums ∂ log L / ∂ log Π_k over the slots passed so far.
     """
-    first, by_entry, weights, event, leaving = layout.first, layout.by_entry, layout.weights, layout.event, layout.leaving
-    n_events, mass, s, spared, between, single = layout.n_events, layout.mass, rule.s, rule.spared, rule.between, rule.single
+    first, by_entry, weights, event, leaving = (
+        layout.first,
+        layout.by_entry,
+        layout.weights,
+        layout.event,
+        layout.leaving,
+    )
+    n_events, mass, s, spared, between, single = (
+        layout.n_events,
+        layout.mass,
+        rule.s,
+        rule.spared,
+        rule.between,
+        rule.single,
+    )
     n_nodes, tie_pass, wanted = len(s), len(between) == 0, len(gradient) > 0
     running, scale, log_scale = np.ones(n_nodes), np.ones(n_nodes), np.zeros(n_nodes)
     pull, terms = np.zeros(n_nodes), np.empty(n_nodes)
@@ -169,11 +184,19 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
 
 @kernel
 def _log_tie(
-    rule: Rule, running: np.ndarray, log_scale: np.ndarray, d: float, c: float, terms: np.ndarray, pull: np.ndarray
+    rule: Rule,
+    running: np.ndarray,
+    log_scale: np.ndarray,
+    d: float,
+    c: float,
+    terms: np.ndarray,
+    pull: np.ndarray,
 ) -> float:
     """log c ∫ s^(d - 1) e^(-cv) Π dv. Each node's share of the integral is added to `pull`."""
     bits, peak, total = running.view(np.int64), -np.inf, 0.0
-    for k in range(len(terms)):  # the binary exponent of `running` is near enough to find the nodes that count
+    for k in range(
+        len(terms)
+    ):  # the binary exponent of `running` is near enough to find the nodes that count
         terms[k] = rule.log_width[k] + (d - 1) * rule.log_s[k] - c * rule.v[k] + log_scale[k]
         peak = max(peak, terms[k] + ((bits[k] >> 52) - 1023) * math.log(2))
     for k in range(len(terms)):

@@ -76,7 +76,7 @@ def timeline(risk: RiskSets, prior: BetaProcess, time_scale: float) -> Timeline:
 def stretches_until(line: Timeline, horizon: float) -> int:
     """How many stretches a path needs to be right up to `horizon`."""
     stops = np.flatnonzero(line.is_stop)
-    return int(stops[min(np.searchsorted(line.time[stops], horizon), len(stops) - 1)]) + 1
+    return int(stops[min(int(np.searchsorted(line.time[stops], horizon)), len(stops) - 1)]) + 1
 
 
 def expected_entries(line: Timeline, layout: Layout) -> int:

@@ -172,9 +172,9 @@ def _trade(
                     level[j, k] += delta[i]
                 _add(hazard[j], hazard[j], math.expm1(delta[i]), span[i, 0], span[i, 1])
             total, trial = trial, total
-    for j in range(n_components):
-        for k in range(n_knots[j] + 1):
-            fit -= math.exp(level[j, k]) * (work.exposure[j, k + 1] - work.exposure[j, k])
+    for term in range(n_components):
+        for k in range(n_knots[term] + 1):
+            fit -= math.exp(level[term, k]) * (work.exposure[term, k + 1] - work.exposure[term, k])
     return fit
 
 
