@@ -1,0 +1,43 @@
+# Each target builds the virtual environment that it needs. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?= -n auto --dist loadfile
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs bench clean
+
+demo: $(VENV)/.base
+	$(BIN)/python docs/demo.py demo.png
+
+test: $(VENV)/.with-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
+
+# mypy needs the folders under their import names, so it gets a tree of links.
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/types && mkdir -p build/types/hazardry
+	ln -s "$(CURDIR)"/interface/*.py $(foreach layer,core samplers baselines models,"$(CURDIR)/$(layer)") build/types/hazardry
+	MYPYPATH=build/types $(BIN)/mypy -p hazardry
+
+docs: $(VENV)/.with-docs
+	$(BIN)/sphinx-build -W --keep-going -q docs site
+
+# SECOND_PYTHON, if it is found, repeats the fresh-install and scaling rows under the other PyMC.
+SECOND_PYTHON ?= $(shell bash .ci/find-python 3.13 2>/dev/null)
+bench: $(VENV)/.with-bench
+	bash benchmarks/install-peers
+	$(BIN)/python benchmarks/run.py --python $(PYTHON) $(SECOND_PYTHON) $(BENCH_ARGS)
+
+clean:
+	rm -rf build site demo.png
+	find core samplers baselines models interface -name __pycache__ -prune -exec rm -r {} +
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.with-%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
