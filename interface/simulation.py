@@ -66,7 +66,9 @@ def simulate(
     if (additive is None) == (baseline is None) or (additive is not None and coefficients is not None):
         raise DataError("Give either additive=, or baseline= with any coefficients=.")
     if not (random_seed is None or isinstance(random_seed, np.random.Generator)):
-        whole("random_seed", random_seed, least=0)
+        # Not the stream of default_rng(seed), from which the caller may well have drawn the covariates.
+        seed = whole("random_seed", random_seed, least=0)
+        random_seed = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31,)))
     rng, n = np.random.default_rng(random_seed), len(table)
     to_event, to_censoring = rng.standard_exponential((2, n))
 

@@ -52,6 +52,11 @@ def test_censoring_competes_with_the_event_until_the_follow_up_ends():
     assert stats.binomtest(int((rows["time"] == 0.5).sum()), N, np.exp(-2)).pvalue > 1e-5
 
 
+def test_a_seed_that_also_drew_the_covariates_does_not_tie_them_to_the_lifetimes():
+    x = np.random.default_rng(6).exponential(size=500)
+    assert stats.spearmanr(x, hz.simulate({"x": x}, baseline=1.0, random_seed=6)["time"]).pvalue > 1e-5
+
+
 def test_a_term_may_be_negative_if_no_hazard_is():
     rows = hz.simulate(X, additive={"Intercept": 2.5, "x": lambda t: -1.0}, random_seed=4)
     assert is_exponential((2.5 - rows["x"]) * rows["time"])
