@@ -206,7 +206,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         ----------
         form
             "exact": equations (3.23) and (3.24) of the thesis. "large_sample": (3.25) and (3.27), which drop
-            the prior's weight against the risk set's. The printed (3.27) lacks a term and is at least twice
+            the prior's weight against the risk set's. The printed (3.27) lacks a term and is 1.5 to 2 times
             too large; "large_sample" restores the term, and "as_printed" does not.
         levy_density
             A prior to use instead of the Beta processes (§3.7): a function f(s, t) that takes arrays, or a dict
