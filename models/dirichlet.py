@@ -249,7 +249,7 @@ class DirichletSurvivalFit(DirichletFit):
         if PATH_KEY not in self.posterior:
             return super()._log_weights(draws, group)
         partition, first = self._partitions[group]
-        return conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, 2 * first)
+        return conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first)
 
 
 def _entry(data: SurvivalData[Any]) -> np.ndarray:

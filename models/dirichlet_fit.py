@@ -18,7 +18,9 @@ from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.samplers import dirichlet_paths
+from hazardry.samplers.chains import available_cores, in_threads
 from hazardry.samplers.dirichlet import LOG_WEIGHT
+from hazardry.samplers.stream import subseed
 
 N_OCCUPIED = "n_occupied"
 
@@ -67,9 +69,8 @@ class DirichletFit(BayesianFit):
         end = self._follow_up[groups].min() if tau is None else positive("tau", tau)
         end = float(self.data.snap(np.array([end]))[0])
         beyond = self._check_reach(rows, np.array([end]), warning=True).max(axis=0)
-        draws = np.arange(np.prod(self._shape))
         chances = []
-        for batch in np.array_split(draws, min(len(draws), 1 + len(draws) * self._path_length() // 400_000)):
+        for batch in self._batches(self._path_length()):
             one, other = self._paths(batch, rows, end)
             chances.append(dirichlet_paths.outlives(one, other, end))
         term = " > ".join(self.data.group_name(group) for group in groups)
@@ -116,7 +117,7 @@ class DirichletFit(BayesianFit):
             )
             own, shape = (cells >= first) & (cells < stop), partition.shape.copy()
             shape[cells[own].astype(np.int64) - first] += counts[own]
-            log_weights[row] = dirichlet_paths.imputed_weights(shape, self.path_seed, draw, 2 * first)
+            log_weights[row] = dirichlet_paths.imputed_weights(shape, self.path_seed, draw, first)
         return log_weights
 
     @cached_property
@@ -133,7 +134,6 @@ class DirichletFit(BayesianFit):
             dirichlet_paths.Cells(
                 prior.guess.cumulative_hazard(left),
                 prior.guess.cumulative_hazard(right),
-                left,
                 left == right,
                 prior.concentration or 0.0,
             )
@@ -149,14 +149,43 @@ class DirichletFit(BayesianFit):
             yield kept.pop(group) if last_use[group] == row else kept[group]
 
     def _group_paths(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
-        (left, right, _, prior), first = self._partitions[group]
-        reach = (float(horizon), float(prior.guess.cumulative_hazard(np.array([horizon], dtype=float))[0]))
+        left, right, _, prior = self._partitions[group].partition
+        (last,), (reach,) = self._locate(group, np.array([horizon], dtype=float))
         bounds, cell, hazard, jump = dirichlet_paths.refine(
-            self._cells[group], self._log_weights(draws, group), reach, self.path_seed, draws, 2 * first + 1
+            self._cells[group], self._log_weights(draws, group), last, reach, self._split_seed(group), draws
         )
         earliest = np.minimum(np.nextafter(left, np.inf), right)
         time = np.clip(prior.guess.time_at(hazard), earliest[cell], right[cell])
         return Paths(bounds, time, np.zeros(len(time)), jump)
+
+    def _locate(self, group: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each time, the first cell that is not wholly past by then, and the guess's cumulative hazard."""
+        partition = self._partitions[group].partition
+        return np.searchsorted(partition.right, times, side="right"), partition.prior.guess.cumulative_hazard(
+            times
+        )
+
+    def _split_seed(self, group: int) -> int:
+        return subseed(self.path_seed, 2**40 + self._partitions[group].first)
+
+    def _batches(self, length: int) -> list[np.ndarray]:
+        """The draws, few enough at a time for `length` numbers each to take little memory."""
+        draws = np.arange(np.prod(self._shape))
+        return np.array_split(draws, min(len(draws), 1 + len(draws) * length // 400_000))
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
+        groups, place = np.unique(rows.group, return_inverse=True)
+        located = {group: (*self._locate(group, times), self._split_seed(group)) for group in groups}
+
+        def run(batch: np.ndarray) -> np.ndarray:
+            curves = [
+                dirichlet_paths.survival(self._cells[group], self._log_weights(batch, group), *where, batch)
+                for group, where in located.items()
+            ]
+            return np.stack(curves, axis=1)[:, place]
+
+        batches = self._batches(max(len(partition.shape) for partition, _ in self._partitions))
+        return self._draws(np.concatenate(in_threads(run, batches, min(len(batches), available_cores()))))
 
     def _path_length(self) -> int:
         return max(

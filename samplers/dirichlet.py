@@ -105,14 +105,10 @@ class Augmentation(Sampler):
     def advance(self, state: list[Chain], rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
         groups = [(p, self._plan(p), chain) for p, chain in zip(self.problems, state, strict=True)]
         if self.compact:
-            imputed, accepted = np.empty(n_draws, dtype=object), np.empty(n_draws)
+            imputed, accepted, no_logs = np.empty(n_draws, dtype=object), np.empty(n_draws), np.empty((1, 0))
             for draw in range(n_draws):
-                accepted[draw] = np.mean([run(*group, tuning, np.empty((1, 0)), rng) for group in groups])
-                counts = np.concatenate([chain.counts for chain in state])
-                occupied = np.flatnonzero(counts)
-                imputed[draw] = tuple(
-                    a.astype(np.min_scalar_type(a.max(initial=0))) for a in (occupied, counts[occupied])
-                )
+                accepted[draw] = sum(run(*group, tuning, no_logs, rng) for group in groups) / len(groups)
+                imputed[draw] = _occupied(np.concatenate([chain.counts for chain in state]))
             return {IMPUTED: imputed, "acceptance_rate": accepted}
         parts = [np.empty((n_draws, len(problem.shape))) for problem in self.problems]
         rates = [run(*group, tuning, logs, rng) for group, logs in zip(groups, parts, strict=True)]
@@ -180,6 +176,13 @@ def _distributions(problem: Problem) -> list[tuple[slice, float]]:
     first = (slice(0, problem.split), problem.run_count.sum() + problem.pair_count.sum())
     second = (slice(problem.split, None), problem.pair_count.sum())
     return [first, second] if problem.split < len(problem.shape) else [first]
+
+
+def _occupied(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that hold rows, and how many, in the smallest types that serve."""
+    cells = (counts > 0).nonzero()[0]
+    held = counts[cells]
+    return cells.astype(np.min_scalar_type(len(counts))), held.astype(np.min_scalar_type(held.max(initial=0)))
 
 
 def _support_every_row(problem: Problem, weights: np.ndarray, rng: np.random.Generator) -> None:

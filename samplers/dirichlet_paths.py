@@ -10,7 +10,7 @@ import numpy as np
 
 from hazardry.core.jit import inline, kernel
 from hazardry.core.paths import Paths
-from hazardry.samplers.stream import exponential, gamma, log_gamma, new_stream, uniform
+from hazardry.samplers.stream import exponential, gamma, log_gamma, new_stream, subseed, uniform
 
 LOG_TOLERANCE = math.log(1e-7)
 """Sticks are broken until what is left is this share of the survival. It then goes to one last atom."""
@@ -21,14 +21,15 @@ DEEPEST = 575.0
 MOST_STICKS_SHAPE = 128.0
 N_SLICES = 2048
 """A piece with more prior mass than `MOST_STICKS_SHAPE` gets one atom in each of this many equal slices."""
+Atoms = tuple[list[float], list[float]]
+"""Places, as cumulative hazards of the guess, and jumps in -log S."""
 
 
 class Cells(NamedTuple):
-    """A partition on the scale of the guess's cumulative hazard, with the left ends as times too."""
+    """A partition on the scale of the guess's cumulative hazard."""
 
     start: np.ndarray
     stop: np.ndarray
-    left: np.ndarray
     is_point: np.ndarray
     concentration: float
 
@@ -44,7 +45,7 @@ def _log_weight(stream: np.ndarray, shape: float, beside_large: bool) -> float:
     if shape >= 1.0:
         return math.log(gamma(stream, shape))
     shrink = -exponential(stream) / shape
-    return shrink if beside_large and shrink < 2 * LOST else shrink + math.log(gamma(stream, shape + 1.0))
+    return shrink if beside_large and shrink < 1.6 * LOST else shrink + math.log(gamma(stream, shape + 1.0))
 
 
 @kernel
@@ -57,7 +58,7 @@ def conjugate_weights(
         stream, log_survival = new_stream(seed, draw, part), 0.0
         for j in range(len(shape) - 1):
             here = _log_weight(stream, shape[j], beyond[j] >= 1.0)
-            if beyond[j] >= 1.0 and here < 2 * LOST:
+            if beyond[j] >= 1.0 and here < 1.6 * LOST:
                 log_weights[d, j] = log_survival + here
                 continue
             later = log_gamma(stream, beyond[j])
@@ -128,12 +129,13 @@ def _atoms(
 
 
 @kernel
-def _later_sums(log_weights: np.ndarray, log_after: float, sums: np.ndarray) -> None:
-    """Set sums[k] to the logarithm of all the weight after k."""
+def _later_sums(log_weights: np.ndarray, log_after: float, sums: np.ndarray) -> float:
+    """Set sums[k] to the logarithm of all the weight after k, and return that of the whole."""
     for k in range(len(log_weights) - 1, -1, -1):
         sums[k] = log_after
         if log_weights[k] - log_after > LOST:
             log_after = _log_add(log_after, log_weights[k])
+    return log_after
 
 
 @inline
@@ -142,63 +144,110 @@ def _jump(log_weight: float, log_after: float) -> float:
 
 
 @kernel
-def refine(
+def _split(
     cells: Cells,
-    log_weights: np.ndarray,
-    horizon: tuple[float, float],
+    j: int,
+    log_weight: float,
+    log_after: float,
+    reach: float,
     seed: int,
-    draws: np.ndarray,
-    part: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The atoms of each draw, up to a `horizon` that is given as a time and as a cumulative hazard.
+    work: np.ndarray,
+    atoms: Atoms,
+) -> None:
+    """Append the atoms of cell j to `atoms`, in order, at least up to the cumulative hazard `reach`.
 
     Given its weight, a cell holds a Dirichlet process of its own. It is cut into pieces over which the guess's
-    cumulative hazard rises by at most 1, so that the far tail is as right as the rest. Returns the bounds of
-    the paths and, for each atom, its cell, its place as a cumulative hazard, and its jump in -log S.
+    cumulative hazard rises by at most 1, so that the far tail is as right as the rest.
+    """
+    (hazards, jumps), deepest = atoms, DEEPEST + math.log(cells.concentration)
+    width = min(cells.stop[j], deepest) - cells.start[j]
+    if cells.is_point[j] or not width > 0.0:
+        hazards.append(min(cells.start[j], deepest))
+        jumps.append(_jump(log_weight, log_after))
+        return
+    n_pieces, stream = math.ceil(width), new_stream(seed, j, 0)
+    sizes, places, pieces, after_piece = work[0], work[1], work[2], work[3]
+    width /= n_pieces
+    share = -math.expm1(-width)
+    shape = cells.concentration * math.exp(-cells.start[j]) * share
+    pieces[0], after_piece[0] = log_weight, log_after
+    if n_pieces > 1:
+        for p in range(n_pieces):
+            pieces[p] = shape * math.exp(-p * width)
+        _dirichlet(stream, pieces[:n_pieces], log_weight)
+        _later_sums(pieces[:n_pieces], log_after, after_piece)
+    for p in range(n_pieces):
+        start, after = cells.start[j] + p * width, after_piece[p]
+        if p and start > reach:
+            break
+        if pieces[p] - after > LOST:
+            n = _atoms(stream, shape * math.exp(-p * width), pieces[p], after, sizes, places)
+            for k in range(n - 1, -1, -1):
+                jump = _jump(sizes[k], after)
+                after, sizes[k] = after + jump if jump < -LOST else sizes[k], jump
+            for k in range(n):
+                hazards.append(start - math.log1p(-places[k] * share))
+                jumps.append(sizes[k])
+
+
+@kernel
+def refine(
+    cells: Cells, log_weights: np.ndarray, last: int, reach: float, seed: int, draws: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The atoms of each draw up to the cell `last` and, within that, up to the cumulative hazard `reach`.
+
+    Returns the bounds of the paths and, for each atom, its cell, its cumulative hazard and its jump in -log S.
     """
     bounds, cell_of, hazards, jumps = np.zeros(len(draws) + 1, dtype=np.int64), [0], [0.0], [0.0]
-    deepest = DEEPEST + math.log(cells.concentration)
-    sizes, places = np.empty(4 * N_SLICES), np.empty(4 * N_SLICES)
-    pieces, after_piece, after_cell = np.empty(1024), np.empty(1024), np.empty(len(cells.left))
+    work, after = np.empty((4, 4 * N_SLICES)), np.empty(len(cells.start))
     for d, draw in enumerate(draws):
-        stream, weights = new_stream(seed, draw, part), log_weights[d]
-        _later_sums(weights, -np.inf, after_cell)
-        for j in range(len(weights)):
-            if cells.left[j] > horizon[0] or (cells.left[j] == horizon[0] and not cells.is_point[j]):
-                break
-            if not weights[j] - after_cell[j] > LOST:
-                continue
-            width = min(cells.stop[j], deepest) - cells.start[j]
-            if cells.is_point[j] or not width > 0.0:
-                cell_of.append(j)
-                hazards.append(min(cells.start[j], deepest))
-                jumps.append(_jump(weights[j], after_cell[j]))
-                continue
-            n_pieces = math.ceil(width)
-            width /= n_pieces
-            share = -math.expm1(-width)
-            shape = cells.concentration * math.exp(-cells.start[j]) * share
-            pieces[0], after_piece[0] = weights[j], after_cell[j]
-            if n_pieces > 1:
-                for p in range(n_pieces):
-                    pieces[p] = shape * math.exp(-p * width)
-                _dirichlet(stream, pieces[:n_pieces], weights[j])
-                _later_sums(pieces[:n_pieces], after_cell[j], after_piece)
-            for p in range(n_pieces):
-                start, after = cells.start[j] + p * width, after_piece[p]
-                if p and start > horizon[1]:
-                    break
-                if pieces[p] - after > LOST:
-                    n = _atoms(stream, shape * math.exp(-p * width), pieces[p], after, sizes, places)
-                    for k in range(n - 1, -1, -1):
-                        jump = _jump(sizes[k], after)
-                        after, sizes[k] = after + jump if jump < -LOST else sizes[k], jump
-                    for k in range(n):
-                        cell_of.append(j)
-                        hazards.append(start - math.log1p(-places[k] * share))
-                        jumps.append(sizes[k])
+        _later_sums(log_weights[d], -np.inf, after)
+        for j in range(last + 1):
+            if log_weights[d, j] - after[j] > LOST:
+                _split(
+                    cells, j, log_weights[d, j], after[j], reach, subseed(seed, draw), work, (hazards, jumps)
+                )
+                while len(cell_of) < len(jumps):
+                    cell_of.append(j)
         bounds[d + 1] = len(jumps) - 1
     return bounds, np.array(cell_of)[1:], np.array(hazards)[1:], np.array(jumps)[1:]
+
+
+@kernel
+def survival(
+    cells: Cells,
+    log_weights: np.ndarray,
+    cell_of: np.ndarray,
+    hazard_of: np.ndarray,
+    seed: int,
+    draws: np.ndarray,
+) -> np.ndarray:
+    """The paths of `refine` at some sorted times, given as cells and cumulative hazards. Only those cells are split."""
+    values, hazards, jumps = np.empty((len(draws), len(cell_of))), [0.0], [0.0]
+    work, after = np.empty((4, 4 * N_SLICES)), np.empty(len(cells.start))
+    for d, draw in enumerate(draws):
+        total, level, passed = _later_sums(log_weights[d], -np.inf, after), 0.0, 0
+        for k, j in enumerate(cell_of):
+            if k == 0 or j != cell_of[k - 1]:
+                hazards.clear()
+                jumps.clear()
+                level, passed = (after[j - 1] if j else total) - total, 0
+                if log_weights[d, j] - after[j] > LOST and not cells.is_point[j]:
+                    reach = hazard_of[-1]
+                    _split(
+                        cells,
+                        j,
+                        log_weights[d, j],
+                        after[j],
+                        reach,
+                        subseed(seed, draw),
+                        work,
+                        (hazards, jumps),
+                    )
+            while passed < len(jumps) and hazards[passed] <= hazard_of[k] and hazard_of[k] > cells.start[j]:
+                level, passed = level - jumps[passed], passed + 1
+            values[d, k] = math.exp(max(level, after[j] - total))
+    return values
 
 
 @kernel
