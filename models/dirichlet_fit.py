@@ -115,7 +115,7 @@ class DirichletFit(BayesianFit):
             cells, counts = (
                 a[self._imputed_bounds[draw] : self._imputed_bounds[draw + 1]] for a in self.imputed
             )
-            own, shape = (cells >= first) & (cells < stop), partition.shape.copy()
+            own, shape = slice(*np.searchsorted(cells, [first, stop])), partition.shape.copy()
             shape[cells[own].astype(np.int64) - first] += counts[own]
             log_weights[row] = dirichlet_paths.imputed_weights(shape, self.path_seed, draw, first)
         return log_weights

@@ -19,7 +19,7 @@ from hazardry.samplers.interval_rows import Problem
 
 FitT = TypeVar("FitT", bound=DirichletFit)
 MOST_KEPT_CELLS = 1_000
-"""With more cells than this in a group, `fit` keeps each draw's imputed counts in place of its weights."""
+"""With more cells than this, `fit` keeps each draw's imputed counts in place of its weights."""
 
 
 class DirichletModel(Model[FitT]):
@@ -63,7 +63,7 @@ class DirichletModel(Model[FitT]):
     def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
         if (
             not isinstance(sampler, Augmentation)
-            or max(len(p.shape) for p in self._problems) <= MOST_KEPT_CELLS
+            or sum(len(p.shape) for p in self._problems) <= MOST_KEPT_CELLS
         ):
             return sampler
         # A cell and its count take about 6 bytes, and are held twice while the draws are joined.

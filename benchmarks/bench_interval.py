@@ -1,0 +1,99 @@
+"""Speed of the Dirichlet-process posterior and of Turnbull's estimator, each beside a peer in the same run."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from measure import Row, ess_per_second, in_r, least_ess, seconds
+from scipy import stats
+
+import hazardry as hz
+
+FORMULA = "Interval(left, right) ~ 1"
+GIBBS_DRAWS = 5_000
+"""Long enough for plain data augmentation to show how slowly it mixes."""
+
+JAGS = """
+suppressMessages(library(rjags))
+ends <- sort(unique(c(0, d$left, d$right, Inf, 10, 20, 30)))
+text <- "model {
+  w ~ ddirch(shape)
+  for (i in 1:n) {
+    cell[i] ~ dcat(w)
+    one[i] ~ dbern(holds[i, cell[i]])
+  }
+  for (k in 1:3) { S[k] <- inprod(later[k, ], w) }
+}"
+data <- list(
+  n = nrow(d), one = rep(1, nrow(d)), shape = 7 * diff(pexp(ends, 1 / 30)),
+  holds = 1 * (outer(d$left, ends[-1], "<") & outer(d$right, ends[-1], ">=")),
+  later = 1 * outer(c(10, 20, 30), ends[-1], "<")
+)
+starts <- lapply(1:4, function(k) list(
+  cell = max.col(data$holds), .RNG.name = "base::Mersenne-Twister", .RNG.seed = k
+))
+elapsed <- system.time({
+  model <- jags.model(textConnection(text), data, starts, n.chains = 4, n.adapt = 500, quiet = TRUE)
+  draws <- coda.samples(model, "S", 2000, progress.bar = "none")
+})[["elapsed"]]
+result <- list(seconds = elapsed, draws = lapply(draws, function(chain) unclass(chain)[, ]))
+"""
+NPSURV = """
+suppressMessages(library(npsurv))
+elapsed <- system.time(fit <- npsurv(cbind(d$left, d$right), verb = 0))[["elapsed"]]
+result <- list(seconds = elapsed, log_likelihood = fit$ll)
+"""
+
+
+def visits(n: int, n_visits: int) -> pd.DataFrame:
+    """Weibull lifetimes (scale 10, shape 1.5), each seen at `n_visits` times drawn uniformly from 0 to 20."""
+    rng = np.random.default_rng(0)
+    lifetime = 10 * rng.weibull(1.5, n)
+    seen = np.column_stack([np.zeros(n), np.sort(rng.uniform(0, 20, (n, n_visits))), np.full(n, np.inf)])
+    after = (seen < lifetime[:, None]).sum(axis=1)
+    return pd.DataFrame({"left": seen[np.arange(n), after - 1], "right": seen[np.arange(n), after]})
+
+
+def curves(table: pd.DataFrame, times: list[float], prior: Any, seed: int, **options: Any) -> list[Any]:
+    fit = hz.DirichletSurvival(FORMULA, table, prior=prior).fit(
+        random_seed=seed, progressbar=False, **options
+    )
+    return [fit.survival(times=times).draws]
+
+
+def dirichlet_cosmesis() -> list[Row]:
+    """One arm of the cosmesis data, against the same posterior in JAGS."""
+    arm = hz.datasets.breast_cosmesis().query("treatment == 'radio_chemo'")
+    ours = ess_per_second(partial(curves, arm, [10, 20, 30], hz.DirichletProcess(stats.expon(scale=30), 7)))
+    jags = in_r(JAGS, arm)
+    theirs = least_ess(np.array(jags["draws"])) / jags["seconds"]
+    return [Row("`DirichletSurvival`, one cosmesis arm", ours, "ESS/s", "JAGS", theirs, 50)]
+
+
+def dirichlet_visits() -> list[Row]:
+    """Continuous visit times, against plain data augmentation, which suffers the more the fewer the visits."""
+    rows = []
+    for n, target in ((1_000, 40), (10_000, 100)):
+        for n_visits in (2, 8):
+            run = partial(curves, visits(n, n_visits), [4, 8, 14], None)
+            ours = ess_per_second(run, repeats=3 if n < 5_000 else 1, warm_up=not rows)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", hz.ConvergenceWarning)
+                theirs = ess_per_second(partial(run, method="gibbs", draws=GIBBS_DRAWS), 1, warm_up=False)
+            work = f"`DirichletSurvival`, {n:,} rows, {n_visits} visits at continuous times"
+            rows.append(Row(work, ours, "ESS/s", "plain Gibbs sampler", theirs, target))
+    return rows
+
+
+def turnbull() -> list[Row]:
+    """Turnbull's estimate with its standard errors, against R's npsurv without them."""
+    table = visits(10_000, 2)
+    ours, peer = seconds(partial(hz.baselines.turnbull, FORMULA, table)), in_r(NPSURV, table)
+    if hz.baselines.turnbull(FORMULA, table).log_likelihood < peer["log_likelihood"] - 1e-5:
+        raise RuntimeError("npsurv found a higher likelihood, so the times cannot be compared.")
+    return [Row("`turnbull`, 10,000 rows", ours, "s", "R `npsurv`", peer["seconds"], 30)]
+
+
+BENCHMARKS = [dirichlet_cosmesis, dirichlet_visits, turnbull]
