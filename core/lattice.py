@@ -66,14 +66,14 @@ class Lattice(NamedTuple):
 
     @property
     def origin_range(self) -> tuple[int, int]:
-        """The first origin point, and the one from which on no row tells the points apart."""
-        stop = np.where(self.has_origin, self.origin_hi, self.origin_lo).max()
+        """The first origin point, and one past the last that any row mentions."""
+        stop = np.where(self.has_origin, self.origin_hi, self.origin_lo + 1).max()
         return int(self.origin_lo.min()), int(stop)
 
     @property
     def n_elapsed(self) -> int:
-        """The elapsed point from which on no row tells the points apart."""
-        stop = np.where(self.end_hi < NEVER, self.end_hi, self.end_lo) - self.origin_lo
+        """One past the last elapsed point that any row mentions."""
+        stop = np.where(self.end_hi < NEVER, self.end_hi, self.end_lo + 1) - self.origin_lo
         return int(stop[self.has_origin].max(initial=1))
 
 
