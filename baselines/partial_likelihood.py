@@ -41,15 +41,16 @@ class Factors(NamedTuple):
 class PartialLikelihood:
     """The partial likelihood at given log relative risks, with the sums that its derivatives are made of.
 
-    Risks are divided by exp(`shift`), which cancels, so that none overflows.
+    Risks are divided by their median, exp(`shift`), which cancels. An outlier is held within e^±300 of it.
     """
 
     def __init__(self, risk: RiskSets, factors: Factors, log_risk: np.ndarray) -> None:
-        self.risk, self.factors, self.shift = risk, factors, float(log_risk.max())
-        self.r = np.exp(np.maximum(log_risk - self.shift, -300.0))
+        self.risk, self.factors, self.shift = risk, factors, float(np.median(log_risk))
+        log_risk = np.clip(log_risk - self.shift, -300.0, 300.0)
+        self.r = np.exp(log_risk)
         self.total = self._factor_sums(self.r)
         deaths = risk.weights * risk.event
-        self.value = float(deaths @ (log_risk - self.shift) - factors.power @ np.log(self.total))
+        self.value = float(deaths @ log_risk - factors.power @ np.log(self.total))
 
     @cached_property
     def hazard(self) -> np.ndarray:
@@ -172,7 +173,8 @@ class CoxProblem:
             size = np.abs(step * self.scale).max(initial=0.0)
             if settled or size < 1e-9:
                 return Maximum(parameters, state.value, information, True, np.abs(step * self.scale) > 1e-3)
-            trial, slack = step / max(1.0, size / 5), 1e-13 * abs(state.value)
+            reach = max(5.0, np.abs(parameters * self.scale).max())
+            trial, slack = step / max(1.0, size / reach), 1e-13 * abs(state.value)
             for _ in range(40):
                 if (moved := self.at(parameters + trial)).value >= state.value - slack:
                     break

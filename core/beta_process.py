@@ -10,6 +10,7 @@ from hazardry.core.errors import DataError, positive
 from hazardry.core.guess import Guess
 
 DEFAULT_CONCENTRATION = 1.0
+MAX_CONCENTRATION = 1e10
 MAX_GUESSED_HAZARD = 500.0
 
 
@@ -51,6 +52,10 @@ class BetaProcess:
         for name in ("rate", "concentration", "prior_size"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive(name, getattr(self, name)))
+        if (self.concentration or self.prior_size or 0) > MAX_CONCENTRATION:
+            raise DataError(
+                f"A concentration above {MAX_CONCENTRATION:g} would drown the data in rounding error. Lower it."
+            )
         if self.guess is not None:
             object.__setattr__(self, "guess", Guess.of(self.guess))
 

@@ -27,6 +27,7 @@ from hazardry.core.errors import (
 )
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.limits import check_memory
+from hazardry.core.outcomes import Surv
 from hazardry.core.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -249,7 +250,11 @@ class Fit(ABC):
         weights = self.data.weights * (outcome.is_event if self.data.n_events else 1.0)
         late = np.quantile(outcome.last_seen, 0.9, weights=weights, method="inverted_cdf")
         end = min(end, late) or end or self._follow_up.max()
-        return np.unique([min(float(f"{end * share:.2g}"), end) for share in (0.25, 0.5, 0.9)])
+        start = min(outcome.start.min(), end) if isinstance(outcome, Surv) else 0.0
+        digits = 2 + int(np.log10(end / (end - start))) if end > start else 2
+        return np.unique(
+            [min(float(f"{start + (end - start) * share:.{digits}g}"), end) for share in (0.25, 0.5, 0.9)]
+        )
 
     def _summary_curves(self) -> Estimate:
         """The curves that stand in for coefficients in `summary`."""

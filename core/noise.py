@@ -22,15 +22,27 @@ class Source:
     increments: np.ndarray
     """Shape (steps, dimension, dimension)."""
 
+    def gained(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """Cov(W(stop) - W(start)), added up from blocks of 1, 2, 4, ... steps.
+
+        A difference of running sums would let the huge last steps of one stratum erase those of the next.
+        """
+        total, start, stop = np.zeros((*start.shape, *self.increments.shape[1:])), start.copy(), stop.copy()
+        for blocks in self._blocks:
+            odd = (start < stop) & (start % 2 == 1)
+            total[odd] += blocks[start[odd]]
+            start += odd
+            odd = (start < stop) & (stop % 2 == 1)
+            total[odd] += blocks[stop[odd] - 1]
+            start, stop = start // 2, stop // 2
+        return total
+
     @cached_property
-    def covariance(self) -> np.ndarray:
-        """Cov(W(k)) for k from 0 to the number of steps."""
-        return np.concatenate(
-            [
-                np.zeros_like(self.increments, shape=(1, *self.increments.shape[1:])),
-                np.cumsum(self.increments, axis=0),
-            ]
-        )
+    def _blocks(self) -> list[np.ndarray]:
+        levels = [self.increments]
+        while len(last := levels[-1]) > 1:
+            levels.append(last[:-1:2] + last[1::2])
+        return levels
 
 
 class Loading(NamedTuple):
@@ -104,7 +116,8 @@ class Noise:
                 continue
             order = np.argsort(step, axis=1)
             later = np.cumsum(np.take_along_axis(weight, order[:, ::-1, None], axis=1), axis=1)[:, ::-1]
-            gained = np.diff(source.covariance[np.take_along_axis(step, order, axis=1)], axis=1, prepend=0.0)
+            ends = np.take_along_axis(step, order, axis=1)
+            gained = source.gained(ends - np.diff(ends, axis=1, prepend=0), ends)
             total += np.einsum("nmi,nmij,nmj->n", later, gained, later)
         return np.maximum(total, 0.0)
 
@@ -117,7 +130,7 @@ class Noise:
         parts = []
         for source, (step, weight) in self.take(random).loadings.items():
             needed, place = np.unique(step, return_inverse=True)
-            values, vectors = np.linalg.eigh(np.diff(source.covariance[needed], axis=0, prepend=0.0))
+            values, vectors = np.linalg.eigh(source.gained(np.append(0, needed[:-1]), needed))
             parts.append(
                 (vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], place.reshape(step.shape), weight)
             )

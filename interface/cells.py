@@ -16,6 +16,10 @@ _MISSING_AMOUNT = _MISSING | {".", "-", "--", "–", "—", "?", "none", "missin
 _INFINITE = {
     f"{sign}{word}": float(f"{sign}inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
 }
+_PLAIN_SIGNS = {
+    0x2212: "-",
+    **{0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)},
+}  # minus, and full-width forms
 _TRUTHS = [
     ("true", "false"),
     ("yes", "no"),
@@ -211,7 +215,7 @@ class _Column:
 def _key(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
-    key = cell.casefold().replace("\u2212", "-")
+    key = cell.casefold() if cell.isascii() else cell.translate(_PLAIN_SIGNS).casefold()
     return key[1:] if key.startswith("'") and _marks(key[1:]) else key  # a spreadsheet's mark for text
 
 

@@ -66,9 +66,7 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
             return None
         if self._variance_mean and isinstance(self._marginal, ExponentialMarginal):
             strata = Stratum.each(self.data, self.prior)
-            return BetaFrailtyGibbs(
-                self._regression_block(), strata, self._marginal, self.data.outcome, self.data.weights
-            )
+            return BetaFrailtyGibbs(self._regression_block(), strata, self._marginal, self._risk)
         return self._independence_sampler
 
     def _gibbs_sampler(self) -> Sampler:

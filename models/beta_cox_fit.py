@@ -62,6 +62,16 @@ class BetaCoxFit(CoxTypeFit):
             r = np.maximum(r * frailty, np.exp(-LOG_RISK_LIMIT))
         return stratum.draw(r, self._is_logistic, self.path_seed, draws, horizon)
 
+    def _risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        if not self._is_logistic:
+            return super()._risks(x, draws)
+        return 1 / (
+            1
+            + np.exp(
+                np.clip(self._parameters[draws] @ (self._link.centre - x).T, -LOG_RISK_LIMIT, LOG_RISK_LIMIT)
+            )
+        )
+
     def _at_risk(self, baseline: Paths, r: np.ndarray) -> Paths:
         if not self._is_logistic:
             return super()._at_risk(baseline, r)

@@ -1,7 +1,7 @@
 """The prior on the coefficients of a Cox-type model."""
 
 import threading
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from hazardry.core.errors import DataError
 
 DEFAULT_SCALE = 2.5
 """The default prior's sd for the effect on the log hazard of one standard deviation of a covariate."""
+_USAGE = (
+    'coef_prior must be "jeffreys", "flat", None, or a continuous distribution such as pm.Normal.dist(0, 1)'
+)
 _ONE_AT_A_TIME = threading.Lock()
 """A compiled PyTensor function keeps its inputs in shared storage, so chains in threads must take turns."""
 
@@ -46,10 +49,9 @@ class CoefficientPrior:
             )  # for exp(x'β) Jeffreys' prior is flat
             return
         self.kind, self._is_curved = "user", False
-        self._distribution = _sized(choice, size)
-        low, self.mean, high = np.quantile(
-            self.draw(np.random.default_rng(0), 2000), [0.16, 0.5, 0.84], axis=0
-        )
+        if not hasattr(getattr(getattr(choice, "owner", None), "op", None), "ndim_supp"):
+            raise DataError(f"{_USAGE}; got {choice!r}.")
+        self._distribution, self._density, (low, self.mean, high) = _compiled(choice, size)
         self.precision = (2 / (high - low)) ** 2
 
     @property
@@ -61,7 +63,7 @@ class CoefficientPrior:
         """At each row of a matrix, up to a constant."""
         if self._distribution is not None:
             with _ONE_AT_A_TIME:
-                return np.array([float(self._compiled(point)) for point in points])
+                return np.array(self._density(points))
         if self._is_curved:  # equation (16) of De Blasi and Hjort (2007)
             weights = self._share * special.expit(-points @ self._x.T) ** 2
             return np.linalg.slogdet((self._x.T * weights[:, None, :]) @ self._x)[1] / 2
@@ -75,7 +77,7 @@ class CoefficientPrior:
             )
         if self._distribution is None:
             return self._default_sd * rng.standard_normal((n, len(self.mean)))
-        return np.reshape(compat.pymc().draw(self._distribution, n, random_seed=rng), (n, -1))
+        return _draws(self._distribution, rng, n)
 
     def add_to_model(self, pm: Any) -> Any:
         """Add the variable `coef` to the PyMC model in context."""
@@ -104,23 +106,34 @@ class CoefficientPrior:
             )
         return "Jeffreys (improper)" if self._is_curved else "flat (improper)"
 
-    @cached_property
-    def _compiled(self) -> Any:
-        import pytensor
 
-        value = pytensor.tensor.dvector()
-        return pytensor.function([value], compat.pymc().logp(self._distribution, value).sum())
+@lru_cache(maxsize=16)
+def _compiled(choice: Any, size: int) -> tuple[Any, Any, np.ndarray]:
+    """A user's distribution at its full size, its log density at each row of a matrix, and three quantiles."""
+    import pytensor
+
+    distribution, points = _sized(choice, size), pytensor.tensor.dmatrix()
+    terms = compat.pymc().logp(distribution, points)
+    density = pytensor.function([points], terms.sum(axis=tuple(range(1, terms.ndim))))
+    return (
+        distribution,
+        density,
+        np.quantile(_draws(distribution, np.random.default_rng(0), 2000), [0.16, 0.5, 0.84], axis=0),
+    )
+
+
+def _draws(distribution: Any, rng: np.random.Generator, n: int) -> np.ndarray:
+    pm = compat.pymc()
+    many = pm.distributions.shape_utils.change_dist_size(distribution, (n,), expand=True)
+    return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
 
 
 def _sized(choice: Any, size: int) -> Any:
     """A user's distribution, checked, and repeated if it is for one coefficient."""
-    usage = 'coef_prior must be "jeffreys", "flat", None, or a continuous distribution such as pm.Normal.dist(0, 1)'
-    if not hasattr(getattr(choice, "owner", None), "op") or not hasattr(choice.owner.op, "ndim_supp"):
-        raise DataError(f"{usage}; got {choice!r}.")
     pm = compat.pymc()
     if isinstance(choice.owner.op, pm.Flat | pm.HalfFlat) or not choice.dtype.startswith("float"):
         raise DataError(
-            f"{usage}. It must be proper and continuous; for a flat prior write coef_prior='flat'."
+            f"{_USAGE}. It must be proper and continuous; for a flat prior write coef_prior='flat'."
         )
     from pytensor.tensor.random.op import RandomVariable
 
@@ -129,7 +142,7 @@ def _sized(choice: Any, size: int) -> Any:
     )  # mixtures and the like hold distributions by right
     if choice.name is not None or (is_plain and pm.pytensorf.rvs_in_graph(choice.owner.inputs)):
         raise DataError(
-            f"{usage}, with fixed parameters. For a hierarchical prior, use hz.models.BetaProcessLikelihood."
+            f"{_USAGE}, with fixed parameters. For a hierarchical prior, use hz.models.BetaProcessLikelihood."
         )
     if choice.ndim == 0:
         return pm.distributions.shape_utils.change_dist_size(choice, (size,))

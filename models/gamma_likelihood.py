@@ -1,6 +1,7 @@
 """The prior and the likelihood of gamma chains as PyTensor graphs."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,8 @@ def component_names(data: Data) -> list[str]:
 def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     """The components with their priors filled in, and each one's exposure for each event.
 
-    By default, the terms of an additive model expect equal shares of the events, and strata the crude rate.
+    By default, the terms of an additive model expect equal shares of the events, and strata the crude rate. Fixed
+    knots follow the rule for rounding error, or a knot could fall on the wrong side of a whole tie.
     """
     names, outcome = component_names(data), data.outcome
     by_name = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
@@ -98,6 +100,10 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     priors = [GammaChain() if by_name.get(name) is None else by_name[name] for name in names]
     if not all(isinstance(one, GammaChain) for one in priors):
         raise DataError(f"prior must be a hz.GammaChain, or a dict of them by name, not {prior!r}.")
+    priors = [
+        one if not one.knots else replace(one, knots=np.unique(data.snap(np.array(one.knots))))
+        for one in priors
+    ]
     start, stop = (
         (outcome.start, outcome.exit)
         if isinstance(outcome, Surv)

@@ -12,8 +12,10 @@ import xarray as xr
 
 from hazardry.core import compat
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, HazardryWarning, one_of, whole
+from hazardry.core.errors import DataError, ExtrapolationWarning, HazardryWarning, one_of, whole
 from hazardry.core.limits import check_memory
+from hazardry.core.outcomes import Surv
+from hazardry.core.risk_sets import RiskSets
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
 
@@ -192,7 +194,7 @@ class Model(ABC, Generic[FitT]):
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = self._assemble(posterior, stats, settings)
-        for category, message in self._cautions():
+        for category, message in [*self._cautions(), *_unobserved_stretches(self.data)]:
             fit._warn(category, message)
         fit._check_convergence()
         return fit
@@ -209,6 +211,25 @@ class Model(ABC, Generic[FitT]):
             settings=settings,
             path_seed=int.from_bytes(digest.digest(), "big"),
         )
+
+
+def _unobserved_stretches(data: SurvivalData[Any]) -> list[tuple[type[HazardryWarning], str]]:
+    """A warning if delayed entry leaves a gap in which, at the crude rate, over 5% would have had an event."""
+    if not isinstance(data.outcome, Surv) or not (data.outcome.entry > 0).any():
+        return []
+    risk = RiskSets.of(data)
+    width = risk.time - risk.previous
+    gaps = width * (risk.n_at_risk == 0)
+    if np.bincount(risk.group, gaps).max() * max(data.n_events, 0.5) <= 0.05 * (width @ risk.n_at_risk):
+        return []
+    slot = int(gaps.argmax())
+    where = f" with {name}" if (name := data.group_name(risk.group[slot])) else ""
+    message = (
+        f"Nobody{where} is at risk from {risk.previous[slot]:g} to {risk.time[slot]:g}. The hazard there rests on "
+        "the prior, and so does every later survival, quantile and mean, which classical estimators avoid by "
+        "taking that hazard as 0. For curves given survival to the first entry, subtract it from the times."
+    )
+    return [(ExtrapolationWarning, message)]
 
 
 def _seed(random_seed: int | np.random.Generator | None) -> int:

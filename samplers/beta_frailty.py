@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from hazardry.core import paths
-from hazardry.core.outcomes import Surv
+from hazardry.core.risk_sets import RiskSets
 from hazardry.samplers.beta_integrals import ExponentialMarginal
 from hazardry.samplers.beta_paths import Stratum
 from hazardry.samplers.chains import Point, Sampler, collect
@@ -23,26 +22,13 @@ class BetaFrailtyGibbs(Sampler):
     sweeps = 2
 
     def __init__(
-        self,
-        block: RegressionBlock,
-        strata: list[Stratum],
-        marginal: ExponentialMarginal,
-        outcome: Surv,
-        weights: np.ndarray,
+        self, block: RegressionBlock, strata: list[Stratum], marginal: ExponentialMarginal, risk: RiskSets
     ) -> None:
-        self.block, self.strata, self.marginal, self.outcome, self.weights = (
-            block,
-            strata,
-            marginal,
-            outcome,
-            weights,
-        )
-        self.dying = np.repeat(np.arange(len(weights)), (weights * outcome.event).astype(np.int64))
-        ends = np.array([outcome.entry, np.nextafter(outcome.exit, -np.inf), outcome.exit])
-        self.lookups = [np.unique(ends[:, stratum.rows], return_inverse=True) for stratum in strata]
+        self.block, self.strata, self.marginal, self.risk = block, strata, marginal, risk
+        self.dying = np.repeat(np.arange(len(risk.last)), (risk.weights * risk.event).astype(np.int64))
 
     def initial_point(self, rng: np.random.Generator) -> Point:
-        return self.block.initial_point(rng, self._exposure(np.ones(len(self.weights)), rng))
+        return self.block.initial_point(rng, self._exposure(np.ones(len(self.risk.last)), rng))
 
     def begin(self, point: Point, rng: np.random.Generator) -> RegressionState:
         return self.block.begin(point)
@@ -61,14 +47,21 @@ class BetaFrailtyGibbs(Sampler):
 
     def _exposure(self, r: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Each row's weighted sum of v over the jumps that it survives, plus w v for the one at which it dies."""
-        at = np.empty((3, len(r)))
-        for stratum, (times, place) in zip(self.strata, self.lookups, strict=True):
-            path = stratum.draw(
-                r[None, stratum.rows], False, int(rng.integers(2**62)), np.zeros(1, np.int64), times[-1]
-            )
-            at[:, stratum.rows] = paths.accumulate(path, times, False)[0, place.reshape(3, -1)]
-        lethal = (r * (at[2] - at[1]))[self.dying]
-        survived = -np.log1p(rng.random(len(lethal)) * np.expm1(-lethal)) / r[self.dying]
-        return self.weights * (np.where(self.outcome.event, at[1], at[2]) - at[0]) + np.bincount(
-            self.dying, survived, len(r)
+        risk = self.risk
+        between, fixed = np.zeros((2, len(risk.time)))
+        for stratum, low, high in zip(self.strata, risk.bounds, risk.bounds[1:], strict=False):
+            times, seed = risk.time[low:high], int(rng.integers(2**62))
+            path = stratum.draw(r[None, stratum.rows], False, seed, np.zeros(1, np.int64), times[-1])
+            slot = np.searchsorted(times, path.time)
+            at_event = (path.time == times[slot]) & (risk.n_events[low:high][slot] > 0)
+            between[low:high] = np.bincount(slot, path.drift + path.jump * ~at_event, len(times))
+            fixed[low:high] = np.bincount(slot, path.jump * at_event, len(times))
+        # A jump that nobody survives is of the order 1/c, which may be vast, so it stays out of the running sums.
+        outlived = fixed * (risk.n_at_risk > risk.n_events)
+        survived = (
+            risk.sum_while_at_risk(between * (risk.n_at_risk > 0) + outlived)
+            - risk.event * outlived[risk.last]
         )
+        lethal = (r * fixed[risk.last])[self.dying]
+        partly = -np.log1p(rng.random(len(lethal)) * np.expm1(-lethal)) / r[self.dying]
+        return risk.weights * np.maximum(survived, 0.0) + np.bincount(self.dying, partly, len(r))

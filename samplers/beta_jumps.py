@@ -19,6 +19,8 @@ from hazardry.samplers.stream import exponential, gamma, uniform
 N_POWERS = 8
 SLOPE = 1 - math.exp(-1)
 """s ≥ SLOPE × v for v up to 1, which bounds the logistic product by exp(-SLOPE × Σ r × min(v, 1))."""
+CROWDED = 120.0
+_PLATEAU = math.exp(-45)
 _QUICK_TRIES = 6
 _MOST_PIECES = 48
 
@@ -148,6 +150,21 @@ def tied_jump(stream: np.ndarray, b: float, r: np.ndarray, weights: np.ndarray) 
     return _adaptive_jump(stream, b, r, weights, no_survivors(), 0, d / (b + total / 2))
 
 
+@inline
+def crowded_proposal(stream: np.ndarray, c: float, total: float) -> tuple[float, float]:
+    """A proposal for one logistic event whose survivors' Σ r is at least `CROWDED`.
+
+    Returns v and the log level that their product must exceed for v to stand, which is minus infinity if the
+    bound Π ≥ e^(-v Σ r) already shows that it does. The product is at most e^(-(Σ r - 30) v) + e^(-45).
+    """
+    decay = total - 30
+    steep = uniform(stream) * (c + _PLATEAU * (c + decay)) < c
+    v, u = exponential(stream) / (c + decay if steep else c), uniform(stream)
+    if decay * v < 20 and u < 1 - 30 * v - 1e-10:
+        return v, -np.inf
+    return v, math.log(u * (math.exp(-decay * v) + _PLATEAU))
+
+
 @kernel
 def logistic_jump(stream: np.ndarray, c: float, d: float, survivors: Survivors, slot: int) -> float:
     """A draw from the density ∝ s^(d - 1) e^(-cv) Π_surviving (1 - r s): equation (20) of De Blasi and Hjort."""
@@ -207,7 +224,8 @@ def _adaptive_jump(
     size = 8 * _MOST_PIECES
     work = np.empty((8, size))
     low, high, convex_low, convex_high, start, slope, log_mass, mass = work
-    spread = min(1.0, 1.5 / math.sqrt(weights.sum()))
+    n_dying = weights.sum()
+    spread = min(1.0, 1.5 / math.sqrt(n_dying))
     exact, n = False, 0
 
     def bound(j: int) -> None:
@@ -218,6 +236,7 @@ def _adaptive_jump(
             if low[j] > 0
             else high[j] / 1.2
         )
+        touch = min(touch, low[j] + (10 + 2 * n_dying) / b)  # any farther, and the tangent would cancel
         value, tangent = _concave_part(touch, b, r, weights)
         width = high[j] - low[j]
         start[j] = value + tangent * (low[j] - touch) + convex_low[j]

@@ -30,7 +30,7 @@ from hazardry.samplers.polygamma import digamma_rise, trigamma
 from hazardry.samplers.stream import exponential, new_stream, uniform
 
 _FARTHEST_HAZARD = 620.0
-"""Paths are continued until the guess A0 reaches this, and are undefined from there on."""
+"""Paths are continued until the guess A0 reaches this, and are infinite from there on."""
 
 
 class Timeline(NamedTuple):
@@ -154,34 +154,55 @@ def _draw_paths(
     part: int,
     n_stretches: int,
 ) -> Paths:
-    n_slots, dying, dying_from, n_events = len(layout.mass), layout.dying, layout.dying_from, layout.n_events
-    entries, bounds = np.empty((3, len(draws) * (len(dying) + 100))), np.zeros(len(draws) + 1, dtype=np.int64)
-    powers, fixed = np.empty((n_slots * logistic, beta_jumps.N_POWERS)), np.zeros(n_slots)
+    n_slots, bounds = len(layout.mass), np.zeros(len(draws) + 1, dtype=np.int64)
+    entries, n = np.empty((3, len(draws) * (len(layout.dying) + 200))), min(n_slots, n_stretches)
+    powers, fixed, level = np.empty((n_slots * logistic, beta_jumps.N_POWERS)), np.zeros(n), np.empty(n)
     for i, draw in enumerate(draws):
         risks = r[i]
         at_risk, surviving = risk_totals(layout, risks)
         survivors = (
             beta_jumps.logistic_survivors(layout, risks, powers) if logistic else beta_jumps.no_survivors()
         )
-        stream = new_stream(seed, draw, 2 * part)
-        for slot in range(min(n_slots, n_stretches)):
-            c, d = line.c_end[slot], n_events[slot]
-            if d > 0 and logistic:
-                fixed[slot] = beta_jumps.logistic_jump(stream, c, d, survivors, slot)
-            elif d == 1:
-                fixed[slot] = beta_jumps.single_jump(
-                    stream, c + surviving[slot], risks[dying[dying_from[slot]]]
-                )
-            elif d > 1:
-                rows = dying[dying_from[slot] : dying_from[slot + 1]]
+        _single_jumps(new_stream(seed, draw, 3 * part), layout, risks, surviving, logistic, fixed, level)
+        stream = new_stream(seed, draw, 3 * part + 1)
+        for slot in np.flatnonzero(level > -np.inf):
+            c, d = layout.c_end[slot], layout.n_events[slot]
+            if not logistic:
+                rows = layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]
                 fixed[slot] = beta_jumps.tied_jump(
                     stream, c + surviving[slot], risks[rows], layout.weights[rows]
                 )
-        stream = new_stream(seed, draw, 2 * part + 1)
+            elif not beta_jumps.product_exceeds(survivors, slot, fixed[slot], level[slot]):
+                fixed[slot] = beta_jumps.logistic_jump(stream, c, d, survivors, slot)
+        stream = new_stream(seed, draw, 3 * part + 2)
         entries, bounds[i + 1] = append_path(
             stream, line, at_risk, fixed, survivors, n_stretches, entries, bounds[i]
         )
     return as_paths(entries, bounds)
+
+
+@kernel
+def _single_jumps(
+    stream: np.ndarray,
+    layout: Layout,
+    r: np.ndarray,
+    surviving: np.ndarray,
+    logistic: bool,
+    fixed: np.ndarray,
+    level: np.ndarray,
+) -> None:
+    """The fixed jumps that come cheaply, in a loop of their own, which then needs no reference counting.
+
+    `level` is minus infinity where `fixed` is final, finite where it is a proposal, and else infinite.
+    """
+    n_events, c_end, dying, dying_from = layout.n_events, layout.c_end, layout.dying, layout.dying_from
+    for slot in range(len(fixed)):
+        fixed[slot], level[slot] = 0.0, np.inf if n_events[slot] else -np.inf
+        if n_events[slot] == 1.0 and not logistic:
+            size = beta_jumps.single_jump(stream, c_end[slot] + surviving[slot], r[dying[dying_from[slot]]])
+            fixed[slot], level[slot] = size, -np.inf
+        elif n_events[slot] == 1.0 and surviving[slot] >= beta_jumps.CROWDED:
+            fixed[slot], level[slot] = beta_jumps.crowded_proposal(stream, c_end[slot], surviving[slot])
 
 
 @kernel
@@ -205,34 +226,55 @@ def append_path(
 
     `at_risk` is Σ r in each slot and `fixed` the jump at its end, or 0. `entries` has the rows time, drift and
     jump, of which `used` columns are full. Returns it, grown if need be, and the new count.
+    """
+    start = stream[0]
+    while True:
+        full = _write_path(stream, line, at_risk, fixed, survivors, n_stretches, entries, used)
+        if full >= 0:
+            return entries, full
+        stream[0], entries = start, _grown(entries)
+
+
+@kernel
+def _write_path(
+    stream: np.ndarray,
+    line: Timeline,
+    at_risk: np.ndarray,
+    fixed: np.ndarray,
+    survivors: Survivors,
+    n_stretches: int,
+    entries: np.ndarray,
+    used: int,
+) -> int:
+    """As `append_path`, but returns only the count, which is -1 if there was no room.
 
     With b = c + Σ r, the density of v is at most a log-uniform one from the threshold to 1 / (b + 1), plus an
     exponential one above that, plus under the logistic link a slow exponential for v above 1.
     """
     times, guessed, c_end, is_stop = line.time, line.guessed, line.c_end, line.is_stop
     log_range, clock, drift = -math.log(line.threshold), exponential(stream), 0.0
-    time, hazard, c = 0.0, 0.0, line.c_origin
+    time, hazard, c, n_logistic = 0.0, 0.0, line.c_origin, len(survivors.powers)
     for k in range(n_stretches):
         total = at_risk[k] if k < len(at_risk) else 0.0
-        logistic = k < len(survivors.powers) and total > 0
+        logistic = k < n_logistic and total > 0
         decay, length = SLOPE * total if logistic else total, guessed[k] - hazard
         plateau = math.exp(-decay) / SLOPE if logistic and decay < 700 else 0.0
         n_pieces = 0 if not length > 0 else 1 if c == c_end[k] else int(4 * length) + 1
         for piece in range(n_pieces):  # c falls by under a quarter within a piece
-            width = length / n_pieces
+            width = length if n_pieces == 1 else length / n_pieces
             c_low = c_end[k] if piece == n_pieces - 1 else max(c * math.exp(-width), c_end[k])
             mass = c * width if c == c_low else c - c_low
             b = (c + c_low) / 2 + total
             typical = 1 / (b + 1)
             small = line.threshold * typical
-            gain = mass * small * (1 - small * (b - 0.5) / 2 + (small * b) ** 2 / 6)
-            scale = max(1.0, min(line.coarsening, c_low / 1000))
+            gain = mass * small * (1 - small * (b - 0.5) / 2 + (small * b) ** 2 * (1 / 6))
+            scale = max(1.0, min(line.coarsening, c_low * 0.001))
             if scale > 1.0:
                 mean = mass * trigamma(b) if c == c_low else digamma_rise(c_low + total, mass)
                 gain = mean - (mean - gain) / scale
             near, far = (1 + typical) * log_range, (b + 2) / (c_low + decay)
             rate = (near + far + (plateau / c_low if plateau > 0 else 0.0)) * c * width
-            expected, done = rate / (scale * scale), 0.0
+            expected, done = rate if scale == 1.0 else rate / (scale * scale), 0.0
             while clock < expected * (1 - done):
                 drift, done = drift + gain * clock / expected, done + clock / expected
                 clock, pick = exponential(stream), uniform(stream) * rate / (c * width)
@@ -252,17 +294,17 @@ def append_path(
                     kept = level < math.exp(-excess - total * v)
                 if kept:
                     if used == entries.shape[1]:
-                        entries = _grown(entries)
+                        return -1
                     entries[0, used] = min(time + (times[k] - time) * (piece + done) / n_pieces, times[k])
                     entries[1, used], entries[2, used], drift, used = drift, v * scale, 0.0, used + 1
             clock, drift, c = clock - expected * (1 - done), drift + gain * (1 - done), c_low
         time, hazard = times[k], guessed[k]
         if is_stop[k]:
             if used == entries.shape[1]:
-                entries = _grown(entries)
-            entries[0, used], entries[1, used] = time, np.nan if math.isnan(hazard) else drift
+                return -1
+            entries[0, used], entries[1, used] = time, np.inf if math.isnan(hazard) else drift
             entries[2, used], drift, used = fixed[k] if k < len(fixed) else 0.0, 0.0, used + 1
-    return entries, used
+    return used
 
 
 @kernel

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -119,7 +120,10 @@ def progress(description: str, total: int, shown: bool) -> Iterator[Callable[[in
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
-    console = Console(file=None if "ipykernel" in sys.modules else sys.stderr)
+    has_widgets = (
+        "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+    )  # rich needs them in a notebook
+    console = Console() if has_widgets else Console(stderr=True, force_jupyter=False)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     with Progress(*columns, console=console, redirect_stdout=False, redirect_stderr=False) as bar:
         task = bar.add_task(description, total=total)

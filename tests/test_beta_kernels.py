@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from hazardry.core.beta_process import BetaProcess
+from hazardry.core.data import prepare
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
 from hazardry.samplers import beta_jumps, polygamma
 from hazardry.samplers.beta_integrals import ExponentialMarginal, log_tie_integral
 from hazardry.samplers.beta_layout import lay_out
 from hazardry.samplers.beta_logistic import LogisticMarginal
+from hazardry.samplers.beta_paths import Stratum
 from hazardry.samplers.stream import new_stream
 
 ENTRY = np.array([0, 0, 0.5, 0, 1, 0, 2, 0, 4.5])
@@ -142,3 +144,13 @@ def test_logistic_jump(c, d, r, count):
     assert_drawn_from(
         lambda stream: beta_jumps.logistic_jump(stream, float(c), float(d), survivors, 0), log_density
     )
+
+
+@pytest.mark.parametrize(("c", "r", "count"), [(1.0, 0.1, 1300), (1e-25, 0.05, 2500)])
+def test_jump_of_a_whole_path_in_a_crowded_risk_set(c, r, count):
+    rows = {"t": [1.0, 2.0], "e": [1, 0], "n": [1, count]}
+    data = prepare("Surv(t, e) ~ 1", rows, outcomes=(Surv,), right_side="relative", weights="n")
+    (stratum,) = Stratum.each(data, BetaProcess(rate=0.1, concentration=c))
+    paths = stratum.draw(np.tile([0.5, r], (10_000, 1)), True, 1, np.arange(10_000), 1.0)
+    sizes = iter(paths.jump[paths.time == 1.0])
+    assert_drawn_from(lambda _: next(sizes), U - c * np.exp(U) + count * np.log1p(r * np.expm1(-np.exp(U))))

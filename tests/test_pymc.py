@@ -18,8 +18,20 @@ CHAIN = {"first_shape": 2.0, "first_rate": 4.0, "smoothness": 3.0}
 
 def log_density(model):
     """Of the untransformed variables. Interpreted, since compiling would take far longer than running."""
-    pymc_model = pm.model.transform.conditioning.remove_value_transforms(model.pymc_model)
-    return pymc_model.compile_logp(mode="FAST_COMPILE")
+    own, values = model.pymc_model, {}
+    function = own.compile_logp(jacobian=False, mode="FAST_COMPILE")
+
+    def density(point):
+        for variable in own.free_RVs:
+            value, transform = point[variable.name], own.rvs_to_transforms[variable]
+            if transform is not None:
+                value = transform.forward(
+                    pm.math.constant(value, dtype="float64"), *variable.owner.inputs
+                ).eval(mode="FAST_COMPILE")
+            values[own.rvs_to_values[variable].name] = value
+        return function(values)
+
+    return density
 
 
 @pytest.mark.parametrize("mode", ["CVM", "NUMBA"])

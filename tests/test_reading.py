@@ -62,6 +62,7 @@ ORDINARY = {
     "spaces": CLEAN.replace(",", " ,\xa0").replace("\n", " \n"),
     "decomposed": CLEAN.replace("å", "a\u030a"),
     "infinity": CLEAN.replace("inf", "∞"),
+    "full-width digits": CLEAN.replace("3.25", "３．２５"),
     "NA": CLEAN.replace(",,", ",N/A,"),
     "dot": CLEAN.replace(",,", ",.,"),
     "yes and no": CLEAN.replace(",1\n", ",Yes\n").replace(",0\n", ",no\n"),
