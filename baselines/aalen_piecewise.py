@@ -35,7 +35,7 @@ def piecewise(data: SurvivalData[Surv], method: str, breaks: Any) -> "PiecewiseA
     """Estimate the levels of each piece on its own. Row i is at risk in it for the time e_i.
 
     "piecewise" maximises Σ_events log x_i'α - Σ_i e_i x_i'α over α ≥ 0; its covariance is the inverse of the
-    observed information. "nonnegative" minimises α'Gα - 2 α' Σ_events x_i over α ≥ 0, with G = Σ_i e_i x_i x_i';
+    expected information. "nonnegative" minimises α'Gα - 2 α' Σ_events x_i over α ≥ 0, with G = Σ_i e_i x_i x_i';
     its covariance is G⁻¹ (Σ_events x_i x_i') G⁻¹. Both covariances leave the constraint out of account.
     """
     edges, outcome, n_terms = _edges(data, breaks), data.outcome, len(data.terms)
@@ -60,7 +60,7 @@ def piecewise(data: SurvivalData[Surv], method: str, breaks: Any) -> "PiecewiseA
             continue
         if method == "piecewise":
             expected, solved = concave_maximum(log_rate, x, counts, np.ones(len(seen)))
-            spread = _inverse((x.T * (counts / (x @ expected) ** 2)) @ x)[0]
+            spread = _inverse(_information(scaled, exposure, expected))[0]
             log_likelihood += counts @ np.log(x @ expected) - expected.sum()
             unsolved += [name] * (not solved)
         else:
@@ -82,6 +82,15 @@ def piecewise(data: SurvivalData[Surv], method: str, breaks: Any) -> "PiecewiseA
             ConvergenceWarning, f"The likelihood was not maximised in {listing(unsolved)}. Use fewer breaks."
         )
     return fit
+
+
+def _information(x: np.ndarray, exposure: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Σ e x x' / x'α, with each term given half an event at least, so that a level of 0 is not certain.
+
+    The observed information sees only the rows with events, and is nearly singular in a piece with few.
+    """
+    hazard = x @ np.maximum(expected, 0.5)
+    return (x.T * np.divide(exposure, hazard, out=np.zeros_like(hazard), where=hazard > 0)) @ x
 
 
 def _edges(data: SurvivalData[Surv], breaks: Any) -> np.ndarray:

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from monte_carlo import Z
 from scipy import integrate, optimize, stats
 
 import hazardry as hz
 from hazardry.baselines import aalen, monotone_aalen_limits
+from monte_carlo import Z
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::hazardry.InconsistentEstimatorWarning", "ignore::hazardry.RankWarning"
@@ -106,6 +106,12 @@ def test_piecewise_levels_solve_their_constrained_problem(melanoma, method):
     levels = fit.coefficients(1).values.ravel()
     assert (levels == 0).any()
     np.testing.assert_allclose(levels, best(loss, 4).x, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS[3:])
+def test_piecewise_errors_for_two_groups_are_those_of_poisson_rates(method):
+    fit = aalen("Surv(t, e) ~ x", SET_T, method=method, breaks=1)
+    np.testing.assert_allclose(numbers(fit.hazard({"x": [0, 1]}, 1)), [[2 / 9, 2**0.5 / 9], [4 / 10, 2 / 10]])
 
 
 def test_piecewise_summaries_agree_with_its_curve(melanoma):
