@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.core.errors import DataError, refuse_rows
+from hazardry.core.beta_process import BetaProcess
+from hazardry.core.errors import DataError, by_name, refuse_rows
 from hazardry.core.fit import checked_times
-from hazardry.core.monotone import beta_processes, check_not_negative, log_jump_rate
+from hazardry.core.monotone import check_not_negative, log_jump_rate
 from hazardry.core.rates import Rate, checked_rate, integrate_rates, numeric_columns
 from hazardry.core.tables import as_frame
 
@@ -113,7 +114,7 @@ def _distribution(covariates: Any, terms: list[str], weights: str | None) -> tup
 
 def _emphasis(prior: Any, terms: list[str], times: np.ndarray) -> np.ndarray:
     """c_j α0_j up to a common factor, of shape (times, terms)."""
-    priors = beta_processes(prior, terms)
+    priors = by_name("prior", prior, terms, BetaProcess)
     if not isinstance(prior, Mapping):
         return np.ones((len(times), len(terms)))
     logs = np.column_stack([log_jump_rate(one, times) for one in priors])

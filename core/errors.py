@@ -2,10 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 class DataError(ValueError):
@@ -87,6 +89,17 @@ def one_of(name: str, value: Any, options: Sequence[Any]) -> None:
     """Refuse an argument that is not among its options."""
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise DataError(f"{name} must be one of {listing(list(options), 20)}, not {value!r}.")
+
+
+def by_name(name: str, given: Any, keys: list[str], kind: type[T]) -> list[T]:
+    """An argument for each key, from one `kind` for all or a dict of them. What is left out is `kind()`."""
+    chosen = given if isinstance(given, Mapping) else dict.fromkeys(keys, given)
+    if unknown := [key for key in chosen if key not in keys]:
+        raise DataError(f"{name} names {listing(unknown)}, but the terms are {listing(keys, 20)}.")
+    values = [kind() if chosen.get(key) is None else chosen[key] for key in keys]
+    if not all(isinstance(value, kind) for value in values):
+        raise DataError(f"{name} must be a hz.{kind.__name__}, or a dict of them by term, not {given!r}.")
+    return values
 
 
 def positive(name: str, value: Any, zero: bool = False) -> float:

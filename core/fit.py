@@ -289,6 +289,3 @@ def checked_times(times: Any) -> np.ndarray:
     if values.ndim > 1 or values.size == 0 or not np.isfinite(values).all() or (values < 0).any():
         raise DataError(f"times must be one or more finite numbers from 0 on, not {times!r}.")
     return np.unique(values)
-
-
-_checked_times = checked_times

@@ -1,13 +1,12 @@
 """What the methods for the monotone Aalen model share: every term adds hazard, and none takes any away."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hazardry.core.beta_process import BetaProcess
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, listing, refuse_rows
+from hazardry.core.errors import refuse_rows
 from hazardry.core.risk_sets import RiskSets
 
 
@@ -53,17 +52,6 @@ def inconsistency(estimator: str) -> str:
         'hz.GammaChainAalen and hz.baselines.aalen(method="piecewise", "nonnegative", "ols" or "wls") do not '
         "have this fault."
     )
-
-
-def beta_processes(prior: Any, terms: list[str]) -> list[BetaProcess]:
-    """Each term's prior, from None, one prior for all, or a dict of them by term. Defaults are not filled in."""
-    by_term = prior if isinstance(prior, Mapping) else dict.fromkeys(terms, prior)
-    if unknown := [name for name in by_term if name not in terms]:
-        raise DataError(f"prior names {listing(unknown)}, but the terms are {listing(terms, 20)}.")
-    priors = [BetaProcess() if by_term.get(term) is None else by_term[term] for term in terms]
-    if not all(isinstance(one, BetaProcess) for one in priors):
-        raise DataError(f"prior must be a hz.BetaProcess, or a dict of them by term, not {prior!r}.")
-    return priors
 
 
 def log_jump_rate(prior: BetaProcess, times: np.ndarray) -> np.ndarray:

@@ -41,12 +41,12 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 def select_columns(frame: pd.DataFrame, names: Iterable[str], name: str = "data") -> pd.DataFrame:
     """A copy of the named columns, each as numbers, booleans, dates, durations or categories.
 
-    A name also finds the one column that differs from it only in case or in surrounding spaces.
+    A name also finds the one column that differs from it only in case, or in spaces and underscores.
     """
     available = [str(column) for column in frame.columns]
     columns = {}
     for wanted in dict.fromkeys(names):
-        alike = [column for column in available if column.strip().casefold() == wanted.casefold()]
+        alike = [column for column in available if _words(column) == _words(wanted)]
         found = alike[0] if len(alike) == 1 else wanted
         if found not in available:
             by_case = {column.strip().lower(): column for column in available}
@@ -66,6 +66,10 @@ def select_columns(frame: pd.DataFrame, names: Iterable[str], name: str = "data"
 def is_categorical(column: Any) -> bool:
     """Whether a column holds categories rather than amounts."""
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+
+
+def _words(name: str) -> list[str]:
+    return name.casefold().replace("_", " ").split()
 
 
 def _plain(column: pd.Series, name: str) -> pd.Series:

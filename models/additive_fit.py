@@ -14,7 +14,6 @@ from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.samplers.chains import available_cores, in_threads
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -36,15 +35,14 @@ class BayesianAdditiveFit(AdditiveFit, BayesianFit):
         return self._cumulative_hazard(rows, times)
 
     def _average_intensity(self, times: np.ndarray) -> Draws:
-        at_risk, draws = self._mean_at_risk, np.arange(np.prod(self._shape))
+        at_risk = self._mean_at_risk
         horizon = min(times[-1], self._time_scale)  # nobody is at risk later
 
         def run(batch: np.ndarray) -> np.ndarray:
             components = self._components(batch, horizon)
             return np.sum([weighted_hazard(c, at_risk, j, times) for j, c in enumerate(components)], axis=0)
 
-        batches = np.array_split(draws, int(np.clip(len(draws) * self._path_length() / 4e5, 1, len(draws))))
-        return self._draws(np.concatenate(in_threads(run, batches, min(len(batches), available_cores()))))
+        return self._draws(self._map_draws(run, self._path_length()))
 
     def _summary_parts(self) -> list[Estimate]:
         return [self._summary_term_curves(self._cumulative_coefficients)]

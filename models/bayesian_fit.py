@@ -147,6 +147,14 @@ class BayesianFit(Fit):
             message = f"The chains may not have converged: {'; '.join(problems)}. Raise draws= and tune=."
             self._warn(ConvergenceWarning, message)
 
+    def _map_draws(
+        self, function: Callable[[np.ndarray], np.ndarray], length: float, draws: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A function of the draws' numbers, in threads, on few enough at a time for `length` values each."""
+        draws = np.arange(np.prod(self._shape)) if draws is None else draws
+        batches = np.array_split(draws, int(np.clip(len(draws) * length / _ENTRIES_PER_BATCH, 1, len(draws))))
+        return np.concatenate(in_threads(function, batches, min(len(batches), available_cores())))
+
     def _map_paths(
         self,
         rows: Rows,
@@ -161,17 +169,16 @@ class BayesianFit(Fit):
                 f"Time {horizon:g} is too far past the follow-up, which ends at {self._follow_up.max():g}; "
                 f"the limit is {limit:g}. Check the unit of time."
             )
-        draws = np.arange(np.prod(self._shape)) if draws is None else draws
         check_memory(
-            f"Draws for {len(rows.x):,} rows", len(draws) * len(rows.x), "Ask for fewer rows in one call."
+            f"Draws for {len(rows.x):,} rows",
+            self._values_per_cell() * len(rows.x),
+            "Ask for fewer rows in one call.",
         )
-        length = self._path_length() * max(1.0, horizon / self._time_scale)
-        batches = np.array_split(draws, int(np.clip(len(draws) * length / _ENTRIES_PER_BATCH, 1, len(draws))))
 
         def run(batch: np.ndarray) -> np.ndarray:
             return np.stack([summarise(row) for row in (source or self._paths)(batch, rows, horizon)], axis=1)
 
-        return np.concatenate(in_threads(run, batches, min(len(batches), available_cores())))
+        return self._map_draws(run, self._path_length() * max(1.0, horizon / self._time_scale), draws)
 
     @property
     def _time_scale(self) -> float:

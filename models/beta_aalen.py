@@ -12,9 +12,16 @@ from hazardry.core.additive import MeanAtRisk
 from hazardry.core.archive import record
 from hazardry.core.beta_process import MAX_GUESSED_HAZARD, BetaProcess
 from hazardry.core.data import Rows, prepare
-from hazardry.core.errors import HazardryWarning, InconsistentEstimatorWarning, one_of, positive, warn
+from hazardry.core.errors import (
+    HazardryWarning,
+    InconsistentEstimatorWarning,
+    by_name,
+    one_of,
+    positive,
+    warn,
+)
 from hazardry.core.limits import check_count
-from hazardry.core.monotone import beta_processes, check_monotone, check_not_negative, inconsistency
+from hazardry.core.monotone import check_monotone, check_not_negative, inconsistency
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
@@ -171,7 +178,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             strata=False,
         )
         check_monotone(rows)
-        given, follow_up = beta_processes(prior, rows.terms), float(rows.follow_up[0])
+        given, follow_up = by_name("prior", prior, rows.terms, BetaProcess), float(rows.follow_up[0])
         typical = (rows.weights @ rows.x) / (rows.weights @ (rows.x > 0))
         exposure = (rows.weights * (rows.outcome.exit - rows.outcome.start)) @ (rows.x / typical).sum(axis=1)
         rate = min(max(rows.n_events, 0.5) / (exposure or 1.0), MAX_GUESSED_HAZARD / 2 / (follow_up or 1.0))

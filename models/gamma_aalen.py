@@ -39,12 +39,19 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
         """The share of the observed events that each term caused, over `term`."""
         if self.data.n_events == 0:
             raise DataError("There are no events to share out.")
-        dying, shares = self.data.outcome.event, []
-        for draws in self._row_batches():
+        dying = self.data.outcome.event
+
+        def shares(draws: np.ndarray) -> np.ndarray:
             parts = self._at_own_times(draws, self.data.outcome.exit, cumulative=False)[:, :, dying]
-            parts = parts / np.maximum(parts.sum(axis=0), 1e-300)
-            shares.append((parts @ self.data.weights[dying]).T / self.data.n_events)
-        return labelled("Share of events", self._draws(np.concatenate(shares)), {"term": self.data.terms})
+            return (
+                parts / np.maximum(parts.sum(axis=0), 1e-300) @ self.data.weights[dying]
+            ).T / self.data.n_events
+
+        return labelled(
+            "Share of events",
+            self._draws(self._map_draws(shares, self.data.x.size)),
+            {"term": self.data.terms},
+        )
 
     def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
         return [self._component(j, draws, horizon) for j in range(len(self.chains))]

@@ -144,11 +144,6 @@ class GammaChainFit(BayesianFit):
             parts.append(self._own_multiples(draws, j) * values[:, place])
         return np.array(parts)
 
-    def _row_batches(self) -> list[np.ndarray]:
-        """The draws, in batches for which an array over draws, rows and components stays small."""
-        n = int(np.prod(self._shape))
-        return np.array_split(np.arange(n), int(np.clip(n * len(self.data.x) * len(self.chains) / 1e6, 1, n)))
-
     def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
         outcome = self.data.outcome
         is_surv = isinstance(outcome, Surv)
@@ -183,11 +178,9 @@ class GammaChainFit(BayesianFit):
             data.row_of[rows[np.argsort(subject, kind="stable")]],
             np.cumsum(np.bincount(subject)) - np.bincount(subject),
         )
-        values = np.concatenate(
-            [
-                np.add.reduceat(self._row_log_likelihood(b)[:, order], starts, axis=1)
-                for b in self._row_batches()
-            ]
+        values = self._map_draws(
+            lambda draws: np.add.reduceat(self._row_log_likelihood(draws)[:, order], starts, axis=1),
+            len(rows) * len(self.chains),
         )
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], "subject": labels}
         return xr.Dataset(

@@ -1,6 +1,5 @@
 """The prior and the likelihood of gamma chains as PyTensor graphs."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from hazardry.core import compat
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import DataError, HazardryWarning, TiesWarning, listing
+from hazardry.core.errors import DataError, HazardryWarning, TiesWarning, by_name
 from hazardry.core.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD, GammaChain
 from hazardry.core.monotone import check_monotone
 from hazardry.core.outcomes import Interval, Surv
@@ -94,12 +93,7 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     knots follow the rule for rounding error, or a knot could fall on the wrong side of a whole tie.
     """
     names, outcome = component_names(data), data.outcome
-    by_name = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
-    if unknown := [name for name in by_name if name not in names]:
-        raise DataError(f"prior names {listing(unknown)}, but the components are {listing(names, 20)}.")
-    priors = [GammaChain() if by_name.get(name) is None else by_name[name] for name in names]
-    if not all(isinstance(one, GammaChain) for one in priors):
-        raise DataError(f"prior must be a hz.GammaChain, or a dict of them by name, not {prior!r}.")
+    priors = by_name("prior", prior, names, GammaChain)
     priors = [
         one if not one.knots else replace(one, knots=np.unique(data.snap(np.array(one.knots))))
         for one in priors

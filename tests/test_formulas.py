@@ -69,6 +69,12 @@ def test_bases_keep_their_knots_and_count_weights():
     np.testing.assert_allclose(weighted.rows(DATA.head(2)).x, repeated.rows(DATA).x[:2], atol=1e-12)
 
 
+def test_a_name_finds_its_one_near_spelling():
+    assert rows("Surv(follow_up, e) ~ 1", {"Follow up ": [3], "E": [1]}).outcome.exit.tolist() == [3]
+    with pytest.raises(hz.DataError, match="no column 'age'"):
+        rows("Surv(t, e) ~ age", DATA.assign(Age=DATA["a"], AGE=DATA["b"]))
+
+
 def test_dates_subtract_to_days():
     start = pd.Series(pd.to_datetime(["2020-02-27", "2021-01-01"]))
     dates = {"start": start.dt.date, "end": start + pd.to_timedelta([3, 0.5], "D"), "e": [1, 1]}
