@@ -97,9 +97,9 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
     >>> import hazardry as hz
     >>> model = hz.DirichletSurvival("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis())
     >>> fit = model.fit(random_seed=1, progressbar=False)
-    >>> fit.survival(times=30).values.round(1)
-    array([[0.4],
-           [0.6]])
+    >>> fit.survival(times=10).values.round(1)
+    array([[0.9],
+           [0.8]])
     """
 
     methods = ("hybrid", "gibbs", "exact")

@@ -98,7 +98,10 @@ def test_discrete_time_agrees_with_brute_force(prior_draws):
     fit = model.fit(1500, **QUIET)
     with pytest.warns(hz.ExtrapolationWarning):
         fit.origin.survival(times=3.5)
-    elapsed, origin = fit.survival(times=[1, 1.9, 2, 3]).draws, fit.origin.survival(times=[1, 1.9, 2, 3]).draws
+    elapsed, origin = (
+        fit.survival(times=[1, 1.9, 2, 3]).draws,
+        fit.origin.survival(times=[1, 1.9, 2, 3]).draws,
+    )
     values = np.hstack(curves)
     mc.assert_agree(mc.of_draws(elapsed, origin), mc.of_weighted(values, log_likelihood(w, f, rows)))
     inclusive = log_likelihood(w, f, lambda origin, end: rows(origin, end, 4))
