@@ -18,7 +18,6 @@ from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.samplers import dirichlet_paths
-from hazardry.samplers.chains import available_cores, in_threads
 from hazardry.samplers.dirichlet import LOG_WEIGHT
 from hazardry.samplers.stream import subseed
 
@@ -69,12 +68,13 @@ class DirichletFit(BayesianFit):
         end = self._follow_up[groups].min() if tau is None else positive("tau", tau)
         end = float(self.data.snap(np.array([end]))[0])
         beyond = self._check_reach(rows, np.array([end]), warning=True).max(axis=0)
-        chances = []
-        for batch in self._batches(self._path_length()):
+
+        def chances(batch: np.ndarray) -> np.ndarray:
             one, other = self._paths(batch, rows, end)
-            chances.append(dirichlet_paths.outlives(one, other, end))
+            return dirichlet_paths.outlives(one, other, end)
+
         term = " > ".join(self.data.group_name(group) for group in groups)
-        numbers = self._draws(np.concatenate(chances))
+        numbers = self._draws(self._map_draws(chances, self._path_length()))
         return labelled(
             f"Chance of outliving to {end:g}", numbers, {"term": [term]}, {"extrapolated": beyond}
         )
@@ -168,11 +168,6 @@ class DirichletFit(BayesianFit):
     def _split_seed(self, group: int) -> int:
         return subseed(self.path_seed, 2**40 + self._partitions[group].first)
 
-    def _batches(self, length: int) -> list[np.ndarray]:
-        """The draws, few enough at a time for `length` numbers each to take little memory."""
-        draws = np.arange(np.prod(self._shape))
-        return np.array_split(draws, min(len(draws), 1 + len(draws) * length // 400_000))
-
     def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
         groups, place = np.unique(rows.group, return_inverse=True)
         located = {group: (*self._locate(group, times), self._split_seed(group)) for group in groups}
@@ -184,8 +179,9 @@ class DirichletFit(BayesianFit):
             ]
             return np.stack(curves, axis=1)[:, place]
 
-        batches = self._batches(max(len(partition.shape) for partition, _ in self._partitions))
-        return self._draws(np.concatenate(in_threads(run, batches, min(len(batches), available_cores()))))
+        return self._draws(
+            self._map_draws(run, max(len(partition.shape) for partition, _ in self._partitions))
+        )
 
     def _path_length(self) -> int:
         return max(

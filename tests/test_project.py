@@ -1,0 +1,113 @@
+"""The project's own promises: import directions, a light start, examples that run, and studies that run."""
+
+import ast
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hazardry as hz
+from hazardry import cli
+
+ROOT = Path(__file__).parent.parent
+MAY_IMPORT = {
+    "core": {"core"},
+    "samplers": {"core", "samplers"},
+    "baselines": {"core", "baselines"},
+    "models": {"core", "samplers", "baselines", "models"},
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+STUDIES = [
+    path
+    for path in sorted((ROOT / "case_studies").glob("*.py"))
+    if "__main__" in path.read_text(encoding="utf-8")
+]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_import_directions(layer):
+    for path in (ROOT / layer).glob("*.py"):
+        names = [[*name.split("."), ""] for name in imported(path)]
+        assert {name[1] for name in names if name[0] == "hazardry"} <= MAY_IMPORT[layer], path
+        if layer in ("core", "baselines") and path.name != "compat.py":
+            assert not {name[0] for name in names} & {"pymc", "pytensor"}, path
+
+
+def test_studies_use_only_the_public_api():
+    for path in (ROOT / "case_studies").glob("*.py"):
+        assert not [name for name in imported(path) if name.startswith("hazardry.")], path
+
+
+def test_every_public_name_resolves_and_is_documented():
+    for package in (hz, hz.baselines, hz.models):
+        assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+
+
+def test_baselines_default_fits_and_loading_need_no_pymc(tmp_path):
+    script = """
+import sys, hazardry as hz
+assert "numpy" not in sys.modules
+data, formula = hz.datasets.melanoma(), "Surv(years, died) ~ age"
+hz.baselines.cox(formula, data).survival().to_frame()
+assert "arviz" not in sys.modules
+hz.BetaProcessCox(formula, data).fit().save("fit.nc")
+hz.load("fit.nc").survival()
+assert not {"pymc", "pytensor"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_docstring_examples():
+    runner, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), 0
+    for package in ("hazardry", *(f"hazardry.{layer}" for layer in MAY_IMPORT)):
+        for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
+            if module.name != "__main__":
+                for test in doctest.DocTestFinder().find(importlib.import_module(f"{package}.{module.name}")):
+                    attempted += runner.run(test).attempted
+    assert attempted > 20
+    assert runner.failures == 0
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_pages_link_to_what_exists_and_their_examples_run(page, tmp_path, monkeypatch):
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    links = re.findall(
+        r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
+    )
+    assert [link for link in links if not (page.parent / link).exists()] == []
+    monkeypatch.chdir(tmp_path)
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+        for line in code.replace("\\\n", " ").splitlines():
+            if language == "sh" and line.startswith("hazardry "):
+                assert cli.main(shlex.split(line, comments=True)[1:]) == 0, line
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning", "error::hazardry.FailedReplicationWarning")
+@pytest.mark.parametrize("script", STUDIES, ids=lambda path: path.stem)
+def test_quick_form_of_each_study(script, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [script.name, "--quick", "--workers", "1", "--out", os.fspath(tmp_path)])
+    runpy.run_path(os.fspath(script), run_name="__main__")
+    assert list(tmp_path.glob("*.png"))
+    assert list(tmp_path.glob("*.md"))
+    assert any(f"case_studies/{script.name}" in page.read_text(encoding="utf-8") for page in PAGES)

@@ -1,0 +1,141 @@
+"""Saved fits: they predict identically, old files keep opening, and bad files are explained.
+
+`tests/saved/v<format>/` holds a small file of each fit with what it predicted when it was written. Those files
+never change. `python tests/test_saving.py` writes only the ones that are missing.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import hazardry as hz
+from catalogue import ENTRIES, ordinary
+from hazardry.core import archive
+
+pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+SAVED, SUBJECTS = Path(__file__).parent / "saved", {"x": [0, 1]}
+
+
+def predictions(fit):
+    estimates = [
+        fit.survival(SUBJECTS, [0.5, 3, 7.7, 30]),
+        fit.cumulative_hazard(SUBJECTS, 6),
+        fit.quantile(0.4, SUBJECTS),
+        fit.restricted_mean(9, SUBJECTS),
+        *([fit.origin.survival(SUBJECTS, 0)] if hasattr(fit, "origin") else []),
+    ]
+    tables = [fit.summary(), *(estimate.to_frame() for estimate in estimates)]
+    return np.concatenate([table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables])
+
+
+@pytest.mark.parametrize("entry", ENTRIES, ids=str)
+def test_round_trip(entry, tmp_path):
+    fit = entry.fit(ordinary(), draws=10)
+    fit.save(tmp_path / "fit.nc")
+    loaded = hz.load(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(predictions(loaded), predictions(fit))
+    assert repr(loaded) == repr(fit)
+    assert (SAVED / f"v{archive.FORMAT_VERSION}" / f"{entry}.nc").exists()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("v*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_files_of_every_released_format_predict_as_they_did(path):
+    np.testing.assert_allclose(
+        predictions(hz.load(path)), json.loads(path.with_suffix(".json").read_text()), rtol=1e-8, atol=1e-11
+    )
+
+
+def test_formulas_columns_and_priors_of_every_kind_survive(tmp_path, melanoma):
+    from scipy import stats
+
+    start = pd.Timestamp("1970-01-01")
+    data = melanoma.assign(
+        start=start, end=start + pd.to_timedelta(melanoma["days"], "D"), big=melanoma["thickness"] > 2
+    )
+    data = data.astype({"ulcer": "category"}).set_axis([f"patient {i}" for i in range(205)])
+    formula = 'Surv(end - start, status == "melanoma") ~ bs(age, df=4) + ulcer + big + strata(male)'
+    prior = hz.BetaProcess(guess=stats.weibull_min(1.1, scale=7000), prior_size=4)
+    fit = hz.BetaProcessCox(formula, data, prior=prior, weights=1 + np.arange(205) % 2).fit(
+        20, random_seed=1, progressbar=False
+    )
+    fit.save(tmp_path / "fit.nc")
+    loaded = hz.load(tmp_path / "fit.nc")
+    xr.testing.assert_identical(loaded.survival(data.head(3)).draws, fit.survival(data.head(3)).draws)
+    pd.testing.assert_frame_equal(loaded.data.frame, fit.data.frame)
+    xr.testing.assert_equal(
+        xr.load_dataset(tmp_path / "fit.nc", group="posterior", engine="h5netcdf"), fit.posterior
+    )
+
+
+@pytest.fixture
+def saved(tmp_path):
+    hz.baselines.cox("Surv(t, e) ~ x", ordinary()).save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_bad_files_are_explained(saved):
+    whole = saved.read_bytes()
+    for content, message in (
+        (whole[: len(whole) // 2], "truncated or damaged"),
+        (b"", "not a saved"),
+        (b"t,e\n1,1\n", "not a saved"),
+    ):
+        saved.write_bytes(content)
+        with pytest.raises(hz.DataError, match=message):
+            hz.load(saved)
+    xr.Dataset({"a": ("i", [1])}).to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(hz.DataError, match="a NetCDF file, but not a saved hazardry fit"):
+        hz.load(saved)
+    saved.write_bytes(whole)
+    with h5py.File(saved, "r+") as file:
+        file["array0"][0] += 1
+    with pytest.raises(hz.DataError, match="checksum"):
+        hz.load(saved)
+    with h5py.File(saved, "r+") as file:
+        file.attrs["format_version"] = archive.FORMAT_VERSION + 1
+    with pytest.raises(hz.DataError, match="Upgrade hazardry"):
+        hz.load(saved)
+
+
+def test_a_formula_in_a_file_cannot_run_python(saved, tmp_path):
+    fit = hz.load(saved)
+    fit.data.formula = f"Surv(t, e) ~ I(open('{tmp_path / 'ran'}', 'w'))"
+    fit.save(saved, overwrite=True)
+    with pytest.raises(hz.DataError, match="cannot call 'open'"):
+        hz.load(saved)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_loses_nothing(saved, monkeypatch):
+    def full_disk(self, path, **options):
+        path.write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    before, fit = saved.read_bytes(), hz.load(saved)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        fit.save(saved)
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(saved, overwrite=True)
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hz.HazardryWarning)
+    folder = SAVED / f"v{archive.FORMAT_VERSION}"
+    folder.mkdir(parents=True, exist_ok=True)
+    for entry in ENTRIES:
+        if not (path := folder / f"{entry}.nc").exists():
+            fit = entry.fit(ordinary(), draws=8)
+            fit.save(path)
+            path.with_suffix(".json").write_text(
+                json.dumps([float(f"{value:.12g}") for value in predictions(fit)]) + "\n"
+            )
