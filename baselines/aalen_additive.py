@@ -7,7 +7,7 @@ from hazardry.baselines.aalen_npmle import NpmleAalenFit, npmle
 from hazardry.baselines.aalen_piecewise import PiecewiseAalenFit, piecewise
 from hazardry.core.data import prepare
 from hazardry.core.errors import DataError, one_of, positive
-from hazardry.core.monotone import check_monotone
+from hazardry.core.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
 
 METHODS = ("ols", "wls", "npmle", "nonnegative", "piecewise")
@@ -84,4 +84,7 @@ def aalen(
     if method in ("ols", "wls"):
         return least_squares(rows, method, None if bandwidth is None else positive("bandwidth", bandwidth))
     check_monotone(rows)
-    return npmle(rows) if method == "npmle" else piecewise(rows, method, breaks)
+    fit = npmle(rows) if method == "npmle" else piecewise(rows, method, breaks)
+    for caution in protective_terms(rows):
+        fit._warn(*caution)
+    return fit

@@ -75,9 +75,11 @@ class AalenJohansenFit(KaplanMeierFit):
         """F_j(t), over `row`, `cause` and `time`."""
         return self._cause_curve("Cumulative incidence", self._incidence, self.data.rows(newdata), times)
 
-    def plot(self, ax: "Axes | None" = None, newdata: Any = None, **options: Any) -> "Axes":  # type: ignore[override]
+    def plot(
+        self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any
+    ) -> "Axes":  # type: ignore[override]
         """Draw the cumulative incidence of each cause."""
-        return self.cumulative_incidence(newdata).plot(ax, **options)
+        return self.cumulative_incidence(newdata, times).plot(ax, **options)
 
     def _summary_curves(self) -> Estimate:
         rows, times = self.data.rows(), self._summary_times()

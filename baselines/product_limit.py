@@ -156,7 +156,7 @@ class CountingFit(ClassicalFit):
         return pd.DataFrame(np.transpose(counts).astype(int), index=names, columns=asked)
 
     def plot(
-        self, ax: "Axes | None" = None, newdata: Any = None, at_risk: bool = True, **options: Any
+        self, ax: "Axes | None" = None, newdata: Any = None, *, at_risk: bool = True, **options: Any
     ) -> "Axes":
         """Draw the survival curves with ticks at censoring times and, if `at_risk`, the numbers at risk below."""
         from hazardry.core.plots import add_count_table, mark_times, new_axes

@@ -32,7 +32,7 @@ def main(run: Run) -> None:
 
     cox = hz.baselines.cox(formula, data)
     checks = cox.summary()[["estimate", "sd", "p_value"]].join(
-        cox.test_proportional_hazards()["p_value"], how="right", rsuffix=" of proportionality"
+        cox.test_proportional_hazards()["p_value"].rename("p_value of proportionality"), how="right"
     )
     run.table("cox", checks, digits=3)
     ax = hz.baselines.cox(formula.replace("male", "strata(male)"), data).plot_log_cumulative_hazards()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.archive import record
-from hazardry.core.errors import DataError, positive
+from hazardry.core.errors import Caution, DataError, PriorWarning, positive
 from hazardry.core.guess import Guess
 
 DEFAULT_CONCENTRATION = 1.0
@@ -93,6 +93,20 @@ class BetaProcess:
                 f"The prior {self} guesses a cumulative hazard of {guessed:.3g} by the end of follow-up at "
                 f"{follow_up:g}, where the limit is {MAX_GUESSED_HAZARD:g}. Is it in the data's unit of time?"
             )
+
+    def cautions(self, follow_up: float, crude_rate: float, n_events: int) -> list[Caution]:
+        """A warning if the guess is over 20 times the crude hazard, and weighs enough to show."""
+        guessed = self.mean.cumulative_hazard(np.array([follow_up]))
+        if (
+            guessed[0] <= 20 * crude_rate * follow_up
+            or self.mass_between(np.zeros(1), guessed)[0] < 0.2 * n_events
+        ):
+            return []
+        message = (
+            f"The prior {self} guesses {guessed[0] / (crude_rate * follow_up):,.0f} times the hazard that the data "
+            "show, and pulls the curves down. Is it in the data's unit of time?"
+        )
+        return [(PriorWarning, message)]
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name) for name in ("rate", "guess", "concentration", "prior_size")}

@@ -93,6 +93,7 @@ class SurvivalData(Generic[OutcomeT]):
         first, self.row_of = _merge_rows([self._groups.codes, *outcome.arrays().values(), cluster, *x.T])
         self.outcome: OutcomeT = outcome.take(first)
         self.x, self.terms, self.logistic = x[first], self._design.terms, self._design.logistic
+        self.references = self._design.references
         self.weights = np.bincount(self.row_of, weights=given).astype(float)
         self.group, self.groups = self._groups.codes[first], self._groups.labels
         self.cluster = cluster[first]

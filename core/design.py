@@ -26,6 +26,8 @@ class Design:
     terms : list of str
     logistic : ndarray of bool, shape (terms,)
         The columns written inside `logistic()`.
+    references : dict
+        The level with which each factor's others are compared.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Design:
         marks = [{m[1] in formula.logistic for m in _PLACEHOLDER.finditer(name)} for name in names]
         if any(len(mark) > 1 for mark in marks):
             raise DataError("An interaction must lie wholly inside or wholly outside logistic().")
+        self.references = {formula.factors[key].name: levels[0] for key, levels in self._levels.items()}
         self.logistic = np.array([True in mark for mark in marks], dtype=bool)
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:

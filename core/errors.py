@@ -30,6 +30,14 @@ class InconsistentEstimatorWarning(HazardryWarning):
     """The estimator does not approach the truth however many rows there are."""
 
 
+class AssumptionWarning(HazardryWarning):
+    """The data contradict something that the model takes for granted."""
+
+
+class PriorWarning(HazardryWarning):
+    """A prior is far from the scale of the data, as if it were in another unit."""
+
+
 class ExtrapolationWarning(HazardryWarning):
     """A result lies past the follow-up, where the data say nothing."""
 
@@ -60,6 +68,10 @@ class TiesWarning(HazardryWarning):
 
 class RangeWarning(HazardryWarning):
     """An estimate lies outside the range of what it estimates, such as a survival above 1."""
+
+
+Caution = tuple[type[HazardryWarning], str]
+"""A warning that is yet to be raised."""
 
 
 def warn(category: type[HazardryWarning], message: str) -> None:
@@ -104,7 +116,9 @@ def by_name(name: str, given: Any, keys: list[str], kind: type[T]) -> list[T]:
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
     """An argument as a finite number above zero, or from zero on if `zero`."""
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(
+        value, bool | np.timedelta64
+    )
     if not (is_number and np.isfinite(value) and (value >= 0 if zero else value > 0)):
         raise DataError(
             f"{name} must be a finite number {'from 0 on' if zero else 'above 0'}, not {value!r}."

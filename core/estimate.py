@@ -105,6 +105,10 @@ class Estimate:
             cells = cells.isel({cells[name].dims[0]: _positions(name, cells[name].to_numpy(), wanted)})
         return Estimate(self.name, _renumbered(cells), self._numbers.take(cells["cell"].to_numpy().ravel()))
 
+    def exp(self) -> "Estimate":
+        """The exponential, such as the hazard ratios `fit.coefficients().exp()`."""
+        return Estimate(f"exp({self.name.lower()})", self._cells, self._numbers.exp())
+
     def plot(
         self,
         ax: "Axes | None" = None,

@@ -98,8 +98,9 @@ class Expression:
         self._state: dict[int, dict[str, Any]] = {}
         self._learning = True
         self._weights: np.ndarray | None = None
+        source = self._as_python()
         try:
-            self._tree = ast.parse(self._as_python(), mode="eval").body
+            self._tree = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise DataError(f"{self.text!r} in the formula is not a valid expression.") from error
         self._check(self._tree, depth=0)
@@ -137,11 +138,13 @@ class Expression:
             if token.kind == "text":
                 word = repr(word[1:-1])
             elif is_word and following == "(":
-                word = word.removeprefix("np.")
+                word = word.removeprefix("np.").removeprefix("as.")
                 if word not in FUNCTIONS:
                     raise DataError(
                         f"A formula cannot call {token.value!r} here. Its functions are "
                         f"{', '.join(FUNCTIONS)}; compute anything else as a column first."
+                        + ' For clusters, pass frailty="column".'
+                        * (word in ("frailty", "cluster"))
                     )
             elif token.kind == "quoted" or (is_word and following != "="):
                 word = f"column_{position}"
@@ -294,7 +297,7 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series:
             is_text if is_text.any() else column.notna(),
             column.index,
             f"{name!r} must hold numbers, but holds text",
-            "Convert the column to numbers.",
+            "Convert it to numbers or dates; hz.read_table does so when it reads a file.",
             column,
         )
     return _durations_in_days(column).astype(float)

@@ -112,9 +112,11 @@ class Fit(ABC):
             f"Restricted mean to {tau:g}", numbers, {"row": rows.labels}, {"extrapolated": beyond}
         )
 
-    def plot(self, ax: "Axes | None" = None, newdata: Any = None, **options: Any) -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any
+    ) -> "Axes":
         """Draw the survival curves. `options` go to `Estimate.plot`."""
-        return self.survival(newdata).plot(ax, **options)
+        return self.survival(newdata, times).plot(ax, **options)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the fit, with the columns that it used, to one NetCDF file that `hazardry.load` opens."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from hazardry.core.beta_process import BetaProcess
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import refuse_rows
+from hazardry.core.errors import AssumptionWarning, Caution, listing, refuse_rows
 from hazardry.core.risk_sets import RiskSets
 
 
@@ -22,6 +22,21 @@ def check_monotone(data: SurvivalData[Any]) -> None:
         "an event",
         "Keep the intercept in the formula, or add a term that is positive there.",
     )
+
+
+def protective_terms(data: SurvivalData[Any]) -> list[Caution]:
+    """A warning if least squares with constant coefficients puts a term below 0, with a one-sided p under 0.01."""
+    spent, deaths = data.weights * (data.outcome.exit - data.outcome.start), data.weights * data.outcome.event
+    x = data.x / data.x.max(axis=0)
+    influence = x @ np.linalg.pinv((x.T * spent) @ x)
+    protects = deaths @ influence < -2.33 * np.sqrt(deaths @ influence**2)
+    terms = [term for term, found in zip(data.terms, protects, strict=True) if found and term != "Intercept"]
+    message = (
+        f"By least squares, {listing(terms)} lowers the hazard, but this model lets terms only add to it. Its "
+        "estimate is held above 0, and predictions will be wrong. Make the lowest risk the reference, as with "
+        'C(arm, ref="...") or I(1 - x), or use a Cox model.'
+    )
+    return [(AssumptionWarning, message)] if terms else []
 
 
 def check_not_negative(x: np.ndarray, terms: list[str], labels: Any = None) -> None:

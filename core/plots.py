@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from hazardry.core.errors import DataError
+
 MOST_LEGEND_ENTRIES = 12
 
 
@@ -20,8 +22,12 @@ def literal(text: Any) -> str:
 
 def new_axes(ax: Axes | None) -> Axes:
     """The axes given, or those of a new figure."""
-    if ax is not None:
+    if isinstance(ax, Axes):
         return ax
+    if ax is not None:
+        raise DataError(
+            f"ax must be one matplotlib Axes, not a {type(ax).__name__}. Give subjects as newdata=."
+        )
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
@@ -48,6 +54,10 @@ def plot_table(
     style: dict[str, Any],
 ) -> Axes:
     """Draw the table of an `Estimate`: curves if it runs over time, and intervals otherwise."""
+    if not isinstance(label, str | None):
+        raise DataError(
+            "label must be one text, which goes before each curve's own. Use ax.legend() for more."
+        )
     ax = new_axes(ax)
     columns = list(table.columns[: list(table.columns).index("estimate")])
     if "time" not in dims:
@@ -69,7 +79,8 @@ def plot_table(
 def mark_times(ax: Axes, line: Line2D, times: np.ndarray) -> None:
     """Put a tick on a step curve at each time, unless there are too many to tell apart."""
     x, y = np.asarray(line.get_xdata()), np.asarray(line.get_ydata())
-    if len(times) <= 500:
+    if len(times) <= 500 and len(x):
+        times = times[(times >= x[0]) & (times <= x[-1])]
         height = y[np.searchsorted(x, times, side="right") - 1]
         ax.plot(times, height, "|", color=line.get_color(), markersize=5, markeredgewidth=0.7)
 

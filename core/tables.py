@@ -79,7 +79,7 @@ def _plain(column: pd.Series, name: str) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(column.cat.codes.to_numpy(), labels))
     kind = types.infer_dtype(column, skipna=True)
     absent = column.isna()
-    if absent.all():
+    if absent.all() or (kind == "string" and not column.str.strip().str.len().any()):
         return pd.Series(np.full(len(column), np.nan))
     if kind in ("boolean", "integer") and not absent.any():
         return pd.Series(column.to_numpy(dtype=bool if kind == "boolean" else np.int64))
@@ -90,5 +90,13 @@ def _plain(column: pd.Series, name: str) -> pd.Series:
     if kind in ("timedelta64", "timedelta"):
         return pd.to_timedelta(column.astype(object)).dt.as_unit("us")
     if kind in ("string", "mixed", "mixed-integer") and all(map(types.is_scalar, column)):
-        return pd.Series(pd.Categorical([None if a else str(v) for v, a in zip(column, absent, strict=True)]))
+        labels = pd.Categorical(
+            [None if a or not str(v).strip() else str(v) for v, a in zip(column, absent, strict=True)]
+        )
+        trimmed = labels.categories.str.strip()
+        if twins := labels.categories[trimmed.duplicated(keep=False)].tolist():
+            raise DataError(
+                f"In column {name!r}, the labels {listing(twins)} differ only in spaces. Strip them."
+            )
+        return pd.Series(labels)
     raise DataError(f"Column {name!r} holds {kind} values. Convert it to numbers, dates or text.")

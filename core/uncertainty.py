@@ -42,6 +42,15 @@ class Uncertainty(ABC):
         """Limits that hold all the cells at once."""
         raise DataError("This estimate has no simultaneous band. Use simultaneous=False.")
 
+    def exp(self) -> "Uncertainty":
+        """The exponential of each cell."""
+
+        def limits(prob: float) -> Limits:
+            lower, upper = self.interval(prob)
+            return np.exp(lower), np.exp(upper)
+
+        return Inverted(np.exp(self.point()), limits)
+
     def combine(self, op: Operator, other: "Uncertainty | float", reflected: bool) -> "Uncertainty":
         """Cell-by-cell arithmetic with a number or with cells of the same kind."""
         raise DataError(
@@ -87,6 +96,9 @@ class Draws(Uncertainty):
             low, high = (k, high) if 1 - outside.mean() >= prob else (low, k - 1)
         undefined = np.where(np.isnan(ordered[-1]), np.nan, 0.0)
         return ordered[low] + undefined, ordered[n - 1 - low] + undefined
+
+    def exp(self) -> "Draws":
+        return replace(self, values=np.exp(self.values))
 
     def take(self, cells: np.ndarray) -> "Draws":
         return replace(self, values=self.values[:, :, cells])
@@ -170,6 +182,11 @@ class Normal(Uncertainty):
             noise = a.noise * slopes[op][0] + b.noise * slopes[op][1]
         is_ratio = op is operator.truediv and not (value < 0).any()
         return Normal(value, noise, "log" if is_ratio else "plain")
+
+    def exp(self) -> Uncertainty:
+        if self.scale != "plain" or np.isfinite(self.bounds).any():
+            return super().exp()
+        return Normal(np.exp(self.value), self.noise * np.exp(self.value), "log")
 
     def as_survival(self) -> "Normal":
         """exp(-A) for a cumulative hazard A, with the limits that those of A imply."""

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from hazardry.core.beta_process import BetaProcess
     from hazardry.core.dirichlet_process import DirichletProcess
     from hazardry.core.errors import (
+        AssumptionWarning,
         ConvergenceWarning,
         DataError,
         ExtrapolationWarning,
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
         InconsistentEstimatorWarning,
         MissingDataWarning,
         NotReachedWarning,
+        PriorWarning,
         RangeWarning,
         RankWarning,
         ReadingWarning,

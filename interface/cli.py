@@ -138,6 +138,9 @@ def _parser() -> argparse.ArgumentParser:
                 "--times", nargs="+", metavar="T", help="times for the CSV, such as 2 5 10 or 2,5,10"
             )
             output.add_argument(
+                "--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV"
+            )
+            output.add_argument(
                 "--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves"
             )
         output.add_argument(

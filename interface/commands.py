@@ -17,6 +17,7 @@ from hazardry import arguments
 from hazardry.cli import BASELINES, MODELS
 from hazardry.core.errors import DataError, HazardryWarning, probability
 from hazardry.core.files import atomic_write, check_writable
+from hazardry.core.tables import select_columns
 
 OUTPUTS = ("fit.nc", "curves.csv", "report.html")
 _FLAGS = {
@@ -73,6 +74,7 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
     given, sampling = _model_arguments(options, build, is_bayesian)
     times, table = _times(options), _read(options.file, options)
     newdata = _read(options.newdata, options, is_main=False)
+    ids = _ids(newdata, options)
     fit = build(options.formula, table, **given)
     fit.data.rows(newdata)  # fails before the sampling if it is going to
     if is_bayesian:
@@ -88,7 +90,7 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
             stack.enter_context(atomic_write(options.out / name, options.overwrite)) for name in OUTPUTS
         )
         fit.save(saved)
-        csv.write_text(as_csv(curves.to_frame(options.prob, options.simultaneous)), encoding="utf-8")
+        csv.write_text(_csv_of(curves, ids, options), encoding="utf-8")
         hazardry.report(fit, page, newdata=newdata, prob=options.prob)
     if not options.quiet:
         print(f"Wrote {', '.join(OUTPUTS)} in {options.out}", file=sys.stderr)
@@ -111,7 +113,7 @@ def _predict(options: argparse.Namespace) -> None:
         estimate = call(options.q if options.tau is None else options.tau, newdata)
     else:
         estimate = call(newdata, _times(options))
-    text = as_csv(estimate.to_frame(options.prob, options.simultaneous))
+    text = _csv_of(estimate, _ids(newdata, options), options)
     if options.out is None:
         _print(text.removesuffix("\n"))
         return
@@ -131,6 +133,23 @@ def _report(options: argparse.Namespace) -> None:
     )
     if not options.quiet:
         print(f"Wrote {out}", file=sys.stderr)
+
+
+def _ids(newdata: pd.DataFrame | None, options: argparse.Namespace) -> pd.DataFrame | None:
+    if options.id is None:
+        return None
+    if newdata is None:
+        raise DataError("--id names a column of the subjects' file, so it needs --newdata.")
+    return select_columns(newdata, [options.id], "newdata")
+
+
+def _csv_of(estimate: Any, ids: pd.DataFrame | None, options: argparse.Namespace) -> str:
+    table = estimate.to_frame(options.prob, options.simultaneous)
+    if ids is not None:
+        table.insert(
+            0, f"{options.id}_" if options.id in table else options.id, ids.to_numpy()[table["row"], 0]
+        )
+    return as_csv(table)
 
 
 def as_csv(table: pd.DataFrame) -> str:

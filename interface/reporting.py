@@ -55,7 +55,9 @@ def report(
         Whether an existing file may be replaced.
     """
     if not isinstance(fit, Fit):
-        raise DataError(f"report() takes a fit, not a {type(fit).__name__}. Call .fit() on a model first.")
+        raise DataError(
+            f"Write report(fit, path), with a fit such as model.fit() first; got a {type(fit).__name__}."
+        )
     with atomic_write(path, overwrite) as temporary:
         temporary.write_text(_page(fit, newdata, probability("prob", prob)), encoding="utf-8")
 

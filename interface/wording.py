@@ -28,16 +28,14 @@ def sentences(fit: Fit, summary: pd.DataFrame, newdata: Any, prob: float) -> lis
         )
     time, rows = fit._summary_times()[-1], fit.data.rows(newdata)
     if hasattr(fit, "cumulative_coefficients"):
-        lines += [
-            f"By time {time:g}, "
-            + (
-                "the cumulative hazard where every term is 0 is"
-                if row["term"] == "Intercept"
-                else f"each unit of {row['term']} has added to the cumulative hazard"
+        for row in fit.cumulative_coefficients(time).to_frame(prob).to_dict("records"):
+            adds = f"{_change(fit, row['term'])} adds to the cumulative hazard"
+            effect = "Where every term is 0, the cumulative hazard is" if row["term"] == "Intercept" else adds
+            lines.append(f"{effect} {spread(row)} by time {time:g}.")
+        if len(fit.data.terms) > 1 and not hasattr(fit, "term_tests"):
+            lines.append(
+                "This model assumes that no term lowers the hazard, so an interval above 0 is no evidence of an effect."
             )
-            + f" {spread(row)}."
-            for row in fit.cumulative_coefficients(time).to_frame(prob).to_dict("records")
-        ]
     survival, medians = fit.survival(newdata, time).to_frame(prob), fit.quantile(0.5, newdata).to_frame(prob)
     for i in range(min(len(rows.x), MOST_ROWS)):
         labels = ", ".join(f"{name} = {column.iloc[i]}" for name, column in rows.labels.items())
@@ -65,11 +63,7 @@ def _effect(fit: Fit, term: str, row: Any, spread: Any) -> str | None:
     cause, _, name = term.partition(": ") if isinstance(fit.data.outcome, Competing) else ("", "", term)
     if name not in fit.data.terms or name == "Intercept":
         return None
-    change = (
-        f"{name}, against its reference level,"
-        if "[T." in name and ":" not in name
-        else f"One unit more of {name}"
-    )
+    change = _change(fit, name)
     hazard = f"the hazard of {cause}" if cause else "the hazard"
     if hasattr(fit, "distribution"):
         return f"{change} multiplies the time to the event by {spread(row, np.exp)}."
@@ -79,6 +73,14 @@ def _effect(fit: Fit, term: str, row: Any, spread: Any) -> str | None:
         return f"{change} multiplies {hazard} by {spread(row, np.exp)}."
     direction = "raises" if row["lower"] > 0 else "lowers" if row["upper"] < 0 else "may raise or lower"
     return f"{change} {direction} {hazard}; the effect is not a constant ratio, and its coefficient is {spread(row)}."
+
+
+def _change(fit: Fit, term: str) -> str:
+    """What a term's coefficient is the effect of."""
+    factor, _, level = term.partition("[T.")
+    if factor in fit.data.references and level.endswith("]") and "]:" not in level:
+        return f"Having {factor} = {level[:-1]} rather than {fit.data.references[factor]}"
+    return f"One unit more of {term}"
 
 
 def _number(value: float) -> str:

@@ -13,7 +13,7 @@ from hazardry.core.archive import record
 from hazardry.core.beta_process import MAX_GUESSED_HAZARD, BetaProcess
 from hazardry.core.data import Rows, prepare
 from hazardry.core.errors import (
-    HazardryWarning,
+    Caution,
     InconsistentEstimatorWarning,
     by_name,
     one_of,
@@ -21,13 +21,14 @@ from hazardry.core.errors import (
     warn,
 )
 from hazardry.core.limits import check_count
-from hazardry.core.monotone import check_monotone, check_not_negative, inconsistency
+from hazardry.core.monotone import check_monotone, check_not_negative, inconsistency, protective_terms
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
 from hazardry.models.additive_fit import BayesianAdditiveFit
 from hazardry.models.beta_aalen_moments import posterior_moments
 from hazardry.models.beta_aalen_posterior import AalenPosterior
+from hazardry.models.cox_type import crude_rate
 from hazardry.models.model import Model
 from hazardry.samplers.aalen_jumps import AalenJumps, exact_jumps, jump_integrals
 from hazardry.samplers.aalen_paths import epsilon_paths, term_paths
@@ -181,7 +182,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         given, follow_up = by_name("prior", prior, rows.terms, BetaProcess), float(rows.follow_up[0])
         typical = (rows.weights @ rows.x) / (rows.weights @ (rows.x > 0))
         exposure = (rows.weights * (rows.outcome.exit - rows.outcome.start)) @ (rows.x / typical).sum(axis=1)
-        rate = min(max(rows.n_events, 0.5) / (exposure or 1.0), MAX_GUESSED_HAZARD / 2 / (follow_up or 1.0))
+        rate = min(crude_rate(rows.n_events, exposure or 1.0), MAX_GUESSED_HAZARD / 2 / (follow_up or 1.0))
         processes = [one.with_defaults(float(rate)) for one in given]
         for one in processes:
             one.check_covers(follow_up)
@@ -271,9 +272,15 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
     def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
         return ExactDraws() if isinstance(sampler, AalenJumps) and sampler.exact else sampler
 
-    def _cautions(self) -> list[tuple[type[HazardryWarning], str]]:
+    def _cautions(self) -> list[Caution]:
         message = inconsistency("the Beta-process posterior")
-        return [(InconsistentEstimatorWarning, message)] if len(self.data.terms) > 1 else []
+        data, exact, cautions = self.data, self._exact, protective_terms(self.data)
+        exposure = (data.weights * (data.outcome.exit - data.outcome.start)) @ data.x / exact.units
+        for prior, own in zip(exact.processes, exposure, strict=True):
+            cautions += prior.cautions(
+                data.follow_up[0], crude_rate(data.n_events, own or 1.0), data.n_events
+            )
+        return [(InconsistentEstimatorWarning, message)] * (len(data.terms) > 1) + cautions
 
     def _make_fit(self, **shared: Any) -> BetaProcessAalenFit:
         exact = self._exact

@@ -55,9 +55,11 @@ class CompetingRisksFit(BetaCoxFit):
 
         return self._cause_curve("Cumulative incidence", incidence, self.data.rows(newdata), times)
 
-    def plot(self, ax: "Axes | None" = None, newdata: Any = None, **options: Any) -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any
+    ) -> "Axes":
         """Draw the cumulative incidence of each cause."""
-        return self.cumulative_incidence(newdata).plot(ax, **options)
+        return self.cumulative_incidence(newdata, times).plot(ax, **options)
 
     @property
     def _is_logistic(self) -> bool:

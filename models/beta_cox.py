@@ -8,13 +8,13 @@ import numpy as np
 
 from hazardry.core.beta_process import BetaProcess
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import DataError, one_of
+from hazardry.core.errors import Caution, DataError, one_of
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
 from hazardry.models import beta_likelihood
 from hazardry.models.beta_cox_fit import BetaCoxFit
 from hazardry.models.beta_target import RegressionTarget
-from hazardry.models.cox_type import CoxTypeModel
+from hazardry.models.cox_type import CoxTypeModel, crude_rate
 from hazardry.samplers.beta_frailty import BetaFrailtyGibbs
 from hazardry.samplers.beta_gibbs import PoissonWeightedGibbs
 from hazardry.samplers.beta_integrals import ExponentialMarginal
@@ -42,6 +42,12 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
         self.prior = beta_likelihood.filled_in(prior, self.data, typical_risk)
         self._logistic, self._risk = logistic, RiskSets.of(self.data)
         self._marginal = beta_likelihood.marginal(self._risk, self.prior, self._logistic)
+
+    def _cautions(self) -> list[Caution]:
+        data = self.data
+        exposure = data.weights @ (data.outcome.exit - data.outcome.start)
+        rate = crude_rate(data.n_events, exposure or 1.0)
+        return super()._cautions() + self.prior.cautions(data.follow_up.max(), rate, data.n_events)
 
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         return self._draw_regression(rng, n) or {PATH_KEY: rng.random(n)}
@@ -196,7 +202,7 @@ class LogisticCox(BetaRegression):
     >>> hz.LogisticCox("Surv(years, died) ~ thickness", hz.datasets.melanoma())
     LogisticCox
     Surv(years, died) ~ thickness (205 rows, 57 events)
-    Baseline prior: BetaProcess(rate=0.09436, concentration=1)
+    Baseline prior: BetaProcess(rate=0.09435, concentration=1)
     Coefficient prior: Normal(0, sd) with sd thickness: 1.69
     """
 

@@ -40,7 +40,7 @@ class BetaProcessLikelihood:
     >>> melanoma = hz.datasets.melanoma()
     >>> likelihood = hz.models.BetaProcessLikelihood("Surv(years, died) ~ 1", melanoma)
     >>> likelihood.prior
-    BetaProcess(rate=0.04718, concentration=1)
+    BetaProcess(rate=0.04717, concentration=1)
     """
 
     def __init__(

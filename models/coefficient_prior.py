@@ -38,7 +38,12 @@ class CoefficientPrior:
         """
         self._distribution, self._x, self._share = None, x, data.weights / data.weights.sum()
         self._terms = data.terms
-        self._default_sd = np.tile(DEFAULT_SCALE * (1 + bounded) / data.x_spread, repeats)
+        low, high = data.x.min(axis=0), data.x.max(axis=0)
+        is_indicator = ((data.x == low) | (data.x == high)).all(
+            axis=0
+        )  # a rare one's sd would make its prior vast
+        spread = np.where(is_indicator, (high - low) / 2, data.x_spread)
+        self._default_sd = np.tile(DEFAULT_SCALE * (1 + bounded) / spread, repeats)
         size = len(self._default_sd)
         self.mean, self.precision = np.zeros(size), self._default_sd**-2
         if choice is None or (isinstance(choice, str) and choice in ("flat", "jeffreys")):

@@ -11,7 +11,7 @@ import numpy as np
 from hazardry.baselines.partial_likelihood import unbounded_terms
 from hazardry.core import paths
 from hazardry.core.data import Rows
-from hazardry.core.errors import DataError, HazardryWarning, SeparationWarning, listing, positive
+from hazardry.core.errors import Caution, DataError, SeparationWarning, listing, positive
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.frailty import check_clusters, gamma_log_laplace
 from hazardry.core.paths import Paths
@@ -150,10 +150,11 @@ class CoxTypeModel(Model[FitT]):
     def _find_unbounded(self) -> np.ndarray:
         return unbounded_terms(self.data)
 
-    def _cautions(self) -> list[tuple[type[HazardryWarning], str]]:
+    def _cautions(self) -> list[Caution]:
         message = (
             f"The data set no bound on the coefficient of {listing(self._unbounded)}: its maximum likelihood "
-            "estimate is infinite or undefined, so its prior sets its size. Try other priors, and report that."
+            "estimate is infinite or undefined, so its prior sets its size, and with it the average subject's "
+            "curve. Merge rare levels, or try other priors and report that."
         )
         return [(SeparationWarning, message)] if self._unbounded else []
 

@@ -8,15 +8,15 @@ import numpy as np
 
 from hazardry.core.archive import record
 from hazardry.core.data import prepare
-from hazardry.core.errors import DataError, HazardryWarning
+from hazardry.core.errors import Caution, DataError
 from hazardry.core.estimate import Estimate, labelled
-from hazardry.core.monotone import check_monotone
+from hazardry.core.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
 from hazardry.core.risk_sets import RiskSets
 from hazardry.models.additive_fit import BayesianAdditiveFit
 from hazardry.models.gamma_fit import GammaChainFit
-from hazardry.models.gamma_likelihood import add_chains, chain_space, row_log_likelihood, tie_cautions
+from hazardry.models.gamma_likelihood import add_chains, chain_cautions, chain_space, row_log_likelihood
 from hazardry.models.model import Model
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma_additive import GammaChainSampler, additive_tables
@@ -139,8 +139,8 @@ class GammaChainAalen(Model[GammaAalenFit]):
             self._space, *self._tables, self.data.n_events, tempered=method == "tempered"
         )
 
-    def _cautions(self) -> list[tuple[type[HazardryWarning], str]]:
-        return tie_cautions(self.data, self._space)
+    def _cautions(self) -> list[Caution]:
+        return protective_terms(self.data) + chain_cautions(self.data, self._space)
 
     def _coords(self) -> dict[str, Any]:
         return self._space.coords()

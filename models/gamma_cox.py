@@ -8,7 +8,7 @@ import numpy as np
 from hazardry.baselines.partial_likelihood import unbounded_terms
 from hazardry.core.archive import record
 from hazardry.core.data import prepare
-from hazardry.core.errors import HazardryWarning
+from hazardry.core.errors import Caution
 from hazardry.core.estimate import Estimate
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.paths import Paths
@@ -16,10 +16,10 @@ from hazardry.models.cox_type import CoxTypeFit, CoxTypeModel
 from hazardry.models.gamma_fit import GammaChainFit
 from hazardry.models.gamma_likelihood import (
     add_chains,
+    chain_cautions,
     chain_space,
     loadings,
     row_log_likelihood,
-    tie_cautions,
 )
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma_proportional import GammaCoxSampler, Spells
@@ -127,8 +127,8 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
             self._space, Spells.of(self.data, self._space.window), self._regression_block(), self._unit
         )
 
-    def _cautions(self) -> list[tuple[type[HazardryWarning], str]]:
-        return super()._cautions() + tie_cautions(self.data, self._space)
+    def _cautions(self) -> list[Caution]:
+        return super()._cautions() + chain_cautions(self.data, self._space)
 
     def _coords(self) -> dict[str, Any]:
         return super()._coords() | self._space.coords()

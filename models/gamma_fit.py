@@ -162,7 +162,7 @@ class GammaChainFit(BayesianFit):
             subjects = subjects.reindex(data.frame.index)
         if subjects is not None and (np.shape(subjects) != (len(data.frame),) or pd.isna(subjects).any()):
             raise DataError(
-                f"subjects needs a label for each of the {len(data.frame)} rows that were fitted."
+                f"subjects needs a label for each of the {len(data.frame)} rows that were fitted, such as data['id']."
             )
         n_terms = data.n_subjects if subjects is None else len(pd.unique(np.asarray(subjects)))
         check_memory(

@@ -7,7 +7,7 @@ import numpy as np
 
 from hazardry.core import compat
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import DataError, HazardryWarning, TiesWarning, by_name
+from hazardry.core.errors import Caution, DataError, PriorWarning, TiesWarning, by_name
 from hazardry.core.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD, GammaChain
 from hazardry.core.monotone import check_monotone
 from hazardry.core.outcomes import Interval, Surv
@@ -117,7 +117,19 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     return ChainSpace(names, filled, follow_up), unit
 
 
-def tie_cautions(data: Data, space: ChainSpace) -> list[tuple[type[HazardryWarning], str]]:
+def chain_cautions(data: Data, space: ChainSpace) -> list[Caution]:
+    """Warnings about fixed knots that miss the data, and about heavy ties."""
+    seen, cautions = data.outcome.last_seen, _tie_cautions(data, space)
+    for prior in dict.fromkeys(prior for prior in space.priors if prior.knots):
+        if prior.knots[0] >= seen.max() or prior.knots[-1] < seen.max() / 100:
+            message = (
+                f"The knots of {prior} miss the follow-up, 0 to {seen.max():g}. Are they in its unit of time?"
+            )
+            cautions.append((PriorWarning, message))
+    return cautions
+
+
+def _tie_cautions(data: Data, space: ChainSpace) -> list[Caution]:
     """A warning if ties are heavy enough to repay the knots that a spike in the hazard costs."""
     outcome = data.outcome
     exact = outcome.event if isinstance(outcome, Surv) else outcome.left == outcome.right

@@ -2,6 +2,7 @@
 
 import hashlib
 import html
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -12,7 +13,14 @@ import xarray as xr
 
 from hazardry.core import compat
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, ExtrapolationWarning, HazardryWarning, one_of, whole
+from hazardry.core.errors import (
+    Caution,
+    DataError,
+    ExtrapolationWarning,
+    listing,
+    one_of,
+    whole,
+)
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
@@ -77,6 +85,7 @@ class Model(ABC, Generic[FitT]):
         check_memory(
             f"{chains} chains of {draws:,} draws", chains * draws * 10, "Ask for fewer draws or chains."
         )
+        _check_sample_options(sample_options)
         method = self._method(method)
         sampler = self._sampler(method)
         tune = (1000 if sampler is None else sampler.tune) if tune is None else whole("tune", tune, least=0)
@@ -135,7 +144,7 @@ class Model(ABC, Generic[FitT]):
         """The named dimensions of each variable that is not a scalar."""
         return {}
 
-    def _cautions(self) -> list[tuple[type[HazardryWarning], str]]:
+    def _cautions(self) -> list[Caution]:
         """Warnings that every fit of this model raises."""
         return []
 
@@ -213,7 +222,7 @@ class Model(ABC, Generic[FitT]):
         )
 
 
-def _unobserved_stretches(data: SurvivalData[Any]) -> list[tuple[type[HazardryWarning], str]]:
+def _unobserved_stretches(data: SurvivalData[Any]) -> list[Caution]:
     """A warning if delayed entry leaves a gap in which, at the crude rate, over 5% would have had an event."""
     if not isinstance(data.outcome, Surv) or not (data.outcome.entry > 0).any():
         return []
@@ -230,6 +239,16 @@ def _unobserved_stretches(data: SurvivalData[Any]) -> list[tuple[type[HazardryWa
         "taking that hazard as 0. For curves given survival to the first entry, subtract it from the times."
     )
     return [(ExtrapolationWarning, message)]
+
+
+def _check_sample_options(options: dict[str, Any]) -> None:
+    """Refuse a keyword that `pm.sample` would mistake for the name of a step."""
+    known = [*inspect.signature(compat.pymc().sample).parameters, "target_accept", "nuts"] if options else []
+    if unknown := [name for name in options if name not in known or name == "model"]:
+        raise DataError(
+            f"fit() has no option {listing(unknown)}. It takes draws, chains, tune, cores, random_seed, method, "
+            "progressbar, and the keywords of pm.sample. Options about the data go to the model itself."
+        )
 
 
 def _seed(random_seed: int | np.random.Generator | None) -> int:

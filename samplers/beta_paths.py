@@ -165,7 +165,8 @@ def _draw_paths(
         )
         _single_jumps(new_stream(seed, draw, 3 * part), layout, risks, surviving, logistic, fixed, level)
         stream = new_stream(seed, draw, 3 * part + 1)
-        for slot in np.flatnonzero(level > -np.inf):
+        for found in np.flatnonzero(level > -np.inf):
+            slot = int(found)
             c, d = layout.c_end[slot], layout.n_events[slot]
             if not logistic:
                 rows = layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]

@@ -2,7 +2,6 @@
 
 import itertools
 
-import monte_carlo as mc
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import hazardry as hz
+import monte_carlo as mc
 from hazardry.core import compat
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.InconsistentEstimatorWarning")

@@ -83,6 +83,8 @@ def test_priors_predictions_and_a_second_report(folder, capsys):
     assert main(["predict", "out", "new.csv", "--quantity", "restricted-mean", "--tau", "8"]) == 0
     expected = hz.load("out/fit.nc").restricted_mean(8, {"x": [0.5, 1]}).to_frame()
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(capsys.readouterr().out)), expected)
+    assert main(["predict", "out", "new.csv", "--id", "note", "--times", "2", "4"]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out))["note"].tolist() == ["a", "a", "b", "b"]
     assert main(["report", "out/fit.nc", "--newdata", "new.csv", "--out", "again.html"]) == 0
     assert "For x = 0.5, the chance" in Page(folder / "again.html").text
     by_term = [
@@ -104,7 +106,7 @@ def test_priors_predictions_and_a_second_report(folder, capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"formula": "Surv(t, g) ~ x"}, "must be 0/1 or true/false: see lines 4, 7"),
+        ({"formula": "Surv(t, g) ~ x"}, "must be 0/1 or true/false: see lines 4, 5, 6"),
         ({"formula": "Surv(t, e) ~ age"}, "no column 'age'"),
         (["--prior", "rate=1"], "cox has no option 'prior'"),
         (["--draws", "5"], "cox has no option 'draws'"),

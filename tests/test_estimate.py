@@ -79,6 +79,15 @@ def test_misuse_is_explained(call, message, melanoma):
         call(ESTIMATE, hz.baselines.kaplan_meier("Surv(years, died) ~ 1", melanoma))
 
 
+def test_hazard_ratios(melanoma):
+    coefficients = hz.baselines.cox("Surv(years, died) ~ age + ulcer", melanoma).coefficients()
+    columns = ["estimate", "lower", "upper"]
+    np.testing.assert_allclose(
+        coefficients.exp().to_frame()[columns], np.exp(coefficients.to_frame()[columns])
+    )
+    np.testing.assert_array_equal(ESTIMATE.exp().draws, np.exp(WALKS))
+
+
 def test_labels_stay_text_in_plots():
     ax = ESTIMATE.plot()
     ax.figure.canvas.draw()

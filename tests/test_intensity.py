@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from monte_carlo import Z
 from scipy import linalg, optimize, stats
 
 import hazardry as hz
 from hazardry.baselines import intensity_mle
 from hazardry.baselines.pure_birth import transition_probabilities
+from monte_carlo import Z
 
 SPELLS = "Surv(start, stop, event) ~ 1"
 COX = "Surv(years, died) ~ male + thickness + ulcer"
