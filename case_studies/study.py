@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
@@ -94,10 +94,11 @@ def start(description: str | None) -> Iterator[Run]:
                 from distributed import Client
             except ImportError:
                 parser.error('--scheduler needs Dask: pip install ".[dask]"')
-            executor = stack.enter_context(Client(options.scheduler)).get_executor(pure=False)
+            client = stack.enter_context(Client(options.scheduler))
+            for module in ("designs.py", "calibration_models.py"):  # replications import these
+                client.upload_file(str(Path(__file__).with_name(module)))
+            executor = client.get_executor(pure=False)
         elif options.workers == 1:
-            from concurrent.futures import ThreadPoolExecutor
-
             executor = stack.enter_context(ThreadPoolExecutor(1))
         else:
             executor = stack.enter_context(ProcessPoolExecutor(options.workers, get_context("spawn")))

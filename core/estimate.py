@@ -1,5 +1,6 @@
 """`Estimate`, the one result type: labelled numbers with their uncertainty."""
 
+import html
 import operator
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 FLAGS = ("extrapolated", "undetermined", "out_of_range")
 """Marks on cells. Each becomes a column of `to_frame` if any cell has it."""
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
+"""Classes that keep a notebook from reading a `$` in a label as mathematics."""
 _RESERVED = {"row", "time", "term", "cause", "chain", "draw", "cell", "estimate", "sd", "lower", "upper"}
 _WORDS = {operator.add: "Sum", operator.sub: "Difference", operator.mul: "Product", operator.truediv: "Ratio"}
 
@@ -133,9 +136,8 @@ class Estimate:
         return f"{self.name}, with 95% intervals\n{self.to_frame().to_string(max_rows=20, index=False)}"
 
     def _repr_html_(self) -> str:
-        import html
-
-        return f"<p>{html.escape(self.name)}, with 95% intervals</p>{self.to_frame().to_html(max_rows=20, index=False)}"
+        table = self.to_frame().to_html(max_rows=20, index=False)
+        return f'<div class="{NO_MATHS}"><p>{html.escape(self.name)}, with 95% intervals</p>{table}</div>'
 
     def __add__(self, other: "Estimate | float") -> "Estimate":
         return self._combine(operator.add, other)

@@ -25,7 +25,7 @@ from hazardry.core.errors import (
     probability,
     warn,
 )
-from hazardry.core.estimate import Estimate, labelled
+from hazardry.core.estimate import NO_MATHS, Estimate, labelled
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.uncertainty import Uncertainty
@@ -141,7 +141,7 @@ class Fit(ABC):
         pairs = [(self.title, repr(self.data)), *self.details().items(), *self.warnings]
         lines = "<br>".join(f"<b>{html.escape(key)}</b>: {html.escape(text)}" for key, text in pairs)
         table = self.summary().to_html(float_format="{:.4g}".format)
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{lines}</p>{table}</div>'
+        return f'<div class="{NO_MATHS}"><p>{lines}</p>{table}</div>'
 
     # What a fit supplies. Cells are in row-major order, and the arguments have been checked.
 

@@ -22,6 +22,8 @@ html_theme_options = {"page_width": "1200px"}
 def entry(name: str, item: Any, *options: str) -> list[str]:
     if not inspect.isclass(item):
         return [f".. autofunction:: {name}", ""]
+    if item in (hazardry.BetaProcess, hazardry.GammaChain):  # their methods serve the models, not users
+        return [f".. autoclass:: {name}", ""]
     return [f".. autoclass:: {name}", "   :members:", *(f"   {option}" for option in options), ""]
 
 

@@ -1,9 +1,12 @@
 """`replicate`: the same results on any executor, resuming, and failures that are counted."""
 
 import os
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -84,21 +87,30 @@ def test_what_a_broken_pool_lost_is_run_again_on_resuming(tmp_path):
     pd.testing.assert_frame_equal(run(function, checkpoint=checkpoint).results, run().results)
 
 
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    from distributed import Client, LocalCluster
+@pytest.fixture
+def cluster(tmp_path):
+    from distributed import LocalCluster
 
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": 50,
-    }
-    with (
-        LocalCluster(**options, local_directory=tmp_path) as cluster,
-        Client(cluster.scheduler_address) as client,
-    ):
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, silence_logs=50, local_directory=tmp_path, **addresses
+    ) as started:
+        yield started
+
+
+def test_a_dask_cluster_that_loses_a_worker(cluster, tmp_path):
+    with cluster.get_client() as client:
         workers = set(client.run(os.getpid).values())
         study = run(partial(dies_once, tmp_path / "died"), executor=client.get_executor(pure=False))
     assert int((tmp_path / "died").read_text()) in workers
     pd.testing.assert_frame_equal(study.results, run().results)
+
+
+def test_a_case_study_gives_the_same_table_on_a_cluster(cluster, tmp_path):
+    script = Path(__file__).parent.parent / "case_studies" / "gamma_coverage.py"
+    for name, where in {
+        "local": ["--workers", "1"],
+        "dask": ["--scheduler", cluster.scheduler_address],
+    }.items():
+        subprocess.run([sys.executable, script, "--quick", "--out", tmp_path / name, *where], check=True)
+    assert (tmp_path / "dask" / "coverage.md").read_text() == (tmp_path / "local" / "coverage.md").read_text()
