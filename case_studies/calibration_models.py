@@ -242,14 +242,14 @@ def dirichlet(kind: str, rng: Generator) -> Case:
 
 
 def dirichlet_double(rng: Generator) -> Case:
-    """Whole-numbered times. The origin is seen to within three units up to 9, and the end to within two up to 12."""
+    """Whole-numbered times. Origins are checked every 3 units until 9 or just after, and ends every 2 until 12."""
     guesses = stats.expon(scale=4), stats.weibull_min(1.5, scale=5)
     processes = [stick_breaking(rng, guess) for guess in guesses]
     origin, elapsed = (rng.choice(atoms, N, p=weights) for atoms, weights in processes)
     origin, end = np.ceil(origin), np.ceil(origin) + np.round(elapsed)
     a, c = origin - 1 - (origin - 1 + rng.integers(3, size=N)) % 3, end - 1 - (end - 1) % 2
     data = {
-        "a": np.clip(a, 0, 9),
+        "a": np.clip(a, 0, 9 + a % 3),
         "b": np.where(a >= 9, np.inf, a + 3),
         "c": np.minimum(c, 12),
         "d": np.where(c >= 12, np.inf, c + 2),

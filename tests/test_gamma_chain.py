@@ -177,6 +177,7 @@ def test_no_knots_is_the_conjugate_constant_hazard():
     )
 
 
+@pytest.mark.filterwarnings("ignore::hazardry.AssumptionWarning")
 def test_heavy_weights_equal_repeats():
     """Weights above 10 take another route through the kernel than repeated rows that differ a little."""
     repeated = DATA.loc[DATA.index.repeat(30)].assign(entry=lambda d: d["entry"] + 1e-7 * np.arange(240))
@@ -185,7 +186,7 @@ def test_heavy_weights_equal_repeats():
     assert_agree(*(of_draws(fit.cumulative_coefficients(TIMES[:3]).draws) for fit in fits))
 
 
-@pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning", "ignore::hazardry.AssumptionWarning")
 def test_heavy_ties_under_random_knots_are_flagged():
     with pytest.warns(hz.TiesWarning, match="60 events share one time"):
         additive_model("smooth", weights=np.full(8, 30)).fit(20, tune=5, **OPTIONS)
