@@ -1,8 +1,10 @@
 """The Beta-process models, the gamma chains and `cox`, each beside its peer."""
 
+import inspect
 import sys
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -67,13 +69,15 @@ def nutpie_rate(time: pd.Series, event: pd.Series, x: pd.DataFrame) -> float:
     model, widths = poisson_trick(time.to_numpy(), event.to_numpy(), x.to_numpy(dtype=float))
     compiled = nutpie.compile_pymc_model(model)
 
-    def run(seed: int, adaptation: str) -> list[Any]:
+    def run(seed: int, adaptation: dict[str, Any]) -> list[Any]:
         posterior = nutpie.sample(
-            compiled, draws=1000, chains=4, seed=seed, progress_bar=False, adaptation=adaptation
+            compiled, draws=1000, chains=4, seed=seed, progress_bar=False, **adaptation
         ).posterior
         return [posterior["coef"], np.exp(posterior["log_rate"].to_numpy()) @ widths.T]
 
-    return max(ess_per_second(lambda seed, kind=kind: run(seed, kind)) for kind in ("diag", "low_rank"))
+    is_new = "adaptation" in inspect.signature(nutpie.sample).parameters
+    low_rank = {"adaptation": "low_rank"} if is_new else {"low_rank_modified_mass_matrix": True}
+    return max(ess_per_second(partial(run, adaptation=kind)) for kind in ({}, low_rank))
 
 
 def beta_process() -> Iterator[Row]:
