@@ -131,9 +131,7 @@ class BetaProcessCompetingRisks(BetaRegression):
             raise DataError(
                 "With competing risks an improper prior may leave no posterior. Use a proper coef_prior."
             )
-        self._set_up_baseline(
-            prior, 0.5 if relative_risk == "logistic" and self.data.terms else 1.0, logistic=False
-        )
+        self._set_up_baseline(prior, logistic=False)
 
     def priors(self) -> dict[str, str]:
         return super().priors() | {"Prior of the causes' shares": "uniform"}

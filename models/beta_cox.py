@@ -38,7 +38,8 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
     def priors(self) -> dict[str, str]:
         return {"Baseline prior": repr(self.prior), **self._regression_priors()}
 
-    def _set_up_baseline(self, prior: BetaProcess | None, typical_risk: float, logistic: bool) -> None:
+    def _set_up_baseline(self, prior: BetaProcess | None, logistic: bool) -> None:
+        typical_risk = 2**-0.5 if self._link.free_kappa else 0.5 if self._link.bounded.any() else 1.0
         self.prior = beta_likelihood.filled_in(prior, self.data, typical_risk)
         self._logistic, self._risk = logistic, RiskSets.of(self.data)
         self._marginal = beta_likelihood.marginal(self._risk, self.prior, self._logistic)
@@ -171,11 +172,7 @@ class BetaProcessCox(BetaRegression):
             raise DataError(
                 "With a logistic factor or a free κ, an improper prior may leave no posterior. Use a proper coef_prior."
             )
-        self._set_up_baseline(
-            prior,
-            2**-0.5 if self._link.free_kappa else 0.5 if self._link.bounded.any() else 1.0,
-            logistic=False,
-        )
+        self._set_up_baseline(prior, logistic=False)
 
 
 class LogisticCox(BetaRegression):
@@ -230,7 +227,7 @@ class LogisticCox(BetaRegression):
         if not self.data.terms:
             raise DataError("LogisticCox needs a covariate. For one sample, use BetaProcessCox with ~ 1.")
         self._set_up_regression("logistic", center, coef_prior)
-        self._set_up_baseline(prior, 0.5, logistic=True)
+        self._set_up_baseline(prior, logistic=True)
 
     def _find_unbounded(self) -> np.ndarray:
         """The likelihood also levels off along any direction in which no one who dies has x'γ < 0."""
