@@ -1,23 +1,29 @@
 """Nonparametric estimates of the time from an interval-censored origin to a censored end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hazardry.baselines import double_estimators, double_information
 from hazardry.baselines.double_estimators import Estimates
+from hazardry.baselines.double_reliability import few_at_risk, room_in_empty_sets
 from hazardry.baselines.mass_fit import Masses, MassFit, bootstrap, check_options
 from hazardry.core.archive import record
-from hazardry.core.data import prepare
-from hazardry.core.errors import DataError, one_of
+from hazardry.core.data import Rows, prepare
+from hazardry.core.errors import AssumptionWarning, DataError, one_of
+from hazardry.core.estimate import Estimate
 from hazardry.core.lattice import Lattice, choose_lattice, origin_data, require_origins
 from hazardry.core.outcomes import DoubleInterval
 from hazardry.core.times import TOLERANCE
 
 TITLES = {"modgl": "Modified Gómez-Lagakos", "gl": "Gómez-Lagakos", "dgl": "De Gruttola-Lagakos"}
+UNRELIABLE = "unreliable_sd"
+_SETTLED = 0.05
+"""The masses are settled if at most this share of resamples would empty one."""
 
 
 def double_interval(
@@ -52,8 +58,9 @@ def double_interval(
         were recorded, or else 1/199 of their span.
     variance
         "information": from the observed information of the positive masses, allowing for the origin being
-        estimated. "bootstrap": the variance over `n_resamples` resamples of each group, drawn with
-        `random_seed`. "none": no standard errors.
+        estimated and for no mass being negative. Results get the column `unreliable_sd` where the data are too
+        thin for it. "bootstrap": the variance over `n_resamples` refits to resamples of each group. "none": no
+        standard errors. Both of the first two draw with `random_seed`.
     interval
         The scale on which limits are symmetric: "log-log", "log" or "plain".
     weights, missing, merge_times
@@ -85,7 +92,7 @@ def double_interval(
     if method != "modgl":
         resolution, _ = choose_lattice(rows.outcome, resolution, discrete=True)
         lattice = Lattice.of(rows.outcome, resolution, discrete=True)
-    results, rng = [], np.random.default_rng(random_seed)
+    results, unsettled, rng = [], [], np.random.default_rng(random_seed)
     for group in range(len(rows.groups)):
         chosen = np.flatnonzero(rows.group == group)
         seen, count = rows.outcome.take(chosen), rows.weights[chosen]
@@ -99,10 +106,9 @@ def double_interval(
         origin, elapsed = best.origin.masses, best.elapsed.masses
         _mark_ambiguous(best, method)
         if variance == "information":
-            errors = (
-                double_information.joint_errors if method == "dgl" else double_information.two_step_errors
-            )
-            origin.errors, elapsed.errors = errors(best)
+            constrained = _add_information_errors(best, method, seen, count, random_seed)
+            if method == "dgl" and constrained > _SETTLED:
+                unsettled.append(rows.group_name(group) or "the rows")
         elif variance == "bootstrap":
             refit = partial(_refit, estimator, np.isfinite(seen.origin_right))
             origin.errors, elapsed.errors = bootstrap(refit, count, n_resamples, rng)
@@ -118,6 +124,13 @@ def double_interval(
         log_likelihood=sum(best.log_likelihood for best in results),
     )
     fit._check_maximum()
+    if unsettled:
+        fit._warn(
+            AssumptionWarning,
+            f"For {', '.join(unsettled)}, the data do not settle which times have mass. The joint maximum can "
+            "then jump to others, which the information cannot see, so a standard error may be as little as "
+            'half its true size. Use variance="bootstrap", or method="modgl".',
+        )
     return fit
 
 
@@ -157,6 +170,47 @@ class DoubleIntervalFit(MassFit):
         lattice = {} if self.resolution is None else {"Lattice": f"resolution {self.resolution:.6g}"}
         return {**lattice, **super().details()}
 
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The curves at a few times, with standard errors and `prob` intervals, and any `unreliable_sd`."""
+        table, times = super().summary(prob), self.data.snap(self._summary_times())
+        flags = self._unreliable(self.data.rows(), times, times).ravel()
+        return table.assign(**{UNRELIABLE: flags}) if flags.any() else table
+
+    def restricted_mean(self, tau: float, newdata: Any = None) -> Estimate:
+        """The area under the survival curve up to `tau`, with `unreliable_sd` if the curve has it just before."""
+        mean, end = super().restricted_mean(tau, newdata), np.array([tau * (1 - 1e-6)])
+        return _flagged(mean, self._unreliable(self.data.rows(newdata), end, end))
+
+    def _passage(self, name: str, rows: Rows, level: float, given: float | None) -> Estimate:
+        """A quantile's limits are unreliable if the curve's error is so anywhere between them."""
+        passage = super()._passage(name, rows, level, given)
+        limits = passage.to_frame()[["lower", "upper"]].to_numpy() + (given or 0.0)
+        first, last = np.hsplit(limits.clip(max=self._follow_up[rows.group, None]), 2)
+        return _flagged(passage, self._unreliable(rows, first, last))
+
+    def _marks(self, rows: Rows, times: np.ndarray) -> Mapping[str, np.ndarray]:
+        flags = self._unreliable(rows, times, times)
+        return {**super()._marks(rows, times), **({UNRELIABLE: flags} if flags.any() else {})}
+
+    def _unreliable(self, rows: Rows, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Whether the error is unreliable anywhere from `first` to `last`, which broadcast to (rows, times)."""
+        first, last, _ = np.broadcast_arrays(first, last, rows.group[:, None])
+        flags = np.zeros(first.shape, dtype=bool)
+        for group in np.unique(rows.group):
+            own = rows.group == group
+            begun, ended = np.sort(self.masses[group].unreliable, axis=0).T / (1 + self._slack)
+            flags[own] = np.searchsorted(begun, last[own], "right") > np.searchsorted(
+                ended, first[own], "right"
+            )
+        return flags
+
+
+def _flagged(estimate: Estimate, flags: np.ndarray) -> Estimate:
+    """Mark the rows of an estimate over `row`, if any has a flag."""
+    if flags.any():
+        estimate._cells[UNRELIABLE] = ("row", flags.ravel())
+    return estimate
+
 
 def _mark_ambiguous(best: Estimates, method: str) -> None:
     """Add the stretches in which the maximum is not unique. Turnbull's masses always are."""
@@ -164,6 +218,23 @@ def _mark_ambiguous(best: Estimates, method: str) -> None:
         lo, hi = part.candidates.lo, part.candidates.hi
         more = double_information.ambiguous(part, part.solution.rows._replace(lo=lo, hi=hi))
         part.masses.undetermined = np.vstack([part.masses.undetermined, more])
+
+
+def _add_information_errors(
+    best: Estimates, method: str, seen: DoubleInterval, count: np.ndarray, seed: int
+) -> float:
+    """Give both curves their errors, and mark where those are not to be trusted. Returns `Both.constrained`."""
+    origin, elapsed = best.origin.masses, best.elapsed.masses
+    errors = double_information.joint_errors if method == "dgl" else double_information.two_step_errors
+    origin.errors, elapsed.errors, constrained = errors(best, seed)
+    known = np.isfinite(seen.origin_right)
+    middle = (seen.origin_left + np.minimum(seen.origin_right, seen.end_right))[known] / 2
+    origin.unreliable = few_at_risk(origin, seen.origin_left, count)
+    elapsed.unreliable = few_at_risk(elapsed, (seen.end_left[known] - middle).clip(0), count[known])
+    for part in (best.elapsed, best.origin)[: 1 + (method == "dgl")]:
+        more = np.array([[0.0, np.inf]]) if np.isnan(constrained) else room_in_empty_sets(part)
+        part.masses.unreliable = np.vstack([part.masses.unreliable, more])
+    return constrained
 
 
 def _refit(

@@ -1,7 +1,7 @@
 """The fit of an estimator that puts masses on intervals of time, and says nothing of where inside them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,8 @@ class Masses:
         The open stretches of time in which other curves fit the data as well.
     errors
         The curve's sampling error, if it was asked for.
+    unreliable : ndarray, shape (stretches, 2)
+        The stretches of time [from, to) in which that error is not to be trusted.
     """
 
     left: np.ndarray
@@ -37,6 +39,7 @@ class Masses:
     mass: np.ndarray
     undetermined: np.ndarray
     errors: Loadings | Markov | Resamples | None = None
+    unreliable: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
     @cached_property
     def time(self) -> np.ndarray:

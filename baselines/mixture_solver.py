@@ -157,7 +157,7 @@ def _information(rows: Mixture, p: np.ndarray, place: np.ndarray, n: int) -> np.
 
 
 @kernel
-def _solve(matrix: np.ndarray, vector: np.ndarray, free: np.ndarray, n: int) -> np.ndarray:
+def solve_chosen(matrix: np.ndarray, vector: np.ndarray, free: np.ndarray, n: int) -> np.ndarray:
     """Solve for the first `n` of the `free` rows and columns, by Cholesky's method with a slight ridge."""
     root, x = np.zeros((n, n)), np.empty(n)
     for j in range(n):
@@ -193,7 +193,7 @@ def _newton_step(rows: Mixture, mass: np.ndarray, most: int) -> None:
     for k in range(size):
         slope[k] = score[support[k]] - 1.0
     while n:
-        step, length, blocking = _solve(matrix, slope, free, n), 1.0, -1
+        step, length, blocking = solve_chosen(matrix, slope, free, n), 1.0, -1
         for k in range(n):
             if target[support[free[k]]] + length * step[k] < 0.0:
                 length, blocking = -target[support[free[k]]] / step[k], k

@@ -5,10 +5,14 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 
 import hazardry as hz
 from hazardry.baselines import double_interval
+from hazardry.baselines.mass_projection import project
+from monte_carlo import Z
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*do not settle:hazardry.AssumptionWarning")
 INF = np.inf
 METHODS = ["modgl", "gl", "dgl"]
 FORMULA, CLOSED = "DoubleInterval(a, b, c, d) ~ 1", 'DoubleInterval(a, b, c, d, closed="both") ~ 1'
@@ -25,6 +29,25 @@ def scheduled(n, rng):
     return pd.DataFrame({"a": first, "b": last, "c": np.minimum(end, 7), "d": np.where(end <= 7, end, INF)})
 
 
+def sparse(n, rng):
+    """Like the haemophilia data: origins in wide intervals or not yet seen, and most ends censored."""
+    origin, width = np.ceil(13 * rng.weibull(4, n)), rng.choice([1, 2, 3, 5, 8, 12], n)
+    end, first = origin + np.ceil(15 * rng.weibull(2, n)), origin - rng.integers(0, width)
+    last = np.where(first + width > 19, INF, first + width - 1)
+    return pd.DataFrame(
+        {"a": first.clip(1, 19), "b": last, "c": np.minimum(end, 23), "d": np.where(end <= 23, end, INF)}
+    )
+
+
+def unrounded(n, rng):
+    """Origins seen to within 1 to 5 units, and ends in continuous time, so that the masses are many and small."""
+    origin, width = rng.uniform(1, 16, n), rng.integers(1, 6, n)
+    end, first = origin + 10 * rng.weibull(2, n), np.floor(origin) - rng.integers(0, width)
+    return pd.DataFrame(
+        {"a": first.clip(0), "b": first + width, "c": np.minimum(end, 21), "d": np.where(end <= 21, end, INF)}
+    )
+
+
 def test_haemophilia_values():
     fit = double_interval(HAEMOPHILIA, hz.datasets.haemophilia())
     origin = [[0.8624, 0.5915, 0.2853, 0.0615], [0.9666, 0.9031, 0.5307, 0.4135]]
@@ -35,7 +58,9 @@ def test_haemophilia_values():
     alone = hz.baselines.turnbull(
         'Interval(infection_left, infection_right, closed="both") ~ treatment', hz.datasets.haemophilia()
     )
-    pd.testing.assert_frame_equal(fit.origin.survival().to_frame(), alone.survival().to_frame())
+    pd.testing.assert_frame_equal(
+        fit.origin.survival().to_frame().drop(columns="unreliable_sd"), alone.survival().to_frame()
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -83,6 +108,73 @@ def test_the_two_step_variance_is_that_of_the_estimators_own_influence():
     np.testing.assert_allclose(
         curve(rows.n).to_frame().sd, np.sqrt(rows.n.to_numpy() @ influence**2), rtol=0.005
     )
+
+
+def test_late_haemophilia_latencies_agree_with_the_bootstrap():
+    """The linear formula gives 0.26 to 0.63 here. The bound is the simulation error of the two sides."""
+    heavy, times, n = hz.datasets.haemophilia().query("treatment == 'heavy'"), [10, 11, 12], 400
+    ours, theirs = (
+        double_interval(HAEMOPHILIA, heavy, variance=v, n_resamples=n).survival(times=times).to_frame()
+        for v in ("information", "bootstrap")
+    )
+    assert "unreliable_sd" not in ours
+    assert np.abs(np.log(ours.sd / theirs.sd)).max() < Z * np.sqrt(1 / (2 * n) + 1 / 1000)
+
+
+@pytest.mark.parametrize("design", [sparse, unrounded])
+def test_the_standard_error_is_the_spread_over_replications(design):
+    rng, n, times = np.random.default_rng(3), 80, [4, 6, 8, 10, 12]
+    rows = pd.concat([design(100, rng).assign(g=g) for g in range(n)], ignore_index=True)
+    fit = double_interval(CLOSED.replace("~ 1", "~ g"), rows)
+    table = pd.concat([fit.survival({"g": range(g, g + 10)}, times).to_frame() for g in range(0, n, 10)])
+    estimate, sd = (table[name].to_numpy().reshape(n, -1) for name in ("estimate", "sd"))
+    squares = (estimate - estimate.mean(axis=0)) ** 2 * n / (n - 1)
+    error = squares.std(axis=0) / np.sqrt(
+        n
+    )  # not the reported variances' too, which a few wild ones would swell
+    assert (np.abs(np.nanmean(sd**2, axis=0) - squares.mean(axis=0)) < Z * error).all()
+
+
+def test_the_projection_is_the_nearest_feasible_point():
+    rng, mass = np.random.default_rng(4), np.full(12, 1 / 12)
+    root = rng.standard_normal((11, 11))
+    inverse, errors = np.linalg.inv(root.T @ root), rng.standard_normal((30, 11)) / 10
+    later = np.triu(np.ones((12, 12)))[1:]  # from masses to the curve between them
+    design = np.vstack([root @ later, np.full(12, 1e5)])  # the last row holds the total at 1
+    nearest = [optimize.nnls(design, design @ mass + np.append(root @ error, 0))[0] for error in errors]
+    np.testing.assert_allclose(project(errors, inverse, [mass]), (nearest - mass) @ later.T, atol=1e-5)
+    np.testing.assert_array_equal(project(errors / 100, inverse, [mass]), errors / 100)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_errors_repeat_whatever_the_order_and_the_other_groups(method):
+    rows = hz.datasets.haemophilia()
+    light = rows.query("treatment == 'light'")[::-1]
+    both, alone = (double_interval(HAEMOPHILIA, table, method=method) for table in (rows, light))
+    np.testing.assert_allclose(
+        *(fit.survival({"treatment": "light"}, [4, 9]).to_frame().sd for fit in (both, alone)), rtol=1e-9
+    )
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.NotReachedWarning")
+def test_an_error_that_misses_empty_sets_is_flagged():
+    """Two light rows could have latencies past 11, where the estimate has no mass and few are at risk."""
+    fit, light = double_interval(HAEMOPHILIA, hz.datasets.haemophilia()), {"treatment": "light"}
+    for curve in (fit.survival, fit.cumulative_hazard):
+        assert curve(light, [5, 9, 12, 13]).to_frame().unreliable_sd.tolist() == [False, False, True, True]
+    assert fit.origin.survival(light, [16, 17]).to_frame().unreliable_sd.tolist() == [False, True]
+    assert fit.restricted_mean(14).to_frame().unreliable_sd.tolist() == [False, True]
+    assert fit.quantile(0.15).to_frame().unreliable_sd.tolist() == [False, True]
+    assert fit.summary().unreliable_sd.tolist() == [False] * 5 + [True]
+    assert "unreliable_sd" not in fit.restricted_mean(9).to_frame()
+    resampled = double_interval(HAEMOPHILIA, hz.datasets.haemophilia(), variance="bootstrap", n_resamples=2)
+    assert "unreliable_sd" not in resampled.survival().to_frame()
+
+
+def test_the_joint_estimator_warns_if_its_masses_are_not_settled():
+    with pytest.warns(hz.AssumptionWarning, match="treatment=heavy.*do not settle"):
+        double_interval(HAEMOPHILIA, hz.datasets.haemophilia(), method="dgl")
+    assert not double_interval(CLOSED, scheduled(4000, np.random.default_rng(1)), method="dgl").warnings
 
 
 @pytest.mark.parametrize("method", ["gl", "dgl"])
