@@ -51,13 +51,14 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         self.default_tune_steps = sampler.tune
         self.stats_dtypes_shapes: dict[str, Any] = {stat: (np.float64, []) for stat in sampler.stats}
         self.stats_dtypes = [dict.fromkeys(sampler.stats, np.float64)]
-        self.tune = True
         self._dtypes = {var.name: var.dtype for var in vars}
         self.var_names = tuple(self._dtypes)
         self._variables = {var.name: _Variable.of(var, compat.pymc().modelcontext(model)) for var in vars}
         self.set_rng(None)
 
     def begin_chain(self) -> None:
+        # PyMC turns tuning back on neither in a worker process nor for a member of a compound step.
+        self.tune = True
         self._state: Any = None
         self._last: Point = {}
 
