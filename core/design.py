@@ -13,7 +13,8 @@ from hazardry.core.formula import Formula
 from hazardry.core.limits import MAX_TERMS, check_count, check_memory
 from hazardry.core.tables import is_categorical
 
-_PLACEHOLDER = re.compile(r"(v\d+v)(\[.*?\])?(?=:v\d+v|$)", re.DOTALL)
+_PLACEHOLDER = re.compile(r"(v\d+v)(?:\[(T\.)?(\d+)\])?")
+"""A factor in formulaic's name for a column, with the number of its level or basis function."""
 
 
 class Design:
@@ -62,8 +63,12 @@ class Design:
         return self._build(self._evaluate(frame, None, learning=False), frame.index)[0]
 
     def _label(self, match: re.Match[str]) -> str:
-        name = self._formula.factors[match[1]].name
-        return (f"logistic({name})" if match[1] in self._formula.logistic else name) + (match[2] or "")
+        key, contrast, number = match.groups(default="")
+        name = self._formula.factors[key].name
+        part = self._levels[key][int(number)] if key in self._levels else number
+        return (f"logistic({name})" if key in self._formula.logistic else name) + (
+            f"[{contrast}{part}]" if number else ""
+        )
 
     def _evaluate(self, frame: pd.DataFrame, weights: np.ndarray | None, learning: bool) -> dict[str, Any]:
         values = {}
@@ -72,9 +77,9 @@ class Design:
             if learning and is_categorical(value):
                 self._levels[key] = _levels(value, factor)
             if key in self._levels:
-                values[key] = pd.Categorical.from_codes(
-                    _codes(value, self._levels[key], factor), self._levels[key]
-                )
+                # formulaic gets the levels' numbers, since it drops any level whose name starts with "__".
+                levels = self._levels[key]
+                values[key] = pd.Categorical.from_codes(_codes(value, levels, factor), range(len(levels)))
             else:
                 values[key] = value if isinstance(value, pd.DataFrame) else as_numbers(value, factor.name)
                 bad = ~np.isfinite(values[key].to_numpy().reshape(len(frame), -1)).all(axis=1)

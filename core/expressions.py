@@ -95,7 +95,7 @@ class Expression:
     def __init__(self, text: str) -> None:
         self.text = text.strip()
         self._names: dict[str, str] = {}
-        self._state: dict[int, dict[str, Any]] = {}
+        self._state: dict[ast.Call, dict[str, Any]] = {}
         self._learning = True
         self._weights: np.ndarray | None = None
         source = self._as_python()
@@ -265,11 +265,13 @@ class Expression:
 
         width = options.get("df", 1) + options.get("degree", 1) + len(options.get("knots", []))
         check_count(f"columns in {self.text!r}", width, MAX_TERMS, "Ask for a smaller basis.")
-        state = self._state.setdefault(id(node), {})
+        state = self._state.setdefault(node, {})
         values = column.to_numpy(dtype=float)
         refuse_rows(
             ~np.isfinite(values), column.index, f"{self.text!r} needs finite values", "Mend those rows."
         )
+        if function == "bs":
+            self._check_spline(column, options.get("knots", []), state)
         check_memory(f"The basis {self.text!r}", len(values) * width, "Ask for a smaller basis.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
@@ -285,6 +287,16 @@ class Expression:
             basis = np.asarray(result)
             return pd.DataFrame(basis, index=column.index, columns=range(1, basis.shape[1] + 1))
         return pd.Series(np.asarray(result), index=column.index)
+
+    def _check_spline(self, column: pd.Series, knots: list[float], state: dict[str, Any]) -> None:
+        """formulaic takes knots as they come, and out of order they give functions that are no splines."""
+        if list(knots) != sorted(knots):
+            raise DataError(f"The knots in {self.text!r} are out of order. List them from the smallest up.")
+        if state:
+            low, high, values = state["lower_bound"], state["upper_bound"], column.to_numpy(dtype=float)
+            rule = f"{self.text!r} is defined only over the fitted range, {low:g} to {high:g}"
+            remedy = "Predict inside that range."
+            refuse_rows((values < low) | (values > high), column.index, rule, remedy, values)
 
 
 def as_numbers(column: pd.Series, name: str) -> pd.Series:

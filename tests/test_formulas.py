@@ -1,6 +1,8 @@
 """Formulas mean what a statistician expects, take any table, and cannot run Python."""
 
 import contextlib
+import copy
+import pickle
 import sys
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
 
 import hazardry as hz
 from hazardry.core.data import prepare
@@ -69,6 +72,38 @@ def test_bases_keep_their_knots_and_count_weights():
     np.testing.assert_allclose(weighted.rows(DATA.head(2)).x, repeated.rows(DATA).x[:2], atol=1e-12)
 
 
+@pytest.mark.parametrize("right", ["center(a) + scale(b)", "poly(a, 2)", "bs(a, df=4)"])
+def test_a_copied_or_pickled_fit_keeps_the_constants_of_its_transforms(right):
+    fit = hz.baselines.cox(f"Surv(t, e) ~ {right}", DATA)
+    expected = fit.survival(DATA.head(5), times=1).to_frame()
+    for twin in (copy.deepcopy(fit), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(twin.survival(DATA.head(5), times=1).to_frame(), expected)
+
+
+def test_a_spline_is_the_b_spline_basis_and_only_over_the_fitted_range():
+    data = rows("Surv(t, e) ~ bs(a, knots=[1.3, 1.7])")
+    knots = [DATA["a"].min()] * 4 + [1.3, 1.7] + [DATA["a"].max()] * 4
+    basis = BSpline.design_matrix(DATA["a"], knots, 3).toarray()
+    np.testing.assert_allclose(data.x[data.row_of], basis[:, 1:], atol=1e-12)
+    with pytest.raises(hz.DataError, match=r"only over the fitted range.*row 1 \(5"):
+        data.rows({"a": [1.5, 5.0]})
+
+
+@pytest.mark.parametrize("label", ["__other__", "{field}", "x]:v1v[T.y"])
+def test_a_level_keeps_its_column_whatever_its_name(label):
+    table = DATA.assign(arm=np.resize(["A", label], 30))
+    data = rows("Surv(t, e) ~ arm * a", table)
+    assert data.terms == [f"arm[T.{label}]", "a", f"arm[T.{label}]:a"]
+    np.testing.assert_array_equal(data.x[data.row_of, 0], table["arm"] == label)
+
+
+def test_new_rows_are_coded_by_the_fitted_levels():
+    data = rows("Surv(t, e) ~ arm")
+    assert data.rows({"arm": pd.Categorical(["y", "x"], ["y", "w", "x"])}).x.tolist() == [[1, 0], [0, 0]]
+    with pytest.raises(hz.DataError, match="a level that the fitted data lack"):
+        data.rows({"arm": ["w"]})
+
+
 def test_a_name_finds_its_one_near_spelling():
     assert rows("Surv(follow_up, e) ~ 1", {"Follow up ": [3], "E": [1]}).outcome.exit.tolist() == [3]
     with pytest.raises(hz.DataError, match="no column 'age'"):
@@ -127,6 +162,7 @@ def test_every_kind_of_table_gives_the_same_fit():
         ("Surv(t, e) ~ a:strata(arm)", "interaction"),
         ("Surv(t, e) ~ (a + b)^99", "Too many terms"),
         ("Surv(t, e) ~ bs(a, df=100000)", "Too many columns"),
+        ("Surv(t, e) ~ bs(a, knots=[1.7, 1.3])", "knots .* are out of order"),
         ("Surv(t, e) ~ I(a * 9^9^9)", "must be finite"),
     ],
 )
