@@ -16,6 +16,9 @@ DEFAULT_SCALE = 2.5
 _USAGE = (
     'coef_prior must be "jeffreys", "flat", None, or a continuous distribution such as pm.Normal.dist(0, 1)'
 )
+_HIERARCHICAL = (
+    f"{_USAGE}, with fixed parameters. For a hierarchical prior, use hz.models.BetaProcessLikelihood."
+)
 _ONE_AT_A_TIME = threading.Lock()
 """A compiled PyTensor function keeps its inputs in shared storage, so chains in threads must take turns."""
 
@@ -118,13 +121,20 @@ def _compiled(choice: Any, size: int) -> tuple[Any, Any, np.ndarray]:
     import pytensor
 
     distribution, points = _sized(choice, size), pytensor.tensor.dmatrix()
-    terms = compat.pymc().logp(distribution, points)
+    terms = compat.pymc().logp(distribution, points, warn_rvs=False)
     density = pytensor.function([points], terms.sum(axis=tuple(range(1, terms.ndim))))
-    return (
-        distribution,
-        density,
-        np.quantile(_draws(distribution, np.random.default_rng(0), 2000), [0.16, 0.5, 0.84], axis=0),
-    )
+    # A mixture holds distributions by right. One that is left in the density would stand for one unseeded draw.
+    if compat.pymc().pytensorf.rvs_in_graph(density.maker.fgraph.outputs):
+        raise DataError(_HIERARCHICAL)
+    try:
+        draws = _draws(distribution, np.random.default_rng(0), 2000)
+    except (ValueError, OverflowError, NotImplementedError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise DataError(
+            f"coef_prior cannot be drawn from: {reason}. "
+            "Check its parameters, and give a pm.CustomDist its random= or dist=."
+        ) from error
+    return distribution, density, np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
 
 
 def _draws(distribution: Any, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -140,15 +150,8 @@ def _sized(choice: Any, size: int) -> Any:
         raise DataError(
             f"{_USAGE}. It must be proper and continuous; for a flat prior write coef_prior='flat'."
         )
-    from pytensor.tensor.random.op import RandomVariable
-
-    is_plain = isinstance(
-        choice.owner.op, RandomVariable
-    )  # mixtures and the like hold distributions by right
-    if choice.name is not None or (is_plain and pm.pytensorf.rvs_in_graph(choice.owner.inputs)):
-        raise DataError(
-            f"{_USAGE}, with fixed parameters. For a hierarchical prior, use hz.models.BetaProcessLikelihood."
-        )
+    if choice.name is not None:
+        raise DataError(_HIERARCHICAL)
     if choice.ndim == 0:
         return pm.distributions.shape_utils.change_dist_size(choice, (size,))
     if (shape := tuple(int(n) for n in choice.shape.eval())) != (size,):

@@ -197,6 +197,13 @@ def test_fixed_knots_inside_a_users_model_agree_with_the_kernel():
             lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.Normal.dist(pm.Normal.dist(), 1)),
             "fixed parameters",
         ),
+        (
+            lambda d: hz.BetaProcessCox(
+                MELANOMA, d, coef_prior=pm.HalfStudentT.dist(3, pm.HalfNormal.dist())
+            ),
+            "fixed parameters",
+        ),
+        (lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.Normal.dist(0, -1)), "cannot be drawn from"),
         (lambda d: hz.BetaProcessCox(MELANOMA, d, prior=hz.GammaChain()), "must be a hz.BetaProcess"),
         (
             lambda d: hz.BetaProcessCox("Surv(days, died) ~ age", d, prior=hz.BetaProcess(rate=0.5)),
