@@ -14,6 +14,8 @@ from hazardry.core.errors import DataError
 Errors = Loadings | Markov
 _FLAT = 1e-9
 """A direction is flat if it has less than this share of the information that its coordinates have."""
+_LEAST = 1e-6
+"""It is also flat if it has less than this in all: what is left where masses are equal but for the solver's error."""
 FEWEST_DRAWS, MOST_DRAWS = 200, 1_000
 _BLOCK = 50
 
@@ -139,7 +141,7 @@ def _derivatives(best: Estimates) -> tuple[Any, Any, np.ndarray]:
 def generalised_inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A generalised inverse, and the coordinates that move along a flat direction."""
     diagonal = np.diag(information)
-    scale = np.sqrt(np.maximum(diagonal, 1e-20 * diagonal.max(initial=1.0)))
+    scale = np.sqrt(np.maximum(diagonal, max(_LEAST / _FLAT, 1e-20 * diagonal.max(initial=1.0))))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     firm = values > _FLAT
     axes = vectors[:, firm] / scale[:, None]

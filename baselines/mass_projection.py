@@ -12,10 +12,11 @@ from hazardry.core.jit import kernel
 
 _SLACK = 1e-9
 _PATIENCE = 5
+_ROUNDING = 1e-3
 
 
 def project(errors: np.ndarray, inverse: np.ndarray, masses: list[np.ndarray]) -> np.ndarray:
-    """The nearest errors that leave no mass negative.
+    """The nearest errors that leave no mass negative, or NaN where rounding error hides them.
 
     `errors` has shape (draws, places), where the places lie between the masses of each curve in turn, and
     `inverse` is the inverse information of the curves there.
@@ -29,7 +30,9 @@ def project(errors: np.ndarray, inverse: np.ndarray, masses: list[np.ndarray]) -
     free = sd > 1e-12
     correlation = covariance[np.ix_(free, free)] / np.outer(sd[free], sd[free])
     moved = (np.concatenate(masses) + errors @ drops.T)[:, free] / sd[free]
-    return errors + _multipliers(correlation, np.ascontiguousarray(moved)) / sd[free] @ moves[free]
+    nearest = errors + _multipliers(correlation, np.ascontiguousarray(moved)) / sd[free] @ moves[free]
+    nearest[(np.concatenate(masses) + nearest @ drops.T).min(axis=1) < -_ROUNDING] = np.nan
+    return nearest
 
 
 @kernel

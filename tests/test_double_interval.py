@@ -171,6 +171,20 @@ def test_an_error_that_misses_empty_sets_is_flagged():
     assert "unreliable_sd" not in resampled.survival().to_frame()
 
 
+def test_information_that_is_only_the_solvers_error_counts_as_none():
+    """Some origins have equal masses here, which leaves directions flat. Inverting them gave errors of 1e12."""
+    first = [2, 10, 9, 1, 0, 6, 3, 8, 7, 1, 7, 9, 5, 12, 10, 13, 14, 7, 4, 4]
+    last = [4, 13, 11, 3, 4, 7, 7, 10, 9, 6, 8, 14, 6, 13, 12, 15, 15, 8, 6, 5]
+    end = np.array([
+        6.03, 17.05, 17.62, 9.54, 8.88, 18.52, 11.49, INF, 17.9, 8.78,
+        17.75, 15.64, 15.63, 16.64, 20.22, INF, 20.21, INF, 17.13, 10.91,
+    ])  # fmt: skip
+    rows = {"a": first, "b": last, "c": end.clip(max=21), "d": end}
+    table = double_interval(CLOSED, rows, method="gl").survival().to_frame()
+    assert table.sd.max() <= 0.5
+    assert table.undetermined[table.sd.isna()].all()
+
+
 def test_the_joint_estimator_warns_if_its_masses_are_not_settled():
     with pytest.warns(hz.AssumptionWarning, match="treatment=heavy.*do not settle"):
         double_interval(HAEMOPHILIA, hz.datasets.haemophilia(), method="dgl")
