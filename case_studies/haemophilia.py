@@ -25,6 +25,49 @@ PRINTED = {
         6 .9221 .0053  7 .9072 .0057  8 .8747 .0057  9 .8122 .1474  10 .8115 .1841  11 .8115 .1841
         12 .7821 .1666  13 .7820 .0493""",
 }
+SIMULATED_TIMES = np.array([2, 4, 6, 8, 10, 12, 14, 16])
+
+
+def flagged(table: pd.DataFrame) -> np.ndarray:
+    """Which standard errors of a table are marked as unreliable."""
+    return np.broadcast_to(table.get("unreliable_sd", False), len(table))
+
+
+def replication(rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """ModGL's latency curve and its errors, for a simulated group like the heavily treated one."""
+    infection, width = np.ceil(13 * rng.weibull(4, 105)), rng.choice([1, 2, 3, 5, 8, 12], 105)
+    onset, first = infection + np.ceil(15 * rng.weibull(2, 105)), infection - rng.integers(0, width)
+    data = {
+        "infection_left": first.clip(1, 19),
+        "infection_right": np.where(first + width > 19, np.inf, first + width - 1),
+        "aids_left": np.minimum(onset, 23),
+        "aids_right": np.where(onset <= 23, onset, np.inf),
+    }
+    fits = [
+        hz.baselines.double_interval(FORMULA.replace("treatment", "1"), data, variance=kind, n_resamples=100)
+        for kind in ("information", "bootstrap")
+    ]
+    with warnings.catch_warnings(action="ignore", category=hz.ExtrapolationWarning):
+        ours, theirs = (fit.survival(times=SIMULATED_TIMES).to_frame() for fit in fits)
+    columns = {name: ours[name].to_numpy() for name in ("estimate", "sd")}
+    return {**columns, "bootstrap": theirs.sd.to_numpy(), "flagged": 1.0 * flagged(ours)}
+
+
+def check_errors(run: Run) -> None:
+    """Set the reported standard errors beside the true spread of the estimate."""
+    study = run.replicate("haemophilia", replication, run.size(500, 2), seed=1)
+    sd, bootstrap, marked = study.array("sd"), study.array("bootstrap"), study.array("flagged") > 0
+    apart = (sd > 0) & ((sd > 1.5 * bootstrap) | (bootstrap > 1.5 * sd))
+    table = {
+        "time": SIMULATED_TIMES,
+        "true sd": study.array("estimate").std(axis=0, ddof=1),
+        "sd": np.sqrt(np.nanmean(sd**2, axis=0)),
+        "sd, bootstrap": np.sqrt(np.mean(bootstrap**2, axis=0)),
+        "flagged": marked.mean(axis=0),
+        "apart": apart.mean(axis=0),
+        "apart, not flagged": (apart & ~marked).mean(axis=0),
+    }
+    run.table("simulated_errors", pd.DataFrame(table).round(3))
 
 
 def curve(fit: Any, part: str, group: str, times: Any) -> Any:
@@ -37,7 +80,10 @@ def main(run: Run) -> None:
         warnings.simplefilter("ignore", hz.ConvergenceWarning)
     data = hz.datasets.haemophilia()
     fits = {
-        name: hz.baselines.double_interval(FORMULA, data, method=method) for name, method in METHODS.items()
+        name: hz.baselines.double_interval(
+            FORMULA, data, method=method, variance="information" if name == "ModGL" else "none"
+        )
+        for name, method in METHODS.items()
     }
     bootstrap = hz.baselines.double_interval(
         FORMULA, data, variance="bootstrap", n_resamples=run.size(2000, 20)
@@ -65,6 +111,7 @@ def main(run: Run) -> None:
             "ModGL": ours.estimate,
             "thesis": printed,
             "sd": ours.sd,
+            "flag": np.where(flagged(ours), "unreliable", ""),
             "sd, bootstrap": curve(bootstrap, part, group, times).to_frame().sd,
             "sd, thesis": printed_sd,
             **{name: curve(fits[name], part, group, times).values[0] for name in ("GL", "DGL")},
@@ -83,6 +130,7 @@ def main(run: Run) -> None:
     )
     run.table("comparison", table, 3)
     run.diagnostics(Bayes=bayes)
+    check_errors(run)
 
 
 if __name__ == "__main__":
