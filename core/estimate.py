@@ -15,7 +15,7 @@ from hazardry.core.uncertainty import Draws, Limits, Operator, Uncertainty
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FLAGS = ("extrapolated", "undetermined", "out_of_range")
+FLAGS = ("extrapolated", "undetermined", "out_of_range", "unreliable_sd")
 """Marks on cells. Each becomes a column of `to_frame` if any cell has it."""
 NO_MATHS = "tex2jax_ignore mathjax_ignore"
 """Classes that keep a notebook from reading a `$` in a label as mathematics."""
@@ -60,12 +60,12 @@ class Estimate:
             raise AttributeError("Only a Bayesian estimate has draws. Use to_frame() for its limits.")
         values, cell = self._numbers.values, self._cells["cell"]
         chains = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
-        array = xr.DataArray(
+        return xr.DataArray(
             values.reshape(*values.shape[:2], *cell.shape),
             dims=("chain", "draw", *cell.dims),
             coords={**chains, **cell.coords},
+            name=self.name.lower().replace(" ", "_"),
         )
-        return array.rename(self.name.lower().replace(" ", "_"))
 
     def to_frame(self, prob: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """A table with the labels and `estimate`, `sd`, `lower` and `upper`, by row or term and then by time.
@@ -222,13 +222,13 @@ def labelled(
                 taken = column in _RESERVED or column in FLAGS or column in axes
                 coords[f"{column}_" if taken else str(column)] = (dim, np.asarray(values))
     dims, shape = tuple(axes), tuple(len(labels) for labels in axes.values())
-    variables = {"cell": np.zeros(shape), **(marks or {})}
+    variables = {"cell": np.arange(np.prod(shape, dtype=int)).reshape(shape), **(marks or {})}
     cells = xr.Dataset(
         {key: (dims, np.broadcast_to(values, shape)) for key, values in variables.items()},
         coords=coords,
         attrs={"steps": steps, "time_name": time_name},
     )
-    return Estimate(name, _renumbered(cells), numbers)
+    return Estimate(name, cells, numbers)
 
 
 def _renumbered(cells: xr.Dataset) -> xr.Dataset:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hazardry.core.data import SurvivalData
-from hazardry.core.jit import kernel
+from hazardry.core.jit import inline, kernel
 from hazardry.core.outcomes import Surv
 
 
@@ -87,7 +87,7 @@ def _as_columns(values: np.ndarray) -> np.ndarray:
     )
 
 
-@kernel
+@inline
 def two_sum(high: float, low: float, value: float) -> tuple[float, float]:
     """Add to a sum held as high + low, keeping the rounding error in `low`.
 

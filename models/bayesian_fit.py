@@ -148,11 +148,16 @@ class BayesianFit(Fit):
             self._warn(ConvergenceWarning, message)
 
     def _map_draws(
-        self, function: Callable[[np.ndarray], np.ndarray], length: float, draws: np.ndarray | None = None
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        length: float,
+        draws: np.ndarray | None = None,
+        multiple: int = 1,
     ) -> np.ndarray:
         """A function of the draws' numbers, in threads, on few enough at a time for `length` values each."""
         draws = np.arange(np.prod(self._shape)) if draws is None else draws
-        batches = np.array_split(draws, int(np.clip(len(draws) * length / _ENTRIES_PER_BATCH, 1, len(draws))))
+        size = multiple * max(1, int(_ENTRIES_PER_BATCH / length / multiple))
+        batches = [draws[start : start + size] for start in range(0, len(draws), size)]
         return np.concatenate(in_threads(function, batches, min(len(batches), available_cores())))
 
     def _map_paths(
@@ -164,21 +169,21 @@ class BayesianFit(Fit):
         source: Callable[[np.ndarray, Rows, float], Iterator[Paths]] | None = None,
     ) -> np.ndarray:
         """A summary of each path from `_paths` or `source`, of shape (draws, rows, ...), a batch at a time."""
-        if horizon > (limit := HORIZONS[-1] * self._time_scale):
-            raise DataError(
-                f"Time {horizon:g} is too far past the follow-up, which ends at {self._follow_up.max():g}; "
-                f"the limit is {limit:g}. Check the unit of time."
-            )
-        check_memory(
-            f"Draws for {len(rows.x):,} rows",
-            self._values_per_cell() * len(rows.x),
-            "Ask for fewer rows in one call.",
-        )
+        self._check_size(rows, horizon)
 
         def run(batch: np.ndarray) -> np.ndarray:
             return np.stack([summarise(row) for row in (source or self._paths)(batch, rows, horizon)], axis=1)
 
         return self._map_draws(run, self._path_length() * max(1.0, horizon / self._time_scale), draws)
+
+    def _check_size(self, rows: Rows, horizon: float) -> None:
+        if horizon > (limit := HORIZONS[-1] * self._time_scale):
+            raise DataError(
+                f"Time {horizon:g} is too far past the follow-up, which ends at {self._follow_up.max():g}; "
+                f"the limit is {limit:g}. Check the unit of time."
+            )
+        n_values = self._values_per_cell() * len(rows.x)
+        check_memory(f"Draws for {len(rows.x):,} rows", n_values, "Ask for fewer rows in one call.")
 
     @property
     def _time_scale(self) -> float:
@@ -188,10 +193,13 @@ class BayesianFit(Fit):
         """Values of shape (draws, ...) as cells."""
         return Draws(values.reshape(*self._shape, -1), by_median)
 
+    def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
+        """-log S, of shape (draws, rows, times). A fit may have a quicker way to it than whole paths."""
+        return self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, False))
+
     def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
-        return self._draws(
-            self._map_paths(rows, times[-1], lambda p: np.exp(-paths.accumulate(p, times, False)))
-        )
+        exponent = self._exponent(rows, times)
+        return self._draws(np.exp(np.negative(exponent, out=exponent), out=exponent))
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Draws:
         return self._draws(self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, True)))

@@ -32,7 +32,7 @@ from hazardry.models.cox_type import crude_rate
 from hazardry.models.model import Model
 from hazardry.samplers.aalen_jumps import AalenJumps, exact_jumps, jump_integrals
 from hazardry.samplers.aalen_paths import epsilon_paths, term_paths
-from hazardry.samplers.beta_paths import on_guessed_clock, stretches_until
+from hazardry.samplers.beta_timeline import on_guessed_clock, stretches_until
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.exact import PATH_KEY, ExactDraws
 

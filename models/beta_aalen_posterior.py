@@ -16,7 +16,7 @@ from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
 from hazardry.samplers.aalen_jumps import JumpLaw, Occasions, jump_integrals
 from hazardry.samplers.aalen_paths import Term
-from hazardry.samplers.beta_paths import timeline
+from hazardry.samplers.beta_timeline import timeline
 
 ROTATIONS = 4
 _GOLDEN = (5**0.5 - 1) / 2

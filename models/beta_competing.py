@@ -22,7 +22,6 @@ from hazardry.models import beta_likelihood
 from hazardry.models.beta_cox import BetaRegression
 from hazardry.models.beta_cox_fit import BetaCoxFit
 from hazardry.models.coefficient_prior import CoefficientPrior
-from hazardry.samplers.beta_layout import LOG_RISK_LIMIT
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.independence import Target
 
@@ -68,9 +67,12 @@ class CompetingRisksFit(BetaCoxFit):
     def _cause_log_risks(self, x: np.ndarray, draws: Any) -> np.ndarray:
         return _log_risks(self._link, x, self._parameters[draws], self._pooled("share")[draws])
 
-    def _risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        total = np.logaddexp.reduce(self._cause_log_risks(x, draws), axis=1)
-        return np.exp(np.clip(total, -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+    def _log_risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return np.logaddexp.reduce(self._cause_log_risks(x, draws), axis=1)
 
     def _summary_parts(self) -> list[Estimate]:
         terms = [f"{cause}: share" for cause in self.data.outcome.causes]

@@ -7,11 +7,14 @@ import numpy as np
 
 from hazardry.core.archive import record
 from hazardry.core.beta_process import BetaProcess
+from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
 from hazardry.core.paths import Paths
 from hazardry.models.cox_type import CoxTypeFit
 from hazardry.samplers.beta_layout import LOG_RISK_LIMIT
-from hazardry.samplers.beta_paths import Stratum, expected_entries
+from hazardry.samplers.beta_paths import Stratum
+from hazardry.samplers.beta_risks import MOST_ROWS, Risks
+from hazardry.samplers.lanes import WIDTH
 
 
 @record("beta_process_cox")
@@ -51,26 +54,66 @@ class BetaCoxFit(CoxTypeFit):
     def _strata(self) -> list[Stratum]:
         return Stratum.each(self.data, self.prior, observed=not self._is_prior)
 
+    @property
+    def _in_lanes(self) -> bool:
+        return not self._is_logistic and len(self.data.x) <= MOST_ROWS
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether log r is x'β and no more."""
+        return not self._link.bounded.any() and "frailty" not in self.posterior
+
     def _path_length(self) -> int:
-        return sum(expected_entries(stratum.line, stratum.layout) for stratum in self._strata)
+        length = sum(stratum.path_length for stratum in self._strata)
+        return length // 6 + 1 if self._in_lanes else length  # batches should fill the lanes
 
     def _baseline(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
         stratum = self._strata[group]
-        r = self._risks(self.data.x[stratum.rows], draws)
-        if "frailty" in self.posterior:
-            frailty = self._pooled("frailty")[draws][:, self.data.cluster[stratum.rows]]
-            r = np.maximum(r * frailty, np.exp(-LOG_RISK_LIMIT))
+        if self._in_lanes:
+            return stratum.draw_in_lanes(self._lane_risks(stratum, draws), self.path_seed, draws, horizon)
+        if self._is_logistic:
+            r = self._risks(self.data.x[stratum.rows], draws)
+        else:
+            r = np.exp(np.clip(self._stratum_log_risks(stratum, draws), -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
         return stratum.draw(r, self._is_logistic, self.path_seed, draws, horizon)
+
+    def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
+        if not self._in_lanes:
+            return super()._exponent(rows, times)
+        self._check_size(rows, times[-1])
+        groups, place = np.unique(rows.group, return_inverse=True)
+
+        def exponent(draws: np.ndarray) -> np.ndarray:
+            strata = (self._strata[group] for group in groups)
+            levels = [s.levels(self._lane_risks(s, draws), self.path_seed, draws, times) for s in strata]
+            with np.errstate(over="ignore"):
+                return np.stack(levels, axis=1)[:, place] * self._risks(rows.x, draws)[..., None]
+
+        length = 500 + len(self.data.x) / (16 if self._is_linear else 1) + 4 * len(times)
+        return self._map_draws(exponent, length, multiple=WIDTH)
+
+    def _lane_risks(self, stratum: Stratum, draws: np.ndarray) -> Risks:
+        if self._is_linear:
+            return Risks.linear(self._centred[stratum.rows], self._parameters[draws])
+        return Risks.listed(self._stratum_log_risks(stratum, draws))
+
+    def _stratum_log_risks(self, stratum: Stratum, draws: np.ndarray) -> np.ndarray:
+        """log r of a stratum's own rows, with their frailties, of shape (draws, rows)."""
+        log_risks = self._log_risks(self.data.x[stratum.rows], draws)
+        if "frailty" in self.posterior:
+            with np.errstate(divide="ignore"):
+                log_risks += np.log(self._pooled("frailty")[draws])[:, self.data.cluster[stratum.rows]]
+        return log_risks
+
+    @cached_property
+    def _centred(self) -> np.ndarray:
+        return self.data.x - self._link.centre
 
     def _risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
         if not self._is_logistic:
             return super()._risks(x, draws)
-        return 1 / (
-            1
-            + np.exp(
-                np.clip(self._parameters[draws] @ (self._link.centre - x).T, -LOG_RISK_LIMIT, LOG_RISK_LIMIT)
-            )
-        )
+        logit = self._parameters[draws] @ (x - self._link.centre).T
+        return 1 / (1 + np.exp(-np.clip(logit, -LOG_RISK_LIMIT, LOG_RISK_LIMIT)))
 
     def _at_risk(self, baseline: Paths, r: np.ndarray) -> Paths:
         if not self._is_logistic:

@@ -10,7 +10,9 @@ from hazardry.core.outcomes import Surv
 from hazardry.core.relative_risk import RelativeRisk
 from hazardry.models.beta_likelihood import Marginal
 from hazardry.models.coefficient_prior import CoefficientPrior
+from hazardry.samplers.beta_integrals import ExponentialMarginal
 from hazardry.samplers.chains import Point
+from hazardry.samplers.lanes import WIDTH
 
 
 @dataclass
@@ -28,13 +30,17 @@ class RegressionTarget:
     def __post_init__(self) -> None:
         information = (self.data.n_events + 1) * self.data.x_spread**2 + self.prior.precision
         self.scale = np.append(information**-0.5, [1.0] * self.link.free_kappa)
-        self.cost, self._p = len(self.data.x), len(self.data.terms)
+        self._p, self._centred = len(self.data.terms), self.data.x - self.link.centre
+        is_linear = isinstance(self.marginal, ExponentialMarginal) and not self.link.bounded.any()
+        self.cost = len(self.data.x) // (WIDTH if is_linear else 1) + 1
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         logit = points[:, self._p :]
         prior = self.prior.log_density(points[:, : self._p]) - (
             np.logaddexp(0, logit) + np.logaddexp(0, -logit)
         ).sum(axis=1)
+        if isinstance(self.marginal, ExponentialMarginal) and not self.link.bounded.any():
+            return prior + self.marginal.linear_values(self._centred, points)
         return prior + self.marginal.values(self.link.log_risk(self.data.x, self._natural(points)))
 
     def guide(self, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -65,8 +65,7 @@ class CoxTypeFit(BayesianFit):
         variance = self._frailty_variable("frailty_variance")[:, None, None]
 
         def averaged(rows: Rows, times: np.ndarray) -> Draws:
-            exponent = self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, False))
-            return self._draws(np.exp(gamma_log_laplace(exponent, variance)))
+            return self._draws(np.exp(gamma_log_laplace(self._exponent(rows, times), variance)))
 
         return self._curve("Population survival", averaged, self.data.rows(newdata), times)
 
@@ -101,11 +100,12 @@ class CoxTypeFit(BayesianFit):
         parts = [self._pooled(name) for name in ("coef", "kappa") if name in self.posterior]
         return np.column_stack([np.zeros((np.prod(self._shape), 0)), *parts])
 
+    def _log_risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """Log relative risks, of shape (draws, rows)."""
+        return self._link.log_risk(x, self._parameters[draws])
+
     def _risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """Relative risks, of shape (draws, rows)."""
-        return np.exp(
-            np.clip(self._link.log_risk(x, self._parameters[draws]), -LOG_RISK_LIMIT, LOG_RISK_LIMIT)
-        )
+        return np.exp(np.clip(self._log_risks(x, draws), -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
 
     def _summary_parts(self) -> list[Estimate]:
         has_coefficients = "coef" in self.posterior or "frailty" in self.posterior

@@ -169,12 +169,10 @@ class Model(ABC, Generic[FitT]):
 
     def _dataset(self, arrays: Point) -> xr.Dataset:
         dims, labels = self._dims(), self._coords()
-        dataset = xr.Dataset(
-            {name: (("chain", "draw", *dims.get(name, ())), a) for name, a in arrays.items()}
-        )
-        return dataset.assign_coords(
-            {dim: np.asarray(labels.get(dim, range(n))) for dim, n in dataset.sizes.items()}
-        )
+        variables = {name: (("chain", "draw", *dims.get(name, ())), a) for name, a in arrays.items()}
+        sizes = {dim: n for names, a in variables.values() for dim, n in zip(names, a.shape, strict=True)}
+        coords = {dim: np.asarray(labels[dim]) if dim in labels else np.arange(n) for dim, n in sizes.items()}
+        return xr.Dataset(variables, coords)
 
     def _from_idata(self, idata: Any, settings: dict[str, Any]) -> FitT:
         posterior, stats = compat.group_of(idata, "posterior"), compat.group_of(idata, "sample_stats")

@@ -10,8 +10,8 @@ import numpy as np
 
 from hazardry.core.jit import kernel
 from hazardry.core.paths import Paths
-from hazardry.samplers.beta_jumps import no_survivors
-from hazardry.samplers.beta_paths import Timeline, append_path, as_paths
+from hazardry.samplers.beta_between import append_path, as_paths
+from hazardry.samplers.beta_timeline import Timeline
 from hazardry.samplers.stream import exponential, log_gamma, new_stream
 
 
@@ -41,12 +41,12 @@ def term_paths(
         np.empty((3, len(draws) * (cause.shape[1] + 100))),
         np.zeros(len(draws) + 1, dtype=np.int64),
     )
-    fixed, survivors = np.zeros(len(term.at_risk)), no_survivors()
+    fixed = np.zeros(len(term.at_risk))
     for i, draw in enumerate(draws):
         _own_jumps(term, cause[i], size[i], fixed)
         stream = new_stream(seed, draw, 1 + term.number)
         entries, bounds[i + 1] = append_path(
-            stream, term.line, term.at_risk, fixed, survivors, n_stretches, entries, bounds[i]
+            stream, term.line, term.at_risk, fixed, None, n_stretches, entries, bounds[i]
         )
     return as_paths(entries, bounds)
 

@@ -19,6 +19,8 @@ from scipy import special
 from hazardry.core.jit import inline, kernel
 from hazardry.core.risk_sets import sum_over_spells
 from hazardry.samplers.beta_layout import LOG_RISK_LIMIT, Layout, risk_totals
+from hazardry.samplers.beta_risks import MOST_ROWS, Risks, fill_totals, tied_risks
+from hazardry.samplers.lanes import WIDTH, Lanes, bits, load, store, where
 from hazardry.samplers.polygamma import digamma, digamma_rise, trigamma, trigamma_fall
 
 _SINH_SERIES = (1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600)
@@ -37,13 +39,33 @@ class ExponentialMarginal:
 
     def values(self, log_risk: np.ndarray) -> np.ndarray:
         """The log likelihood for each row of a matrix of shape (points, rows)."""
-        r = np.exp(np.clip(log_risk, -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
-        return _log_likelihoods(self.layout, self._without_risk, r) + self._log_concentrations
+        if self._suits_lanes(len(log_risk)):
+            return self._in_lanes(Risks.listed(log_risk))
+        return np.array([self._at_one(point, gradient=False)[0] for point in log_risk])
+
+    def linear_values(self, x: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """As `values(coef @ x.T)`, without making that matrix."""
+        if self._suits_lanes(len(coef)):
+            return self._in_lanes(Risks.linear(x, coef))
+        return np.array([self._at_one(x @ point, gradient=False)[0] for point in coef])
 
     def value_and_gradient(self, log_risk: np.ndarray) -> tuple[float, np.ndarray]:
         """The log likelihood and its gradient at one vector."""
+        return self._at_one(log_risk, gradient=True)
+
+    def _suits_lanes(self, n_points: int) -> bool:
+        return n_points > 4 and len(self.layout.last) <= MOST_ROWS
+
+    def _in_lanes(self, risks: Risks) -> np.ndarray:
+        values = _log_likelihoods(self.layout, self._without_risk, risks)
+        return values.ravel()[: risks.n_draws] + self._log_concentrations
+
+    def _at_one(self, log_risk: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
         r = np.exp(np.clip(log_risk, -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
-        return float(self.values(log_risk[None])[0]), _gradient(self.layout, r) * r
+        at_risk, surviving = risk_totals(self.layout, r)
+        value = _log_likelihood(self.layout, self._without_risk, r, at_risk, surviving)
+        slopes = _gradient(self.layout, r, at_risk, surviving) * r if gradient else np.zeros(0)
+        return value + self._log_concentrations, slopes
 
 
 def _digamma_integrals(layout: Layout) -> np.ndarray:
@@ -58,45 +80,76 @@ def _digamma_integrals(layout: Layout) -> np.ndarray:
 
 
 @kernel
-def _log_likelihoods(layout: Layout, without_risk: np.ndarray, risks: np.ndarray) -> np.ndarray:
-    c_start, c_end, mass, n_events = layout.c_start, layout.c_end, layout.mass, layout.n_events
-    dying, dying_from = layout.dying, layout.dying_from
-    values = np.empty(len(risks))
-    for point in range(len(risks)):
-        r = risks[point]
-        at_risk, surviving = risk_totals(layout, r)
-        total, product = 0.0, 1.0
-        for slot in range(len(mass)):
-            if at_risk[slot] > 0.0:
-                high, low = c_start[slot] + at_risk[slot], c_end[slot] + at_risk[slot]
-                total -= _digamma_integral(high, low, mass[slot]) - without_risk[slot]
-            if n_events[slot] == 1.0:
-                factor = digamma_rise(c_end[slot] + surviving[slot], r[dying[dying_from[slot]]])
-                product *= factor
-                if not 1e-100 < product < 1e15:
-                    total, product = total + math.log(product), 1.0
-            elif n_events[slot] > 1.0:
-                rows = dying[dying_from[slot] : dying_from[slot + 1]]
-                total += log_tie_integral(c_end[slot] + surviving[slot], r[rows], layout.weights[rows])
-        values[point] = total + math.log(product)
+def _log_likelihood(
+    layout: Layout, without_risk: np.ndarray, r: np.ndarray, at_risk: np.ndarray, surviving: np.ndarray
+) -> float:
+    """The log likelihood of one draw, but for the log c of the events."""
+    dying, dying_from, total, product = layout.dying, layout.dying_from, 0.0, 1.0
+    for slot, n_events in enumerate(layout.n_events):
+        b = layout.c_end[slot] + surviving[slot]
+        if at_risk[slot] > 0.0:
+            total -= _digamma_integral(layout, slot, at_risk[slot]) - without_risk[slot]
+        if n_events == 1.0:
+            total, product = _folded(total, product * digamma_rise(b, r[dying[dying_from[slot]]]))
+        elif n_events > 1.0:
+            rows = dying[dying_from[slot] : dying_from[slot + 1]]
+            total += log_tie_integral(b, r[rows], layout.weights[rows])
+    return total + math.log(product)
+
+
+@kernel
+def _log_likelihoods(layout: Layout, without_risk: np.ndarray, risks: Risks) -> np.ndarray:
+    """The same for many draws, in the shape (blocks, `WIDTH`)."""
+    values, shape = np.empty((len(risks.coef), WIDTH)), (len(layout.mass), WIDTH)
+    surviving, dying = np.empty(shape), np.empty(shape)
+    for block in range(len(values)):
+        fill_totals(layout, risks, block, surviving, dying)
+        total = 0.0
+        for slot in range(len(dying)):
+            at_risk = load(surviving, slot) + load(dying, slot)
+            if bits(at_risk > 0.0):
+                total -= _digamma_integral(layout, slot, at_risk) - without_risk[slot]
+        product = 1.0
+        for slot, n_events in enumerate(layout.n_events):
+            if n_events == 1.0:
+                rise = digamma_rise(layout.c_end[slot] + load(surviving, slot), load(dying, slot))
+                total, product = _folded(total, product * rise)
+        store(values, block, total + math.log(product))
+        for slot, n_events in enumerate(layout.n_events):
+            if n_events > 1.0:
+                r, weights = tied_risks(layout, risks, block, slot)
+                for k in range(len(r)):
+                    values[block, k] += log_tie_integral(
+                        layout.c_end[slot] + surviving[slot, k], r[k], weights
+                    )
     return values
 
 
 @inline
-def _digamma_integral(high: float, low: float, mass: float) -> float:
-    """∫ ψ(c + R) c dA0 over a slot in which c + R falls from `high` to `low`."""
-    if high == low:
+def _folded(total: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
+    """Move a running product into a sum of logarithms before it can leave the range of doubles."""
+    if bits(product < 1e-100) or bits(product > 1e15):
+        total, product = total + math.log(product), 1.0
+    return total, product
+
+
+@inline
+def _digamma_integral(layout: Layout, slot: int, at_risk: Lanes) -> Lanes:
+    """∫ ψ(c + R) c dA0 over a slot, by the midpoint rule unless c + R falls by much."""
+    mass, high, low = layout.mass[slot], layout.c_start[slot] + at_risk, layout.c_end[slot] + at_risk
+    if layout.c_start[slot] == layout.c_end[slot]:
         return mass * digamma(high)
-    if mass < 1e-3 * low:
-        middle = (high + low) / 2
-        return mass * (digamma(middle) - (mass / middle) ** 2 * (1 + 1 / middle) / 24)
-    return math.lgamma(high) - math.lgamma(low)
+    middle = (high + low) * 0.5
+    share = mass / middle
+    value = mass * digamma(middle) - share * share * (mass + share) * (1 / 24)
+    if bits(low < 1e3 * mass):
+        value = where(low < 1e3 * mass, math.lgamma(high) - math.lgamma(low), value)
+    return value
 
 
 @kernel
-def _gradient(layout: Layout, r: np.ndarray) -> np.ndarray:
+def _gradient(layout: Layout, r: np.ndarray, at_risk: np.ndarray, surviving: np.ndarray) -> np.ndarray:
     """The gradient with respect to r."""
-    at_risk, surviving = risk_totals(layout, r)
     n_slots = len(at_risk)
     while_at_risk, on_surviving, own = np.zeros(n_slots), np.zeros(n_slots), np.zeros(len(r))
     for slot in range(n_slots):

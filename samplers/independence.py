@@ -10,10 +10,13 @@ from scipy import special
 
 from hazardry.core.jit import kernel
 from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.lanes import WIDTH
 
 LEAST_EFFICIENCY = 0.15
 """Below this share of effective importance draws, the posterior is left to NUTS."""
 MOST_DIMENSIONS = 150
+_CHEAP = 30
+"""Below this cost the rest of a fit outweighs its evaluations, so one more proposal a draw is worth making."""
 _WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.03, 3.0, 2.0
 
 
@@ -23,7 +26,7 @@ class Target(Protocol):
     scale: np.ndarray
     """A rough posterior standard deviation of each parameter."""
     cost: int
-    """The number of rows that one evaluation reads."""
+    """The work of one evaluation, as a number of rows that are read one at a time."""
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """At each row of a matrix."""
@@ -127,7 +130,8 @@ def independence_sampler(target: Target) -> "IndependenceSampler | None":
             )
     if efficiency < LEAST_EFFICIENCY:
         return None
-    return IndependenceSampler(target, best, tries=min(math.ceil(0.7 / efficiency**2), 12))
+    tries = math.ceil(0.7 / efficiency**2) + (target.cost < _CHEAP)
+    return IndependenceSampler(target, best, min(tries, 12))
 
 
 @dataclass
@@ -147,7 +151,7 @@ class IndependenceSampler(Sampler):
 
     def __init__(self, target: Target, proposal: Proposal, tries: int) -> None:
         self.target, self.proposal, self.tries = target, proposal, tries
-        self.batch = int(np.clip(2e6 / (target.cost * tries), 5, 500))
+        self.batch = WIDTH * int(np.clip(2e6 / (WIDTH * target.cost * tries), 1, 32))
 
     def initial_point(self, rng: np.random.Generator) -> Point:
         return dispersed_start(self.target, self.proposal.centre, self.proposal.root, rng)
@@ -177,7 +181,7 @@ def dispersed_start(target: Target, centre: np.ndarray, root: np.ndarray, rng: n
 
 def in_chunks(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, cost: int) -> np.ndarray:
     """Apply a function to a few points at a time, so that no points-by-rows array outgrows the cache."""
-    size = max(1, 60_000 // max(cost, 1))
+    size = WIDTH * max(1, 100_000 // (WIDTH * cost)) if cost < 200_000 else 1
     return np.concatenate([function(points[start : start + size]) for start in range(0, len(points), size)])
 
 

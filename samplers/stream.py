@@ -10,8 +10,10 @@ import math
 import numpy as np
 
 from hazardry.core.jit import inline, kernel
+from hazardry.samplers.lanes import Lanes, view
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 
 
 @inline
@@ -27,10 +29,16 @@ def subseed(seed: int, key: int) -> int:
     return np.int64(_mix(_mix(np.uint64(seed) + _GOLDEN) + np.uint64(key) * _GOLDEN) >> np.uint64(1))  # type: ignore[return-value]
 
 
+@inline
+def first_state(seed: int, draw: int, part: int) -> int:
+    """Where the stream for one part (a stratum, a term) of one posterior draw starts."""
+    return subseed(subseed(seed, draw), part)
+
+
 @kernel
 def new_stream(seed: int, draw: int, part: int) -> np.ndarray:
-    """The stream for one part (a stratum, a term) of one posterior draw."""
-    return np.full(1, subseed(subseed(seed, draw), part), dtype=np.uint64)
+    """A stream at that state."""
+    return np.full(1, first_state(seed, draw, part), dtype=np.uint64)
 
 
 @inline
@@ -38,6 +46,13 @@ def uniform(stream: np.ndarray) -> float:
     """Uniform on (0, 1), never 0 or 1."""
     stream[0] += _GOLDEN
     return (np.int64(_mix(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+
+
+@inline
+def uniforms(states: Lanes) -> tuple[Lanes, Lanes]:
+    """As `uniform`, for a stream in each lane. Returns their next states too."""
+    states += _GOLDEN
+    return states, view((_mix(states) >> np.uint64(12)) | _BITS_OF_ONE) - (1 - 2.0**-53)
 
 
 @inline

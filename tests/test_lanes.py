@@ -1,0 +1,92 @@
+"""Kernels that take a block of draws at once, against NumPy and against the kernels that take one draw."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import hazardry as hz
+from hazardry.core import paths
+from hazardry.core.data import prepare
+from hazardry.core.jit import kernel
+from hazardry.core.outcomes import Surv
+from hazardry.models import beta_cox_fit
+from hazardry.samplers import lane_functions
+from hazardry.samplers.beta_integrals import ExponentialMarginal
+from hazardry.samplers.beta_paths import Stratum
+from hazardry.samplers.beta_risks import Risks
+from hazardry.samplers.lanes import WIDTH, load, store
+
+PRIORS = [
+    hz.BetaProcess(rate=0.2, concentration=1),
+    hz.BetaProcess(rate=0.2, concentration=1e-6),
+    hz.BetaProcess(rate=0.2, concentration=300),
+    hz.BetaProcess(rate=0.2, concentration=1e6),
+    hz.BetaProcess(rate=3.0, prior_size=20),
+    hz.BetaProcess(guess=stats.weibull_min(2, scale=4), prior_size=500),
+]
+
+
+@kernel
+def elementary(x):
+    results = np.empty((4, WIDTH))
+    store(results, 0, lane_functions.exp(load(x, 0)))
+    store(results, 1, math.log(load(x, 1)))
+    store(results, 2, math.log1p(load(x, 1)))
+    store(results, 3, math.lgamma(load(x, 1)))
+    return results
+
+
+@given(st.floats(-690, 690))
+def test_elementary_functions(centre):
+    x = centre + np.linspace(-1, 1, WIDTH)
+    found, y = elementary(np.array([x, np.exp(x)])), np.exp(x)
+    np.testing.assert_allclose(found[:3], [y, np.log(y), np.log1p(y)], rtol=2e-14)
+    np.testing.assert_allclose(found[3], special.gammaln(y), rtol=1e-12, atol=1e-14)
+
+
+def one_stratum(prior, spread):
+    """Ties, weights, delayed entry and a gap; and a count of draws that leaves lanes over."""
+    rng = np.random.default_rng(1)
+    entry = rng.choice([0.0, 0.0, 1.0, 9.0], 300)
+    exit = entry + np.where(rng.random(300) < 0.3, rng.integers(1, 6, 300), rng.uniform(0, 5, 300))
+    rows = {"a": entry, "b": exit, "e": rng.random(300) < 0.7, "n": rng.choice([1, 1, 1, 3], 300)}
+    data = prepare("Surv(a, b, e) ~ 1", rows, outcomes=(Surv,), right_side="relative", weights="n")
+    x, coef = rng.standard_normal((len(data.x), 2)), spread * rng.standard_normal((WIDTH + 7, 2))
+    return Stratum.each(data, prior)[0], x, coef
+
+
+@pytest.mark.parametrize("spread", [0.5, 4.0])
+@pytest.mark.parametrize("prior", PRIORS, ids=repr)
+def test_likelihoods_are_those_of_one_draw_at_a_time(prior, spread):
+    stratum, x, coef = one_stratum(prior, spread)
+    marginal = ExponentialMarginal(stratum.layout)
+    alone = [marginal.value_and_gradient(x @ point)[0] for point in coef]
+    np.testing.assert_allclose(marginal.linear_values(x, coef), alone, rtol=1e-10)
+    np.testing.assert_allclose(marginal.values(coef @ x.T), alone, rtol=1e-10)
+
+
+@pytest.mark.parametrize("spread", [0.5, 4.0])
+@pytest.mark.parametrize("prior", PRIORS, ids=repr)
+def test_paths_are_those_of_one_draw_at_a_time(prior, spread):
+    stratum, x, coef = one_stratum(prior, spread)
+    draws, times = 5 * np.arange(len(coef)), np.array([0, 0.3, 2, 2.01, 7.5, 12, 30, 300.0])
+    alone = stratum.draw(np.exp(coef @ x.T), False, 9, draws, 300.0)
+    together = stratum.draw_in_lanes(Risks.linear(x, coef), 9, draws, 300.0)
+    for found, expected in zip(together, alone, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7)
+    levels = paths.accumulate(together, times, False)
+    np.testing.assert_array_equal(stratum.levels(Risks.linear(x, coef), 9, draws, times), levels)
+    some = stratum.levels(Risks.linear(x, coef[3:6]), 9, draws[3:6], times[2:3])
+    np.testing.assert_array_equal(some, levels[3:6, 2:3])
+
+
+def test_data_too_large_for_lanes_get_the_same_curves(melanoma, monkeypatch):
+    model = hz.BetaProcessCox("Surv(years, died) ~ thickness + strata(male)", melanoma)
+    fit = model.fit(random_seed=1, progressbar=False)
+    expected = fit.survival(times=[2, 8]).draws
+    monkeypatch.setattr(beta_cox_fit, "MOST_ROWS", 0)
+    np.testing.assert_allclose(fit.survival(times=[2, 8]).draws, expected, rtol=1e-9)
