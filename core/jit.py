@@ -1,27 +1,66 @@
 """The one way that kernels are compiled."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
+_IMPORT = re.compile(r"^from hazardry\.(\w+)(?:\.(\w+) import| import ([\w, ]+))", re.MULTILINE)
 
 
 def kernel(function: F) -> F:
     """Compile on first use, cache the result on disk, and release the GIL so that threads run side by side.
 
-    Division by zero gives infinity or NaN, as in NumPy. The cache is keyed on the kernel's own file, so
-    after editing a kernel that other files call, run `make clean`.
+    Division by zero gives infinity or NaN, as in NumPy.
     """
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    return _compiled(function)
 
 
 def vector_kernel(function: F) -> F:
     """As `kernel`, but sums may be reordered so that they vectorise. Infinities and NaN keep their meaning."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
+    return _compiled(function, fastmath={"reassoc", "contract"})
 
 
 def inline(function: F) -> F:
     """As `kernel`, for a few lines that are called in an inner loop."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True)(function)
+    return _compiled(function, forceinline=True)
+
+
+def _compiled(function: F, **options: Any) -> F:
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError, AttributeError):  # nowhere to write, or compiling is switched off
+        compiled.enable_caching()
+        # numba watches only a kernel's own file, so after an upgrade it would run the old code of other files.
+        compiled._cache._cache_file._source_stamp = _stamp(Path(function.__code__.co_filename))
+    return compiled
+
+
+@cache
+def _stamp(file: Path) -> str:
+    """A digest of a module and of the package's modules whose kernels or constants it can reach."""
+    found, pending = set(), [file]
+    while pending:
+        if (path := pending.pop()) not in found:
+            found.add(path)
+            pending += _read(path)[1]
+    return hashlib.sha256(b"".join(sorted(_read(path)[0] for path in found))).hexdigest()
+
+
+@cache
+def _read(file: Path) -> tuple[bytes, list[Path]]:
+    """A module's digest and, if it has compiled code, the package's modules that it imports."""
+    text, root = file.read_text(encoding="utf-8"), Path(__file__).parent.parent
+    imports = [
+        root / folder / f"{name.strip()}.py"
+        for folder, module, modules in _IMPORT.findall(text)
+        for name in (module or modules).split(",")
+    ]
+    return hashlib.sha256(text.encode()).digest(), [
+        path for path in imports if ".jit " in text and path.is_file()
+    ]

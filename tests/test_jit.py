@@ -1,0 +1,40 @@
+"""Compiled kernels are cached, and the cache never outlives the code."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from hazardry.core import jit
+
+CALLER = """from hazardry.core.jit import kernel
+from hazardry.core.callee import answer
+
+@kernel
+def relay():
+    return answer()
+"""
+CALLEE = """from hazardry.core.jit import kernel
+
+@kernel
+def answer():
+    return {}
+"""
+
+
+def test_a_cached_kernel_follows_a_change_in_another_file(tmp_path):
+    core = tmp_path / "hazardry" / "core"
+    core.mkdir(parents=True)
+    for folder in (core, core.parent):
+        (folder / "__init__.py").touch()
+    shutil.copy(Path(jit.__file__), core)
+    (core / "caller.py").write_text(CALLER)
+
+    def result_and_hits(value):
+        (core / "callee.py").write_text(CALLEE.format(value))
+        code = "from hazardry.core.caller import relay; print(relay(), len(relay.stats.cache_hits))"
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment).split()
+
+    assert [result_and_hits(value) for value in (1, 1, 2)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]
