@@ -74,6 +74,8 @@ class SurvivalData(Generic[OutcomeT]):
     cluster_column: str | None
     merge_times: bool
     n_dropped: int
+    format_1: bool = True
+    """Whether these are the rows of a fit that was saved in format 1. See `Design`."""
 
     def __post_init__(self) -> None:
         parsed, frame = parse_formula(self.formula), self.frame
@@ -82,7 +84,7 @@ class SurvivalData(Generic[OutcomeT]):
         grouping = parsed.strata
         if self.right_side == "groups":
             grouping, parsed.factors, parsed.terms = [*parsed.factors.values(), *grouping], {}, []
-        self._design = Design(parsed, frame, given, intercept=self.right_side == "intercept")
+        self._design = Design(parsed, frame, given, self.right_side == "intercept", self.format_1)
         self._groups = Groups(grouping, frame)
         self._covariates = [c for factor in parsed.factors.values() for c in factor.columns]
         cluster, self.clusters = np.zeros(len(frame), dtype=np.int64), np.zeros(1)
@@ -232,7 +234,9 @@ def prepare(
     if len(frame) == 0:
         raise DataError("There are no rows to analyse. Check the data, and any weights and missing values.")
     prepared: SurvivalData[OutcomeT]
-    prepared = SurvivalData(formula, frame, right_side, weights, cluster, merge_times, n_dropped)
+    prepared = SurvivalData(
+        formula, frame, right_side, weights, cluster, merge_times, n_dropped, format_1=False
+    )
     if right_side == "intercept" and not prepared.terms:
         raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")
     check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None)

@@ -32,10 +32,21 @@ class Design:
     """
 
     def __init__(
-        self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None, intercept: bool
+        self,
+        formula: Formula,
+        frame: pd.DataFrame,
+        weights: np.ndarray | None,
+        intercept: bool,
+        format_1: bool,
     ) -> None:
-        """`intercept` says whether the model has a column for it. If not, a baseline hazard stands in."""
-        self._formula = formula
+        """`intercept` says whether the model has a column for it. If not, a baseline hazard stands in.
+
+        Fits saved in `format_1` need the design that they were made with: spline knots in the order given, and
+        no column for a level whose name starts with "__".
+        """
+        self._formula, self._format_1 = formula, format_1
+        for factor in formula.factors.values():
+            factor.sorts_knots = not format_1
         self._levels: dict[str, list[Any]] = {}
         self._keep = slice(0 if intercept else 1, None)
         self._spec: Any = " + ".join(
@@ -79,7 +90,9 @@ class Design:
             if key in self._levels:
                 # formulaic gets the levels' numbers, since it drops any level whose name starts with "__".
                 levels = self._levels[key]
-                values[key] = pd.Categorical.from_codes(_codes(value, levels, factor), range(len(levels)))
+                hidden = [self._format_1 and str(level).startswith("__") for level in levels]
+                numbers = [f"{'__' * hide}{number}" for number, hide in enumerate(hidden)]
+                values[key] = pd.Categorical.from_codes(_codes(value, levels, factor), numbers)
             else:
                 values[key] = value if isinstance(value, pd.DataFrame) else as_numbers(value, factor.name)
                 bad = ~np.isfinite(values[key].to_numpy().reshape(len(frame), -1)).all(axis=1)

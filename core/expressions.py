@@ -97,6 +97,7 @@ class Expression:
         self._names: dict[str, str] = {}
         self._state: dict[ast.Call, dict[str, Any]] = {}
         self._learning = True
+        self.sorts_knots = True
         self._weights: np.ndarray | None = None
         source = self._as_python()
         try:
@@ -271,7 +272,9 @@ class Expression:
             ~np.isfinite(values), column.index, f"{self.text!r} needs finite values", "Mend those rows."
         )
         if function == "bs":
-            self._check_spline(column, options.get("knots", []), state)
+            self._check_spline_range(column, state)
+        if "knots" in options and self.sorts_knots:  # out of order, formulaic's functions are no splines
+            options["knots"] = sorted(options["knots"])
         check_memory(f"The basis {self.text!r}", len(values) * width, "Ask for a smaller basis.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
@@ -288,10 +291,7 @@ class Expression:
             return pd.DataFrame(basis, index=column.index, columns=range(1, basis.shape[1] + 1))
         return pd.Series(np.asarray(result), index=column.index)
 
-    def _check_spline(self, column: pd.Series, knots: list[float], state: dict[str, Any]) -> None:
-        """formulaic takes knots as they come, and out of order they give functions that are no splines."""
-        if list(knots) != sorted(knots):
-            raise DataError(f"The knots in {self.text!r} are out of order. List them from the smallest up.")
+    def _check_spline_range(self, column: pd.Series, state: dict[str, Any]) -> None:
         if state:
             low, high, values = state["lower_bound"], state["upper_bound"], column.to_numpy(dtype=float)
             rule = f"{self.text!r} is defined only over the fitted range, {low:g} to {high:g}"

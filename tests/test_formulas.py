@@ -162,13 +162,17 @@ def test_every_kind_of_table_gives_the_same_fit():
         ("Surv(t, e) ~ a:strata(arm)", "interaction"),
         ("Surv(t, e) ~ (a + b)^99", "Too many terms"),
         ("Surv(t, e) ~ bs(a, df=100000)", "Too many columns"),
-        ("Surv(t, e) ~ bs(a, knots=[1.7, 1.3])", "knots .* are out of order"),
         ("Surv(t, e) ~ I(a * 9^9^9)", "must be finite"),
     ],
 )
 def test_errors_name_the_cause(formula, message):
     with pytest.raises(hz.DataError, match=message):
         rows(formula)
+
+
+def test_the_order_of_spline_knots_does_not_matter():
+    backwards, forwards = (rows(f"Surv(t, e) ~ bs(a, knots={knots})") for knots in ([1.7, 1.3], [1.3, 1.7]))
+    np.testing.assert_array_equal(backwards.x, forwards.x)
 
 
 def test_numbers_with_a_typo_are_not_taken_for_a_factor():

@@ -53,6 +53,13 @@ def test_files_of_every_released_format_predict_as_they_did(path):
     )
 
 
+def test_a_format_1_fit_that_lost_a_level_keeps_its_design():
+    """Format 1 gave no column to a level that starts with two underscores. A new fit does."""
+    old = hz.load(SAVED / "v1-dropped-level.nc")
+    assert old.summary()["estimate"].round(5).to_dict() == {"x[T.c]": 0.34862}
+    assert hz.baselines.cox(old.data.formula, old.data.frame).data.terms == ["x[T.__b]", "x[T.c]"]
+
+
 def test_formulas_columns_and_priors_of_every_kind_survive(tmp_path, melanoma):
     from scipy import stats
 
