@@ -20,7 +20,7 @@ from hazardry.models.dirichlet_guess import resolve
 from hazardry.models.dirichlet_model import DirichletModel
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.dirichlet import Conjugate
-from hazardry.samplers.dirichlet_paths import conjugate_weights
+from hazardry.samplers.dirichlet_weights import Weights, conjugate_weights, with_sums
 from hazardry.samplers.exact import PATH_KEY, ExactDraws
 from hazardry.samplers.interval_rows import Problem
 
@@ -245,11 +245,13 @@ class DirichletSurvivalFit(DirichletFit):
     def _beyond(self) -> list[np.ndarray]:
         return [group.beyond() for group in self._groups]
 
-    def _log_weights(self, draws: np.ndarray, group: int) -> np.ndarray:
+    def _weights(self, draws: np.ndarray, group: int, cells: np.ndarray) -> Weights:
         if PATH_KEY not in self.posterior:
-            return super()._log_weights(draws, group)
+            return super()._weights(draws, group, cells)
         partition, first = self._partitions[group]
-        return conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first)
+        return with_sums(
+            conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first)
+        )
 
 
 def _entry(data: SurvivalData[Any]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the fits of the Dirichlet-process models share: whole paths from cell weights, and group comparison."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hazardry.core.cuts import spread_runs
 from hazardry.core.data import Rows
 from hazardry.core.dirichlet_process import Partition
 from hazardry.core.errors import DataError, positive
@@ -19,6 +21,13 @@ from hazardry.core.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.samplers import dirichlet_paths
 from hazardry.samplers.dirichlet import LOG_WEIGHT
+from hazardry.samplers.dirichlet_weights import (
+    Imputed,
+    Weights,
+    weights_by_blocks,
+    weights_in_one_pass,
+    with_sums,
+)
 from hazardry.samplers.stream import subseed
 
 N_OCCUPIED = "n_occupied"
@@ -46,9 +55,12 @@ class DirichletFit(BayesianFit):
     imputed : tuple of two arrays, or None
         Where the cells are too many to keep their weights for each draw: the cells into which each draw imputed
         rows, and how many rows. The draws lie end to end, and `posterior["n_occupied"]` holds their lengths.
+    by_blocks : bool
+        Whether weights are drawn from those counts a block of cells at a time. In format 1 they are not.
     """
 
     imputed: tuple[np.ndarray, np.ndarray] | None = None
+    by_blocks: bool = False
 
     def prob_outlives(self, first: Any, second: Any, tau: float | None = None) -> Estimate:
         """The chance that a subject of the `first` group outlives an independent one of the `second`.
@@ -104,21 +116,20 @@ class DirichletFit(BayesianFit):
             raise DataError(f"{label!r} names several rows. Give one value for each column.")
         return int(groups[0])
 
-    def _log_weights(self, draws: np.ndarray, group: int) -> np.ndarray:
-        """The logarithms of a group's cell weights, up to a constant, of shape (draws, cells)."""
-        partition, first = self._partitions[group]
-        stop = first + len(partition.shape)
+    def _weights(self, draws: np.ndarray, group: int, cells: np.ndarray) -> Weights:
+        """A group's weights, which need be right only in some of its cells."""
+        (_, _, shape, _), first = self._partitions[group]
         if self.imputed is None:
-            return np.ascontiguousarray(self._dense[draws, first:stop])
-        log_weights = np.empty((len(draws), len(partition.shape)))
-        for row, draw in enumerate(draws):
-            cells, counts = (
-                a[self._imputed_bounds[draw] : self._imputed_bounds[draw + 1]] for a in self.imputed
-            )
-            own, shape = slice(*np.searchsorted(cells, [first, stop])), partition.shape.copy()
-            shape[cells[own].astype(np.int64) - first] += counts[own]
-            log_weights[row] = dirichlet_paths.imputed_weights(shape, self.path_seed, draw, first)
-        return log_weights
+            return with_sums(np.ascontiguousarray(self._dense[draws, first : first + len(shape)]))
+        row, entry = spread_runs(self._imputed_bounds[draws], self._imputed_bounds[draws + 1])
+        cell = self.imputed[0][entry].astype(np.int64) - first
+        own = (cell >= 0) & (cell < len(shape))
+        bounds = np.searchsorted(row[own], np.arange(len(draws) + 1))
+        imputed = Imputed(bounds, cell[own], self.imputed[1][entry[own]].astype(float))
+        if not self.by_blocks:
+            return weights_in_one_pass(shape, imputed, self.path_seed, draws, first)
+        size, seed = math.isqrt(len(shape) // 4) + 1, subseed(self.path_seed, 2**41 + first)
+        return weights_by_blocks(shape, imputed, size, np.unique(cells // size), seed, draws)
 
     @cached_property
     def _dense(self) -> np.ndarray:
@@ -151,8 +162,9 @@ class DirichletFit(BayesianFit):
     def _group_paths(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
         left, right, _, prior = self._partitions[group].partition
         (last,), (reach,) = self._locate(group, np.array([horizon], dtype=float))
+        weights = self._weights(draws, group, np.arange(last + 1))
         bounds, cell, hazard, jump = dirichlet_paths.refine(
-            self._cells[group], self._log_weights(draws, group), last, reach, self._split_seed(group), draws
+            self._cells[group], weights, last, reach, self._split_seed(group), draws
         )
         earliest = np.minimum(np.nextafter(left, np.inf), right)
         time = np.clip(prior.guess.time_at(hazard), earliest[cell], right[cell])
@@ -170,18 +182,19 @@ class DirichletFit(BayesianFit):
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
         groups, place = np.unique(rows.group, return_inverse=True)
-        located = {group: (*self._locate(group, times), self._split_seed(group)) for group in groups}
+        located = {group: self._locate(group, times) for group in groups}
 
-        def run(batch: np.ndarray) -> np.ndarray:
-            curves = [
-                dirichlet_paths.survival(self._cells[group], self._log_weights(batch, group), *where, batch)
-                for group, where in located.items()
-            ]
-            return np.stack(curves, axis=1)[:, place]
+        def curve(draws: np.ndarray, group: int) -> np.ndarray:
+            cells, hazards = located[group]
+            weights = self._weights(draws, group, cells)
+            return dirichlet_paths.survival(
+                self._cells[group], weights, cells, hazards, self._split_seed(group), draws
+            )
 
-        return self._draws(
-            self._map_draws(run, max(len(partition.shape) for partition, _ in self._partitions))
-        )
+        def curves(draws: np.ndarray) -> np.ndarray:
+            return np.stack([curve(draws, group) for group in groups], axis=1)[:, place]
+
+        return self._draws(self._map_draws(curves, max(len(part.shape) for part, _ in self._partitions)))
 
     def _path_length(self) -> int:
         return max(

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from hazardry.core.jit import kernel
 from hazardry.samplers.chains import Point, Sampler
-from hazardry.samplers.dirichlet_paths import conjugate_weights
+from hazardry.samplers.dirichlet_weights import conjugate_weights
 from hazardry.samplers.interval_gibbs import augment, draw_weights
 from hazardry.samplers.interval_hamiltonian import trajectory
 from hazardry.samplers.interval_rows import Problem
@@ -38,9 +39,15 @@ class Chain(NamedTuple):
 
 @kernel
 def run(
-    problem: Problem, plan: Plan, chain: Chain, adapt: bool, log_weights: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    plan: Plan,
+    chain: Chain,
+    adapt: bool,
+    log_weights: np.ndarray,
+    counts: np.ndarray,
+    rng: np.random.Generator,
 ) -> float:
-    """Make a draw for each row of `log_weights`, and fill the row if it has any columns.
+    """Make a draw for each row of `log_weights` and of `counts`, and fill whichever of them has columns.
 
     A sweep is a trajectory and then a step of data augmentation. Returns the mean chance of accepting.
     """
@@ -50,9 +57,8 @@ def run(
             chance = 1.0
             if plan.length > 0.0:
                 n_steps = int(min(plan.length / tuning[0], MAX_STEPS) * (0.5 + 0.5 * rng.random())) + 1
-                chance = trajectory(
-                    problem, chain.weights, tuning[0] * (0.7 + 0.3 * rng.random()), n_steps, rng
-                )
+                step_size = tuning[0] * (0.7 + 0.3 * rng.random())
+                chance = trajectory(problem, chain.weights, step_size, n_steps, rng)
                 if adapt:
                     tuning[1] += 1.0
                     change = (chance - TARGET_ACCEPTANCE) / math.sqrt(tuning[1] + 10.0)
@@ -61,6 +67,8 @@ def run(
             augment(problem, chain.weights, chain.counts, plan.relocate, rng)
             keep = log_weights.shape[1] > 0 and sweep == plan.sweeps - 1
             draw_weights(problem.shape, chain.counts, chain.weights, log_weights[draw], keep, rng)
+        for j in range(counts.shape[1]):
+            counts[draw, j] = chain.counts[j]
     return accepted / (len(log_weights) * plan.sweeps)
 
 
@@ -82,7 +90,7 @@ class Augmentation(Sampler):
     @property
     def batch(self) -> int:  # type: ignore[override]
         size = sum(len(p.shape) + len(p.runs) + 20 * len(p.pairs) for p in self.problems)
-        return int(np.clip(200_000 // size, 1, 500))
+        return int(np.clip(500_000 // size, 1, 500))
 
     def initial_point(self, rng: np.random.Generator) -> Point:
         return {} if self.compact else {LOG_WEIGHT: self._dispersed(rng)}
@@ -103,19 +111,18 @@ class Augmentation(Sampler):
         return chains
 
     def advance(self, state: list[Chain], rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
-        groups = [(p, self._plan(p), chain) for p, chain in zip(self.problems, state, strict=True)]
+        log_weights, counts, rates = [], [], []
+        for problem, chain in zip(self.problems, state, strict=True):
+            log_weights.append(np.empty((n_draws, len(problem.shape) * (not self.compact))))
+            counts.append(np.empty((n_draws, len(problem.shape) * self.compact), dtype=np.int64))
+            rates.append(run(problem, self._plan(problem), chain, tuning, log_weights[-1], counts[-1], rng))
+        stats = {"acceptance_rate": np.full(n_draws, np.mean(rates))}
         if self.compact:
-            imputed, accepted, no_logs = np.empty(n_draws, dtype=object), np.empty(n_draws), np.empty((1, 0))
-            for draw in range(n_draws):
-                accepted[draw] = sum(run(*group, tuning, no_logs, rng) for group in groups) / len(groups)
-                imputed[draw] = _occupied(np.concatenate([chain.counts for chain in state]))
-            return {IMPUTED: imputed, "acceptance_rate": accepted}
-        parts = [np.empty((n_draws, len(problem.shape))) for problem in self.problems]
-        rates = [run(*group, tuning, logs, rng) for group, logs in zip(groups, parts, strict=True)]
-        for problem, logs in zip(self.problems, parts, strict=True):
+            return {IMPUTED: _occupied(np.hstack(counts)), **stats}
+        for problem, logs in zip(self.problems, log_weights, strict=True):
             for cells, _ in _distributions(problem):
                 _set_total(logs[:, cells], problem.shape[cells].sum(), rng)
-        return {LOG_WEIGHT: np.hstack(parts), "acceptance_rate": np.full(n_draws, np.mean(rates))}
+        return {LOG_WEIGHT: np.hstack(log_weights), **stats}
 
     def _plan(self, problem: Problem) -> Plan:
         if not self.hybrid:
@@ -126,7 +133,7 @@ class Augmentation(Sampler):
         size = len(problem.shape) + len(problem.runs) + len(problem.pairs)
         few_repeats = n_rows < 10 * size
         return Plan(
-            int(np.clip(600 // size, 2 if len(problem.pairs) else 1, 3)),
+            int(np.clip(600 // size, *((2, 3) if len(problem.pairs) else (1, 2)))),
             2.0 + 2.0 * math.sqrt(n_rows / concentration),
             bool(len(problem.pairs) == 0 and few_repeats),
         )
@@ -178,11 +185,16 @@ def _distributions(problem: Problem) -> list[tuple[slice, float]]:
     return [first, second] if problem.split < len(problem.shape) else [first]
 
 
-def _occupied(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that hold rows, and how many, in the smallest types that serve."""
-    cells = (counts > 0).nonzero()[0]
-    held = counts[cells]
-    return cells.astype(np.min_scalar_type(len(counts))), held.astype(np.min_scalar_type(held.max(initial=0)))
+def _occupied(counts: np.ndarray) -> np.ndarray:
+    """For each draw, a pair of arrays: the cells that hold rows, and how many, in the smallest types that serve."""
+    places, n_cells = np.flatnonzero(counts > 0), counts.shape[1]
+    bounds, held = (
+        np.searchsorted(places, n_cells * np.arange(len(counts) + 1)).tolist(),
+        counts.ravel()[places],
+    )
+    cells = (places % n_cells).astype(np.min_scalar_type(n_cells))
+    held = held.astype(np.min_scalar_type(held.max(initial=0)))
+    return np.fromiter(((cells[a:b], held[a:b]) for a, b in pairwise(bounds)), dtype=object)
 
 
 def _support_every_row(problem: Problem, weights: np.ndarray, rng: np.random.Generator) -> None:

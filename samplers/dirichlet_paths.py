@@ -10,12 +10,11 @@ import numpy as np
 
 from hazardry.core.jit import inline, kernel
 from hazardry.core.paths import Paths
-from hazardry.samplers.stream import exponential, gamma, log_gamma, new_stream, subseed, uniform
+from hazardry.samplers.dirichlet_weights import LOST, Weights, later_sums, log_add
+from hazardry.samplers.stream import exponential, log_gamma, new_stream, subseed, uniform
 
 LOG_TOLERANCE = math.log(1e-7)
 """Sticks are broken until what is left is this share of the survival. It then goes to one last atom."""
-LOST = -25.0
-"""The logarithm of a share of the survival that is too small to matter, and is left out."""
 DEEPEST = 575.0
 """Paths end where the prior mass that is left is exp(-DEEPEST)."""
 MOST_STICKS_SHAPE = 128.0
@@ -34,57 +33,13 @@ class Cells(NamedTuple):
     concentration: float
 
 
-@inline
-def _log_add(a: float, b: float) -> float:
-    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
-
-
-@inline
-def _log_weight(stream: np.ndarray, shape: float, beside_large: bool) -> float:
-    """A log-gamma variable. One that is lost beside a large one is drawn only roughly, which is much faster."""
-    if shape >= 1.0:
-        return math.log(gamma(stream, shape))
-    shrink = -exponential(stream) / shape
-    return shrink if beside_large and shrink < 1.6 * LOST else shrink + math.log(gamma(stream, shape + 1.0))
-
-
-@kernel
-def conjugate_weights(
-    shape: np.ndarray, beyond: np.ndarray, seed: int, draws: np.ndarray, part: int
-) -> np.ndarray:
-    """Log weights, of shape (draws, cells), whose hazards are independent Beta(shape, beyond) variables."""
-    log_weights = np.empty((len(draws), len(shape)))
-    for d, draw in enumerate(draws):
-        stream, log_survival = new_stream(seed, draw, part), 0.0
-        for j in range(len(shape) - 1):
-            here = _log_weight(stream, shape[j], beyond[j] >= 1.0)
-            if beyond[j] >= 1.0 and here < 1.6 * LOST:
-                log_weights[d, j] = log_survival + here
-                continue
-            later = log_gamma(stream, beyond[j])
-            both = _log_add(here, later)
-            log_weights[d, j] = log_survival + (here - both)
-            log_survival += later - both
-        log_weights[d, -1] = log_survival
-    return log_weights
-
-
-@kernel
-def imputed_weights(shape: np.ndarray, seed: int, draw: int, part: int) -> np.ndarray:
-    """Log weights whose softmax is Dirichlet(`shape`), where the shapes add up to 1 or more."""
-    stream, log_weights = new_stream(seed, draw, part), np.empty(len(shape))
-    for j in range(len(shape)):
-        log_weights[j] = _log_weight(stream, shape[j], j < len(shape) - 1)
-    return log_weights
-
-
 @kernel
 def _dirichlet(stream: np.ndarray, values: np.ndarray, log_total: float) -> None:
     """Replace shapes by the logarithms of a Dirichlet draw, scaled to a total."""
     total = -np.inf
     for k in range(len(values)):
         values[k] = log_gamma(stream, values[k])
-        total = _log_add(total, values[k])
+        total = log_add(total, values[k])
     for k in range(len(values)):
         values[k] = (values[k] - total) + log_total
 
@@ -128,19 +83,9 @@ def _atoms(
     return n
 
 
-@kernel
-def _later_sums(log_weights: np.ndarray, log_after: float, sums: np.ndarray) -> float:
-    """Set sums[k] to the logarithm of all the weight after k, and return that of the whole."""
-    for k in range(len(log_weights) - 1, -1, -1):
-        sums[k] = log_after
-        if log_weights[k] - log_after > LOST:
-            log_after = _log_add(log_after, log_weights[k])
-    return log_after
-
-
 @inline
 def _jump(log_weight: float, log_after: float) -> float:
-    return _log_add(0.0, log_weight - log_after)
+    return log_add(0.0, log_weight - log_after)
 
 
 @kernel
@@ -175,7 +120,7 @@ def _split(
         for p in range(n_pieces):
             pieces[p] = shape * math.exp(-p * width)
         _dirichlet(stream, pieces[:n_pieces], log_weight)
-        _later_sums(pieces[:n_pieces], log_after, after_piece)
+        later_sums(pieces[:n_pieces], log_after, after_piece)
     for p in range(n_pieces):
         start, after = cells.start[j] + p * width, after_piece[p]
         if p and start > reach:
@@ -192,21 +137,19 @@ def _split(
 
 @kernel
 def refine(
-    cells: Cells, log_weights: np.ndarray, last: int, reach: float, seed: int, draws: np.ndarray
+    cells: Cells, weights: Weights, last: int, reach: float, seed: int, draws: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The atoms of each draw up to the cell `last` and, within that, up to the cumulative hazard `reach`.
 
     Returns the bounds of the paths and, for each atom, its cell, its cumulative hazard and its jump in -log S.
     """
     bounds, cell_of, hazards, jumps = np.zeros(len(draws) + 1, dtype=np.int64), [0], [0.0], [0.0]
-    work, after = np.empty((4, 4 * N_SLICES)), np.empty(len(cells.start))
+    work = np.empty((4, 4 * N_SLICES))
     for d, draw in enumerate(draws):
-        _later_sums(log_weights[d], -np.inf, after)
         for j in range(last + 1):
-            if log_weights[d, j] - after[j] > LOST:
-                _split(
-                    cells, j, log_weights[d, j], after[j], reach, subseed(seed, draw), work, (hazards, jumps)
-                )
+            own, after = weights.own[d, j], weights.onward[d, j + 1]
+            if own - after > LOST:
+                _split(cells, j, own, after, reach, subseed(seed, draw), work, (hazards, jumps))
                 while len(cell_of) < len(jumps):
                     cell_of.append(j)
         bounds[d + 1] = len(jumps) - 1
@@ -215,38 +158,24 @@ def refine(
 
 @kernel
 def survival(
-    cells: Cells,
-    log_weights: np.ndarray,
-    cell_of: np.ndarray,
-    hazard_of: np.ndarray,
-    seed: int,
-    draws: np.ndarray,
+    cells: Cells, weights: Weights, cell_of: np.ndarray, hazard_of: np.ndarray, seed: int, draws: np.ndarray
 ) -> np.ndarray:
     """The paths of `refine` at some sorted times, given as cells and cumulative hazards. Only those cells are split."""
     values, hazards, jumps = np.empty((len(draws), len(cell_of))), [0.0], [0.0]
-    work, after = np.empty((4, 4 * N_SLICES)), np.empty(len(cells.start))
+    work = np.empty((4, 4 * N_SLICES))
     for d, draw in enumerate(draws):
-        total, level, passed = _later_sums(log_weights[d], -np.inf, after), 0.0, 0
+        total, level, passed = weights.onward[d, 0], 0.0, 0
         for k, j in enumerate(cell_of):
+            own, after = weights.own[d, j], weights.onward[d, j + 1]
             if k == 0 or j != cell_of[k - 1]:
                 hazards.clear()
                 jumps.clear()
-                level, passed = (after[j - 1] if j else total) - total, 0
-                if log_weights[d, j] - after[j] > LOST and not cells.is_point[j]:
-                    reach = hazard_of[-1]
-                    _split(
-                        cells,
-                        j,
-                        log_weights[d, j],
-                        after[j],
-                        reach,
-                        subseed(seed, draw),
-                        work,
-                        (hazards, jumps),
-                    )
+                level, passed = weights.onward[d, j] - total, 0
+                if own - after > LOST and not cells.is_point[j]:
+                    _split(cells, j, own, after, hazard_of[-1], subseed(seed, draw), work, (hazards, jumps))
             while passed < len(jumps) and hazards[passed] <= hazard_of[k] and hazard_of[k] > cells.start[j]:
                 level, passed = level - jumps[passed], passed + 1
-            values[d, k] = math.exp(max(level, after[j] - total))
+            values[d, k] = math.exp(max(level, after - total))
     return values
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from hazardry.core.jit import inline, kernel
 from hazardry.samplers.interval_rows import Problem, cumulate, elapsed_run
 
-NEGLIGIBLE = -50.0
-"""A weight with a logarithm below this is lost to rounding in every sum."""
+NEGLIGIBLE = -30.0
+"""A weight with a logarithm below this is lost to rounding in the running sums."""
 
 
 @inline
@@ -20,6 +20,27 @@ def _search(sums: np.ndarray, lo: int, hi: int, u: float) -> int:
         lo += half * (sums[np.uint64(lo + half)] <= target)
         size -= half
     return lo
+
+
+@kernel
+def _cells_of_rows(problem: Problem, sums: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A cell for each row of each run in turn. The rows take each step of `_search` together, which is faster."""
+    n_rows, row = int(problem.run_count.sum()), 0
+    cells, last, target = (
+        np.empty(n_rows, dtype=np.uint32),
+        np.empty(n_rows, dtype=np.uint32),
+        np.empty(n_rows),
+    )
+    for i in range(len(problem.run_count)):
+        lo, hi = problem.runs[i, 0], problem.runs[i, 1]
+        for _ in range(int(problem.run_count[i])):
+            cells[row], last[row], target[row] = lo, hi - 1, sums[lo] + rng.random() * (sums[hi] - sums[lo])
+            row += 1
+    for power in range(int(math.log2(len(sums))), -1, -1):
+        for row in range(n_rows):
+            probe = min(np.uint32(cells[row] + (1 << power)), last[row])
+            cells[row] += (probe - cells[row]) * (sums[probe] <= target[row])
+    return cells
 
 
 @kernel
@@ -81,10 +102,11 @@ def impute_and_relocate(
     shape, counts[:] = problem.shape, 0
     least, most = np.empty(len(shape), dtype=np.int64), np.empty(len(shape), dtype=np.int64)
     occupied, n_occupied = np.empty(len(shape), dtype=np.int64), 0
+    cells, row = _cells_of_rows(problem, sums, rng), 0
     for i in range(len(problem.run_count)):
         lo, hi = problem.runs[i, 0], problem.runs[i, 1]
         for _ in range(int(problem.run_count[i])):
-            j = _search(sums, lo, hi, rng.random())
+            j, row = cells[row], row + 1
             if counts[j] == 0:
                 least[j], most[j], occupied[n_occupied] = lo, hi, j
                 n_occupied += 1
@@ -117,18 +139,23 @@ def draw_weights(
     """Draw each weight from Gamma(shape + count), and set `log_weights` too if `keep_logs`.
 
     A gamma variable of shape a < 1 is one of shape a + 1 times exp(-E / a), with E exponential. Most are
-    negligible, and only their logarithms can be held.
+    negligible, and only their logarithms can be held. If E is so large, its excess serves as the next cell's E.
     """
+    wait = rng.standard_exponential()
     for j in range(len(shape)):
-        a = shape[j] + counts[j]
-        shrink = -rng.standard_exponential() / a if a < 1.0 else 0.0
-        weights[j] = 0.0
-        if keep_logs or shrink > NEGLIGIBLE:
-            gamma = rng.standard_gamma(a + 1.0 if a < 1.0 else a)
+        a, weights[j] = shape[j] + counts[j], 0.0
+        if a >= 1.0:
+            weights[j] = rng.standard_gamma(a)
+            if keep_logs:
+                log_weights[j] = math.log(weights[j])
+        elif keep_logs or wait < -NEGLIGIBLE * a:
+            gamma, shrink, wait = rng.standard_gamma(a + 1.0), -wait / a, rng.standard_exponential()
             if shrink > NEGLIGIBLE:
                 weights[j] = gamma * math.exp(shrink)
             if keep_logs:
                 log_weights[j] = math.log(gamma) + shrink
+        else:
+            wait += NEGLIGIBLE * a
 
 
 @kernel

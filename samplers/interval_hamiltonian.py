@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazardry.core.jit import kernel, vector_kernel
-from hazardry.samplers.interval_rows import Problem, cumulate, pair_scores, run_scores
+from hazardry.samplers.interval_rows import SPREAD, Problem, Runs, cumulate, pair_scores, run_scores
 
 SMALL = 0.1
 
@@ -24,12 +24,10 @@ class _Moving(NamedTuple):
 
     cells: np.ndarray
     shape: np.ndarray
-    runs: np.ndarray
-    fixed: np.ndarray
+    runs: Runs
     g: np.ndarray
     score: np.ndarray
     sums: np.ndarray
-    steps: np.ndarray
     all_weights: np.ndarray
     all_scores: np.ndarray
 
@@ -43,17 +41,21 @@ def _choose(problem: Problem, weights: np.ndarray, rng: np.random.Generator) -> 
         cells[n] = j
         n += moves
         place[j + 1], still[j + 1] = n, still[j] + (0.0 if moves else g)
-    runs, fixed = np.empty(problem.runs.shape, dtype=np.uint32), np.empty(len(problem.runs))
-    for i in range(len(runs)):
+    n_runs = len(problem.runs)
+    first, stop, fixed = (
+        np.empty(n_runs, dtype=np.uint32),
+        np.empty(n_runs, dtype=np.uint32),
+        np.empty(n_runs),
+    )
+    for i in range(n_runs):
         lo, hi = problem.runs[i, 0], problem.runs[i, 1]
-        runs[i, 0], runs[i, 1], fixed[i] = place[lo], place[hi], still[hi] - still[lo]
+        first[i], stop[i], fixed[i] = place[lo], place[hi], still[hi] - still[lo]
+    runs = Runs(first, stop, problem.run_count, fixed, np.empty(n_runs), np.empty(SPREAD * (n + 1)))
     shape = np.empty(n)
     for k in range(n):
         shape[k] = problem.shape[cells[k]]
-    g, score, sums, steps = np.empty(n), np.empty(n), np.empty(n + 1), np.empty(n + 1)
-    return _Moving(
-        cells[:n], shape, runs, fixed, g, score, sums, steps, weights.copy(), np.empty(len(weights))
-    )
+    g, score, sums = np.empty(n), np.empty(n), np.empty(n + 1)
+    return _Moving(cells[:n], shape, runs, g, score, sums, weights.copy(), np.empty(len(weights)))
 
 
 @vector_kernel
@@ -61,16 +63,11 @@ def _gradient(
     problem: Problem, moving: _Moving, theta: np.ndarray, gradient: np.ndarray, value: bool
 ) -> float:
     """Set the weights `moving.g` and the gradient at `theta`, and return the log density there if `value`."""
-    g, score, steps = moving.g, moving.score, moving.steps
+    g, score = moving.g, moving.score
     for k in range(len(g)):
         g[k] = ((theta[k] + math.sqrt(theta[k] ** 2 + 4.0)) / 4.0) ** 2
     cumulate(g, moving.sums)
-    steps[:] = 0.0
-    total = run_scores(moving.runs, problem.run_count, moving.fixed, moving.sums, steps, value)
-    running = 0.0
-    for k in range(len(g)):
-        running += steps[k]
-        score[k] = running
+    total = run_scores(moving.runs, moving.sums, score, value)
     if len(problem.pair_count):
         for k, j in enumerate(moving.cells):
             moving.all_weights[j] = g[k]

@@ -44,24 +44,50 @@ def elapsed_run(problem: Problem, row: int, origin: int) -> tuple[int, int]:
     return lo, min(problem.split + problem.pairs[row, 3] - origin, len(problem.shape))
 
 
-@kernel
-def run_scores(
-    runs: np.ndarray, count: np.ndarray, fixed: np.ndarray, sums: np.ndarray, steps: np.ndarray, value: bool
-) -> float:
-    """Add the runs' gradient, as differences from cell to cell, to `steps`; return their log likelihood if `value`.
+class Runs(NamedTuple):
+    """Runs over some of the cells, and work space. A run's probability is `fixed` plus the weight of those cells."""
 
-    A run's probability is `fixed` plus the difference of `sums` at its ends.
-    """
-    total = 0.0
-    for i in range(len(count)):
-        lo, hi = runs[i, 0], runs[i, 1]
-        chance = fixed[i] + (sums[hi] - sums[lo])
-        score = count[i] / chance
-        steps[lo] += score
-        steps[hi] -= score
-        if value:
-            total += count[i] * math.log(chance)
-    return total
+    lo: np.ndarray
+    hi: np.ndarray
+    frequency: np.ndarray
+    fixed: np.ndarray
+    work: np.ndarray
+    """One number a run."""
+    steps: np.ndarray
+    """`SPREAD` numbers for each edge of a cell."""
+
+
+SPREAD = 4
+"""Successive runs often share an end. Each adds to the next of this many sums, and so need not wait for the last."""
+
+
+@kernel
+def run_scores(runs: Runs, sums: np.ndarray, scores: np.ndarray, value: bool) -> float:
+    """Set `scores` to the runs' gradient, given the cumulated weights. Returns their log likelihood if `value`."""
+    lo, hi, count, fixed, work, steps = runs
+    for i in range(len(work)):
+        work[i] = fixed[i] + (sums[hi[i]] - sums[lo[i]])
+    total, product = 0.0, 1.0
+    for i in range(len(work) * value):
+        if count[i] == 1.0 and 1e-200 < product * work[i] < 1e200:
+            product *= work[i]
+        else:
+            total, product = total + math.log(product) + count[i] * math.log(work[i]), 1.0
+    for i in range(len(work)):
+        work[i] = count[i] / work[i]
+    for k in range(len(steps)):
+        steps[k] = 0.0
+    for i in range(len(work)):
+        steps[np.uint64(SPREAD * lo[i] + i % SPREAD)] += work[i]
+        steps[np.uint64(SPREAD * hi[i] + i % SPREAD)] -= work[i]
+    running = 0.0
+    for k in range(len(scores)):
+        step = 0.0
+        for part in range(SPREAD):
+            step += steps[SPREAD * k + part]
+        running += step
+        scores[k] = running
+    return total + math.log(product)
 
 
 @vector_kernel

@@ -16,6 +16,7 @@ import monte_carlo as mc
 from hazardry.core import compat
 from hazardry.models import dirichlet_model
 from hazardry.samplers import dirichlet
+from hazardry.samplers.dirichlet_weights import Imputed, weights_by_blocks
 from hazardry.samplers.interval_hamiltonian import trajectory
 from hazardry.samplers.interval_rows import Problem
 
@@ -55,12 +56,9 @@ def brute():
 
 
 @pytest.fixture(scope="module")
-def cosmesis_fit():
+def cosmesis_model():
     prior = hz.DirichletProcess(stats.expon(scale=30), 7)
-    model = hz.DirichletSurvival(
-        "Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis(), prior=prior
-    )
-    return model.fit(**QUIET)
+    return hz.DirichletSurvival("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis(), prior=prior)
 
 
 @pytest.mark.parametrize("method", ["hybrid", "gibbs"])
@@ -204,11 +202,11 @@ def test_rows_far_in_the_tail_of_the_guess_go_where_the_guess_puts_them(method):
     assert survival[2] < 1e-3
 
 
-def test_cosmesis_values(cosmesis_fit):
+def test_cosmesis_values(cosmesis_model):
     mean = np.array([0.8842, 0.4975, 0.3506, 0.1771, 0.8206, 0.7164, 0.6089, 0.4916])
     sd = np.array([0.044, 0.086, 0.073, 0.063, 0.056, 0.065, 0.074, 0.085])
     published = mc.Moments(mean, sd**2, 0.0003, sd * 0.0006)
-    mc.assert_agree(mc.of_draws(cosmesis_fit.survival(times=[10, 20, 30, 40]).draws), published)
+    mc.assert_agree(mc.of_draws(cosmesis_model.fit(10_000, **QUIET).survival(times=[10, 20, 30, 40]).draws), published)
 
 
 def test_prob_outlives_agrees_with_brute_force():
@@ -234,7 +232,8 @@ def test_prob_outlives_agrees_with_brute_force():
         fit.prob_outlives("a", "c")
 
 
-def test_a_draw_is_one_path_in_every_call(cosmesis_fit):
+def test_a_draw_is_one_path_in_every_call(cosmesis_model):
+    cosmesis_fit = cosmesis_model.fit(**QUIET)
     fine = cosmesis_fit.survival(times=np.linspace(0, 40, 801)).draws
     np.testing.assert_array_equal(fine.sel(time=[12.5]), cosmesis_fit.survival(times=12.5).draws)
     area = cosmesis_fit.restricted_mean(40).draws.to_numpy()
@@ -410,3 +409,18 @@ def test_every_path_is_a_survival_curve_that_allows_every_row(rows, guess, conce
     assert (np.diff(curve) <= 0).all()
     before = np.where((left == right) | ((left == 0) & (right < INF)), 2 * left, 2 * left + 1).astype(int)
     assert (curve[:, before] > curve[:, np.minimum(2 * right + 1, 22).astype(int)]).all()
+
+
+def test_weights_by_blocks_are_dirichlet_and_do_not_depend_on_the_blocks_drawn():
+    shape, n = np.array([0.5, 0.3, 2.0, 1e-5, 0.05, 0.2, 0.02, 0.4]), 40_000
+    imputed = Imputed(2 * np.arange(n + 1), np.tile([1, 6], n), np.tile([3.0, 1.0], n))
+    whole = weights_by_blocks(shape, imputed, 3, np.arange(3), 1, np.arange(n))
+    shape[[1, 6]] += [3.0, 1.0]
+    survival, onward = np.exp(whole.onward - whole.onward[:, :1]), np.cumsum(shape[::-1])[::-1]
+    for j in range(1, 8):
+        assert stats.kstest(survival[:, j], stats.beta(onward[j], onward[0] - onward[j]).cdf).pvalue > 1e-5
+    np.testing.assert_allclose(-np.diff(survival), np.exp(whole.own - whole.onward[:, :1]), atol=1e-10)
+    shape[[1, 6]] = [0.3, 0.02]
+    middle = weights_by_blocks(shape, imputed, 3, np.array([1]), 1, np.arange(n))
+    np.testing.assert_array_equal(middle.onward[:, 3:7], whole.onward[:, 3:7])
+    np.testing.assert_array_equal(middle.own[:, 3:6], whole.own[:, 3:6])
