@@ -12,6 +12,11 @@ from hazardry.core.outcomes import Outcome
 LINKS = ("exp", "logistic", "extended")
 
 
+def log_add(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
+    """log(e^a + e^b) for finite values. These steps vectorise, which `np.logaddexp` does not."""
+    return np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))
+
+
 @dataclass(frozen=True)
 class RelativeRisk:
     """log r = u'β + η - κ log(1 + e^η), with η = v'γ, where u and v are the two parts of x - centre.
@@ -44,7 +49,7 @@ class RelativeRisk:
         if not self.bounded.any():
             return linear
         kappa = parameters[..., -1:] if self.free_kappa else 1.0
-        return linear - kappa * np.logaddexp(0.0, (coefficients * self.bounded) @ x.T)
+        return linear - kappa * log_add(0.0, (coefficients * self.bounded) @ x.T)
 
     def jacobian(self, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The gradient of log r in each row, of shape (rows, size)."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from hazardry.core.data import Rows, SurvivalData, prepare
 from hazardry.core.errors import DataError, one_of
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.outcomes import Competing
-from hazardry.core.relative_risk import RelativeRisk
+from hazardry.core.relative_risk import RelativeRisk, log_add
 from hazardry.core.uncertainty import Draws
 from hazardry.models import beta_likelihood
 from hazardry.models.beta_cox import BetaRegression
@@ -31,8 +31,13 @@ if TYPE_CHECKING:
 
 def _log_risks(link: RelativeRisk, x: np.ndarray, coef: np.ndarray, share: np.ndarray) -> np.ndarray:
     """log r_ij, of shape (points, causes, rows)."""
-    with np.errstate(divide="ignore"):
-        return link.log_risk(x, coef.reshape(*share.shape, x.shape[1])) + np.log(share)[..., None]
+    log_share = np.log(np.maximum(share, 1e-300))
+    return link.log_risk(x, coef.reshape(*share.shape, x.shape[1])) + log_share[..., None]
+
+
+def _total(log_risks: np.ndarray) -> np.ndarray:
+    """log Σ_j r_ij."""
+    return reduce(log_add, np.moveaxis(log_risks, -2, 0))
 
 
 @record("beta_process_competing_risks")
@@ -72,7 +77,7 @@ class CompetingRisksFit(BetaCoxFit):
         return False
 
     def _log_risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        return np.logaddexp.reduce(self._cause_log_risks(x, draws), axis=1)
+        return _total(self._cause_log_risks(x, draws))
 
     def _summary_parts(self) -> list[Estimate]:
         terms = [f"{cause}: share" for cause in self.data.outcome.causes]
@@ -202,14 +207,14 @@ class _CompetingTarget:
     def log_density(self, points: np.ndarray) -> np.ndarray:
         coef, share = self._split(points)
         log_risks = _log_risks(self.link, self.data.x, coef, share)
-        total = np.logaddexp.reduce(log_risks, axis=1)
+        total = _total(log_risks)
         causes = np.einsum("jn,pjn->p", self._deaths, log_risks - total[:, None, :])
         return self.prior.log_density(coef) + np.log(share).sum(axis=1) + self.marginal.values(total) + causes
 
     def guide(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         coef, share = self._split(point)
         log_risks, offset = _log_risks(self.link, self.data.x, coef, share), coef - self.prior.mean
-        total = np.logaddexp.reduce(log_risks, axis=0)
+        total = _total(log_risks)
         value, by_row = self.marginal.value_and_gradient(total)
         value += (
             np.sum(self._deaths * (log_risks - total))

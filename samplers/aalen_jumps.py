@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hazardry.core.jit import inline, kernel
-from hazardry.samplers.beta_integrals import log_tie_integral
 from hazardry.samplers.beta_jumps import single_jump, tied_jump
+from hazardry.samplers.beta_ties import log_tie_integral
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.polygamma import digamma_rise
 from hazardry.samplers.stream import exponential, gamma, new_stream, uniform
@@ -99,13 +99,8 @@ def _tie(stream: np.ndarray, law: JumpLaw, u: int, j: int) -> float:
 def exact_jumps(law: JumpLaw, seed: int, draws: np.ndarray, n_times: int) -> tuple[np.ndarray, np.ndarray]:
     """The term and the size of each jump at the first `n_times` event times; shape (draws, jumps)."""
     first, length, n_orders = law.occasions.first, law.occasions.length, law.occasions.n_orders
-    n_dying, x, low, b, chance = (
-        law.occasions.n_dying,
-        law.occasions.x,
-        law.occasions.low,
-        law.b,
-        law.cause_chance,
-    )
+    n_dying, x, low = law.occasions.n_dying, law.occasions.x, law.occasions.low
+    b, chance = law.b, law.cause_chance
     shape = (len(draws), length[:n_times].sum())
     cause, size = np.empty(shape, dtype=np.int64), np.empty(shape)
     for i, draw in enumerate(draws):

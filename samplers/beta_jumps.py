@@ -49,13 +49,8 @@ def no_survivors() -> Survivors:
 @kernel
 def logistic_survivors(layout: Layout, r: np.ndarray, powers: np.ndarray) -> Survivors:
     """Fill `powers`, of shape (slots, N_POWERS), for relative risks r below 1."""
-    first, by_entry, weights, event, leaving = (
-        layout.first,
-        layout.by_entry,
-        layout.weights,
-        layout.event,
-        layout.leaving,
-    )
+    first, by_entry, leaving = layout.first, layout.by_entry, layout.leaving
+    weights, event = layout.weights, layout.event
     sums, waiting = np.zeros(N_POWERS), len(r) - 1
 
     def add(row: int, power: float) -> None:

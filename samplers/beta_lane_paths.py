@@ -14,7 +14,7 @@ from hazardry.core.paths import Paths
 from hazardry.samplers import lane_functions  # noqa: F401
 from hazardry.samplers.beta_between import Walk, as_paths, cross_stretch, grown, small_jumps
 from hazardry.samplers.beta_jumps import single_jump, tied_jump
-from hazardry.samplers.beta_layout import Layout
+from hazardry.samplers.beta_layout import Layout, Ties
 from hazardry.samplers.beta_risks import Risks, fill_totals, n_lanes, tied_risks
 from hazardry.samplers.beta_timeline import Timeline, stretch_start
 from hazardry.samplers.lanes import WIDTH, Lanes, bits, lane, load, next_lane, store, where, with_lane
@@ -35,8 +35,8 @@ class Job(NamedTuple):
 
 
 @kernel
-def draw_paths(job: Job, ties: np.ndarray | None) -> tuple[Paths, np.ndarray]:
-    """The paths, and the level of -log S just after each entry. `ties` lists the slots with several events."""
+def draw_paths(job: Job, ties: Ties) -> tuple[Paths, np.ndarray]:
+    """The paths, and the level of -log S just after each entry."""
     shape, n_draws = (max(len(job.layout.mass), len(job.written)), WIDTH), len(job.draws)
     at_risk, fixed, room = np.empty(shape), np.empty(shape), 100
     for written in job.written:

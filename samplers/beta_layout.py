@@ -10,6 +10,8 @@ from hazardry.core.risk_sets import RiskSets, two_sum
 
 LOG_RISK_LIMIT = 200.0
 """Log relative risks are cut to this size, so that their sums and ratios stay inside the range of doubles."""
+Ties = np.ndarray | None
+"""The slots with several events. With None for none, kernels do not compile their code for ties."""
 
 
 class Layout(NamedTuple):
@@ -55,19 +57,20 @@ def lay_out(risk: RiskSets, prior: BetaProcess) -> Layout:
     )
 
 
+def tied_slots(layout: Layout, n_slots: int | None = None) -> Ties:
+    """The ties among the first `n_slots`."""
+    slots = np.flatnonzero(layout.n_events[:n_slots] > 1)
+    return slots if len(slots) else None
+
+
 @kernel
 def risk_totals(layout: Layout, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each slot, Σ r over those at risk, and over those of them who survive its end.
 
     The second is summed before the dying are added, and so is accurate even if one of them outweighs the rest.
     """
-    first, by_entry, weights, event, leaving = (
-        layout.first,
-        layout.by_entry,
-        layout.weights,
-        layout.event,
-        layout.leaving,
-    )
+    first, by_entry, leaving = layout.first, layout.by_entry, layout.leaving
+    weights, event = layout.weights, layout.event
     n_slots = len(layout.mass)
     at_risk, surviving = np.empty(n_slots), np.empty(n_slots)
     high, low, waiting = 0.0, 0.0, len(r) - 1

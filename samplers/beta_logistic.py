@@ -18,8 +18,8 @@ from scipy import special
 
 from hazardry.core.jit import kernel, vector_kernel
 from hazardry.core.limits import check_memory
-from hazardry.samplers.beta_integrals import trapezoid_step
 from hazardry.samplers.beta_layout import LOG_RISK_LIMIT, Layout
+from hazardry.samplers.beta_ties import trapezoid_step
 
 
 class Rule(NamedTuple):
@@ -103,21 +103,10 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
     The product at node k is running[k] × scale[k]. `running` is folded into the scale before it can underflow,
     so that rows can be divided out again. `pull[k]` sums ∂ log L / ∂ log Π_k over the slots passed so far.
     """
-    first, by_entry, weights, event, leaving = (
-        layout.first,
-        layout.by_entry,
-        layout.weights,
-        layout.event,
-        layout.leaving,
-    )
-    n_events, mass, s, spared, between, single = (
-        layout.n_events,
-        layout.mass,
-        rule.s,
-        rule.spared,
-        rule.between,
-        rule.single,
-    )
+    first, by_entry, leaving = layout.first, layout.by_entry, layout.leaving
+    weights, event = layout.weights, layout.event
+    n_events, mass = layout.n_events, layout.mass
+    s, spared, between, single = rule.s, rule.spared, rule.between, rule.single
     n_nodes, tie_pass, wanted = len(s), len(between) == 0, len(gradient) > 0
     running, scale, log_scale = np.ones(n_nodes), np.ones(n_nodes), np.zeros(n_nodes)
     pull, terms = np.zeros(n_nodes), np.empty(n_nodes)
@@ -194,9 +183,8 @@ def _log_tie(
 ) -> float:
     """log c ∫ s^(d - 1) e^(-cv) Π dv. Each node's share of the integral is added to `pull`."""
     bits, peak, total = running.view(np.int64), -np.inf, 0.0
-    for k in range(
-        len(terms)
-    ):  # the binary exponent of `running` is near enough to find the nodes that count
+    # The binary exponent of `running` is near enough to find the nodes that count.
+    for k in range(len(terms)):
         terms[k] = rule.log_width[k] + (d - 1) * rule.log_s[k] - c * rule.v[k] + log_scale[k]
         peak = max(peak, terms[k] + ((bits[k] >> 52) - 1023) * math.log(2))
     for k in range(len(terms)):

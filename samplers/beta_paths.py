@@ -17,7 +17,7 @@ from hazardry.core.paths import Paths
 from hazardry.core.risk_sets import RiskSets
 from hazardry.samplers import beta_jumps, beta_lane_paths
 from hazardry.samplers.beta_between import append_path, as_paths
-from hazardry.samplers.beta_layout import Layout, lay_out, risk_totals
+from hazardry.samplers.beta_layout import Layout, lay_out, risk_totals, tied_slots
 from hazardry.samplers.beta_risks import Risks
 from hazardry.samplers.beta_timeline import Timeline, on_guessed_clock, stretches_until, timeline
 from hazardry.samplers.stream import new_stream
@@ -72,9 +72,8 @@ class Stratum(NamedTuple):
     def _in_lanes(
         self, risks: Risks, seed: int, draws: np.ndarray, written: np.ndarray
     ) -> tuple[Paths, np.ndarray]:
-        ties = np.flatnonzero(self.layout.n_events[: len(written)] > 1)
         job = beta_lane_paths.Job(self.layout, self.line, risks, seed, draws, self.number, written)
-        paths, levels = beta_lane_paths.draw_paths(job, ties if len(ties) else None)
+        paths, levels = beta_lane_paths.draw_paths(job, tied_slots(self.layout, len(written)))
         return on_guessed_clock(paths, self.line, self.prior), levels
 
 

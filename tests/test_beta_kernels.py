@@ -13,10 +13,11 @@ from hazardry.core.data import prepare
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
 from hazardry.samplers import beta_jumps, polygamma
-from hazardry.samplers.beta_integrals import ExponentialMarginal, log_tie_integral
+from hazardry.samplers.beta_integrals import ExponentialMarginal
 from hazardry.samplers.beta_layout import lay_out
 from hazardry.samplers.beta_logistic import LogisticMarginal
 from hazardry.samplers.beta_paths import Stratum
+from hazardry.samplers.beta_ties import log_tie_integral
 from hazardry.samplers.stream import new_stream
 
 ENTRY = np.array([0, 0, 0.5, 0, 1, 0, 2, 0, 4.5])
