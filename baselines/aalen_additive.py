@@ -68,9 +68,7 @@ def aalen(
     if bandwidth is not None and method != "wls":
         raise DataError(f'bandwidth= belongs to method="wls". Leave it out for {method!r}.')
     if breaks is not None and method not in ("piecewise", "nonnegative"):
-        raise DataError(
-            f'breaks= belongs to method="piecewise" or "nonnegative". Leave it out for {method!r}.'
-        )
+        raise DataError(f'breaks= belongs to method="piecewise" or "nonnegative". Leave it out for {method!r}.')
     rows = prepare(
         formula,
         data,

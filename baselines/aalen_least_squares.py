@@ -146,26 +146,19 @@ class _Problem:
         def regress(row_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             inverse = np.linalg.inv(np.where(full_rank[:, None, None], gram, np.eye(n_terms)))
             inverse *= full_rank[:, None, None]
-            return inverse, np.einsum(
-                "nij,nj->ni", inverse[deaths.step], self.z[deaths.row] * row_weight[:, None]
-            )
+            return inverse, np.einsum("nij,nj->ni", inverse[deaths.step], self.z[deaths.row] * row_weight[:, None])
 
         inverse, influence = regress(np.ones(len(counts)))
         if weighted and len(counts):
             inverse, influence = regress(self._reweight(gram, influence, bandwidth))
         influence = influence @ self.basis.T
-        jumps = Jumps(
-            deaths.time, deaths.total(counts[:, None] * influence), deaths.covariance(influence, counts)
-        )
+        jumps = Jumps(deaths.time, deaths.total(counts[:, None] * influence), deaths.covariance(influence, counts))
         spread = np.einsum("ji,kil,jl->kj", self.basis, inverse, self.basis)
         return Solution(jumps, full_rank, np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0))
 
     def _grams(self, rows: np.ndarray, weights: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Σ weight z z' over those of `rows` that are at risk, at the event times from `start` to before `stop`."""
-        first, last = (
-            np.maximum(self.first[rows], start) - start,
-            np.minimum(self.last[rows], stop - 1) - start,
-        )
+        first, last = (np.maximum(self.first[rows], start) - start, np.minimum(self.last[rows], stop - 1) - start)
         throughout, z = (first == 0) & (last == stop - start - 1), self.z[rows]
         common = (z.T * (weights * throughout)) @ z
         partly = ~throughout & (first <= last)
@@ -194,10 +187,7 @@ class _Problem:
             if seen[start] - seen[since] < 5 * n_terms:
                 continue
             past = slice(deaths.bounds[since], deaths.bounds[start])
-            pilot, error = (
-                counts[past] @ influence[past],
-                (influence[past].T * counts[past]) @ influence[past],
-            )
+            pilot, error = (counts[past] @ influence[past], (influence[past].T * counts[past]) @ influence[past])
             rows = np.flatnonzero((self.first < stop) & (self.last >= start))
             z = self.z[rows]
             hazard = np.maximum(z @ pilot, np.sqrt(np.abs(((z @ error) * z).sum(axis=1))))

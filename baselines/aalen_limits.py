@@ -18,12 +18,7 @@ _CELLS = 128
 
 
 def monotone_aalen_limits(
-    covariates: Any,
-    additive: Mapping[str, Rate],
-    times: Any,
-    *,
-    prior: Any = None,
-    weights: str | None = None,
+    covariates: Any, additive: Mapping[str, Rate], times: Any, *, prior: Any = None, weights: str | None = None
 ) -> pd.DataFrame:
     """The limits B_j of the NPMLE and D_j of the Beta-process posterior mean, beside the true A_j.
 
@@ -57,9 +52,7 @@ def monotone_aalen_limits(
     [['Intercept', 1.0, 1.0, 0.5, 0.667], ['x', 1.0, 0.0, 1.0, 0.667]]
     """
     if not isinstance(additive, Mapping) or not additive:
-        raise DataError(
-            f'additive must be a dict of rates by term, such as {{"Intercept": 0.1}}, not {additive!r}.'
-        )
+        raise DataError(f'additive must be a dict of rates by term, such as {{"Intercept": 0.1}}, not {additive!r}.')
     terms, asked = list(additive), checked_times(times)
     rates = [checked_rate(f"additive[{term!r}]", rate) for term, rate in additive.items()]
     z, chance = _distribution(covariates, terms, weights)
@@ -106,9 +99,7 @@ def _distribution(covariates: Any, terms: list[str], weights: str | None) -> tup
     chance = np.ones(len(z)) if weights is None else numeric_columns(table, [weights], "covariates")[:, 0]
     refuse_rows(chance < 0, table.index, f"The chances in {weights!r} cannot be negative", "Correct them.")
     if not (present := chance @ z > 0).all():
-        raise DataError(
-            f"Term {terms[int(present.argmin())]!r} is never positive, so it has no limit. Remove it."
-        )
+        raise DataError(f"Term {terms[int(present.argmin())]!r} is never positive, so it has no limit. Remove it.")
     return z[chance > 0], chance[chance > 0] / chance.sum()
 
 

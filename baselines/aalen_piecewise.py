@@ -78,9 +78,7 @@ def piecewise(data: SurvivalData[Surv], method: str, breaks: Any) -> "PiecewiseA
             "as well there. Use fewer breaks or fewer terms.",
         )
     if unsolved:
-        fit._warn(
-            ConvergenceWarning, f"The likelihood was not maximised in {listing(unsolved)}. Use fewer breaks."
-        )
+        fit._warn(ConvergenceWarning, f"The likelihood was not maximised in {listing(unsolved)}. Use fewer breaks.")
     return fit
 
 
@@ -99,9 +97,7 @@ def _edges(data: SurvivalData[Surv], breaks: Any) -> np.ndarray:
     if end == 0:
         raise DataError('Every time is 0, so there is no time at risk to give a rate. Use method="ols".')
     if breaks is None:
-        breaks = max(
-            1, min(round(data.n_events ** (1 / 3)), data.n_events // (5 * n_terms), MAX_LEVELS // n_terms)
-        )
+        breaks = max(1, min(round(data.n_events ** (1 / 3)), data.n_events // (5 * n_terms), MAX_LEVELS // n_terms))
     remedy = "Use fewer breaks."
     if np.ndim(breaks) == 0:
         n_pieces = whole("breaks, as a number of pieces,", breaks)
@@ -112,15 +108,9 @@ def _edges(data: SurvivalData[Surv], breaks: Any) -> np.ndarray:
         inner = data.outcome.exit[event][np.searchsorted(np.cumsum(data.weights[event]), shares)]
         return np.unique([0.0, *inner, end])
     given = np.asarray(breaks)
-    inner = (
-        data.snap(given.astype(float))
-        if given.ndim == 1 and given.dtype.kind in "iuf"
-        else np.array([np.nan])
-    )
+    inner = data.snap(given.astype(float)) if given.ndim == 1 and given.dtype.kind in "iuf" else np.array([np.nan])
     if not (((inner >= 0) & (inner <= end)).all() and (np.diff(inner) > 0).all()):
-        raise DataError(
-            f"breaks must be rising times within the follow-up, which ends at {end:g}, not {breaks!r}."
-        )
+        raise DataError(f"breaks must be rising times within the follow-up, which ends at {end:g}, not {breaks!r}.")
     check_count("levels", (len(inner) + 1) * n_terms, MAX_LEVELS, remedy)
     return np.unique([0.0, *inner, end])
 
@@ -164,9 +154,7 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The cumulative coefficients at a few times. `p_value` is empty: 0 is the edge of their range."""
-        return term_table(self._summary_term_curves(self._cumulative_coefficients), prob).assign(
-            p_value=np.nan
-        )
+        return term_table(self._summary_term_curves(self._cumulative_coefficients), prob).assign(p_value=np.nan)
 
     def coefficients(self, times: Any = None) -> Estimate:
         """The regression functions α_j(t), over `term` and `time`."""
@@ -181,9 +169,7 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
     def _linear(self, gradient: np.ndarray) -> Normal:
         """Weighted sums of the levels; the last two axes of `gradient` are pieces and terms."""
         gradient = gradient.reshape(-1, self.levels.size)
-        return Normal(
-            gradient @ self.levels.ravel(), Noise.linear(self._source, gradient), bounds=(0.0, np.inf)
-        )
+        return Normal(gradient @ self.levels.ravel(), Noise.linear(self._source, gradient), bounds=(0.0, np.inf))
 
     def _for_rows(self, rows: Rows, by_piece: np.ndarray) -> Normal:
         """Σ_k by_piece[time, k] x'α_k, over (row, time)."""
@@ -211,9 +197,7 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
     def _average_intensity(self, times: np.ndarray) -> Normal:
         at_risk, ends = self._mean_at_risk, np.minimum(times[:, None], self.edges)
         slot = np.searchsorted(at_risk.time, ends)
-        area = (
-            at_risk.area[slot] + at_risk.level[slot] * (ends - np.append(0.0, at_risk.time)[slot])[..., None]
-        )
+        area = at_risk.area[slot] + at_risk.level[slot] * (ends - np.append(0.0, at_risk.time)[slot])[..., None]
         return self._linear(np.diff(area, axis=1))
 
     def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Uncertainty, np.ndarray]:
@@ -249,9 +233,7 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
         later = areas.sum(axis=1, keepdims=True) - np.cumsum(areas, axis=1)
         within = np.divide(special.gammainc(2, rise), rise**2, out=np.full_like(rise, 0.5), where=rise > 1e-8)
         slope = -width * (later + alive * width * within)
-        return Normal(
-            areas.sum(axis=1), self._linear(slope[:, :, None] * rows.x[:, None, :]).noise, bounds=(0.0, tau)
-        )
+        return Normal(areas.sum(axis=1), self._linear(slope[:, :, None] * rows.x[:, None, :]).noise, bounds=(0.0, tau))
 
     def _jump_times(self) -> np.ndarray:
         return self.edges

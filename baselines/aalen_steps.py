@@ -66,9 +66,7 @@ class StepAalenFit(AdditiveFit, ClassicalFit):
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The cumulative coefficients at a few times, with standard errors and `prob` intervals."""
-        return term_table(self._summary_term_curves(self._cumulative_coefficients), prob).assign(
-            p_value=np.nan
-        )
+        return term_table(self._summary_term_curves(self._cumulative_coefficients), prob).assign(p_value=np.nan)
 
     @property
     @abstractmethod
@@ -105,9 +103,7 @@ class StepAalenFit(AdditiveFit, ClassicalFit):
     def _average_intensity(self, times: np.ndarray) -> Normal:
         increments, source = self._intensity
         stop = np.searchsorted(self._jumps.time, times, side="right")
-        return Normal(
-            self._sums(increments, times), Noise.between(source, 0 * stop, stop), bounds=self._bounds
-        )
+        return Normal(self._sums(increments, times), Noise.between(source, 0 * stop, stop), bounds=self._bounds)
 
     def _values_per_cell(self) -> int:
         return 8 + 4 * len(self.data.terms) ** 2

@@ -12,14 +12,7 @@ from hazardry.baselines.aft_likelihood import DISTRIBUTIONS, Errors, Sample, max
 from hazardry.baselines.classical_fit import ClassicalFit, wald_table
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, SurvivalData, prepare
-from hazardry.core.errors import (
-    ConvergenceWarning,
-    DataError,
-    SeparationWarning,
-    listing,
-    one_of,
-    refuse_rows,
-)
+from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, one_of, refuse_rows
 from hazardry.core.estimate import labelled
 from hazardry.core.noise import Noise, Source
 from hazardry.core.outcomes import Interval, Surv
@@ -28,12 +21,7 @@ from hazardry.core.uncertainty import Normal
 Quantity = Callable[[np.ndarray, float], np.ndarray]
 """From the locations x'β, of shape (rows, 1), and σ, to the logarithms of some cells."""
 _STEP = 1e-5
-_NAMES = {
-    "weibull": "Weibull",
-    "exponential": "Exponential",
-    "lognormal": "Log-normal",
-    "loglogistic": "Log-logistic",
-}
+_NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
 
 
 def aft(
@@ -85,9 +73,7 @@ def aft(
     constant = np.ptp(rows.x, axis=0) == 0
     centre = np.where(constant, 0.0, rows.x_mean) * constant.any()
     spread = np.sqrt(rows.weights @ (rows.x - centre) ** 2 / rows.weights.sum())
-    best = maximise(
-        Sample(seen.left, seen.right, entry, (rows.x - centre) / spread, rows.weights), distribution
-    )
+    best = maximise(Sample(seen.left, seen.right, entry, (rows.x - centre) / spread, rows.weights), distribution)
     size, n_terms = len(best.parameters), len(spread)
     if size > n_terms and (best.unbounded[-1] or not best.converged) and abs(best.parameters[-1]) > 3:
         raise DataError(
@@ -116,19 +102,11 @@ def aft(
         if abs(step) > 1e-3
     ]
     if best.converged and drifting:
-        message = (
-            f"The data set no bound on {listing(drifting)}: the estimate is infinite, and the value shown is"
-        )
-        fit._warn(
-            SeparationWarning, f"{message} only where the search stopped. Merge levels that have no events."
-        )
+        message = f"The data set no bound on {listing(drifting)}: the estimate is infinite, and the value shown is"
+        fit._warn(SeparationWarning, f"{message} only where the search stopped. Merge levels that have no events.")
     else:
-        message = (
-            "The likelihood has no single maximum that Newton's method could reach, so the estimates are"
-        )
-        fit._warn(
-            ConvergenceWarning, f'{message} unreliable. Use fewer terms, or distribution="exponential".'
-        )
+        message = "The likelihood has no single maximum that Newton's method could reach, so the estimates are"
+        fit._warn(ConvergenceWarning, f'{message} unreliable. Use fewer terms, or distribution="exponential".')
     return fit
 
 
@@ -212,19 +190,13 @@ class AftFit(ClassicalFit):
             ) / scale
             by_scale = quantity(location, scale * np.exp(_STEP)) - quantity(location, scale * np.exp(-_STEP))
             slopes = (
-                np.dstack([by_location[:, :, None] * rows.x[:, None, :], by_scale])
-                * value[:, :, None]
-                / (2 * _STEP)
+                np.dstack([by_location[:, :, None] * rows.x[:, None, :], by_scale]) * value[:, :, None] / (2 * _STEP)
             )
         slopes = np.where(np.isfinite(slopes), slopes, 0.0).reshape(value.size, -1)[:, : len(self.parameters)]
-        return Normal(
-            value.ravel(), Noise.linear(self._source, slopes @ self.covariance_root), "log", (0.0, np.inf)
-        )
+        return Normal(value.ravel(), Noise.linear(self._source, slopes @ self.covariance_root), "log", (0.0, np.inf))
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._positive(
-            rows, lambda m, s: np.log(np.abs(self._errors.log_survival((np.log(times) - m) / s)))
-        )
+        return self._positive(rows, lambda m, s: np.log(np.abs(self._errors.log_survival((np.log(times) - m) / s))))
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times).as_survival()
@@ -257,15 +229,11 @@ class AftFit(ClassicalFit):
                 [-np.geomspace(40, 0.5, 14), np.arange(0, 8), np.geomspace(8, 800, 20)]
             )
             knots = np.hstack([knots, np.broadcast_to(np.log(tau) - np.arange(0.0, 42, 2), (len(knots), 21))])
-            knots = np.sort(
-                np.minimum(np.hstack([knots, location - np.arange(2.0, 42, 4)]), np.log(tau)), axis=1
-            )
+            knots = np.sort(np.minimum(np.hstack([knots, location - np.arange(2.0, 42, 4)]), np.log(tau)), axis=1)
             half, area = np.diff(knots, axis=1) / 2, np.zeros(len(knots))
             for node, weight in zip(*np.polynomial.legendre.leggauss(12), strict=True):
                 u = knots[:, :-1] + half * (1 + node)
-                area += weight * (half * np.exp(u + self._errors.log_survival((u - location) / scale))).sum(
-                    axis=1
-                )
+                area += weight * (half * np.exp(u + self._errors.log_survival((u - location) / scale))).sum(axis=1)
             return np.log(area)[:, None]
 
         numbers = self._positive(rows, log_area)

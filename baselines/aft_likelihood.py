@@ -54,12 +54,7 @@ LOGISTIC = Errors(
     lambda z: -2 * special.expit(z) * special.expit(-z),
     lambda log_s: np.log(-np.expm1(log_s)) - log_s,
 )
-DISTRIBUTIONS = {
-    "weibull": EXTREME_VALUE,
-    "exponential": EXTREME_VALUE,
-    "lognormal": NORMAL,
-    "loglogistic": LOGISTIC,
-}
+DISTRIBUTIONS = {"weibull": EXTREME_VALUE, "exponential": EXTREME_VALUE, "lognormal": NORMAL, "loglogistic": LOGISTIC}
 
 
 class Sample(NamedTuple):
@@ -166,9 +161,7 @@ class _Likelihood:
     def _density(self, z: np.ndarray, log_scale: float) -> np.ndarray:
         slope, curvature = self.errors.slope(z), self.errors.curvature(z)
         mixed = curvature * z + slope
-        return np.array(
-            [self.errors.log_density(z) - log_scale, -slope, -slope * z - 1, curvature, mixed, mixed * z]
-        )
+        return np.array([self.errors.log_density(z) - log_scale, -slope, -slope * z - 1, curvature, mixed, mixed * z])
 
     def _interval(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         errors, upper = self.errors, a > 0

@@ -94,9 +94,7 @@ def wald_table(coefficients: Estimate, prob: float) -> pd.DataFrame:
     return table.assign(p_value=2 * special.ndtr(-np.abs(table["estimate"] / table["sd"])))
 
 
-def steps_up_to(
-    step_time: np.ndarray, step_group: np.ndarray, group: np.ndarray, times: np.ndarray
-) -> Limits:
+def steps_up_to(step_time: np.ndarray, step_group: np.ndarray, group: np.ndarray, times: np.ndarray) -> Limits:
     """For steps sorted by group and time: where each row's group starts, and where it stands at each time.
 
     Both have shape (rows, times), and index an array of running sums that has a 0 in front.
@@ -109,15 +107,11 @@ def steps_up_to(
     return np.broadcast_to(start[:, None], stop.shape), stop
 
 
-def running_sums(
-    increments: np.ndarray, step_group: np.ndarray, start: np.ndarray, stop: np.ndarray
-) -> np.ndarray:
+def running_sums(increments: np.ndarray, step_group: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The sums of increments between the places that `steps_up_to` gave, flattened over (rows, times).
 
     Each group is summed on its own, so an infinite or huge increment in one does not touch the next.
     """
     pieces = np.split(increments, np.flatnonzero(np.diff(step_group)) + 1)
-    sums = np.concatenate(
-        [np.zeros((1, *increments.shape[1:])), *(np.cumsum(piece, axis=0) for piece in pieces)]
-    )
+    sums = np.concatenate([np.zeros((1, *increments.shape[1:])), *(np.cumsum(piece, axis=0) for piece in pieces)])
     return sums[np.where(stop > start, stop, 0).ravel()]

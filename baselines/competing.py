@@ -57,9 +57,7 @@ def check_causes(outcome: Competing) -> None:
     """Refuse data with no cause of failure, or with implausibly many."""
     if not outcome.causes:
         raise DataError("There are no events, so there is no cause to estimate. Check censored=.")
-    check_count(
-        "causes", len(outcome.causes), MAX_CAUSES, "Merge rare causes, and check the order of the arguments."
-    )
+    check_count("causes", len(outcome.causes), MAX_CAUSES, "Merge rare causes, and check the order of the arguments.")
 
 
 @record("aalen_johansen")
@@ -75,9 +73,7 @@ class AalenJohansenFit(KaplanMeierFit):
         """F_j(t), over `row`, `cause` and `time`."""
         return self._cause_curve("Cumulative incidence", self._incidence, self.data.rows(newdata), times)
 
-    def plot(
-        self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any
-    ) -> "Axes":  # type: ignore[override]
+    def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any) -> "Axes":  # type: ignore[override]
         """Draw the cumulative incidence of each cause."""
         return self.cumulative_incidence(newdata, times).plot(ax, **options)
 
@@ -85,9 +81,7 @@ class AalenJohansenFit(KaplanMeierFit):
         rows, times = self.data.rows(), self._summary_times()
         names = [self.data.group_name(group) for group in rows.group]
         causes = self.data.outcome.causes
-        terms = [
-            f"{cause}({t:g}{' | ' * bool(name)}{name})" for name in names for cause in causes for t in times
-        ]
+        terms = [f"{cause}({t:g}{' | ' * bool(name)}{name})" for name in names for cause in causes for t in times]
         return labelled("Cumulative incidence", self._incidence(rows, self.data.snap(times)), {"term": terms})
 
     @cached_property
@@ -95,28 +89,20 @@ class AalenJohansenFit(KaplanMeierFit):
         """The steps of F, and the process W for which F_j(t) has the error W_j(t) - F_j(t) W_last(t)."""
         risk, events, n_causes = RiskSets.of(self.data), self._events, len(self.data.outcome.causes)
         hazard = (
-            risk.sum_dying(np.eye(n_causes)[self.data.outcome.cause])[risk.n_events > 0]
-            / events.n_at_risk[:, None]
+            risk.sum_dying(np.eye(n_causes)[self.data.outcome.cause])[risk.n_events > 0] / events.n_at_risk[:, None]
         )
         spared = 1 - events.n_events / events.n_at_risk
         before = (
-            pd.Series(spared)
-            .groupby(events.group)
-            .cumprod()
-            .groupby(events.group)
-            .shift(fill_value=1.0)
-            .to_numpy()
+            pd.Series(spared).groupby(events.group).cumprod().groupby(events.group).shift(fill_value=1.0).to_numpy()
         )
         steps = before[:, None] * hazard
         incidence = pd.DataFrame(steps).groupby(events.group).cumsum().to_numpy()
         inverse = np.divide(1.0, spared, out=np.zeros_like(spared), where=spared > 0)
-        loading = (np.column_stack([incidence, np.ones(len(steps))]) * inverse[:, None])[
-            :, :, None
-        ] + np.zeros(n_causes)
-        loading[:, :n_causes] += before[:, None, None] * np.eye(n_causes)
-        multinomial = (
-            hazard[:, :, None] * (np.eye(n_causes) - hazard[:, None, :]) / events.n_at_risk[:, None, None]
+        loading = (np.column_stack([incidence, np.ones(len(steps))]) * inverse[:, None])[:, :, None] + np.zeros(
+            n_causes
         )
+        loading[:, :n_causes] += before[:, None, None] * np.eye(n_causes)
+        multinomial = hazard[:, :, None] * (np.eye(n_causes) - hazard[:, None, :]) / events.n_at_risk[:, None, None]
         return steps, Source(loading @ multinomial @ loading.transpose(0, 2, 1))
 
     def _incidence(self, rows: Rows, times: np.ndarray) -> Normal:

@@ -82,9 +82,7 @@ def plot_log_cumulative_hazards(fit: "CoxFit", ax: "Axes | None") -> "Axes":
     return ax
 
 
-def plot_cox_snell(
-    fits: "CoxFit | Mapping[str, CoxFit]", ax: "Axes | None" = None, band: bool = False
-) -> "Axes":
+def plot_cox_snell(fits: "CoxFit | Mapping[str, CoxFit]", ax: "Axes | None" = None, band: bool = False) -> "Axes":
     """The Nelson-Aalen curve of the Cox-Snell residuals of one fit, or of several by label.
 
     Under the right model the residuals are censored unit exponentials, so the curve follows the diagonal.

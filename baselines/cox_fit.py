@@ -59,9 +59,7 @@ class CoxFit(ClassicalFit):
         lines = {"Method": f"{link} relative risk, {self.ties.capitalize()} ties"}
         lines["Log likelihood"] = f"{self.log_likelihood:.4f}"
         for name, test in self.tests().iterrows() if self.data.terms else ():
-            lines[f"{name} test"] = (
-                f"{test['statistic']:.4g} on {test['df']:.0f} df, p = {test['p_value']:.3g}"
-            )
+            lines[f"{name} test"] = f"{test['statistic']:.4g} on {test['df']:.0f} df, p = {test['p_value']:.3g}"
         return lines
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -72,9 +70,7 @@ class CoxFit(ClassicalFit):
         table = wald_table(self.coefficients(), prob) if self.data.terms else super().summary(prob)
         if self._problem.link.free_kappa:
             kappa, sd = self.parameters[-1], np.sqrt(self.covariance[-1, -1])
-            limits = profile_interval(
-                self._kappa_profile(), kappa, min(sd, 0.25), prob, kappa - 20, kappa + 20
-            )
+            limits = profile_interval(self._kappa_profile(), kappa, min(sd, 0.25), prob, kappa - 20, kappa + 20)
             deviance = max(2 * (self.log_likelihood - self.kappa_profile([0.0]).iloc[0]), 0.0)
             table.loc["kappa"] = [kappa, sd, *limits, special.chdtrc(1, deviance)]
         if self.frailty_variance is not None:
@@ -96,9 +92,7 @@ class CoxFit(ClassicalFit):
         """The coefficients, over `term`."""
         gradient = np.eye(len(self._names))
         return labelled(
-            "Coefficient",
-            Normal(self.parameters, Noise.linear(self._small_source, gradient)),
-            {"term": self._names},
+            "Coefficient", Normal(self.parameters, Noise.linear(self._small_source, gradient)), {"term": self._names}
         )
 
     def tests(self) -> pd.DataFrame:
@@ -144,9 +138,7 @@ class CoxFit(ClassicalFit):
         def averaged(rows: Rows, times: np.ndarray) -> Normal:
             hazard = self._cumulative_hazard(rows, times)
             noise = hazard.noise * (1 / (1 + variance * hazard.value))
-            return replace(
-                hazard, value=-gamma_log_laplace(hazard.value, variance), noise=noise
-            ).as_survival()
+            return replace(hazard, value=-gamma_log_laplace(hazard.value, variance), noise=noise).as_survival()
 
         return self._curve("Population survival", averaged, self.data.rows(newdata), times)
 
@@ -200,10 +192,7 @@ class CoxFit(ClassicalFit):
     def _penalised(self) -> Penalised:
         variance = max(self._require_frailty(), VARIANCE_RANGE[0])
         return Penalised(
-            self._problem,
-            self.data.cluster,
-            variance,
-            np.append(self.parameters, np.asarray(self.log_frailties)),
+            self._problem, self.data.cluster, variance, np.append(self.parameters, np.asarray(self.log_frailties))
         )
 
     @cached_property
@@ -217,11 +206,7 @@ class CoxFit(ClassicalFit):
     @cached_property
     def _source(self) -> Source:
         """The error of all the parameters, with any log frailties."""
-        return (
-            self._small_source
-            if self.frailty_variance is None
-            else Source(self._penalised.covariance()[None])
-        )
+        return self._small_source if self.frailty_variance is None else Source(self._penalised.covariance()[None])
 
     @cached_property
     def _steps_of_baseline(self) -> tuple[np.ndarray, Source]:
@@ -230,23 +215,15 @@ class CoxFit(ClassicalFit):
         if self.frailty_variance is None:
             means = state.means(self._problem.link.jacobian(self.data.x, self.parameters))
         else:
-            check_memory(
-                "Bands under this frailty", len(state.hazard) * size, "Use a Bayesian model for curves."
-            )
+            check_memory("Bands under this frailty", len(state.hazard) * size, "Use a Bayesian model for curves.")
             blocks = np.array_split(np.eye(size), 1 + size * len(self.data.x) // 2_000_000, axis=1)
             means = np.hstack([state.means(self._penalised.spread(block)) for block in blocks if block.size])
         steps = state.hazard[:, None] * np.column_stack([np.ones(len(means)), means])
         return steps, Source((state.hazard / state.total)[:, None, None])
 
-    def _hazard_sums(
-        self, log_risk: np.ndarray, gradient: np.ndarray, group: np.ndarray, times: np.ndarray
-    ) -> Normal:
+    def _hazard_sums(self, log_risk: np.ndarray, gradient: np.ndarray, group: np.ndarray, times: np.ndarray) -> Normal:
         """The cumulative hazard at given log relative risks, whose gradient in the parameters is given too."""
-        (steps, own_error), slot, risk = (
-            self._steps_of_baseline,
-            self._problem.factors.slot,
-            self._problem.risk,
-        )
+        (steps, own_error), slot, risk = (self._steps_of_baseline, self._problem.factors.slot, self._problem.risk)
         start, stop = steps_up_to(risk.time[slot], risk.group[slot], group, times)
         r = np.repeat(np.exp(np.minimum(log_risk - self._state.shift, 300.0)), len(times))
         sums = running_sums(steps, risk.group[slot], start, stop) * r[:, None]

@@ -56,20 +56,14 @@ class Penalised:
         expected = self.state.risk.weights * self.state.expected
         diagonal = np.append(expected @ self._x**2, self._members @ expected + self._nu * np.exp(self.omega))
         shape = (len(right), len(right))
-        operator = linalg.LinearOperator(
-            shape, lambda v: self.information_times(v.reshape(-1, 1)), dtype=float
-        )
+        operator = linalg.LinearOperator(shape, lambda v: self.information_times(v.reshape(-1, 1)), dtype=float)
         return linalg.cg(operator, right, rtol=1e-11, maxiter=1000, M=diags_array(1 / diagonal))[0]
 
     def covariance(self) -> np.ndarray:
         """The whole inverse of the information."""
         remedy = "The coefficients and the frailty variance are still in summary()."
-        check_count(
-            "clusters for intervals of curves and frailties", len(self.omega), MAX_CLUSTERS_FOR_BANDS, remedy
-        )
-        blocks = np.array_split(
-            np.eye(len(self.point)), 1 + len(self.point) * len(self._x) // 2_000_000, axis=1
-        )
+        check_count("clusters for intervals of curves and frailties", len(self.omega), MAX_CLUSTERS_FOR_BANDS, remedy)
+        blocks = np.array_split(np.eye(len(self.point)), 1 + len(self.point) * len(self._x) // 2_000_000, axis=1)
         return np.linalg.inv(np.hstack([self.information_times(block) for block in blocks if block.size]))
 
 

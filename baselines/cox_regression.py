@@ -78,10 +78,8 @@ def cox(
     shared: dict[str, Any] = {"data": rows, "ties": ties, "relative_risk": relative_risk, "center": center}
     if frailty is None:
         covariance = _inverse(peak.information, problem.scale)
-        fit, converged = (
-            CoxFit(**shared, parameters=peak.parameters, covariance=covariance, log_likelihood=peak.value),
-            peak.converged,
-        )
+        fit = CoxFit(**shared, parameters=peak.parameters, covariance=covariance, log_likelihood=peak.value)
+        converged = peak.converged
     else:
         check_clusters(rows, exponential=not problem.link.bounded.any())
         fields, converged = fit_frailty(problem, rows.cluster, peak)
@@ -94,9 +92,7 @@ def cox(
             "likelihood-ratio test holds. A Bayesian model with a proper prior gives a finite answer.",
         )
     elif not converged:
-        fit._warn(
-            ConvergenceWarning, "The partial likelihood was not maximised. Try fewer or rescaled terms."
-        )
+        fit._warn(ConvergenceWarning, "The partial likelihood was not maximised. Try fewer or rescaled terms.")
     return fit
 
 

@@ -199,9 +199,7 @@ class DoubleIntervalFit(MassFit):
         for group in np.unique(rows.group):
             own = rows.group == group
             begun, ended = np.sort(self.masses[group].unreliable, axis=0).T / (1 + self._slack)
-            flags[own] = np.searchsorted(begun, last[own], "right") > np.searchsorted(
-                ended, first[own], "right"
-            )
+            flags[own] = np.searchsorted(begun, last[own], "right") > np.searchsorted(ended, first[own], "right")
         return flags
 
 
@@ -220,9 +218,7 @@ def _mark_ambiguous(best: Estimates, method: str) -> None:
         part.masses.undetermined = np.vstack([part.masses.undetermined, more])
 
 
-def _add_information_errors(
-    best: Estimates, method: str, seen: DoubleInterval, count: np.ndarray, seed: int
-) -> float:
+def _add_information_errors(best: Estimates, method: str, seen: DoubleInterval, count: np.ndarray, seed: int) -> float:
     """Give both curves their errors, and mark where those are not to be trusted. Returns `Both.constrained`."""
     origin, elapsed = best.origin.masses, best.elapsed.masses
     errors = double_information.joint_errors if method == "dgl" else double_information.two_step_errors
@@ -237,9 +233,7 @@ def _add_information_errors(
     return constrained
 
 
-def _refit(
-    estimator: Callable[[np.ndarray], Estimates], has_origin: np.ndarray, count: np.ndarray
-) -> list[Masses]:
+def _refit(estimator: Callable[[np.ndarray], Estimates], has_origin: np.ndarray, count: np.ndarray) -> list[Masses]:
     """Both curves of a resample. One with no origins has seen no ends either, so its elapsed curve stays at 1."""
     if count[has_origin].any():
         best = estimator(count)

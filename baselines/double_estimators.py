@@ -54,9 +54,7 @@ class Estimates(NamedTuple):
     def log_likelihood(self) -> float:
         """The joint log likelihood."""
         n = len(self.elapsed.solution.rows.frequency)
-        return self.elapsed.solution.log_likelihood + float(
-            self.frequency[n:] @ np.log(self.origin_chances[n:])
-        )
+        return self.elapsed.solution.log_likelihood + float(self.frequency[n:] @ np.log(self.origin_chances[n:]))
 
 
 def modified(seen: DoubleInterval, count: np.ndarray, merge_times: bool) -> Estimates:
@@ -79,17 +77,11 @@ def modified(seen: DoubleInterval, count: np.ndarray, merge_times: bool) -> Esti
     from_zero = (left < 0) | ((after == 0) & np.isfinite(by))
     left, right = merge_close_times(left.clip(0), right) if merge_times else (left.clip(0), right)
     ends = Cuts.of(
-        left,
-        right,
-        exact | from_zero | (left == right),
-        ~exact | (origin.start[j] % 2 == 0) | (left == right),
+        left, right, exact | from_zero | (left == right), ~exact | (origin.start[j] % 2 == 0) | (left == right)
     )
     sets = Innermost.of(ends.start, ends.stop)
     elapsed = Solution.of(sets, Mixture(row, sets.lo, sets.hi, origin.mass[j], count[:n]))
-    parts = (
-        _in_time(origin, Innermost.of(cuts.start, cuts.stop), cuts.times),
-        _in_time(elapsed, sets, ends.times),
-    )
+    parts = (_in_time(origin, Innermost.of(cuts.start, cuts.stop), cuts.times), _in_time(elapsed, sets, ends.times))
     return Estimates(*parts, j, np.ones(len(j)), marginal, count)
 
 
@@ -103,10 +95,7 @@ def two_step(lattice: Lattice, count: np.ndarray) -> Estimates:
     share, sets = 1 / (origin.stop - origin.start)[j], _elapsed_sets(lattice, row, point)
     elapsed = Solution.of(sets, Mixture(row, sets.lo, sets.hi, origin.mass[j] * share, count[:n]))
     candidates = Innermost.of(lattice.origin_lo, lattice.origin_hi)
-    parts = (
-        _on_lattice(origin, candidates, lattice.resolution),
-        _on_lattice(elapsed, sets, lattice.resolution),
-    )
+    parts = (_on_lattice(origin, candidates, lattice.resolution), _on_lattice(elapsed, sets, lattice.resolution))
     return Estimates(*parts, j, share, marginal, count)
 
 
@@ -118,9 +107,7 @@ def joint(lattice: Lattice, count: np.ndarray) -> Estimates:
     """
     lattice, count, n = _merged(lattice, count)
     row, point = _entries(lattice.origin_lo[:n], lattice.origin_hi[:n])
-    origins = Innermost.of(
-        np.append(point, lattice.origin_lo[n:]), np.append(point + 1, lattice.origin_hi[n:])
-    )
+    origins = Innermost.of(np.append(point, lattice.origin_lo[n:]), np.append(point + 1, lattice.origin_hi[n:]))
     sets = _elapsed_sets(lattice, row, point)
     all_rows = np.append(row, np.arange(n, len(count)))
     marginal, _ = _first_step(lattice.origin_lo, lattice.origin_hi, count)
@@ -144,9 +131,7 @@ def joint(lattice: Lattice, count: np.ndarray) -> Estimates:
     parts = (
         _on_lattice(origin, origins, lattice.resolution),
         _on_lattice(
-            Solution.at(sets, second, f, breach),
-            sets._replace(lo=second.lo, hi=second.hi),
-            lattice.resolution,
+            Solution.at(sets, second, f, breach), sets._replace(lo=second.lo, hi=second.hi), lattice.resolution
         ),
     )
     held = _holding(origin.start, origin.stop, lattice.origin_lo, lattice.origin_hi)
@@ -176,9 +161,7 @@ def _first_step(start: np.ndarray, stop: np.ndarray, count: np.ndarray) -> tuple
 
 
 def _entries(lo: np.ndarray, hi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    check_memory(
-        "The pairs of rows and origins", 20.0 * np.sum(hi - lo), "Round the times, or raise resolution=."
-    )
+    check_memory("The pairs of rows and origins", 20.0 * np.sum(hi - lo), "Round the times, or raise resolution=.")
     return spread_runs(lo, hi)
 
 

@@ -68,9 +68,7 @@ def joint_errors(best: Estimates, seed: int) -> Both:
     second, rows = (by_elapsed.T @ by_elapsed).toarray(), best.elapsed.solution.rows
     inverse, flat = generalised_inverse(np.block([[first, cross], [cross.T, second]]))
     covariance, n, share = inverse, len(first), 0.0
-    if len(rows.row) > len(
-        rows.frequency
-    ):  # with one origin to each row, the likelihood is two of Turnbull's
+    if len(rows.row) > len(rows.frequency):  # with one origin to each row, the likelihood is two of Turnbull's
         scores = [sparse.vstack([by_origin, alone]), by_elapsed]
         linear = np.hstack(_resampled(scores, best.frequency, seed)) @ inverse
         feasible = project(linear, inverse, [best.origin.solution.mass, best.elapsed.solution.mass])
@@ -114,9 +112,7 @@ def curve_derivatives(
 def _marginal_scores(best: Estimates) -> Any:
     shape = len(best.frequency), len(best.origin.solution.mass)
     lo, hi = best.marginal.T
-    return curve_derivatives(
-        np.arange(shape[0]), lo, hi, np.sqrt(best.frequency) / best.origin_chances, shape
-    )
+    return curve_derivatives(np.arange(shape[0]), lo, hi, np.sqrt(best.frequency) / best.origin_chances, shape)
 
 
 def _derivatives(best: Estimates) -> tuple[Any, Any, np.ndarray]:

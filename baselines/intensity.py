@@ -134,9 +134,7 @@ def intensity_mle(
             )
     fit.log_likelihood = fit._state.value
     if not (converged and fit._state.solved):
-        fit._warn(
-            ConvergenceWarning, "The likelihood was not maximised. Try fewer terms, or rescale the exposure."
-        )
+        fit._warn(ConvergenceWarning, "The likelihood was not maximised. Try fewer terms, or rescale the exposure.")
     return fit
 
 
@@ -153,9 +151,7 @@ def _read_exposures(
     event = np.zeros(len(table), dtype=bool)
     if parsed.arguments:
         status = parsed.arguments[-1]
-        event = np.broadcast_to(
-            np.asarray(status.evaluate(select_columns(table, status.columns))) == 1, len(table)
-        )
+        event = np.broadcast_to(np.asarray(status.evaluate(select_columns(table, status.columns))) == 1, len(table))
     values = np.empty((len(table), len(given)))
     names = ["jump_size", "exposure", *["exposure_after"] * (len(given) - 2)]
     for j, source in enumerate(given):
@@ -243,9 +239,7 @@ class IntensityFit(ClassicalFit):
         rows, times = self.data.rows(), self._summary_times()
         names = [self.data.group_name(group) for group in rows.group]
         terms = [f"A({time:g}{' | ' if name else ''}{name})" for name in names for time in times]
-        curves = labelled(
-            "Integrated intensity", self._integrated(rows, self.data.snap(times)), {"term": terms}
-        )
+        curves = labelled("Integrated intensity", self._integrated(rows, self.data.snap(times)), {"term": terms})
         return term_table(curves, prob).assign(p_value=np.nan)
 
     def coefficients(self) -> Estimate:
@@ -335,21 +329,13 @@ class IntensityFit(ClassicalFit):
         steps = self._problem.processes.n_events / total[:, 0] if which == _AALEN else state.v
         if which == _ACCUMULATED:
             parts = zip(risks, start, stop, strict=True)
-            value = np.concatenate(
-                [running_sums(-np.expm1(-k * self._log_jumps), group, a, b) for k, a, b in parts]
-            )
+            value = np.concatenate([running_sums(-np.expm1(-k * self._log_jumps), group, a, b) for k, a, b in parts])
         else:
             value = r * running_sums(steps if which == _AALEN else self._log_jumps, group, start, stop)
         noise = Noise.between(self._source, start, stop, np.outer(r, np.eye(3)[which]))
         if self.data.terms:
-            means = (
-                total[:, 1:] / total[:, :1]
-                if which == _AALEN
-                else state.means(self.data.x - self.data.x_mean)
-            )
-            sums = r[:, None] * running_sums(
-                np.column_stack([steps, steps[:, None] * means]), group, start, stop
-            )
+            means = total[:, 1:] / total[:, :1] if which == _AALEN else state.means(self.data.x - self.data.x_mean)
+            sums = r[:, None] * running_sums(np.column_stack([steps, steps[:, None] * means]), group, start, stop)
             x = np.repeat(rows.x - self.data.x_mean, len(times), axis=0)
             noise += Noise.linear(self._coefficient_source, sums[:, :1] * x - sums[:, 1:])
         return Normal(value, noise * np.isfinite(value), "log", (0.0, np.inf))

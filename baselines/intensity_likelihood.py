@@ -30,18 +30,14 @@ class Processes:
         self.slots, self.step = np.unique(risk.last[self.dying], return_inverse=True)
         self.counts, self.size = risk.weights[self.dying], exposures[self.dying, 0]
         rates, listed = exposures[self.dying, 1:], exposures.shape[1] > 3
-        self.uneven = {
-            int(i): rates[i, : int(self.size[i]) + 1] for i in np.flatnonzero(listed & (self.size > 1))
-        }
+        self.uneven = {int(i): rates[i, : int(self.size[i]) + 1] for i in np.flatnonzero(listed & (self.size > 1))}
         self.lowest, self.highest = rates[:, :2].min(axis=1), rates[:, :2].max(axis=1)
         for i, path in self.uneven.items():
             self.lowest[i], self.highest[i] = path.min(), path.max()
         self.spacing = (self.highest - self.lowest) / self.size
         self.log_constant = np.log(rates[:, 0]) - special.gammaln(self.size + 1)  # log a_0 ⋯ a_(y-1) / y!
         for i in np.flatnonzero((self.size > 1) & (not listed)).tolist():
-            self.log_constant[i] += np.log(
-                np.linspace(rates[i, 0], rates[i, 1], int(self.size[i]) + 1)[1:-1]
-            ).sum()
+            self.log_constant[i] += np.log(np.linspace(rates[i, 0], rates[i, 1], int(self.size[i]) + 1)[1:-1]).sum()
         self.n_events = self.total(self.size)
 
         last = risk.last - risk.event
@@ -100,9 +96,7 @@ class FullLikelihood:
         spread = processes.total(r * processes.spacing * processes.size) / least
         v = high * np.divide(np.log1p(spread), spread, out=np.ones_like(spread), where=spread > 0)
         for _ in range(200):
-            value, self.slope, self.bend = (
-                part * ~self.certain[step] for part in processes.log_chance(r * v[step])
-            )
+            value, self.slope, self.bend = (part * ~self.certain[step] for part in processes.log_chance(r * v[step]))
             gradient = processes.total(self.slope) - self.staying * v
             self.precision = processes.total(self.bend) + self.staying * v + self.certain
             moving = (np.abs(gradient) > 1e-11 * self.precision) & (high > low * (1 + 1e-13))
@@ -121,9 +115,7 @@ class FullLikelihood:
         processes, risk = self.processes, self.processes.risk
         by_slot = np.zeros((len(risk.time), 1))
         by_slot[processes.slots, 0] = self.v
-        return (
-            self.r * processes.exposure * sum_over_spells(by_slot, risk.first, risk.last - risk.event)[:, 0]
-        )
+        return self.r * processes.exposure * sum_over_spells(by_slot, risk.first, risk.last - risk.event)[:, 0]
 
     def means(self, x: np.ndarray) -> np.ndarray:
         """Minus the gradient of each log v in the coefficients."""

@@ -84,12 +84,7 @@ def turnbull(
             (masses[-1].errors,) = bootstrap(partial(_refit, cuts), count, n_resamples, rng)
         log_likelihood, worst = log_likelihood + best.log_likelihood, max(worst, best.breach)
     fit = TurnbullFit(
-        data=rows,
-        masses=masses,
-        variance=variance,
-        interval=interval,
-        kuhn_tucker=worst,
-        log_likelihood=log_likelihood,
+        data=rows, masses=masses, variance=variance, interval=interval, kuhn_tucker=worst, log_likelihood=log_likelihood
     )
     fit._check_maximum()
     return fit

@@ -145,9 +145,7 @@ def _simulated(design: Any, information: Any) -> np.ndarray:
     """`N_SIMULATED` draws of the error, over √N_SIMULATED, by conjugate gradients with a tridiagonal guide."""
     from scipy import linalg
 
-    banded = linalg.cholesky_banded(
-        np.array([np.append(0.0, information.diagonal(1)), information.diagonal()])
-    )
+    banded = linalg.cholesky_banded(np.array([np.append(0.0, information.diagonal(1)), information.diagonal()]))
     rng, blocks = np.random.default_rng(0), []
     for _ in range(N_SIMULATED // 20):
         residual = design.T @ rng.choice([-1.0, 1.0], (design.shape[0], 20))

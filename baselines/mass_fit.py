@@ -141,9 +141,7 @@ class MassFit(ClassicalFit):
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         value, noise = self._curves(rows, times, hazard=True)
-        return Normal(
-            value, noise * (value > 0), "log" if self.interval == "log-log" else "plain", (0.0, np.inf)
-        )
+        return Normal(value, noise * (value > 0), "log" if self.interval == "log-log" else "plain", (0.0, np.inf))
 
     def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Uncertainty, np.ndarray]:
         numbers, not_reached = super()._first_passage(rows, level, given)
@@ -167,9 +165,7 @@ class MassFit(ClassicalFit):
             if masses.errors is not None:
                 noise = masses.errors.noise(survival, passed, times, hazard).take(cell_time)
                 own = np.repeat(chosen, len(times))[:, None, None]
-                loadings |= {
-                    s: Loading(step, np.where(own, w, 0.0)) for s, (step, w) in noise.loadings.items()
-                }
+                loadings |= {s: Loading(step, np.where(own, w, 0.0)) for s, (step, w) in noise.loadings.items()}
         if not loadings:
             return values.ravel(), Noise.linear(Source(np.ones((1, 1, 1))), np.full((values.size, 1), np.nan))
         return values.ravel(), Noise(values.size, loadings)

@@ -31,9 +31,7 @@ def quadratic_maximum(curvature: np.ndarray, slope: np.ndarray) -> np.ndarray:
     return optimize.nnls(lower.T, target, maxiter=100 * len(slope))[0] / scale
 
 
-def concave_maximum(
-    link: Link, x: np.ndarray, weights: np.ndarray, cost: np.ndarray
-) -> tuple[np.ndarray, bool]:
+def concave_maximum(link: Link, x: np.ndarray, weights: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, bool]:
     """The v ≥ 0 that maximises Σ_i weights_i f(x_i'v) - cost'v, and whether it meets the Kuhn-Tucker conditions.
 
     `cost` is positive, `x` is not negative, and each of its rows has a positive entry. The method is Newton's,
@@ -57,9 +55,7 @@ def concave_maximum(
         step = quadratic_maximum(curvature, gradient + curvature @ u) - u
         now, length = weights @ value - u.sum(), 1.0
         slack = 1e-14 * (abs(now) + total)
-        while (
-            objective(u + length * step) < now + 0.1 * length * (gradient @ step) - slack and length > 1e-12
-        ):
+        while objective(u + length * step) < now + 0.1 * length * (gradient @ step) - slack and length > 1e-12:
             length /= 2
         u = np.maximum(u + length * step, 0.0)
     return u / cost, False

@@ -88,19 +88,14 @@ class PartialLikelihood:
         risk, shape = self.risk, (-1, *[1] * (values.ndim - 1))
         total = risk.sum_while_at_risk(self.by_slot(values))
         if self.factors.share.any():
-            total -= (
-                risk.event.reshape(shape)
-                * self.by_slot(self.factors.share.reshape(shape) * values)[risk.last]
-            )
+            total -= risk.event.reshape(shape) * self.by_slot(self.factors.share.reshape(shape) * values)[risk.last]
         return total
 
     def by_slot(self, values: np.ndarray) -> np.ndarray:
         """Sums over the factors of each slot."""
         sums = np.zeros((len(self.risk.time), *values.shape[1:]))
         starts = np.flatnonzero(np.diff(self.factors.slot, prepend=-1))
-        sums[self.factors.slot[starts]] = (
-            values if len(starts) == len(values) else np.add.reduceat(values, starts)
-        )
+        sums[self.factors.slot[starts]] = values if len(starts) == len(values) else np.add.reduceat(values, starts)
         return sums
 
     def _factor_sums(self, values: np.ndarray) -> np.ndarray:
@@ -136,9 +131,7 @@ class CoxProblem:
     @classmethod
     def of(cls, data: SurvivalData[Surv], link: RelativeRisk, ties: str) -> "CoxProblem":
         risk = RiskSets.of(data)
-        return cls(
-            data.x, risk, Factors.of(risk, ties), link, np.append(data.x_spread, [1.0] * link.free_kappa)
-        )
+        return cls(data.x, risk, Factors.of(risk, ties), link, np.append(data.x_spread, [1.0] * link.free_kappa))
 
     def at(self, parameters: np.ndarray, offset: np.ndarray | float = 0.0) -> PartialLikelihood:
         """The partial likelihood at some parameters."""
@@ -166,9 +159,7 @@ class CoxProblem:
         for _ in range(MAX_ITERATIONS):
             score, information = self.derivatives(parameters, state)
             values, vectors = np.linalg.eigh(information[free, free] / np.outer(scale, scale))
-            values = np.maximum(
-                np.abs(values), 1e-14 * np.abs(values).max(initial=1e-100)
-            )  # uphill at a saddle too
+            values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max(initial=1e-100))  # uphill at a saddle too
             step[free] = vectors @ (vectors.T @ (score[free] / scale) / values) / scale
             size = np.abs(step * self.scale).max(initial=0.0)
             if settled or size < 1e-9:

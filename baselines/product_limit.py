@@ -56,13 +56,7 @@ def kaplan_meier(
     one_of("variance", variance, ("greenwood", "aalen"))
     one_of("interval", interval, INTERVALS)
     rows = prepare(
-        formula,
-        data,
-        outcomes=(Surv,),
-        right_side="groups",
-        weights=weights,
-        missing=missing,
-        merge_times=merge_times,
+        formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
     )
     fit = KaplanMeierFit(data=rows, variance=variance, interval=interval)
     d, y = fit._events.n_events, fit._events.n_at_risk
@@ -99,13 +93,7 @@ def nelson_aalen(
     one_of(f"variance with {ties} ties", variance, ("poisson", "binomial")[: 1 + (ties == "true")])
     one_of("interval", interval, INTERVALS[:2])
     rows = prepare(
-        formula,
-        data,
-        outcomes=(Surv,),
-        right_side="groups",
-        weights=weights,
-        missing=missing,
-        merge_times=merge_times,
+        formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
     )
     return NelsonAalenFit(data=rows, ties=ties, variance=variance, interval=interval)
 
@@ -133,9 +121,7 @@ class CountingFit(ClassicalFit):
             "n_at_risk": events.n_at_risk.astype(int),
             "n_events": events.n_events.astype(int),
         }
-        return pd.concat(
-            [self.data.groups.iloc[events.group].reset_index(drop=True), pd.DataFrame(counts)], axis=1
-        )
+        return pd.concat([self.data.groups.iloc[events.group].reset_index(drop=True), pd.DataFrame(counts)], axis=1)
 
     def n_at_risk(self, times: Any) -> pd.DataFrame:
         """The number at risk, with a row for each group and a column for each time.
@@ -146,18 +132,14 @@ class CountingFit(ClassicalFit):
         counts = [
             np.bincount(
                 data.group,
-                data.weights
-                * ((data.outcome.entry < t) | (data.outcome.start == 0))
-                * (t <= data.outcome.exit),
+                data.weights * ((data.outcome.entry < t) | (data.outcome.start == 0)) * (t <= data.outcome.exit),
             )
             for t in grid
         ]
         names = [data.group_name(group) or "all" for group in range(len(data.groups))]
         return pd.DataFrame(np.transpose(counts).astype(int), index=names, columns=asked)
 
-    def plot(
-        self, ax: "Axes | None" = None, newdata: Any = None, *, at_risk: bool = True, **options: Any
-    ) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, at_risk: bool = True, **options: Any) -> "Axes":
         """Draw the survival curves with ticks at censoring times and, if `at_risk`, the numbers at risk below."""
         from hazardry.core.plots import add_count_table, mark_times, new_axes
 
@@ -166,9 +148,7 @@ class CountingFit(ClassicalFit):
         super().plot(ax, newdata, **options)
         lines = [line for line in ax.lines[drawn:] if line.get_gid() == "curve"]
         for line, group in zip(lines, rows.group, strict=True):
-            mark_times(
-                ax, line, self.data.outcome.exit[(self.data.group == group) & ~self.data.outcome.event]
-            )
+            mark_times(ax, line, self.data.outcome.exit[(self.data.group == group) & ~self.data.outcome.event])
         if at_risk:
             ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
             counts = self.n_at_risk(ticks).iloc[rows.group]
@@ -183,9 +163,7 @@ class CountingFit(ClassicalFit):
     def _jump_times(self) -> np.ndarray:
         return np.unique(self._events.time)
 
-    def _sums(
-        self, increments: np.ndarray, source: Source, rows: Rows, times: np.ndarray
-    ) -> tuple[np.ndarray, Noise]:
+    def _sums(self, increments: np.ndarray, source: Source, rows: Rows, times: np.ndarray) -> tuple[np.ndarray, Noise]:
         start, stop = steps_up_to(self._events.time, self._events.group, rows.group, times)
         return running_sums(increments, self._events.group, start, stop), Noise.between(source, start, stop)
 

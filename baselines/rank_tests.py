@@ -57,29 +57,16 @@ def logrank(
     one_of("weighting", weighting, WEIGHTINGS)
     if weighting != "fleming-harrington" and (rho is not None or gamma is not None):
         raise DataError('rho= and gamma= belong to weighting="fleming-harrington".')
-    rho, gamma = (
-        positive("rho", 1 if rho is None else rho, zero=True),
-        positive("gamma", gamma or 0, zero=True),
-    )
+    rho, gamma = (positive("rho", 1 if rho is None else rho, zero=True), positive("gamma", gamma or 0, zero=True))
     rows = prepare(
-        formula,
-        data,
-        outcomes=(Surv,),
-        right_side="groups",
-        weights=weights,
-        missing=missing,
-        merge_times=merge_times,
+        formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
     )
     parsed = parse_formula(formula)
     arms, strata = Groups(list(parsed.factors.values()), rows.frame), Groups(parsed.strata, rows.frame)
     if len(arms.labels) < 2:
         raise DataError(f"The test compares two groups or more, but {formula!r} defines one. Write ~ group.")
-    check_count(
-        "groups", len(arms.labels), MAX_TERMS, "Is the grouping column continuous? Use cox() for that."
-    )
-    check_memory(
-        "The numbers at risk in each group", 4 * len(rows.x) * len(arms.labels), "Merge some groups."
-    )
+    check_count("groups", len(arms.labels), MAX_TERMS, "Is the grouping column continuous? Use cox() for that.")
+    check_memory("The numbers at risk in each group", 4 * len(rows.x) * len(arms.labels), "Merge some groups.")
     arm, stratum = np.empty((2, len(rows.x)), dtype=np.int64)
     arm[rows.row_of], stratum[rows.row_of] = arms.codes, strata.codes
     order = np.lexsort([rows.outcome.exit, stratum])
@@ -90,26 +77,22 @@ def logrank(
 
     after = pd.Series(1 - d / y).groupby(risk.group[at_event]).cumprod()
     before = after.groupby(risk.group[at_event]).shift(fill_value=1.0).to_numpy()
-    w = dict(
-        zip(WEIGHTINGS, (np.ones_like(y), y, np.sqrt(y), before**rho * (1 - before) ** gamma), strict=True)
-    )[weighting]
+    w = dict(zip(WEIGHTINGS, (np.ones_like(y), y, np.sqrt(y), before**rho * (1 - before) ** gamma), strict=True))[
+        weighting
+    ]
     observed, expected = w @ risk.sum_dying(member)[at_event], (w * d) @ share
     spread = w**2 * d * (y - d) / np.maximum(y - 1, 1)
     covariance = np.diag(spread @ share) - (share.T * spread) @ share
     values, vectors = np.linalg.eigh(covariance)
     informative = values > 1e-11 * spread.sum()
     if not informative.any():
-        raise DataError(
-            "No event has two groups at risk and a survivor among them, so there is nothing to test."
-        )
+        raise DataError("No event has two groups at risk and a survivor among them, so there is nothing to test.")
     table = arms.labels.assign(n=np.bincount(arm, rows.weights).astype(int))
     return LogRankFit(
         data=rows,
         variance="greenwood",
         interval="log-log",
-        weighting=f"{weighting} (rho={rho:g}, gamma={gamma:g})"
-        if weighting == "fleming-harrington"
-        else weighting,
+        weighting=f"{weighting} (rho={rho:g}, gamma={gamma:g})" if weighting == "fleming-harrington" else weighting,
         statistic=float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative])),
         df=int(informative.sum()),
         table=table.assign(observed=observed, expected=expected, variance=np.diag(covariance)),

@@ -57,9 +57,7 @@ def visits(n: int, n_visits: int) -> pd.DataFrame:
 
 
 def curves(table: pd.DataFrame, times: list[float], prior: Any, seed: int, **options: Any) -> list[Any]:
-    fit = hz.DirichletSurvival(FORMULA, table, prior=prior).fit(
-        random_seed=seed, progressbar=False, **options
-    )
+    fit = hz.DirichletSurvival(FORMULA, table, prior=prior).fit(random_seed=seed, progressbar=False, **options)
     return [fit.survival(times=times).draws]
 
 

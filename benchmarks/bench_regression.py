@@ -70,9 +70,7 @@ def nutpie_rate(time: pd.Series, event: pd.Series, x: pd.DataFrame) -> float:
     compiled = nutpie.compile_pymc_model(model)
 
     def run(seed: int, adaptation: dict[str, Any]) -> list[Any]:
-        posterior = nutpie.sample(
-            compiled, draws=1000, chains=4, seed=seed, progress_bar=False, **adaptation
-        ).posterior
+        posterior = nutpie.sample(compiled, draws=1000, chains=4, seed=seed, progress_bar=False, **adaptation).posterior
         return [posterior["coef"], np.exp(posterior["log_rate"].to_numpy()) @ widths.T]
 
     is_new = "adaptation" in inspect.signature(nutpie.sample).parameters
@@ -121,10 +119,7 @@ def gamma_chains() -> Iterator[Row]:
     melanoma = hz.datasets.melanoma()
     priors = {
         "default prior": (None, 1000),
-        "smooth prior": (
-            hz.GammaChain(first_shape=1, first_rate=20, smoothness=4, jump_decay=0.1, jump_rate=1),
-            1000,
-        ),
+        "smooth prior": (hz.GammaChain(first_shape=1, first_rate=20, smoothness=4, jump_decay=0.1, jump_rate=1), 1000),
         "the thesis's prior": (
             hz.GammaChain(first_shape=0.01, first_rate=1, smoothness=0.1, jump_decay=0.1, jump_rate=3),
             100,
@@ -133,9 +128,7 @@ def gamma_chains() -> Iterator[Row]:
     for name, (prior, target) in priors.items():
         rate = rate_of(hz.GammaChainAalen, MELANOMA, melanoma, prior=prior)
         yield Row(f"`GammaChainAalen`, melanoma, 4 terms, {name}", rate, "ESS/s", target=target)
-    rate = rate_of(
-        hz.GammaChainAalen, INFARCTION.formula, INFARCTION.simulate(np.random.default_rng(622), 622)
-    )
+    rate = rate_of(hz.GammaChainAalen, INFARCTION.formula, INFARCTION.simulate(np.random.default_rng(622), 622))
     yield Row("`GammaChainAalen`, 622 rows, 5 terms", rate, "ESS/s", target=100)
 
 
@@ -143,19 +136,11 @@ def partial_likelihood() -> Iterator[Row]:
     from lifelines import CoxPHFitter
 
     formula, data = proportional(100_000, 10)
-    work, ours = (
-        "`cox`, 100,000 rows, 10 covariates",
-        seconds(lambda: hz.baselines.cox(formula, data).summary()),
-    )
+    work, ours = ("`cox`, 100,000 rows, 10 covariates", seconds(lambda: hz.baselines.cox(formula, data).summary()))
     code = f"library(survival)\nresult <- median(replicate(3, system.time(coxph({formula}, d))[['elapsed']]))"
     yield Row(work, ours, "s", "R `coxph`", in_r(code, data), 3)
     yield Row(
-        work,
-        ours,
-        "s",
-        "lifelines",
-        seconds(lambda: CoxPHFitter().fit(data, "time", "event"), 1, warm_up=False),
-        3,
+        work, ours, "s", "lifelines", seconds(lambda: CoxPHFitter().fit(data, "time", "event"), 1, warm_up=False), 3
     )
 
 

@@ -85,9 +85,7 @@ def scaling(interpreter: Path, full: bool) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--python", nargs="+", default=["python3"], help="interpreters for the fresh installs"
-    )
+    parser.add_argument("--python", nargs="+", default=["python3"], help="interpreters for the fresh installs")
     parser.add_argument("--only", choices=["peers", "installed"], help="run one half")
     options = parser.parse_args()
     print(f"{platform.platform()}, {os.cpu_count()} cores")

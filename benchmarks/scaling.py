@@ -51,7 +51,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hz.HazardryWarning)  # the chains are short on purpose
     fit_and_predict(sys.argv[1], 300, SHORT)
     elapsed = fit_and_predict(sys.argv[1], int(sys.argv[2]), {} if "full" in sys.argv else SHORT)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1024**2 if sys.platform == "darwin" else 1024
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024**2 if sys.platform == "darwin" else 1024)
     print(json.dumps([elapsed, peak]))

@@ -27,9 +27,7 @@ def replication(name: str, thinning: int, rng: np.random.Generator) -> dict[str,
         warnings.simplefilter("ignore", hz.HazardryWarning)  # the ranks are the judge here
         model, truth, draws_of = MODELS[name](rng)
         fit = model.fit(KEPT * thinning, chains=1, random_seed=rng, progressbar=False)
-        draws = np.hstack([np.reshape(part.to_numpy(), (KEPT * thinning, -1)) for part in draws_of(fit)])[
-            ::thinning
-        ]
+        draws = np.hstack([np.reshape(part.to_numpy(), (KEPT * thinning, -1)) for part in draws_of(fit)])[::thinning]
     values = np.array(list(truth.values()))
     tied = np.isclose(draws, values, rtol=1e-9, atol=0)  # such as a survival of 1 to the last digit
     ranks = ((draws < values) & ~tied).sum(axis=0) + rng.integers(tied.sum(axis=0) + 1)
@@ -47,9 +45,7 @@ def main(run: Run) -> None:
     counts, diagnostics = {}, []
     for seed, name in enumerate(MODELS):
         label = name.replace(", ", "-").replace(" ", "-")
-        study = run.replicate(
-            label, partial(replication, name, run.size(THINNING, 1)), run.size(500, 1), seed
-        )
+        study = run.replicate(label, partial(replication, name, run.size(THINNING, 1)), run.size(500, 1), seed)
         diagnostics.append(
             {
                 "model": name,
@@ -62,8 +58,7 @@ def main(run: Run) -> None:
             counts[name, quantity] = np.bincount(ranks * BINS // (KEPT + 1), minlength=BINS)
 
     tests = pd.DataFrame(
-        [(*key, stats.chisquare(bins).pvalue) for key, bins in counts.items()],
-        columns=["model", "quantity", "p"],
+        [(*key, stats.chisquare(bins).pvalue) for key, bins in counts.items()], columns=["model", "quantity", "p"]
     )
     is_broken = tests["model"] == "broken on purpose"
     tests["adjusted"] = tests.groupby(is_broken)["p"].transform(holm)
@@ -89,9 +84,7 @@ def main(run: Run) -> None:
     run.figure("ranks", figure)
 
     expected = np.where(verdicts.index == "broken on purpose", "NO", "yes")
-    if any(entry["failed"] for entry in diagnostics) or not (
-        run.quick or (verdicts["uniform"] == expected).all()
-    ):
+    if any(entry["failed"] for entry in diagnostics) or not (run.quick or (verdicts["uniform"] == expected).all()):
         sys.exit("Calibration failed: see verdicts.md and replications.md.")
 
 

@@ -35,12 +35,7 @@ def beta_path(
 
 
 def chain_path(
-    rng: Generator,
-    first_shape: float,
-    first_rate: float,
-    smoothness: float,
-    jump_rate: float,
-    jump_decay: float,
+    rng: Generator, first_shape: float, first_rate: float, smoothness: float, jump_rate: float, jump_decay: float
 ) -> Callable[..., np.ndarray]:
     """A gamma chain's cumulative hazard, as a function."""
     knots = np.sort(rng.uniform(0, END, rng.poisson(jump_rate * END)))
@@ -108,14 +103,10 @@ def beta_cox(kind: str, rng: Generator) -> Case:
         r = r / (1 + r) ** truth["kappa"]
     elif kind == "frailty":
         variance = truth["frailty variance"] = rng.exponential(0.5)
-        frailty, options = (
-            rng.gamma(1 / variance, variance, 7)[data["g"]],
-            options | {"frailty": "g", "frailty_prior": 0.5},
-        )
+        frailty = rng.gamma(1 / variance, variance, 7)[data["g"]]
+        options = options | {"frailty": "g", "frailty_prior": 0.5}
     time, v = beta_path(rng, **prior)
-    exponent = np.cumsum(
-        -np.log1p(np.outer(r, np.expm1(-v))) if kind == "logistic" else np.outer(r, v), axis=1
-    )
+    exponent = np.cumsum(-np.log1p(np.outer(r, np.expm1(-v))) if kind == "logistic" else np.outer(r, v), axis=1)
     data = observed(rng, data, first_crossing(rng, time, exponent * frailty[:, None]))
     if kind == "broken":  # counts every subject twice, so that it is too sure of itself
         options["weights"] = np.full(N, 2)
@@ -135,18 +126,13 @@ def competing_risks(rng: Generator) -> Case:
         if {1, 2} <= set(data["cause"]):
             break
     prior = hz.BetaProcess(rate=1.2, concentration=4.0)
-    model = hz.BetaProcessCompetingRisks(
-        "Competing(time, cause) ~ x", data, prior=prior, coef_prior=normal_prior()
-    )
+    model = hz.BetaProcessCompetingRisks("Competing(time, cause) ~ x", data, prior=prior, coef_prior=normal_prior())
     incidence = r[0, 0] / r[0].sum() * -np.expm1(-r[0].sum() * v[time <= TIMES[1]].sum())
     truth = {"x for cause 1": coef[0], "x for cause 2": coef[1], "incidence of cause 1": incidence}
     return (
         model,
         truth,
-        lambda fit: [
-            fit.coefficients().draws,
-            fit.cumulative_incidence(data.head(1), TIMES[1]).sel(cause=1).draws,
-        ],
+        lambda fit: [fit.coefficients().draws, fit.cumulative_incidence(data.head(1), TIMES[1]).sel(cause=1).draws],
     )
 
 
@@ -186,12 +172,8 @@ def gamma_aalen(kind: str, rng: Generator) -> Case:
             for term, one in zip(("Intercept", "x"), own, strict=True)
         }
     paths = [chain_path(rng, **one) for one in own]
-    data = observed(
-        rng, data, first_crossing(rng, GRID, paths[0](GRID) + np.outer(data["x"], paths[1](GRID)))
-    )
-    model = hz.GammaChainAalen(
-        "Surv(time, event) ~ x", data, prior=hz.GammaChain(**prior, hierarchical=bool(learnt))
-    )
+    data = observed(rng, data, first_crossing(rng, GRID, paths[0](GRID) + np.outer(data["x"], paths[1](GRID))))
+    model = hz.GammaChainAalen("Surv(time, event) ~ x", data, prior=hz.GammaChain(**prior, hierarchical=bool(learnt)))
 
     def draws(fit: Any) -> list[Any]:
         hyper = [fit.idata.posterior[name] for name in ("smoothness", "jump_rate") if learnt]
@@ -206,10 +188,7 @@ def gamma_cox(kind: str, rng: Generator) -> Case:
     truth, outcome, options = {"x": coef[0], "z": coef[1]}, "Surv(time, event)", {}
     if kind == "frailty":
         variance = truth["frailty variance"] = rng.exponential(0.5)
-        frailty, options = (
-            rng.gamma(1 / variance, variance, 7)[data["g"]],
-            {"frailty": "g", "frailty_prior": 0.5},
-        )
+        frailty, options = (rng.gamma(1 / variance, variance, 7)[data["g"]], {"frailty": "g", "frailty_prior": 0.5})
     lifetime = first_crossing(rng, GRID, np.outer(r * frailty, path(GRID)))
     data = observed(rng, data, lifetime)
     if kind == "interval":
@@ -234,11 +213,7 @@ def dirichlet(kind: str, rng: Generator) -> Case:
     data.loc[:3, "left"] = data.loc[:3, "right"] = lifetime[:4]
     outcome = "Interval(left, right)" if kind == "interval" else "Surv(time, event)"
     model = hz.DirichletSurvival(f"{outcome} ~ 1", data, prior=hz.DirichletProcess(guess, 4))
-    return (
-        model,
-        named({}, [weights[atoms > t].sum() for t in TIMES]),
-        lambda fit: [fit.survival(times=TIMES).draws],
-    )
+    return (model, named({}, [weights[atoms > t].sum() for t in TIMES]), lambda fit: [fit.survival(times=TIMES).draws])
 
 
 def dirichlet_double(rng: Generator) -> Case:
@@ -266,10 +241,7 @@ def dirichlet_double(rng: Generator) -> Case:
 MODELS = {
     "LogisticCox": partial(beta_cox, "logistic"),
     "BetaProcessCox": partial(beta_cox, "exp"),
-    **{
-        f"BetaProcessCox, {kind}": partial(beta_cox, kind)
-        for kind in ("one sample", "mixed", "extended", "frailty")
-    },
+    **{f"BetaProcessCox, {kind}": partial(beta_cox, kind) for kind in ("one sample", "mixed", "extended", "frailty")},
     "BetaProcessCompetingRisks": competing_risks,
     "BetaProcessAalen": beta_aalen,
     "GammaChainAalen": partial(gamma_aalen, "plain"),

@@ -38,10 +38,7 @@ def compare_arms(run: Run, data: pd.DataFrame) -> Any:
     figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     columns = []
     for (name, arm), ax in zip(data.groupby("treatment"), axes, strict=True):
-        weibull, times = (
-            hz.baselines.aft(ONE_ARM, arm),
-            np.linspace(0, arm.right[arm.right < np.inf].max(), 201),
-        )
+        weibull, times = (hz.baselines.aft(ONE_ARM, arm), np.linspace(0, arm.right[arm.right < np.inf].max(), 201))
         fit.survival({"treatment": name}, times).plot(ax, label="Bayes, with 95% band")
         hz.baselines.turnbull(ONE_ARM, arm).plot(ax, band=False, label="Turnbull")
         weibull.plot(ax, band=False, label="Weibull guess")
@@ -50,9 +47,7 @@ def compare_arms(run: Run, data: pd.DataFrame) -> Any:
     run.figure("figures_6_2_and_6_3", figure)
     table = fit.survival(times=MONTHS).to_frame().drop(columns="row")
     run.table(
-        "survival",
-        table.assign(Turnbull=turnbull.survival(times=MONTHS).values.ravel(), Weibull=np.ravel(columns)),
-        3,
+        "survival", table.assign(Turnbull=turnbull.survival(times=MONTHS).values.ravel(), Weibull=np.ravel(columns)), 3
     )
 
     figure, axes = pyplot.subplots(1, 3, figsize=(13, 4), layout="constrained")
@@ -73,9 +68,7 @@ def compare_arms(run: Run, data: pd.DataFrame) -> Any:
         "Months free of retraction up to 48, difference": means.sel(row=1) - means.sel(row=0),
         "Chance of outliving, up to 48 months": fit.prob_outlives("radiotherapy", "radio_chemo", tau=48),
     }
-    table = pd.concat(
-        [estimate.to_frame()[["estimate", "sd", "lower", "upper"]] for estimate in contrasts.values()]
-    )
+    table = pd.concat([estimate.to_frame()[["estimate", "sd", "lower", "upper"]] for estimate in contrasts.values()])
     run.table("comparison", table.set_axis(pd.Index(contrasts, name="radiotherapy against radio_chemo")), 3)
     return fit
 

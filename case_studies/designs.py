@@ -40,9 +40,7 @@ class Design:
 
 THESIS = Design(
     coefficients={
-        "Intercept": lambda t: np.array([0.8, 2.2, 3, 0.9, 1.5, 2])[
-            np.searchsorted([0.2, 0.35, 0.6, 0.7, 0.9], t)
-        ],
+        "Intercept": lambda t: np.array([0.8, 2.2, 3, 0.9, 1.5, 2])[np.searchsorted([0.2, 0.35, 0.6, 0.7, 0.9], t)],
         "x2": lambda t: np.sin(np.pi * t) + 1.5,
         "x3": lambda t: np.exp(-3 * t) + 1,
     },

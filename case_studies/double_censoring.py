@@ -84,9 +84,7 @@ def main(run: Run) -> None:
         table = SCENARIOS.copy()
         for m, name in enumerate(METHODS):
             values, theirs = study.array(name)[:, :, d], printed[:, m].ravel()
-            table[name] = [
-                f"{mean:.3f} ({sd:.2f})" for mean, sd in zip(values.mean(0), values.std(0), strict=True)
-            ]
+            table[name] = [f"{mean:.3f} ({sd:.2f})" for mean, sd in zip(values.mean(0), values.std(0), strict=True)]
             table[f"{name}, thesis"] = theirs
             for shape, marker in ((4, "o"), (1, "s"), (0.5, "^")):
                 chosen = (SCENARIOS["shape"] == shape).to_numpy()

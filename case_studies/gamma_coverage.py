@@ -26,14 +26,8 @@ def replication(name: str, draws: int, rng: np.random.Generator) -> dict[str, An
         fit = hz.GammaChainAalen(design.formula, data).fit(draws, cores=1, random_seed=rng, progressbar=False)
         bayes = fit.cumulative_coefficients(times).to_frame()
         least_squares = hz.baselines.aalen(design.formula, data).cumulative_coefficients(times).values
-    bands = {
-        column: bayes[column].to_numpy().reshape(-1, len(times)) for column in ("estimate", "lower", "upper")
-    }
-    return bands | {
-        "least_squares": least_squares,
-        "r_hat": fit.summary()["r_hat"].max(),
-        "warned": bool(fit.warnings),
-    }
+    bands = {column: bayes[column].to_numpy().reshape(-1, len(times)) for column in ("estimate", "lower", "upper")}
+    return bands | {"least_squares": least_squares, "r_hat": fit.summary()["r_hat"].max(), "warned": bool(fit.warnings)}
 
 
 def main(run: Run) -> None:
@@ -44,10 +38,7 @@ def main(run: Run) -> None:
         truth = design.truth(times)
         covered = (study.array("lower") <= truth) & (truth <= study.array("upper"))
         for j, term in enumerate(design.coefficients):
-            error = {
-                key: np.mean((study.array(key)[:, j] - truth[j]) ** 2)
-                for key in ("estimate", "least_squares")
-            }
+            error = {key: np.mean((study.array(key)[:, j] - truth[j]) ** 2) for key in ("estimate", "least_squares")}
             rows.append(
                 {
                     "design": name,

@@ -78,16 +78,11 @@ def replication(n: int, draws: int, rng: np.random.Generator) -> dict[str, Any]:
         fits = {"least squares": hz.baselines.aalen(THESIS.formula, data)}
         for name, prior in PRIORS.items():
             model = hz.GammaChainAalen(THESIS.formula, data, prior=prior)
-            fits[name] = model.fit(
-                draws, chains=2, tune=draws // 2, cores=1, random_seed=rng, progressbar=False
-            )
+            fits[name] = model.fit(draws, chains=2, tune=draws // 2, cores=1, random_seed=rng, progressbar=False)
             result[f"{name} r_hat"] = fits[name].summary()["r_hat"].max()
         for name, fit in fits.items():
             curves = fit.cumulative_coefficients(TIMES)
-            columns = [
-                curves.to_frame()[["estimate", "lower", "upper"]],
-                curves.to_frame(0.99)[["lower", "upper"]],
-            ]
+            columns = [curves.to_frame()[["estimate", "lower", "upper"]], curves.to_frame(0.99)[["lower", "upper"]]]
             result[name] = np.hstack(columns).T.reshape(5, 3, -1).round(5)
     return result
 
@@ -97,10 +92,7 @@ def scores(curves: np.ndarray, truth: np.ndarray) -> np.ndarray:
     estimate, lower, upper, lower99, upper99 = np.moveaxis(curves, 1, 0)
     error = estimate - truth
     integrals = [END * values.mean(axis=(0, 2)) for values in (error, error**2, np.abs(error), upper - lower)]
-    covered = [
-        ((a <= truth) & (truth <= b)).all(axis=2).mean(axis=0)
-        for a, b in ((lower, upper), (lower99, upper99))
-    ]
+    covered = [((a <= truth) & (truth <= b)).all(axis=2).mean(axis=0) for a, b in ((lower, upper), (lower99, upper99))]
     return np.transpose([*integrals[:3], np.abs(error).max(axis=2).mean(axis=0), integrals[3], *covered])
 
 
@@ -113,17 +105,12 @@ def main(run: Run) -> None:
             printed = np.reshape(PRINTED.get((name, n), "- " * 18).split(), (3, 6))
             for j, ours in enumerate(scores(study.array(name), truth)):
                 cells = {
-                    m: f"{value:.3f} ({theirs})"
-                    for m, value, theirs in zip(MEASURES, ours, printed[j], strict=False)
+                    m: f"{value:.3f} ({theirs})" for m, value, theirs in zip(MEASURES, ours, printed[j], strict=False)
                 }
-                rows.append(
-                    {"term": f"A{j + 1}", "estimator": name, "n": n, **cells, "coverage of 99%": ours[-1]}
-                )
+                rows.append({"term": f"A{j + 1}", "estimator": name, "n": n, **cells, "coverage of 99%": ours[-1]})
         for name in PRIORS:
             r_hat = study.array(f"{name} r_hat")
-            diagnostics.append(
-                {"n": n, "prior": name, "median R-hat": np.median(r_hat), "largest R-hat": r_hat.max()}
-            )
+            diagnostics.append({"n": n, "prior": name, "median R-hat": np.median(r_hat), "largest R-hat": r_hat.max()})
         for j, ax in enumerate(panels):
             for name, colour in (("least squares", "0.5"), ("prior 1", "C0"), ("default", "C1")):
                 estimate, lower, upper = study.array(name)[:, :3, j].mean(axis=0)

@@ -60,12 +60,7 @@ def replication(n: int, rng: np.random.Generator) -> dict[str, Any]:
 
 def grid_of_panels(n_rows: int, samples: Samples) -> tuple[Figure, np.ndarray]:
     figure, axes = plt.subplots(
-        n_rows,
-        len(samples),
-        figsize=(10, 2.2 * n_rows + 0.6),
-        sharex=True,
-        sharey="row",
-        layout="constrained",
+        n_rows, len(samples), figsize=(10, 2.2 * n_rows + 0.6), sharex=True, sharey="row", layout="constrained"
     )
     for ax, n in zip(axes[0], samples, strict=True):
         ax.set_title(f"n = {n}")
@@ -77,9 +72,7 @@ def grid_of_panels(n_rows: int, samples: Samples) -> tuple[Figure, np.ndarray]:
 
 
 def finish(run: Run, name: str, figure: Figure) -> None:
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
-    )
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     run.figure(name, figure)
 
 
@@ -129,17 +122,14 @@ def three_ways(run: Run, samples: Samples) -> None:
         bands = {"Gibbs sampler": draws.quantile([0.5, 0.025, 0.975], ["chain", "draw"]).to_numpy()}
         for form, label in (("exact", "exact"), ("as_printed", "large-sample, as printed")):
             moments = model.moments(GRID, form=form)
-            bands[label] = moments["estimate"].to_numpy() + np.multiply.outer(
-                [0, -Z, Z], moments["sd"].to_numpy()
-            )
+            bands[label] = moments["estimate"].to_numpy() + np.multiply.outer([0, -Z, Z], moments["sd"].to_numpy())
         for j, (ax, (term, alpha)) in enumerate(zip(column, TRUTH.items(), strict=True)):
             ax.plot(GRID, alpha * GRID, "k:", label="truth")
             for colour, (label, band) in zip(("C3", "C2", "C0"), bands.items(), strict=True):
                 ax.plot(GRID, band[0, j], color=colour, label=label)
                 ax.plot(GRID, band[1:, j].T, "--", color=colour, linewidth=0.8)
             widths[n, term] = {"Gibbs sampler": fit.cumulative_coefficients(AT).to_frame()["sd"][j]} | {
-                form: model.moments(AT, form=form)["sd"][j].item()
-                for form in ("exact", "large_sample", "as_printed")
+                form: model.moments(AT, form=form)["sd"][j].item() for form in ("exact", "large_sample", "as_printed")
             }
     finish(run, "figure-3-2", figure)
     run.table("posterior-sd", pd.DataFrame(widths).T.rename_axis(["n", "term"]), 3)
@@ -169,9 +159,7 @@ def many_samples(run: Run, limits: pd.DataFrame) -> None:
     for method, part in table.groupby("estimator", sort=False):
         (line,) = ax.loglog(list(sizes), part["RMSE"], "o-", label=method)
         if method in limits:
-            ax.axhline(
-                np.sqrt(np.mean((limits[method] - truth) ** 2)), color=line.get_color(), linestyle="--"
-            )
+            ax.axhline(np.sqrt(np.mean((limits[method] - truth) ** 2)), color=line.get_color(), linestyle="--")
     ax.set(xlabel="n", ylabel=f"Root mean squared error of the A_j({AT})")
     ax.legend(frameon=False)
     run.figure("error", figure)
@@ -187,9 +175,7 @@ def main(run: Run) -> None:
     samples = {n: sample(n, rng) for n in ((30, 50) if run.quick else (50, 100, 500))}
     b, d = (limits[name].to_numpy().reshape(3, -1) for name in ("npmle", "beta_process"))
     against_least_squares(run, "figure-2-3", samples, "NPMLE", npmle_curves, b)
-    against_least_squares(
-        run, "figure-3-1", samples, "posterior mean", partial(bayes_curves, run.size(1000, 20)), d
-    )
+    against_least_squares(run, "figure-3-1", samples, "posterior mean", partial(bayes_curves, run.size(1000, 20)), d)
     three_ways(run, samples)
     many_samples(run, at)
 

@@ -47,15 +47,10 @@ def main(run: Run) -> None:
         warnings.simplefilter("ignore", hz.InconsistentEstimatorWarning)  # which is what the figure shows
         fits["NPMLE"] = hz.baselines.aalen(formula, data, method="npmle")
         fits["Beta process"] = hz.BetaProcessAalen(formula, data, prior=THESIS_BETA).fit(**options)
-    run.figure(
-        "inconsistent",
-        with_truth(hz.plot_cumulative_coefficients(fits, times=TIMES), "Estimators with jumps"),
-    )
+    run.figure("inconsistent", with_truth(hz.plot_cumulative_coefficients(fits, times=TIMES), "Estimators with jumps"))
 
     chains = {
-        "thesis's chain": hz.GammaChainAalen(formula, data, prior=THESIS_CHAIN).fit(
-            tune=run.size(300, 5), **options
-        ),
+        "thesis's chain": hz.GammaChainAalen(formula, data, prior=THESIS_CHAIN).fit(tune=run.size(300, 5), **options),
         "default chain": hz.GammaChainAalen(formula, data).fit(**options),
     }
     overlay = {"least squares": fits["least squares"], **chains}

@@ -69,9 +69,7 @@ def replication(rng: np.random.Generator) -> dict[str, Any]:
 def main(run: Run) -> None:
     study = run.replicate("interval_simulation", replication, run.size(500, 2), seed=7)
     distance = study.array("distance")
-    printed = (
-        np.array(PRINTED.split(), dtype=float).reshape(5, 2, 3, 3).transpose(0, 2, 1, 3).reshape(5, 3, 6)
-    )
+    printed = np.array(PRINTED.split(), dtype=float).reshape(5, 2, 3, 3).transpose(0, 2, 1, 3).reshape(5, 3, 6)
     figure, axes = pyplot.subplots(1, 5, figsize=(12, 3.6), sharey=True, layout="constrained")
     for t, (name, ax) in enumerate(zip(TRUTHS, axes, strict=True)):
         table = DESIGNS.copy()
@@ -89,9 +87,7 @@ def main(run: Run) -> None:
     run.figure("against_the_thesis", figure)
     sizes = np.quantile(study.array("ess"), [0.05, 0.5], axis=0)
     run.table(
-        "diagnostics",
-        pd.DataFrame({"truth": list(TRUTHS), "bulk ESS, 5%": sizes[0], "bulk ESS, median": sizes[1]}),
-        3,
+        "diagnostics", pd.DataFrame({"truth": list(TRUTHS), "bulk ESS, 5%": sizes[0], "bulk ESS, median": sizes[1]}), 3
     )
 
     figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.5), sharey=True, layout="constrained")

@@ -38,9 +38,7 @@ def figure_5_4(ols: Any, npmle: Any, beta: Any) -> Figure:
     fits = {"least squares": ols, "NPMLE": npmle, "Beta processes": beta}
     figure = hz.plot_cumulative_coefficients(fits, TIMES, average_intensity=True)
     printed = beta.moments(TIMES, form="as_printed")
-    for ax, mean, sd in zip(
-        figure.axes, printed["estimate"].to_numpy(), printed["sd"].to_numpy(), strict=False
-    ):
+    for ax, mean, sd in zip(figure.axes, printed["estimate"].to_numpy(), printed["sd"].to_numpy(), strict=False):
         for side in stats.norm.ppf([0.025, 0.975]):
             ax.plot(TIMES, mean + side * sd, "--", color="C2", linewidth=0.8)
     return figure
@@ -82,9 +80,7 @@ def main(run: Run) -> None:
 
     chains = {name: fits[f"gamma chains, {name} prior"] for name in ("thesis", "default")}
     alive = {
-        f"{name} prior": (fit.cumulative_coefficients(5).draws > 0.001)
-        .mean(["chain", "draw", "time"])
-        .to_series()
+        f"{name} prior": (fit.cumulative_coefficients(5).draws > 0.001).mean(["chain", "draw", "time"]).to_series()
         for name, fit in chains.items()
     }
     run.table("share-of-draws-above-0.001", pd.DataFrame(alive), 3)

@@ -29,9 +29,7 @@ def by_equation_29(fit: Any, given: float) -> np.ndarray:
     """The article's approximation: when r × (A(t) - A(given)) reaches log 2."""
     times = np.linspace(given, given + 40, 2001)
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", hz.ExtrapolationWarning
-        )  # the article's values go past the follow-up too
+        warnings.simplefilter("ignore", hz.ExtrapolationWarning)  # the article's values go past the follow-up too
         hazard = fit.cumulative_hazard(PATIENT, times).draws.to_numpy().reshape(-1, len(times))
     reached = hazard - hazard[:, :1] >= np.log(2)
     return np.where(reached.any(axis=1), times[reached.argmax(axis=1)], np.inf) - given
@@ -40,24 +38,19 @@ def by_equation_29(fit: Any, given: float) -> np.ndarray:
 def main(run: Run) -> None:
     melanoma, options = hz.datasets.melanoma(), {"random_seed": 1, "progressbar": False}
     classical = {
-        link: hz.baselines.cox(FORMULA, melanoma, relative_risk=link)
-        for link in ("exp", "logistic", "extended")
+        link: hz.baselines.cox(FORMULA, melanoma, relative_risk=link) for link in ("exp", "logistic", "extended")
     }
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     hz.baselines.plot_cox_snell({"Cox": classical["exp"], "logistic": classical["logistic"]}, left)
     profile = classical["extended"].kappa_profile(np.linspace(0.7, 1.25, run.size(56, 4)))
     right.plot(profile.index, profile)
-    right.axhline(
-        classical["extended"].log_likelihood - stats.chi2.ppf(0.95, 1) / 2, color="k", linestyle=":"
-    )
+    right.axhline(classical["extended"].log_likelihood - stats.chi2.ppf(0.95, 1) / 2, color="k", linestyle=":")
     right.set(xlabel="κ", ylabel="Profile log partial likelihood")
     run.figure("figure-1", figure)
 
     fit = model(melanoma).fit(run.size(5000, 200), **options)
     gibbs = model(melanoma).fit(run.size(22_500, 20), tune=run.size(2500, 5), method="gibbs", **options)
-    extended = hz.BetaProcessCox(FORMULA, melanoma, relative_risk="extended").fit(
-        run.size(2000, 200), **options
-    )
+    extended = hz.BetaProcessCox(FORMULA, melanoma, relative_risk="extended").fit(run.size(2000, 200), **options)
     partial = classical["logistic"].summary().loc["thickness"]
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     grid = np.linspace(0.2, 1.9, 200)
@@ -86,10 +79,8 @@ def main(run: Run) -> None:
     rows = []
     for ax, (given, (mean, lower, upper)) in zip(axes, TABLE_1.items(), strict=True):
         life = fit.median_residual_life(PATIENT, given=given)
-        ours, printed_form = (
-            life.to_frame(0.9).iloc[0],
-            np.quantile(by_equation_29(fit, given), [0.5, 0.05, 0.95], method="nearest"),
-        )
+        ours = life.to_frame(0.9).iloc[0]
+        printed_form = np.quantile(by_equation_29(fit, given), [0.5, 0.05, 0.95], method="nearest")
         rows.append(
             {
                 "years survived": given,
@@ -101,10 +92,7 @@ def main(run: Run) -> None:
         )
         draws = life.draws.to_numpy().ravel()
         ax.hist(draws, np.arange(2, 25.1, 0.5), weights=np.full(len(draws), 2 / len(draws)), color="0.6")
-        ax.set(
-            title=f"After {given} years ({np.mean(draws > 25):.1%} beyond 25)",
-            xlabel="Median residual life, years",
-        )
+        ax.set(title=f"After {given} years ({np.mean(draws > 25):.1%} beyond 25)", xlabel="Median residual life, years")
     run.figure("figure-3", figure)
     run.table("table-1", pd.DataFrame(rows))
 

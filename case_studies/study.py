@@ -54,9 +54,7 @@ class Run:
 
         def cell(value: Any) -> str:
             if isinstance(value, float):
-                return (
-                    "" if np.isnan(value) else f"{value:.0f}" if abs(value) >= 1000 else f"{value:.{digits}g}"
-                )
+                return "" if np.isnan(value) else f"{value:.0f}" if abs(value) >= 1000 else f"{value:.{digits}g}"
             return str(value).replace("|", "\\|")
 
         rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
@@ -66,25 +64,17 @@ class Run:
 
     def diagnostics(self, **fits: Any) -> None:
         """Write the summaries of Bayesian fits, with ArviZ's R-hat and effective sample sizes."""
-        self.table(
-            "diagnostics", pd.concat({name: fit.summary() for name, fit in fits.items()}, names=["fit"])
-        )
+        self.table("diagnostics", pd.concat({name: fit.summary() for name, fit in fits.items()}, names=["fit"]))
 
 
 @contextlib.contextmanager
 def start(description: str | None) -> Iterator[Run]:
     """Read the command line, and yield the run."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument(
-        "--quick", action="store_true", help="a few draws and replications, to check that it runs"
-    )
-    parser.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="the folder for figures and tables"
-    )
+    parser.add_argument("--quick", action="store_true", help="a few draws and replications, to check that it runs")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for figures and tables")
     parser.add_argument("--workers", type=int, help="local processes for replications (default: one a core)")
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run replications on this Dask cluster instead"
-    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run replications on this Dask cluster instead")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "replications.md").unlink(missing_ok=True)

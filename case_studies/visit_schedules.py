@@ -7,9 +7,7 @@ LONG = {5: 0.35, 8: 0.35, 10: 0.3}
 """The chance of each length of interval."""
 
 
-def censor(
-    times: np.ndarray, lengths: dict[int, float], rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def censor(times: np.ndarray, lengths: dict[int, float], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Whole-number ends around each time, which is equally likely to lie in any unit of its interval.
 
     That makes the censoring noninformative. An interval that would start before 0 starts at 0.

@@ -53,12 +53,8 @@ def write(item: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
     root.attrs["checksum"] = _checksum(root, writer.datasets)
     with atomic_write(path, overwrite) as temporary:
         for group, dataset in [(None, root), *writer.datasets.items()]:
-            packed = {
-                name: {"zlib": True, "complevel": 1} for name, v in dataset.data_vars.items() if v.size > 500
-            }
-            dataset.to_netcdf(
-                temporary, mode="a" if group else "w", group=group, engine="h5netcdf", encoding=packed
-            )
+            packed = {name: {"zlib": True, "complevel": 1} for name, v in dataset.data_vars.items() if v.size > 500}
+            dataset.to_netcdf(temporary, mode="a" if group else "w", group=group, engine="h5netcdf", encoding=packed)
 
 
 def read(path: str | os.PathLike[str]) -> Any:
@@ -70,9 +66,7 @@ def read(path: str | os.PathLike[str]) -> Any:
             raise DataError(f"{path} is not a saved hazardry fit: it is not a NetCDF-4 file.")
 
     def load(group: str | None) -> Any:
-        return xr.load_dataset(
-            path, group=group, engine="h5netcdf", decode_times=False, decode_timedelta=False
-        )
+        return xr.load_dataset(path, group=group, engine="h5netcdf", decode_times=False, decode_timedelta=False)
 
     try:
         root = load(None)
@@ -110,10 +104,7 @@ class _Writer:
             return item
         if type(item) in _TAGS:
             names = [field.name for field in dataclasses.fields(item) if field.init]
-            return {
-                "record": _TAGS[type(item)],
-                "fields": {n: self.encode(getattr(item, n), n) for n in names},
-            }
+            return {"record": _TAGS[type(item)], "fields": {n: self.encode(getattr(item, n), n) for n in names}}
         if type(item) in (list, tuple):
             return {type(item).__name__: [self.encode(part, name) for part in item]}
         if isinstance(item, dict):
@@ -131,10 +122,7 @@ class _Writer:
 
     def _column(self, column: pd.Series) -> Any:
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return {
-                "codes": self._array(column.cat.codes.to_numpy()),
-                "levels": column.cat.categories.tolist(),
-            }
+            return {"codes": self._array(column.cat.codes.to_numpy()), "levels": column.cat.categories.tolist()}
         return self._array(column.to_numpy())
 
     def _array(self, array: np.ndarray) -> Any:
@@ -153,9 +141,7 @@ def _decode(node: Any, root: Any, datasets: dict[str, Any]) -> Any:
     match node:
         case {"record": tag, "fields": fields}:
             if tag not in _RECORDS:
-                raise DataError(
-                    f"The file holds a {tag!r}, which this hazardry does not know. Upgrade hazardry."
-                )
+                raise DataError(f"The file holds a {tag!r}, which this hazardry does not know. Upgrade hazardry.")
             return _RECORDS[tag](**{name: part(value) for name, value in fields.items()})
         case {"list": items}:
             return [part(item) for item in items]

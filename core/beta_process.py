@@ -97,10 +97,7 @@ class BetaProcess:
     def cautions(self, follow_up: float, crude_rate: float, n_events: int) -> list[Caution]:
         """A warning if the guess is over 20 times the crude hazard, and weighs enough to show."""
         guessed = self.mean.cumulative_hazard(np.array([follow_up]))
-        if (
-            guessed[0] <= 20 * crude_rate * follow_up
-            or self.mass_between(np.zeros(1), guessed)[0] < 0.2 * n_events
-        ):
+        if guessed[0] <= 20 * crude_rate * follow_up or self.mass_between(np.zeros(1), guessed)[0] < 0.2 * n_events:
             return []
         message = (
             f"The prior {self} guesses {guessed[0] / (crude_rate * follow_up):,.0f} times the hazard that the data "

@@ -26,9 +26,7 @@ class Cuts(NamedTuple):
     ) -> "Cuts":
         """The cuts of some intervals. The times always include 0 and infinity."""
         times, rank = np.unique(np.concatenate([left, right, [0.0, np.inf]]), return_inverse=True)
-        return cls(
-            times, 2 * rank[: len(left)] + 1 - includes_left, 2 * rank[len(left) : -2] + includes_right
-        )
+        return cls(times, 2 * rank[: len(left)] + 1 - includes_left, 2 * rank[len(left) : -2] + includes_right)
 
 
 class Innermost(NamedTuple):

@@ -21,8 +21,7 @@ from hazardry.core.times import snap_times
 OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
 RightSide = Literal["groups", "relative", "intercept"]
 OUTCOMES: dict[str, type[Outcome]] = {
-    kind.__name__: kind
-    for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
+    kind.__name__: kind for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
 }
 
 
@@ -123,9 +122,7 @@ class SurvivalData(Generic[OutcomeT]):
     @property
     def left_side(self) -> str:
         """The outcome as it was written."""
-        return self.formula[
-            : next(t.start for t in tokenize(self.formula) if t[:2] == ("symbol", "~"))
-        ].strip()
+        return self.formula[: next(t.start for t in tokenize(self.formula) if t[:2] == ("symbol", "~"))].strip()
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -168,16 +165,12 @@ class SurvivalData(Generic[OutcomeT]):
         if newdata is None:
             n_groups = len(self.groups)
             return Rows(np.tile(self.x_mean, (n_groups, 1)), np.arange(n_groups), self.groups)
-        frame = select_columns(
-            as_frame(newdata, "newdata"), self._covariates + self._groups.columns, "newdata"
-        )
+        frame = select_columns(as_frame(newdata, "newdata"), self._covariates + self._groups.columns, "newdata")
         if len(frame) == 0:
             raise DataError("newdata has no rows. Give one row for each subject to predict for.")
         for name, column in frame.items():
             refuse_rows(column.isna(), frame.index, f"{name!r} is missing in newdata", "Fill it in.")
-        return Rows(
-            self._design.transform(frame), self._groups.transform(frame), frame.reset_index(drop=True)
-        )
+        return Rows(self._design.transform(frame), self._groups.transform(frame), frame.reset_index(drop=True))
 
 
 def prepare(
@@ -234,18 +227,14 @@ def prepare(
     if len(frame) == 0:
         raise DataError("There are no rows to analyse. Check the data, and any weights and missing values.")
     prepared: SurvivalData[OutcomeT]
-    prepared = SurvivalData(
-        formula, frame, right_side, weights, cluster, merge_times, n_dropped, format_1=False
-    )
+    prepared = SurvivalData(formula, frame, right_side, weights, cluster, merge_times, n_dropped, format_1=False)
     if right_side == "intercept" and not prepared.terms:
         raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")
     check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None)
     return prepared
 
 
-def _check_formula(
-    parsed: Formula, allowed: tuple[type[Outcome], ...], strata: bool, logistic: bool
-) -> type[Outcome]:
+def _check_formula(parsed: Formula, allowed: tuple[type[Outcome], ...], strata: bool, logistic: bool) -> type[Outcome]:
     kind = OUTCOMES.get(parsed.outcome)
     if kind not in allowed or kind is None:
         usages = "; or ".join(outcome.usage for outcome in allowed)
@@ -259,9 +248,7 @@ def _check_formula(
     return kind
 
 
-def _complete_rows(
-    frame: pd.DataFrame, lacking: dict[str, np.ndarray], missing: str
-) -> tuple[pd.DataFrame, int]:
+def _complete_rows(frame: pd.DataFrame, lacking: dict[str, np.ndarray], missing: str) -> tuple[pd.DataFrame, int]:
     incomplete = np.zeros(len(frame), dtype=bool)
     for name, rows in lacking.items():
         if missing == "raise":

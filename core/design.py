@@ -32,12 +32,7 @@ class Design:
     """
 
     def __init__(
-        self,
-        formula: Formula,
-        frame: pd.DataFrame,
-        weights: np.ndarray | None,
-        intercept: bool,
-        format_1: bool,
+        self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None, intercept: bool, format_1: bool
     ) -> None:
         """`intercept` says whether the model has a column for it. If not, a baseline hazard stands in.
 
@@ -53,9 +48,7 @@ class Design:
             ["1" if formula.intercept or not intercept else "0", *(":".join(term) for term in formula.terms)]
         )
         values = self._evaluate(frame, weights, learning=True)
-        widths = {
-            key: len(self._levels.get(key, ())) or np.size(v) // len(frame) for key, v in values.items()
-        }
+        widths = {key: len(self._levels.get(key, ())) or np.size(v) // len(frame) for key, v in values.items()}
         width = sum(math.prod(widths[key] for key in term) for term in formula.terms)
         widest = formula.factors[max(widths, key=widths.__getitem__)].name if widths else ""
         remedy = f"Use fewer terms or merge levels; {widest!r} has the most."
@@ -115,9 +108,7 @@ class Design:
         built = formulaic.model_matrix(self._spec, frame, context=bases, output="numpy", na_action="ignore")
         self._spec = built.model_spec
         matrix = np.ascontiguousarray(np.asarray(built, dtype=float)[:, self._keep])
-        refuse_rows(
-            ~np.isfinite(matrix).all(axis=1), labels, "An interaction overflows", "Rescale its columns."
-        )
+        refuse_rows(~np.isfinite(matrix).all(axis=1), labels, "An interaction overflows", "Rescale its columns.")
         return matrix, list(built.model_spec.column_names)[self._keep]
 
 
@@ -178,9 +169,7 @@ def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None) -> No
         return
     size = np.abs(x).max(axis=0)
     if within is not None:
-        x = x - (
-            pd.DataFrame(x).groupby(within).mean().to_numpy()[within] if within.any() else x.mean(axis=0)
-        )
+        x = x - (pd.DataFrame(x).groupby(within).mean().to_numpy()[within] if within.any() else x.mean(axis=0))
     where = " within each stratum" if within is not None and within.any() else ""
     if (flat := np.abs(x).max(axis=0) <= 1e-13 * size).any():
         names = listing([term for term, is_flat in zip(terms, flat, strict=True) if is_flat])

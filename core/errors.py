@@ -120,9 +120,7 @@ def positive(name: str, value: Any, zero: bool = False) -> float:
         value, bool | np.timedelta64
     )
     if not (is_number and np.isfinite(value) and (value >= 0 if zero else value > 0)):
-        raise DataError(
-            f"{name} must be a finite number {'from 0 on' if zero else 'above 0'}, not {value!r}."
-        )
+        raise DataError(f"{name} must be a finite number {'from 0 on' if zero else 'above 0'}, not {value!r}.")
     return float(value)
 
 

@@ -82,12 +82,7 @@ class Estimate:
         cell = self._cells["cell"]
         names = sorted(cell.coords, key=lambda name: (name == "time", name not in _RESERVED))
         columns = {name: self._flat(name) for name in names}
-        columns |= {
-            "estimate": self._numbers.point(),
-            "sd": self._numbers.sd(),
-            "lower": lower,
-            "upper": upper,
-        }
+        columns |= {"estimate": self._numbers.point(), "sd": self._numbers.sd(), "lower": lower, "upper": upper}
         for name in self._cells.data_vars:
             if name != "cell" and (name not in FLAGS or self._cells[name].any()):
                 columns[name] = self._flat(name)
@@ -102,9 +97,7 @@ class Estimate:
         for name, wanted in labels.items():
             if name not in cells.coords or cells[name].ndim != 1:
                 options = [str(key) for key, coord in cells.coords.items() if coord.ndim == 1]
-                raise DataError(
-                    f"This estimate has no label {name!r} to select by. It has {listing(options, 10)}."
-                )
+                raise DataError(f"This estimate has no label {name!r} to select by. It has {listing(options, 10)}.")
             cells = cells.isel({cells[name].dims[0]: _positions(name, cells[name].to_numpy(), wanted)})
         return Estimate(self.name, _renumbered(cells), self._numbers.take(cells["cell"].to_numpy().ravel()))
 
@@ -173,9 +166,7 @@ class Estimate:
         try:
             left, right = xr.broadcast(*xr.align(self._cells, other._cells, join="exact"))
         except ValueError as error:
-            raise DataError(
-                "Both sides of a contrast need the same times, and the same rows or one."
-            ) from error
+            raise DataError("Both sides of a contrast need the same times, and the same rows or one.") from error
         dims = sorted(left["cell"].dims, key=lambda dim: dim == "time")
         left, right = left.transpose(*dims), right.transpose(*dims)
         numbers = self._numbers.take(left["cell"].to_numpy().ravel()).combine(

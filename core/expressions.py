@@ -202,9 +202,7 @@ class Expression:
     def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Any:
         column, literal = (left, right) if isinstance(left, pd.Series) else (right, left)
         if isinstance(column, pd.Series) and not isinstance(literal, pd.Series):
-            spelt = [
-                _spelt_as_in(column, item) for item in (literal if isinstance(literal, list) else [literal])
-            ]
+            spelt = [_spelt_as_in(column, item) for item in (literal if isinstance(literal, list) else [literal])]
             self._check_literals(column, spelt)
             literal = spelt if isinstance(literal, list) else spelt[0]
             left, right = (column, literal) if column is left else (literal, column)
@@ -238,9 +236,7 @@ class Expression:
             raise DataError(f"{function}() in {self.text!r} takes one column; give any options by name.")
         allowed = ("ref", "levels") if function in ("C", "factor") else STATEFUL.get(function, ())
         if unknown := sorted(set(options) - set(allowed)):
-            raise DataError(
-                f"{function}() has no option {listing(unknown)}. It has: {listing(allowed) or 'none'}."
-            )
+            raise DataError(f"{function}() has no option {listing(unknown)}. It has: {listing(allowed) or 'none'}.")
         if function in ("C", "factor"):
             return self._categories(self._value(node.args[0], frame), **options)
         if function == "I":
@@ -268,9 +264,7 @@ class Expression:
         check_count(f"columns in {self.text!r}", width, MAX_TERMS, "Ask for a smaller basis.")
         state = self._state.setdefault(node, {})
         values = column.to_numpy(dtype=float)
-        refuse_rows(
-            ~np.isfinite(values), column.index, f"{self.text!r} needs finite values", "Mend those rows."
-        )
+        refuse_rows(~np.isfinite(values), column.index, f"{self.text!r} needs finite values", "Mend those rows.")
         if function == "bs":
             self._check_spline_range(column, state)
         if "knots" in options and self.sorts_knots:  # out of order, formulaic's functions are no splines
@@ -279,9 +273,7 @@ class Expression:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             if self._learning and self._weights is not None:
-                check_memory(
-                    f"Weighting {self.text!r}", self._weights.sum() * width, "Compute it as a column."
-                )
+                check_memory(f"Weighting {self.text!r}", self._weights.sum() * width, "Compute it as a column.")
                 TRANSFORMS[function](np.repeat(values, self._weights.astype(int)), **options, _state=state)
             result = TRANSFORMS[function](values, **options, _state=state)
         if function == "bs":

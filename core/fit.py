@@ -108,13 +108,9 @@ class Fit(ABC):
         rows, end = self.data.rows(newdata), self.data.snap(np.array([positive("tau", tau)]))
         beyond = self._check_reach(rows, end, warning=True)[:, 0]
         numbers = self._restricted_mean(rows, float(end[0]))
-        return labelled(
-            f"Restricted mean to {tau:g}", numbers, {"row": rows.labels}, {"extrapolated": beyond}
-        )
+        return labelled(f"Restricted mean to {tau:g}", numbers, {"row": rows.labels}, {"extrapolated": beyond})
 
-    def plot(
-        self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any
-    ) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any) -> "Axes":
         """Draw the survival curves. `options` go to `Estimate.plot`."""
         return self.survival(newdata, times).plot(ax, **options)
 
@@ -130,9 +126,7 @@ class Fit(ABC):
         """The fit as text: the data, the priors and settings, the summary and any warnings."""
         lines = [self.title, repr(self.data), *(f"{key}: {text}" for key, text in self.details().items())]
         notes = [f"{name}: {text}" for name, text in self.warnings]
-        return "\n".join(
-            [*lines, self.summary(prob).to_string(float_format="{:.4g}".format, na_rep=""), *notes]
-        )
+        return "\n".join([*lines, self.summary(prob).to_string(float_format="{:.4g}".format, na_rep=""), *notes])
 
     def __repr__(self) -> str:
         return self.describe()
@@ -208,13 +202,9 @@ class Fit(ABC):
         rows = Rows(np.eye(len(terms)), np.zeros(len(terms), dtype=np.int64), pd.DataFrame({"term": terms}))
         grid, asked, beyond = self._grid(rows, times)
         axes: dict[str, Any] = {"term": terms, "time": asked}
-        return labelled(
-            name, curve(rows, grid), axes, {"extrapolated": beyond}, self._steps, self.data.time_name
-        )
+        return labelled(name, curve(rows, grid), axes, {"extrapolated": beyond}, self._steps, self.data.time_name)
 
-    def _grid(
-        self, rows: Rows, times: Any, warning: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _grid(self, rows: Rows, times: Any, warning: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The times to compute at, the times to show, and which (row, time) cells are past the follow-up."""
         asked = self._default_times() if times is None else checked_times(times)
         check_memory(
@@ -254,9 +244,7 @@ class Fit(ABC):
         end = min(end, late) or end or self._follow_up.max()
         start = min(outcome.start.min(), end) if isinstance(outcome, Surv) else 0.0
         digits = 2 + int(np.log10(end / (end - start))) if end > start else 2
-        return np.unique(
-            [min(float(f"{start + (end - start) * share:.{digits}g}"), end) for share in (0.25, 0.5, 0.9)]
-        )
+        return np.unique([min(float(f"{start + (end - start) * share:.{digits}g}"), end) for share in (0.25, 0.5, 0.9)])
 
     def _summary_curves(self) -> Estimate:
         """The curves that stand in for coefficients in `summary`."""
@@ -269,9 +257,7 @@ class Fit(ABC):
         """As `_summary_curves`, for the cumulative coefficients of an additive model."""
         times = self._summary_times()
         terms = [f"{term}({time:g})" for term in self.data.terms for time in times]
-        rows = Rows(
-            np.eye(len(self.data.terms)), np.zeros(len(self.data.terms), dtype=np.int64), pd.DataFrame()
-        )
+        rows = Rows(np.eye(len(self.data.terms)), np.zeros(len(self.data.terms), dtype=np.int64), pd.DataFrame())
         return labelled("Cumulative coefficient", curve(rows, self.data.snap(times)), {"term": terms})
 
 
@@ -283,9 +269,7 @@ def term_table(estimate: Estimate, prob: float) -> pd.DataFrame:
 def checked_times(times: Any) -> np.ndarray:
     """A user's times, sorted and without repeats."""
     try:
-        values = (
-            np.asarray(times, dtype=float) if np.asarray(times).dtype.kind in "iufO" else np.array(np.nan)
-        )
+        values = np.asarray(times, dtype=float) if np.asarray(times).dtype.kind in "iufO" else np.array(np.nan)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.ndim > 1 or values.size == 0 or not np.isfinite(values).all() or (values < 0).any():

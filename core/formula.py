@@ -114,9 +114,7 @@ def _expand(words: list[str], text: str) -> list[tuple[str, ...]]:
         if word.isdigit() and word not in ("0", "1") and before not in ("^", "**"):
             raise DataError(f"The number {word} cannot be a term of {text!r}. Put arithmetic inside I().")
     if any(name.startswith("v") and power in ("^", "**") for name, power in pairwise(words)):
-        raise DataError(
-            f"In {text!r}, ^ crosses terms and does not take a power. Write I(x^2) or poly(x, 2)."
-        )
+        raise DataError(f"In {text!r}, ^ crosses terms and does not take a power. Write I(x^2) or poly(x, 2).")
     try:
         python = " ".join({":": "@", "^": "**"}.get(word, word) for word in words)
         bound = _most_terms(ast.parse(python, mode="eval").body)

@@ -103,13 +103,9 @@ def gamma_log_laplace(a: np.ndarray, variance: Any) -> np.ndarray:
 def check_clusters(data: SurvivalData[Any], exponential: bool) -> None:
     """Refuse a shared frailty that the model or the data cannot carry."""
     if not exponential:
-        raise DataError(
-            "A frailty needs the exponential relative risk. Drop frailty=, or the logistic terms."
-        )
+        raise DataError("A frailty needs the exponential relative risk. Drop frailty=, or the logistic terms.")
     if len(data.clusters) < 2:
-        raise DataError(
-            f"Column {data.cluster_column!r} is constant, but a frailty needs two clusters or more."
-        )
+        raise DataError(f"Column {data.cluster_column!r} is constant, but a frailty needs two clusters or more.")
 
 
 def _not_negative(name: str, values: ArrayLike) -> np.ndarray:

@@ -67,13 +67,9 @@ class GammaChain:
         if self.knots is None:
             return
         if self.jump_rate is not None or self.jump_decay is not None:
-            raise DataError(
-                "knots= fixes the knots, so jump_rate= and jump_decay= would do nothing. Drop one."
-            )
+            raise DataError("knots= fixes the knots, so jump_rate= and jump_decay= would do nothing. Drop one.")
         if np.ndim(self.knots) != 1:
-            raise DataError(
-                f"knots must be a list of times, such as [1, 2, 5] or [] for none, not {self.knots!r}."
-            )
+            raise DataError(f"knots must be a list of times, such as [1, 2, 5] or [] for none, not {self.knots!r}.")
         knots = sorted(positive("Each knot", knot) for knot in np.asarray(self.knots).tolist())
         if len(set(knots)) < len(knots):
             raise DataError("knots holds the same time twice. Give each once.")
@@ -95,9 +91,7 @@ class GammaChain:
         rate = self.jump_rate or DEFAULT_KNOTS / (follow_up * special.exprel(-decay * follow_up))
         prior = replace(prior, jump_rate=rate, jump_decay=decay)
         remedy = f"Is {prior} in the data's unit of time? Lower jump_rate."
-        check_count(
-            "knots expected in the follow-up", prior.expected_knots(follow_up), MAX_KNOTS // 4, remedy
-        )
+        check_count("knots expected in the follow-up", prior.expected_knots(follow_up), MAX_KNOTS // 4, remedy)
         return prior
 
     def expected_knots(self, until: float) -> float:
@@ -127,9 +121,7 @@ class GammaChain:
             value = getattr(self, field.name)
             if isinstance(value, tuple):
                 shown = [f"{knot:.4g}" for knot in value]
-                parts.append(
-                    f"knots=[{', '.join(shown if len(shown) < 13 else [*shown[:3], '...', shown[-1]])}]"
-                )
+                parts.append(f"knots=[{', '.join(shown if len(shown) < 13 else [*shown[:3], '...', shown[-1]])}]")
             elif value is not None and value is not False:
                 parts.append(f"{field.name}={value if value is True else format(value, '.4g')}")
         return f"GammaChain({', '.join(parts)})"

@@ -61,6 +61,4 @@ def _read(file: Path) -> tuple[bytes, list[Path]]:
         for folder, module, modules in _IMPORT.findall(text)
         for name in (module or modules).split(",")
     ]
-    return hashlib.sha256(text.encode()).digest(), [
-        path for path in imports if ".jit " in text and path.is_file()
-    ]
+    return hashlib.sha256(text.encode()).digest(), [path for path in imports if ".jit " in text and path.is_file()]

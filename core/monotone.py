@@ -18,8 +18,7 @@ def check_monotone(data: SurvivalData[Any]) -> None:
     refuse_rows(
         (data.outcome.is_event & ~data.x.any(axis=1))[data.row_of],
         labels,
-        "In a monotone Aalen model the hazard is Σ x_j α_j(t), so a row whose terms are all 0 cannot have "
-        "an event",
+        "In a monotone Aalen model the hazard is Σ x_j α_j(t), so a row whose terms are all 0 cannot have an event",
         "Keep the intercept in the formula, or add a term that is positive there.",
     )
 
@@ -75,8 +74,4 @@ def log_jump_rate(prior: BetaProcess, times: np.ndarray) -> np.ndarray:
     if prior.rate is not None:
         return np.log(concentration) + np.log(prior.rate)
     with np.errstate(divide="ignore"):
-        return (
-            np.log(concentration)
-            + prior.mean.distribution.logpdf(times)
-            - prior.mean.distribution.logsf(times)
-        )
+        return np.log(concentration) + prior.mean.distribution.logpdf(times) - prior.mean.distribution.logsf(times)

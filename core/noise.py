@@ -60,9 +60,7 @@ class Noise:
     loadings: dict[Source, Loading]
 
     @classmethod
-    def between(
-        cls, source: Source, start: np.ndarray, stop: np.ndarray, weight: np.ndarray | None = None
-    ) -> "Noise":
+    def between(cls, source: Source, start: np.ndarray, stop: np.ndarray, weight: np.ndarray | None = None) -> "Noise":
         """The errors weight[n] · (W(stop[n]) - W(start[n])); `weight` has shape (cells, dimension)."""
         step = np.stack(np.broadcast_arrays(start, stop), axis=-1).reshape(-1, 2)
         weight = np.ones((len(step), 1)) if weight is None else weight.reshape(len(step), -1)
@@ -71,10 +69,7 @@ class Noise:
     @classmethod
     def linear(cls, source: Source, gradient: np.ndarray) -> "Noise":
         """The delta method: `gradient` has shape (cells, parameters), and `source` is their one-step error."""
-        return cls(
-            len(gradient),
-            {source: Loading(np.ones((len(gradient), 1), dtype=np.int64), gradient[:, None, :])},
-        )
+        return cls(len(gradient), {source: Loading(np.ones((len(gradient), 1), dtype=np.int64), gradient[:, None, :])})
 
     def __add__(self, other: "Noise") -> "Noise":
         loadings = dict(self.loadings)
@@ -85,15 +80,11 @@ class Noise:
 
     def __mul__(self, factor: np.ndarray) -> "Noise":
         scale = np.reshape(factor, (-1, 1, 1))
-        return Noise(
-            self.size, {s: Loading(step, weight * scale) for s, (step, weight) in self.loadings.items()}
-        )
+        return Noise(self.size, {s: Loading(step, weight * scale) for s, (step, weight) in self.loadings.items()})
 
     def take(self, cells: np.ndarray) -> "Noise":
         """The errors of some cells."""
-        return Noise(
-            len(cells), {s: Loading(step[cells], w[cells]) for s, (step, w) in self.loadings.items()}
-        )
+        return Noise(len(cells), {s: Loading(step[cells], w[cells]) for s, (step, w) in self.loadings.items()})
 
     def sum_runs(self, length: int) -> "Noise":
         """The errors of the sums of each `length` successive cells."""
@@ -131,9 +122,7 @@ class Noise:
         for source, (step, weight) in self.take(random).loadings.items():
             needed, place = np.unique(step, return_inverse=True)
             values, vectors = np.linalg.eigh(source.gained(np.append(0, needed[:-1]), needed))
-            parts.append(
-                (vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], place.reshape(step.shape), weight)
-            )
+            parts.append((vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], place.reshape(step.shape), weight))
         batch = max(1, 4_000_000 // sum(weight.size for _, _, weight in parts))
         largest = []
         for done in range(0, n_simulations, batch):

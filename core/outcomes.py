@@ -207,9 +207,7 @@ class DoubleInterval(Outcome):
     @classmethod
     def needed(cls, formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         origin_known = np.isfinite(_numbers(formula.arguments[1], frame))
-        end = {
-            name: lacks & origin_known for name, lacks in _either_end(formula.arguments[2:], frame).items()
-        }
+        end = {name: lacks & origin_known for name, lacks in _either_end(formula.arguments[2:], frame).items()}
         return _either_end(formula.arguments[:2], frame) | end
 
     @classmethod

@@ -25,9 +25,7 @@ def new_axes(ax: Axes | None) -> Axes:
     if isinstance(ax, Axes):
         return ax
     if ax is not None:
-        raise DataError(
-            f"ax must be one matplotlib Axes, not a {type(ax).__name__}. Give subjects as newdata=."
-        )
+        raise DataError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}. Give subjects as newdata=.")
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
@@ -55,9 +53,7 @@ def plot_table(
 ) -> Axes:
     """Draw the table of an `Estimate`: curves if it runs over time, and intervals otherwise."""
     if not isinstance(label, str | None):
-        raise DataError(
-            "label must be one text, which goes before each curve's own. Use ax.legend() for more."
-        )
+        raise DataError("label must be one text, which goes before each curve's own. Use ax.legend() for more.")
     ax = new_axes(ax)
     columns = list(table.columns[: list(table.columns).index("estimate")])
     if "time" not in dims:
@@ -120,16 +116,10 @@ def _describe(table: pd.DataFrame, columns: list[str]) -> str:
     return ", ".join(parts)
 
 
-def _plot_curve(
-    ax: Axes, curve: pd.DataFrame, steps: bool, band: bool, label: str, style: dict[str, Any]
-) -> None:
+def _plot_curve(ax: Axes, curve: pd.DataFrame, steps: bool, band: bool, label: str, style: dict[str, Any]) -> None:
     time, value = curve["time"].to_numpy(), curve["estimate"].to_numpy()
     beyond = curve["extrapolated"].to_numpy() if "extrapolated" in curve else np.zeros(len(time), dtype=bool)
-    style = {
-        "drawstyle": "steps-post" if steps else "default",
-        "marker": "o" * (len(time) < 10 and not steps),
-        **style,
-    }
+    style = {"drawstyle": "steps-post" if steps else "default", "marker": "o" * (len(time) < 10 and not steps), **style}
     (line,) = ax.plot(time[~beyond], value[~beyond], label=label or None, gid="curve", **style)
     colour = line.get_color()
     if beyond.any():
@@ -137,16 +127,12 @@ def _plot_curve(
         ax.plot(time[tail], value[tail], color=colour, linestyle=":", drawstyle=style["drawstyle"])
     if band:
         step: Any = "post" if steps else None
-        ax.fill_between(
-            time, curve["lower"], curve["upper"], step=step, color=colour, alpha=0.18, linewidth=0
-        )
+        ax.fill_between(time, curve["lower"], curve["upper"], step=step, color=colour, alpha=0.18, linewidth=0)
     if "undetermined" in curve:
         edges = np.flatnonzero(np.diff(curve["undetermined"].to_numpy(dtype=int), prepend=0, append=0))
         for first, after in edges.reshape(-1, 2):
             ends = [max(first - 1, 0), min(after, len(time) - 1)]
-            ax.fill_between(
-                time[ends], *value[ends], facecolor="none", edgecolor=colour, hatch="////", linewidth=0.6
-            )
+            ax.fill_between(time[ends], *value[ends], facecolor="none", edgecolor=colour, hatch="////", linewidth=0.6)
 
 
 def _plot_intervals(

@@ -28,9 +28,7 @@ def numeric_columns(table: pd.DataFrame, names: list[str], table_name: str) -> n
     x = np.empty((len(table), len(names)))
     for j, (name, column) in enumerate(select_columns(table, names, table_name).items()):
         if column.dtype.kind not in "biuf":
-            raise DataError(
-                f"Column {name!r} of {table_name} must hold numbers. Give each level a 0/1 column."
-            )
+            raise DataError(f"Column {name!r} of {table_name} must hold numbers. Give each level a 0/1 column.")
         x[:, j] = column.to_numpy(dtype=float)
         refuse_rows(~np.isfinite(x[:, j]), table.index, f"{name!r} must be finite", "Correct or remove them.")
     return x
@@ -70,6 +68,4 @@ def integrate_rates(rates: Sequence[Rate], end: float, size: np.ndarray) -> tupl
             first = grid[0] * ends[:1]
             return np.append(0.0, grid), np.cumsum(np.vstack([0 * first, first, pieces]), axis=0)
         grid = np.insert(grid, np.flatnonzero(coarse) + 1, middle[coarse])
-    raise DataError(
-        f"A hazard varies too fast to be integrated up to time {end:g}. Smooth it, or end earlier."
-    )
+    raise DataError(f"A hazard varies too fast to be integrated up to time {end:g}. Smooth it, or end earlier.")

@@ -29,9 +29,7 @@ class RiskSets:
         self.event, self.weights = outcome.event, weights
         late = outcome.entry >= 0
         distinct, rank = np.unique(np.concatenate([outcome.exit, outcome.entry[late]]), return_inverse=True)
-        keys, slot = np.unique(
-            np.concatenate([group, group[late]]) * len(distinct) + rank, return_inverse=True
-        )
+        keys, slot = np.unique(np.concatenate([group, group[late]]) * len(distinct) + rank, return_inverse=True)
         self.group, self.time = keys // len(distinct), distinct[keys % len(distinct)]
         self.bounds = np.searchsorted(self.group, np.arange(group.max(initial=0) + 2))
         self.previous = np.append(0.0, self.time)[:-1]
@@ -101,12 +99,7 @@ def two_sum(high: float, low: float, value: float) -> tuple[float, float]:
 
 @kernel
 def sum_at_risk(
-    values: np.ndarray,
-    weights: np.ndarray,
-    first: np.ndarray,
-    last: np.ndarray,
-    by_entry: np.ndarray,
-    n_slots: int,
+    values: np.ndarray, weights: np.ndarray, first: np.ndarray, last: np.ndarray, by_entry: np.ndarray, n_slots: int
 ) -> np.ndarray:
     """The kernel of `RiskSets.sum_at_risk`. It walks back in time, so that most rows are never taken out."""
     n_columns = values.shape[1]

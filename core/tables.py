@@ -25,8 +25,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if not isinstance(data, Mapping):
         hint = " To read a file, use hz.read_table(path)." if isinstance(data, str) else ""
         raise DataError(
-            f"{name} must be a pandas, polars or Arrow table or a dict of columns, "
-            f"not {type(data).__name__}.{hint}"
+            f"{name} must be a pandas, polars or Arrow table or a dict of columns, not {type(data).__name__}.{hint}"
         )
     for key, column in data.items():
         if np.ndim(column) > 1:
@@ -95,8 +94,6 @@ def _plain(column: pd.Series, name: str) -> pd.Series:
         )
         trimmed = labels.categories.str.strip()
         if twins := labels.categories[trimmed.duplicated(keep=False)].tolist():
-            raise DataError(
-                f"In column {name!r}, the labels {listing(twins)} differ only in spaces. Strip them."
-            )
+            raise DataError(f"In column {name!r}, the labels {listing(twins)} differ only in spaces. Strip them.")
         return pd.Series(labels)
     raise DataError(f"Column {name!r} holds {kind} values. Convert it to numbers, dates or text.")

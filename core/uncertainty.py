@@ -107,9 +107,7 @@ class Draws(Uncertainty):
         if isinstance(other, Uncertainty) and not isinstance(other, Draws):
             raise _mixed()
         if isinstance(other, Draws) and other.values.shape != self.values.shape:
-            raise DataError(
-                "Contrasts go draw by draw, so both sides need the same numbers of chains and draws."
-            )
+            raise DataError("Contrasts go draw by draw, so both sides need the same numbers of chains and draws.")
         values = other.values if isinstance(other, Draws) else other
         with np.errstate(all="ignore"):
             result = op(values, self.values) if reflected else op(self.values, values)
@@ -119,9 +117,7 @@ class Draws(Uncertainty):
         with np.errstate(invalid="ignore"):
             smooth = np.quantile(self._pooled, q, axis=0)
         if (beside_infinity := np.isnan(smooth)).any():
-            smooth[beside_infinity] = np.quantile(
-                self._pooled[:, beside_infinity], q, axis=0, method="nearest"
-            )
+            smooth[beside_infinity] = np.quantile(self._pooled[:, beside_infinity], q, axis=0, method="nearest")
         return smooth
 
 
@@ -250,6 +246,4 @@ class Inverted(Uncertainty):
 
 
 def _mixed() -> DataError:
-    return DataError(
-        "A Bayesian and a classical estimate cannot enter one contrast. Plot them together instead."
-    )
+    return DataError("A Bayesian and a classical estimate cannot enter one contrast. Plot them together instead.")

@@ -37,9 +37,7 @@ class PublicNames(SphinxDirective):
         package, lines = importlib.import_module(name), [title, "-" * len(title), ""]
         for member in package.__all__:
             if not inspect.ismodule(item := getattr(package, member)):
-                lines += entry(
-                    f"{name}.{member}", item, ":inherited-members: Exception, UserWarning, ValueError"
-                )
+                lines += entry(f"{name}.{member}", item, ":inherited-members: Exception, UserWarning, ValueError")
         return self.parse_text_to_nodes("\n".join(lines), allow_section_headings=True)
 
 

@@ -40,9 +40,7 @@ def prior(model: str, texts: list[str]) -> Any:
         try:
             priors[term.strip()] = kind(**keywords(inner[1:-1] if inner.startswith("(") else inner))
         except TypeError as error:
-            raise DataError(
-                f"{kind.__name__} takes {', '.join(kind.__dataclass_fields__)}; got {text!r}."
-            ) from error
+            raise DataError(f"{kind.__name__} takes {', '.join(kind.__dataclass_fields__)}; got {text!r}.") from error
     if len(priors) < len(texts) or ("" in priors and len(priors) > 1):
         raise DataError('Give --prior once for all terms, or once for each as "TERM: ARGS".')
     return priors.get("", priors)
@@ -55,9 +53,7 @@ def coefficient_prior(text: str) -> Any:
     call = _parse(text, text)
     name = {known.lower(): known for known in _COEFFICIENT_PRIORS}.get(getattr(call.func, "id", "").lower())
     if name is None:
-        raise DataError(
-            f"--coef-prior takes flat, jeffreys or one of {', '.join(_COEFFICIENT_PRIORS)}; got {text!r}."
-        )
+        raise DataError(f"--coef-prior takes flat, jeffreys or one of {', '.join(_COEFFICIENT_PRIORS)}; got {text!r}.")
     return _call(getattr(compat.pymc(), name).dist, call, text)
 
 
@@ -94,8 +90,7 @@ def _value(node: ast.expr, text: str) -> Any:
 def _call(function: Any, call: ast.Call, text: str) -> Any:
     try:
         return function(
-            *map(ast.literal_eval, call.args),
-            **{str(item.arg): ast.literal_eval(item.value) for item in call.keywords},
+            *map(ast.literal_eval, call.args), **{str(item.arg): ast.literal_eval(item.value) for item in call.keywords}
         )
     except (ValueError, TypeError) as error:
         raise DataError(f"The distribution in {text!r} cannot be built: {error}") from error

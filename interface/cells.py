@@ -13,13 +13,8 @@ from hazardry.core.errors import DataError, ReadingWarning, listing, warn
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "nan", "null", "<na>", "n.a.", "nat"}
 _MISSING_AMOUNT = _MISSING | {".", "-", "--", "–", "—", "?", "none", "missing", "unknown", "nil", "\\n"}
 """These could be real labels, so they are missing only among numbers and dates."""
-_INFINITE = {
-    f"{sign}{word}": float(f"{sign}inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
-}
-_PLAIN_SIGNS = {
-    0x2212: "-",
-    **{0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)},
-}  # minus, and full-width forms
+_INFINITE = {f"{sign}{word}": float(f"{sign}inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")}
+_PLAIN_SIGNS = {0x2212: "-", **{0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}}  # minus, and full-width forms
 _TRUTHS = [
     ("true", "false"),
     ("yes", "no"),
@@ -135,9 +130,7 @@ class _Column:
         if not doubtful or (points_only and (delimiter == "," or (delimiter != ";" and not has_integers))):
             return "."
         raise self._error(
-            doubtful[0],
-            "could have a decimal mark or a thousands separator",
-            "Give decimal='.' or decimal=','.",
+            doubtful[0], "could have a decimal mark or a thousands separator", "Give decimal='.' or decimal=','."
         )
 
     def numbers(self, decimal: str) -> np.ndarray:
@@ -148,9 +141,7 @@ class _Column:
                 continue
             mark = _marks(key)[0] if decimal == "either" else decimal
             if not _NUMBER[mark].fullmatch(key):
-                raise self._error(
-                    i, f"is not a number with the decimal mark {mark!r}", "Use one mark throughout."
-                )
+                raise self._error(i, f"is not a number with the decimal mark {mark!r}", "Use one mark throughout.")
             values[i] = float(re.sub(rf"[^0-9e+\-{mark}]", "", key).replace(",", "."))
         is_whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
         return values.astype(np.int64) if is_whole else values
@@ -166,14 +157,10 @@ class _Column:
             if isinstance(key, str) and (match := _LOCAL_DATE.fullmatch(key)):
                 day, _, month, year, clock = match.groups()
                 if len(year) == 2:
-                    raise self._error(
-                        i, "has a year of two digits", "Write years in full, best as 2024-02-01."
-                    )
+                    raise self._error(i, "has a year of two digits", "Write years in full, best as 2024-02-01.")
                 if month.isdigit() and len(orders) != 1:
                     raise self._error(
-                        i,
-                        "could have the day or the month first",
-                        "Give dayfirst=True or False, or write 2024-02-01.",
+                        i, "could have the day or the month first", "Give dayfirst=True or False, or write 2024-02-01."
                     )
                 day, month = (month, day) if month.isdigit() and orders == {False} else (day, month)
                 key = f"{year}-{month}-{day}{clock}"
@@ -199,12 +186,9 @@ class _Column:
         if merged:
             pairs = listing([f"{text} as {commonest[text.casefold()]}" for text in merged])
             warn(
-                ReadingWarning,
-                f"In column {self.name!r}, read {pairs}. If case matters there, give merge_case=False.",
+                ReadingWarning, f"In column {self.name!r}, read {pairs}. If case matters there, give merge_case=False."
             )
-        labels = [
-            None if t.casefold() in _MISSING else commonest[t.casefold()] if merge_case else t for t in texts
-        ]
+        labels = [None if t.casefold() in _MISSING else commonest[t.casefold()] if merge_case else t for t in texts]
         return np.array(labels, dtype=object)
 
     def _error(self, i: int, problem: str, remedy: str) -> DataError:

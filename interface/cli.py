@@ -52,10 +52,7 @@ def _parser() -> argparse.ArgumentParser:
         for title, table in (("Bayesian models", MODELS), ("classical estimators", BASELINES))
     )
     fit = commands.add_parser(
-        "fit",
-        help="fit a model to a file; write fit.nc, curves.csv and report.html",
-        epilog=names + _EXAMPLE,
-        **style,
+        "fit", help="fit a model to a file; write fit.nc, curves.csv and report.html", epilog=names + _EXAMPLE, **style
     )
     fit.add_argument("file", type=Path, metavar="FILE", help="a CSV, TSV or xlsx table")
     fit.add_argument("formula", metavar="FORMULA", help='such as "Surv(time, event) ~ age + treatment"')
@@ -70,24 +67,16 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ARGS",
         help='such as "rate=0.05, prior_size=10"; or "TERM: ARGS", once a term',
     )
-    model.add_argument(
-        "--origin-prior", metavar="ARGS", help="the same, for the origin of doubly censored data"
-    )
+    model.add_argument("--origin-prior", metavar="ARGS", help="the same, for the origin of doubly censored data")
     model.add_argument(
         "--coef-prior", metavar="PRIOR", help='flat, jeffreys, or a PyMC distribution such as "Normal(0, 1)"'
     )
     model.add_argument("--weights", metavar="COLUMN", help="a column of frequencies")
     model.add_argument("--frailty", metavar="COLUMN", help="a column whose equal values share a frailty")
-    model.add_argument(
-        "--missing", choices=["raise", "drop"], help="what to do with incomplete rows (default: raise)"
-    )
+    model.add_argument("--missing", choices=["raise", "drop"], help="what to do with incomplete rows (default: raise)")
     model.add_argument("--method", help="the sampler, or the variant of an estimator")
     model.add_argument(
-        "--option",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="any other argument, such as ties=breslow",
+        "--option", action="append", default=[], metavar="NAME=VALUE", help="any other argument, such as ties=breslow"
     )
     sampling = fit.add_argument_group("sampling")
     for name, text in (
@@ -102,22 +91,13 @@ def _parser() -> argparse.ArgumentParser:
     predict = commands.add_parser("predict", help="predict from a saved fit, as CSV", **style)
     predict.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     predict.add_argument("subjects", type=Path, nargs="?", metavar="FILE", help="the same as --newdata")
-    quantities = [
-        "survival",
-        "cumulative-hazard",
-        "hazard",
-        "cumulative-incidence",
-        "quantile",
-        "restricted-mean",
-    ]
+    quantities = ["survival", "cumulative-hazard", "hazard", "cumulative-incidence", "quantile", "restricted-mean"]
     predict.add_argument("--quantity", choices=quantities, default="survival", help="(default: survival)")
     predict.add_argument(
         "--q", type=float, default=0.5, help="the share that have failed, for a quantile (default: 0.5)"
     )
     predict.add_argument("--tau", type=float, help="the horizon of a restricted mean")
-    predict.add_argument(
-        "--out", type=Path, metavar="CSV", help="the file to write (default: standard output)"
-    )
+    predict.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
 
     report = commands.add_parser("report", help="write the report of a saved fit", **style)
     report.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
@@ -134,18 +114,10 @@ def _parser() -> argparse.ArgumentParser:
             help="subjects to give curves for (default: the groups, or the average)",
         )
         if command is not report:
-            output.add_argument(
-                "--times", nargs="+", metavar="T", help="times for the CSV, such as 2 5 10 or 2,5,10"
-            )
-            output.add_argument(
-                "--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV"
-            )
-            output.add_argument(
-                "--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves"
-            )
-        output.add_argument(
-            "--prob", type=float, default=0.95, help="the probability of intervals (default: 0.95)"
-        )
+            output.add_argument("--times", nargs="+", metavar="T", help="times for the CSV, such as 2 5 10 or 2,5,10")
+            output.add_argument("--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV")
+            output.add_argument("--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves")
+        output.add_argument("--prob", type=float, default=0.95, help="the probability of intervals (default: 0.95)")
         output.add_argument("--overwrite", action="store_true", help="replace existing files")
         output.add_argument("--quiet", action="store_true", help="show no progress")
         reading = command.add_argument_group("reading files (needed only where a file is ambiguous)")
@@ -157,7 +129,5 @@ def _parser() -> argparse.ArgumentParser:
             "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February"
         )
         reading.add_argument("--header", type=int, metavar="LINE", help="the line with the column names")
-        reading.add_argument(
-            "--keep-case", action="store_true", help="keep labels apart that differ only in case"
-        )
+        reading.add_argument("--keep-case", action="store_true", help="keep labels apart that differ only in case")
     return parser

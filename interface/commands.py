@@ -53,11 +53,7 @@ def run(options: argparse.Namespace) -> int:
     except BrokenPipeError:
         return 1
     except (DataError, OSError, MemoryError) as error:
-        message = (
-            f"{error.filename}: {error.strerror}"
-            if isinstance(error, OSError) and error.filename
-            else str(error)
-        )
+        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print(f"hazardry: error: {_for_shell(message or 'Out of memory.')}", file=sys.stderr)
         return 1
     return 0
@@ -79,9 +75,7 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
     fit.data.rows(newdata)  # fails before the sampling if it is going to
     if is_bayesian:
         fit = fit.fit(progressbar=not options.quiet, **sampling)
-    curves = (fit.cumulative_incidence if hasattr(fit, "cumulative_incidence") else fit.survival)(
-        newdata, times
-    )
+    curves = (fit.cumulative_incidence if hasattr(fit, "cumulative_incidence") else fit.survival)(newdata, times)
     fit.warnings[:] = dict.fromkeys([*seen, *fit.warnings])
     _print(fit.describe(options.prob))
     options.out.mkdir(parents=True, exist_ok=True)
@@ -146,9 +140,7 @@ def _ids(newdata: pd.DataFrame | None, options: argparse.Namespace) -> pd.DataFr
 def _csv_of(estimate: Any, ids: pd.DataFrame | None, options: argparse.Namespace) -> str:
     table = estimate.to_frame(options.prob, options.simultaneous)
     if ids is not None:
-        table.insert(
-            0, f"{options.id}_" if options.id in table else options.id, ids.to_numpy()[table["row"], 0]
-        )
+        table.insert(0, f"{options.id}_" if options.id in table else options.id, ids.to_numpy()[table["row"], 0])
     return as_csv(table)
 
 
@@ -162,9 +154,7 @@ def as_csv(table: pd.DataFrame) -> str:
         return f"'{value}" if is_risky else value
 
     text = {
-        name: column.astype(object).map(inert)
-        for name, column in table.items()
-        if column.dtype.kind not in "biufmM"
+        name: column.astype(object).map(inert) for name, column in table.items() if column.dtype.kind not in "biufmM"
     }
     return pd.DataFrame({**table, **text}).rename(columns=inert).to_csv(index=False, lineterminator="\n")
 
@@ -175,9 +165,7 @@ def _model_arguments(
     """The arguments of the model or estimator, and those of sampling."""
     flags = {name: value for name, value in vars(options).items() if value is not None}
     sampling = {
-        name: flags[name]
-        for name in ("draws", "chains", "tune", "cores", *["method"] * is_bayesian)
-        if name in flags
+        name: flags[name] for name in ("draws", "chains", "tune", "cores", *["method"] * is_bayesian) if name in flags
     }
     given: dict[str, Any] = {
         name: flags[name]

@@ -36,9 +36,7 @@ class Line(NamedTuple):
     cells: list[Any]
 
 
-def text_lines(
-    content: bytes, name: str, encoding: str | None, delimiter: str | None
-) -> tuple[list[Line], str]:
+def text_lines(content: bytes, name: str, encoding: str | None, delimiter: str | None) -> tuple[list[Line], str]:
     """The lines of a delimited text file, and its delimiter."""
     text = _decode(content, name, encoding).lstrip("\ufeff").rstrip("\x1a")
     if control := re.search("[\x00-\x08\x0e-\x1f]", text):
@@ -49,27 +47,21 @@ def text_lines(
     if declared := re.match(r'"?sep=(.)"?[;,]*(\r\n|\r|\n)', text, re.IGNORECASE):  # Excel's own hint
         delimiter, text, skipped = delimiter or declared[1], text[declared.end() :], 1
     delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
-    if delimiter is not None and (
-        not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
-    ):
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
         raise DataError(f"delimiter must be one character, such as ';', not {delimiter!r}.")
     delimiter = delimiter or max(_DELIMITERS, key=lambda candidate: _regularity(text, candidate))
     check_count(f"cells in {name}", text.count(delimiter) + text.count("\n"), MAX_CELLS, _TOO_MANY)
     reader, lines, number = _reader(text, delimiter), [], 1
     try:
         for record in reader:
-            if reader.line_num > number and any(
-                cell.count(delimiter) >= max(len(record) - 1, 2) for cell in record
-            ):
+            if reader.line_num > number and any(cell.count(delimiter) >= max(len(record) - 1, 2) for cell in record):
                 raise csv.Error("a quoted cell swallows the next lines")
             cells = [_tidy(cell) for cell in record]
             if any(cells):
                 lines.append(Line(number + skipped, cells))
             number = reader.line_num + 1
     except csv.Error as error:
-        raise DataError(
-            f"Line {number + skipped} of {name} cannot be read: {error}. Is a quote left open?"
-        ) from error
+        raise DataError(f"Line {number + skipped} of {name} cannot be read: {error}. Is a quote left open?") from error
     return lines, delimiter
 
 
@@ -80,16 +72,12 @@ def workbook_lines(content: bytes, name: str, sheet: str | None) -> list[Line]:
             unpacked = sum(member.file_size for member in archive.infolist())
         check_count(f"bytes in {name} once unpacked", unpacked, 4 * MAX_FILE_BYTES, "Save the table as CSV.")
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", UserWarning
-            )  # about styles and extensions, which do not matter here
+            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which do not matter here
             return _sheet_lines(content, name, sheet)
     except DataError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise DataError(
-            f"{name} is not a readable xlsx workbook ({error}). Save it again as .xlsx or CSV."
-        ) from error
+        raise DataError(f"{name} is not a readable xlsx workbook ({error}). Save it again as .xlsx or CSV.") from error
 
 
 def _sheet_lines(content: bytes, name: str, sheet: str | None) -> list[Line]:
@@ -100,8 +88,7 @@ def _sheet_lines(content: bytes, name: str, sheet: str | None) -> list[Line]:
         return worksheet.iter_rows()
 
     sheets = {
-        s.title: s
-        for s in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
+        s.title: s for s in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
     }
     if sheet is None:
         visible = [title for title, s in sheets.items() if s.sheet_state == "visible"]
@@ -111,9 +98,7 @@ def _sheet_lines(content: bytes, name: str, sheet: str | None) -> list[Line]:
             if sum(sum(is_data(c.value) for c in row) > 1 for row in islice(rows(sheets[t]), 100)) > 1
         ]
         if len(tables) > 1:
-            raise DataError(
-                f"{name} has several sheets with tables: {listing(tables, 10)}. Choose one with sheet=."
-            )
+            raise DataError(f"{name} has several sheets with tables: {listing(tables, 10)}. Choose one with sheet=.")
         sheet = (tables or visible or list(sheets))[0]
     if sheet not in sheets:
         raise DataError(f"{name} has no sheet {sheet!r}. Its sheets are {listing(list(sheets), 10)}.")
@@ -129,9 +114,7 @@ def _sheet_lines(content: bytes, name: str, sheet: str | None) -> list[Line]:
         if any(cell != "" for cell in cells):
             lines.append(Line(number, cells))
     if blanks:  # a formula that was never calculated looks empty, and an empty end would mean censored
-        for number, row in enumerate(
-            rows(openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet]), start=1
-        ):
+        for number, row in enumerate(rows(openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet]), start=1):
             for j, cell in enumerate(row):
                 if cell.data_type == "f" and (number, j) in blanks:
                     raise DataError(
@@ -150,9 +133,7 @@ def _workbook_cell(value: Any) -> Any:
 
 def _tidy(cell: str) -> str:
     return (
-        cell
-        if cell.isascii()
-        else unicodedata.normalize("NFC", cell).translate(_INVISIBLE).replace("\xa0", " ")
+        cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_INVISIBLE).replace("\xa0", " ")
     ).strip()
 
 
@@ -163,9 +144,7 @@ def _reader(text: str, delimiter: str) -> Any:
 def _regularity(text: str, delimiter: str) -> int:
     """How many of the first lines have the commonest number of cells above 1."""
     try:
-        widths = Counter(
-            len(record) for record in islice(_reader(text[:200_000], delimiter), 200) if len(record) > 1
-        )
+        widths = Counter(len(record) for record in islice(_reader(text[:200_000], delimiter), 200) if len(record) > 1)
     except csv.Error:
         return -1
     ragged = sum(widths.values()) * (delimiter != ",")  # others do not turn up in every line by accident

@@ -48,13 +48,9 @@ def plot_cumulative_coefficients(
     terms = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not terms or not set(terms) <= set(known):
         raise DataError(f"terms must be some of {listing(known, 20)}, not {terms!r}.")
-    panels = [
-        (term, {name: curves[name].sel(term=term) for name in named if term in has[name]}) for term in terms
-    ]
+    panels = [(term, {name: curves[name].sel(term=term) for name in named if term in has[name]}) for term in terms]
     if average_intensity:
-        panels.append(
-            ("Average intensity", {name: fit.average_intensity(times) for name, fit in named.items()})
-        )
+        panels.append(("Average intensity", {name: fit.average_intensity(times) for name, fit in named.items()}))
 
     own_figure = axes is None
     axes = plots.panels(len(panels))[1] if own_figure else np.ravel(axes)

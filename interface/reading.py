@@ -54,9 +54,7 @@ def read_table(
     one_of("decimal", decimal, (None, ".", ","))
     one_of("dayfirst", dayfirst, (None, True, False))
     path = Path(path)
-    check_count(
-        f"bytes in {path.name}", path.stat().st_size, MAX_FILE_BYTES, "Keep only the columns that you need."
-    )
+    check_count(f"bytes in {path.name}", path.stat().st_size, MAX_FILE_BYTES, "Keep only the columns that you need.")
     content = path.read_bytes()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{path.name} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
@@ -91,12 +89,9 @@ def _header_place(lines: list[Line], name: str, header: int | None) -> int:
     top = lines[:_HEADER_SEARCH]
     sizes = [len(_filled(line)) for line in top]
     first_data = next(
-        (i for i, line in enumerate(top) if sizes[i] == max(sizes) and any(map(is_data, line.cells))),
-        len(top),
+        (i for i, line in enumerate(top) if sizes[i] == max(sizes) and any(map(is_data, line.cells))), len(top)
     )
-    wordy = [
-        i for i in range(first_data) if not any(map(is_data, top[i].cells)) and 2 * sizes[i] > max(sizes)
-    ]
+    wordy = [i for i in range(first_data) if not any(map(is_data, top[i].cells)) and 2 * sizes[i] > max(sizes)]
     if not wordy:
         raise DataError(
             f"No line of {name} looks like a header: line {top[min(first_data, len(top) - 1)].number} already holds "
@@ -114,9 +109,7 @@ def _body(header: Line, rows: list[Line], is_text: bool) -> list[Line]:
     while len(kept) > 1 and width > 1:
         first, *rest = _filled(kept[-1])
         is_note = (
-            not rest
-            and not is_data(first)
-            and (" " in first or first.startswith("#") or len(kept[-1].cells) == 1)
+            not rest and not is_data(first) and (" " in first or first.startswith("#") or len(kept[-1].cells) == 1)
         )
         is_summary = isinstance(first, str) and first.casefold().rstrip(":") in _SUMMARIES
         if not (is_note or is_summary) or any(first in row.cells for row in kept[:-1]):
@@ -139,8 +132,7 @@ def _body(header: Line, rows: list[Line], is_text: bool) -> list[Line]:
         )
     if short:
         warn(
-            ReadingWarning,
-            f"Lines {listing(short)} have fewer cells than the header. Their last cells count as empty.",
+            ReadingWarning, f"Lines {listing(short)} have fewer cells than the header. Their last cells count as empty."
         )
     return kept
 

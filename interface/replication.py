@@ -41,9 +41,7 @@ class Study:
 
     def __repr__(self) -> str:
         failed = [f"replication {number}: {error}" for number, error in list(self.failures.items())[:5]]
-        return "\n".join(
-            [f"{len(self.results):,} replications finished, {len(self.failures):,} failed", *failed]
-        )
+        return "\n".join([f"{len(self.results):,} replications finished, {len(self.failures):,} failed", *failed])
 
 
 def replicate(
@@ -76,17 +74,13 @@ def replicate(
     header = {"function": _name(function), "random_seed": seed}
     with ExitStack() as stack:
         done = {} if checkpoint is None else _resume(Path(checkpoint), header)
-        log = (
-            None if checkpoint is None else stack.enter_context(Path(checkpoint).open("a", encoding="utf-8"))
-        )
+        log = None if checkpoint is None else stack.enter_context(Path(checkpoint).open("a", encoding="utf-8"))
         pending = [number for number in range(n) if number not in done]
         report = stack.enter_context(progress("Replicating", len(pending), progressbar and bool(pending)))
         if executor is None and pending:
             workers = min(available_cores(), len(pending))
             executor = stack.enter_context(ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")))
-        futures = (
-            {executor.submit(_run, function, seed, number): number for number in pending} if executor else {}
-        )
+        futures = {executor.submit(_run, function, seed, number): number for number in pending} if executor else {}
         stack.callback(lambda: [future.cancel() for future in futures])
         for future in _finished(futures):
             number = futures[future]
@@ -101,9 +95,7 @@ def replicate(
             report(1)
     results = {number: done[number]["result"] for number in range(n) if "result" in done[number]}
     failures = {number: done[number]["error"] for number in range(n) if number not in results}
-    study = Study(
-        pd.DataFrame(list(results.values()), index=pd.Index(list(results), name="replication")), failures
-    )
+    study = Study(pd.DataFrame(list(results.values()), index=pd.Index(list(results), name="replication")), failures)
     if failures:
         warn(FailedReplicationWarning, repr(study))
     return study
@@ -148,8 +140,4 @@ def _resume(path: Path, header: dict[str, Any]) -> dict[int, dict[str, Any]]:
 
 
 def _name(function: Any) -> str:
-    return (
-        _name(function.func)
-        if hasattr(function, "func")
-        else getattr(function, "__name__", type(function).__name__)
-    )
+    return _name(function.func) if hasattr(function, "func") else getattr(function, "__name__", type(function).__name__)

@@ -33,12 +33,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(
-    fit: Fit,
-    path: str | os.PathLike[str],
-    *,
-    newdata: Any = None,
-    prob: float = 0.95,
-    overwrite: bool = False,
+    fit: Fit, path: str | os.PathLike[str], *, newdata: Any = None, prob: float = 0.95, overwrite: bool = False
 ) -> None:
     """Write a fit as one HTML page that needs no other file, script or network.
 
@@ -55,9 +50,7 @@ def report(
         Whether an existing file may be replaced.
     """
     if not isinstance(fit, Fit):
-        raise DataError(
-            f"Write report(fit, path), with a fit such as model.fit() first; got a {type(fit).__name__}."
-        )
+        raise DataError(f"Write report(fit, path), with a fit such as model.fit() first; got a {type(fit).__name__}.")
     with atomic_write(path, overwrite) as temporary:
         temporary.write_text(_page(fit, newdata, probability("prob", prob)), encoding="utf-8")
 
@@ -71,17 +64,13 @@ def _page(fit: Fit, newdata: Any, prob: float) -> str:
         estimates = _list(sentences(fit, summary, newdata, prob)) + _table(summary)
         other, comparison = _comparison(fit, prob)
         figures = _figures(fit, other, newdata, prob)
-    raised = [
-        (w.category.__name__, str(w.message)) for w in caught if issubclass(w.category, HazardryWarning)
-    ]
+    raised = [(w.category.__name__, str(w.message)) for w in caught if issubclass(w.category, HazardryWarning)]
     notes = [
         f'<p class="warning"><b>{escape(name)}</b>: {escape(text)}</p>'
         for name, text in dict.fromkeys([*fit.warnings, *raised])
     ]
     is_bayesian = isinstance(fit, BayesianFit)
-    seed = getattr(fit, "settings", {}).get(
-        "random_seed", "not recorded" if is_bayesian else "none is needed"
-    )
+    seed = getattr(fit, "settings", {}).get("random_seed", "not recorded" if is_bayesian else "none is needed")
     sections = {
         "Warnings": "".join(notes) or "<p>None.</p>",
         "Data": _data(fit),
@@ -105,23 +94,14 @@ def _data(fit: Fit) -> str:
     data, weights, columns = fit.data, fit.data.row_weights, {}
     for name, column in data.frame.items():
         if is_categorical(column) or column.nunique() <= 2:
-            counts = (
-                pd.Series(weights, column.index)
-                .groupby(column, observed=True)
-                .sum()
-                .sort_values(ascending=False)
-            )
+            counts = pd.Series(weights, column.index).groupby(column, observed=True).sum().sort_values(ascending=False)
             shown = [f"{level}: {count:,.0f}" for level, count in counts.head(8).items()]
-            columns[str(name)] = ", ".join(shown) + (
-                f", and {len(counts) - 8} more levels" if len(counts) > 8 else ""
-            )
+            columns[str(name)] = ", ".join(shown) + (f", and {len(counts) - 8} more levels" if len(counts) > 8 else "")
         elif column.dtype.kind in "mM":
             columns[str(name)] = f"from {column.min()} to {column.max()}"
         else:
             finite = np.isfinite(column).to_numpy()
-            low, middle, high = np.quantile(
-                column[finite], [0, 0.5, 1], weights=weights[finite], method="inverted_cdf"
-            )
+            low, middle, high = np.quantile(column[finite], [0, 0.5, 1], weights=weights[finite], method="inverted_cdf")
             open_ended = f"; {weights[~finite].sum():,.0f} infinite or empty" if not finite.all() else ""
             columns[str(name)] = f"from {low:.4g} to {high:.4g}, median {middle:.4g}{open_ended}"
     dropped = f" {data.n_dropped:,} incomplete rows were left out." if data.n_dropped else ""
@@ -139,9 +119,7 @@ def _comparison(fit: Fit, prob: float) -> tuple[Any, str]:
             table = _table(other.summary(prob))
     except DataError as error:
         return None, f"<p>The matching classical estimator could not be fitted: {escape(str(error))}</p>"
-    notes = "".join(
-        f'<p class="warning"><b>{escape(name)}</b>: {escape(text)}</p>' for name, text in other.warnings
-    )
+    notes = "".join(f'<p class="warning"><b>{escape(name)}</b>: {escape(text)}</p>' for name, text in other.warnings)
     return (
         other,
         f"<h3>For comparison: {escape(other.title)}</h3><p><code>{escape(other.data.formula)}</code></p>{table}{notes}",
@@ -173,9 +151,7 @@ def _figures(fit: Any, other: Any, newdata: Any, prob: float) -> str:
         if other is not None:
             ax.set_prop_cycle(None)
             try:
-                _first_rows(curve(other)).plot(
-                    ax, band=False, label=other.title, linestyle="--", linewidth=1.0
-                )
+                _first_rows(curve(other)).plot(ax, band=False, label=other.title, linestyle="--", linewidth=1.0)
             except DataError as error:
                 parts.append(f"<p>The classical curves could not be drawn: {escape(str(error))}</p>")
         parts.append(_image(ax.figure, f"{title}, {caption}"))
@@ -198,11 +174,7 @@ def _first_rows(estimate: Any) -> Any:
 def _convergence(fit: Fit) -> str:
     failed = any(name == "ConvergenceWarning" for name, _ in fit.warnings)
     if not isinstance(fit, BayesianFit):
-        return (
-            "<p>It did not converge; see the warnings.</p>"
-            if failed
-            else "<p>Fitting reported no trouble.</p>"
-        )
+        return "<p>It did not converge; see the warnings.</p>" if failed else "<p>Fitting reported no trouble.</p>"
     if fit._is_prior or "path_key" in fit.posterior:
         return "<p>The draws are independent, so there is no chain to converge.</p>"
     table = fit._diagnostics
@@ -224,10 +196,7 @@ def _image(figure: Any, caption: str) -> str:
 def _table(table: pd.DataFrame) -> str:
     table = table.dropna(axis=1, how="all").reset_index()
     text = table.to_html(
-        index=False,
-        border=0,
-        na_rep="",
-        float_format=lambda v: f"{v:.0f}" if 1000 <= abs(v) < 1e9 else f"{v:.4g}",
+        index=False, border=0, na_rep="", float_format=lambda v: f"{v:.0f}" if 1000 <= abs(v) < 1e9 else f"{v:.4g}"
     )
     return f'<div class="table">{text}</div>'
 

@@ -87,10 +87,7 @@ def simulate(
         lifetime = _proportional_times("baseline", baseline, target, stop, table.index)
     time = np.minimum(lifetime, stop)
     refuse_rows(
-        np.isinf(time),
-        table.index,
-        "The hazard is too small ever to end a life",
-        "Give follow_up= or censoring=.",
+        np.isinf(time), table.index, "The hazard is too small ever to end a life", "Give follow_up= or censoring=."
     )
     return table.assign(time=time, event=(lifetime <= stop).astype(np.int64))
 
@@ -109,9 +106,7 @@ def _linear_predictor(table: pd.DataFrame, coefficients: Mapping[str, float] | N
     return numeric_columns(table, list(given), "covariates") @ np.array(beta)
 
 
-def _proportional_times(
-    name: str, hazard: Any, target: np.ndarray, stop: np.ndarray, labels: Any
-) -> np.ndarray:
+def _proportional_times(name: str, hazard: Any, target: np.ndarray, stop: np.ndarray, labels: Any) -> np.ndarray:
     """When the integral of one hazard reaches each target."""
     if hasattr(hazard, "dist"):
         return Guess.of(hazard).time_at(target)
@@ -156,9 +151,7 @@ def _passage_times(
     return times
 
 
-def _table(
-    rates: Sequence[Rate], x: np.ndarray, target: np.ndarray, stop: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _table(rates: Sequence[Rate], x: np.ndarray, target: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The integrated rates, far enough for every row to fail or stop. A rough sum says how far that is."""
     rough, last = np.zeros(len(rates)), min(stop.max(), 2.0**80)
     end, shares = min(2.0**-30, last), (np.arange(32) + 32.5) / 64

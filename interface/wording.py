@@ -44,9 +44,7 @@ def sentences(fit: Fit, summary: pd.DataFrame, newdata: Any, prob: float) -> lis
         beyond = medians["not_reached"][i]
         median = "is not reached within the follow-up" if beyond >= 0.5 else f"is {spread(medians.iloc[i])}"
         caveat = (
-            f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior"
-            if 0.005 <= beyond < 0.5
-            else ""
+            f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" if 0.005 <= beyond < 0.5 else ""
         )
         lines.append(
             f"For {who}, the chance of no event by time {time:g} is {spread(survival.iloc[i])}. "

@@ -119,9 +119,7 @@ class BayesianFit(Fit):
         table = {}
         for part in self._judged_parts():
             draws = part.draws
-            for term, values in zip(
-                draws["term"].to_numpy(), np.moveaxis(draws.to_numpy(), -1, 0), strict=True
-            ):
+            for term, values in zip(draws["term"].to_numpy(), np.moveaxis(draws.to_numpy(), -1, 0), strict=True):
                 judged = values.shape[1] >= 8 and values.min() < values.max()
                 table[str(term)] = compat.diagnose(values) if judged else (np.nan,) * 3
         return pd.DataFrame.from_dict(table, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
@@ -132,9 +130,7 @@ class BayesianFit(Fit):
         table, problems = self._diagnostics, []
         least_ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
         if (high := table["r_hat"] > MAX_R_HAT).any():
-            problems.append(
-                f"R-hat reaches {table['r_hat'].max():.3f} for {listing(table.index[high].tolist())}"
-            )
+            problems.append(f"R-hat reaches {table['r_hat'].max():.3f} for {listing(table.index[high].tolist())}")
         if (low := least_ess < MIN_ESS_PER_CHAIN * self._shape[0]).any():
             problems.append(
                 f"the effective sample size falls to {least_ess.min():.0f} for {listing(table.index[low].tolist())}"
@@ -213,9 +209,7 @@ class BayesianFit(Fit):
         for multiple in HORIZONS:
             horizon = max(multiple * self._time_scale, start)
             if (open_draws := np.flatnonzero(np.isinf(passage).any(axis=1))).size:
-                found = self._map_paths(
-                    rows, horizon, lambda p: paths.first_passage(p, rise, start), open_draws
-                )
+                found = self._map_paths(rows, horizon, lambda p: paths.first_passage(p, rise, start), open_draws)
                 passage[open_draws] = np.where(found <= horizon, found, np.inf)
         not_reached = (passage > self._follow_up[rows.group]).mean(axis=0)
         return self._draws(passage - (given or 0.0), by_median=True), not_reached

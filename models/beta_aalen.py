@@ -12,14 +12,7 @@ from hazardry.core.additive import MeanAtRisk
 from hazardry.core.archive import record
 from hazardry.core.beta_process import MAX_GUESSED_HAZARD, BetaProcess
 from hazardry.core.data import Rows, prepare
-from hazardry.core.errors import (
-    Caution,
-    InconsistentEstimatorWarning,
-    by_name,
-    one_of,
-    positive,
-    warn,
-)
+from hazardry.core.errors import Caution, InconsistentEstimatorWarning, by_name, one_of, positive, warn
 from hazardry.core.limits import check_count
 from hazardry.core.monotone import check_monotone, check_not_negative, inconsistency, protective_terms
 from hazardry.core.outcomes import Surv
@@ -81,14 +74,7 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
             point = {str(name): self._pooled(str(name))[draws] for name in self.posterior.data_vars}
             cause, size = exact.chosen_jumps(point, n_times)
         for term, prior, end in zip(exact.terms, self.processes, ends, strict=True):
-            shared = (
-                term,
-                cause,
-                size,
-                self.path_seed,
-                draws,
-                int(np.searchsorted(term.line.time, end, side="right")),
-            )
+            shared = (term, cause, size, self.path_seed, draws, int(np.searchsorted(term.line.time, end, side="right")))
             paths = term_paths(*shared) if self.epsilon is None else epsilon_paths(*shared, self.epsilon)
             components.append(on_guessed_clock(paths, term.line, prior))
         return components
@@ -277,9 +263,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         data, exact, cautions = self.data, self._exact, protective_terms(self.data)
         exposure = (data.weights * (data.outcome.exit - data.outcome.start)) @ data.x / exact.units
         for prior, own in zip(exact.processes, exposure, strict=True):
-            cautions += prior.cautions(
-                data.follow_up[0], crude_rate(data.n_events, own or 1.0), data.n_events
-            )
+            cautions += prior.cautions(data.follow_up[0], crude_rate(data.n_events, own or 1.0), data.n_events)
         return [(InconsistentEstimatorWarning, message)] * (len(data.terms) > 1) + cautions
 
     def _make_fit(self, **shared: Any) -> BetaProcessAalenFit:
@@ -291,6 +275,4 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
 
 def _masses(processes: list[BetaProcess], end: float) -> np.ndarray:
     """∫ c dA0 up to `end`, for each prior."""
-    return np.concatenate(
-        [p.mass_between(np.zeros(1), p.mean.cumulative_hazard(np.array([end]))) for p in processes]
-    )
+    return np.concatenate([p.mass_between(np.zeros(1), p.mean.cumulative_hazard(np.array([end]))) for p in processes])

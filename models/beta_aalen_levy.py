@@ -39,10 +39,7 @@ class LevyDensity:
         for u in np.flatnonzero(occasions.n_dying > 1):
             rows, v = slice(occasions.low[u], occasions.high[u]), _nodes(occasions.n_dying[u])
             if (x[rows] > 0).all():
-                dying = sum(
-                    n * np.log(-np.expm1(-r * v))
-                    for r, n in zip(x[rows], occasions.counts[rows], strict=True)
-                )
+                dying = sum(n * np.log(-np.expm1(-r * v)) for r, n in zip(x[rows], occasions.counts[rows], strict=True))
                 logs[:, [u]] = self._integrals(v, times[[u]], dying - surviving[[u]] * v, (0, 1, 2))
         return logs
 
@@ -51,9 +48,7 @@ class LevyDensity:
         v, width, sums = _nodes(1.0), np.diff(edges), np.zeros((2, len(at_risk)))
         for batch in np.array_split(np.arange(len(at_risk)), 1 + len(at_risk) // _BATCH):
             for node, weight in zip(*special.roots_sh_legendre(4), strict=True):
-                logs = self._integrals(
-                    v, edges[batch] + node * width[batch], -at_risk[batch, None] * v, (1, 2)
-                )
+                logs = self._integrals(v, edges[batch] + node * width[batch], -at_risk[batch, None] * v, (1, 2))
                 sums[:, batch] += weight * width[batch] * np.exp(logs)
         return sums
 
@@ -78,9 +73,7 @@ class LevyDensity:
         s = np.append(-np.expm1(-v[v <= start]), 1 - _NEAR_ONE)
         values = np.broadcast_to(self.function(s[None, :], times[:, None]), (len(times), len(s)))
         if not (np.isfinite(values) & (values >= 0)).all():
-            raise DataError(
-                f"The Lévy density of {self.term!r} must be finite and not negative for 0 < s < 1."
-            )
+            raise DataError(f"The Lévy density of {self.term!r} must be finite and not negative for 0 < s < 1.")
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(values) + np.log1p(-s)
             tail = logs[:, -2:-1] + np.diff(logs[:, -2:]) * (v[v > start] - start) / (stop - start)

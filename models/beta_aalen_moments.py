@@ -33,9 +33,7 @@ def posterior_moments(posterior: AalenPosterior, times: Any, form: str, levy_den
     grid = data.snap(asked)
     if levy_density is not None:
         if form != "exact":
-            raise DataError(
-                'The large-sample forms are for Beta processes. With levy_density=, use form="exact".'
-            )
+            raise DataError('The large-sample forms are for Beta processes. With levy_density=, use form="exact".')
         posterior = AalenPosterior(data, posterior.processes, np.ones(n_terms), posterior.ties)
         densities = _densities(levy_density, data.terms)
         logs = np.stack([density.at_events(posterior, j) for j, density in enumerate(densities)], axis=-1)
@@ -46,17 +44,13 @@ def posterior_moments(posterior: AalenPosterior, times: Any, form: str, levy_den
         law = posterior.law
         logs = np.stack([jump_integrals(law.occasions, law.b, power) for power in range(3)])
         jumps = _jumps(posterior, law.cause_chance, law.order_chance, *logs)
-        mean, variance = _between(
-            posterior, grid, np.zeros(1), lambda j, *cells: _beta_part(posterior, j, *cells)
-        )
+        mean, variance = _between(posterior, grid, np.zeros(1), lambda j, *cells: _beta_part(posterior, j, *cells))
     else:
         jumps = _large_sample_jumps(posterior, form == "as_printed")
         mean, variance = np.zeros((2, len(grid), n_terms))
     passed = np.searchsorted(posterior.event_times, grid, side="right")
     mean = (mean + _running(jumps[0])[passed]) / posterior.units
-    covariance = (_diagonal(variance) + _running(jumps[1])[passed]) / np.outer(
-        posterior.units, posterior.units
-    )
+    covariance = (_diagonal(variance) + _running(jumps[1])[passed]) / np.outer(posterior.units, posterior.units)
     return xr.Dataset(
         {
             "estimate": (("term", "time"), mean.T),
@@ -143,9 +137,7 @@ def _beta_part(posterior: AalenPosterior, j: int, edges: np.ndarray, at_risk: np
 def _densities(given: Any, terms: list[str]) -> list[LevyDensity]:
     by_term = given if isinstance(given, Mapping) else dict.fromkeys(terms, given)
     if set(by_term) != set(terms) or not all(map(callable, by_term.values())):
-        raise DataError(
-            f"levy_density must be a function f(s, t), or a dict of one for each of {listing(terms, 20)}."
-        )
+        raise DataError(f"levy_density must be a function f(s, t), or a dict of one for each of {listing(terms, 20)}.")
     return [LevyDensity(by_term[term], term) for term in terms]
 
 

@@ -72,9 +72,7 @@ class AalenPosterior:
         surviving = sums_surviving(risk, self.x)[self.event_slots[step]]
         if (turn := in_turns[step]).any():
             tie, rank = _runs(length * in_turns)
-            copies = np.repeat(
-                np.arange(len(x)), (counts * np.repeat(in_turns, np.diff(bounds))).astype(np.int64)
-            )
+            copies = np.repeat(np.arange(len(x)), (counts * np.repeat(in_turns, np.diff(bounds))).astype(np.int64))
             spread = copies[np.lexsort([rank * _GOLDEN % 1.0, tie])]
             k = step[turn]
             order, position = np.divmod(within[turn], length[k])
@@ -108,13 +106,9 @@ class AalenPosterior:
     def law(self) -> JumpLaw:
         """The chances of the orders and of the terms, and the parameter of each size's density."""
         occasions = self.occasions
-        c = [
-            prior.concentration_at(prior.mean.cumulative_hazard(self.event_times)) for prior in self.processes
-        ]
+        c = [prior.concentration_at(prior.mean.cumulative_hazard(self.event_times)) for prior in self.processes]
         b = np.column_stack(c)[occasions.step] + occasions.surviving
-        return JumpLaw(
-            occasions, b, *self.chances(self.log_rates[occasions.step] + jump_integrals(occasions, b, 0))
-        )
+        return JumpLaw(occasions, b, *self.chances(self.log_rates[occasions.step] + jump_integrals(occasions, b, 0)))
 
     def chances(self, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From each term's factor of the likelihood on each occasion, the chances of the terms and of the orders."""
@@ -167,9 +161,7 @@ class AalenPosterior:
             order[:, occasions.n_orders > 1] = point["order"]
         step, turn = _runs(occasions.length[:n_times])
         taken = occasions.first[step] + order[:, step] * occasions.length[step] + turn
-        cause = (
-            np.take_along_axis(point["cause"], taken, axis=1) if "cause" in point else np.zeros_like(taken)
-        )
+        cause = np.take_along_axis(point["cause"], taken, axis=1) if "cause" in point else np.zeros_like(taken)
         candidate = (np.cumsum(self.law.cause_chance > 0) - 1).reshape(self.law.cause_chance.shape)
         size = np.exp(np.take_along_axis(log_jump, candidate[taken, cause], axis=1))
         return np.ascontiguousarray(cause, dtype=np.int64), np.ascontiguousarray(size)

@@ -59,9 +59,7 @@ class CompetingRisksFit(BetaCoxFit):
 
         return self._cause_curve("Cumulative incidence", incidence, self.data.rows(newdata), times)
 
-    def plot(
-        self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any
-    ) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any) -> "Axes":
         """Draw the cumulative incidence of each cause."""
         return self.cumulative_incidence(newdata, times).plot(ax, **options)
 
@@ -135,9 +133,7 @@ class BetaProcessCompetingRisks(BetaRegression):
             raise DataError(f"Every event has the cause {self.data.outcome.causes[0]!r}. Use BetaProcessCox.")
         self._set_up_regression(relative_risk, center, coef_prior, repeats=self._n_causes)
         if not self._coef_prior.is_proper:
-            raise DataError(
-                "With competing risks an improper prior may leave no posterior. Use a proper coef_prior."
-            )
+            raise DataError("With competing risks an improper prior may leave no posterior. Use a proper coef_prior.")
         self._set_up_baseline(prior, logistic=False)
 
     def priors(self) -> dict[str, str]:
@@ -175,9 +171,7 @@ class BetaProcessCompetingRisks(BetaRegression):
             eta = pm.math.dot(self._x, self._coef_prior.add_to_model(pm).reshape((self._n_causes, -1)).T)
             log_risks += -pm.math.log1pexp(-eta) if self._link.bounded.any() else eta
         total, dying = pm.math.logsumexp(log_risks, axis=1, keepdims=False), np.flatnonzero(outcome.event)
-        causes = pm.math.sum(
-            self.data.weights[dying] * (log_risks[dying, outcome.cause[dying]] - total[dying])
-        )
+        causes = pm.math.sum(self.data.weights[dying] * (log_risks[dying, outcome.cause[dying]] - total[dying]))
         pm.Potential("likelihood", beta_likelihood.symbolic(self._marginal, total) + causes)
 
     def _make_fit(self, **shared: Any) -> CompetingRisksFit:
@@ -198,11 +192,9 @@ class _CompetingTarget:
         self._deaths = self.data.weights * (outcome.cause == np.arange(len(outcome.causes))[:, None])
         counts = self._deaths.sum(axis=1) + 1
         information = np.outer(counts, self.data.x_spread**2).ravel() + self.prior.precision
-        self.scale, self.cost, self._p = (
-            np.append(information, counts[1:]) ** -0.5,
-            self._deaths.size,
-            len(information),
-        )
+        self.scale = np.append(information, counts[1:]) ** -0.5
+        self.cost = self._deaths.size
+        self._p = len(information)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         coef, share = self._split(points)
@@ -216,11 +208,7 @@ class _CompetingTarget:
         log_risks, offset = _log_risks(self.link, self.data.x, coef, share), coef - self.prior.mean
         total = _total(log_risks)
         value, by_row = self.marginal.value_and_gradient(total)
-        value += (
-            np.sum(self._deaths * (log_risks - total))
-            + np.log(share).sum()
-            - offset**2 @ self.prior.precision / 2
-        )
+        value += np.sum(self._deaths * (log_risks - total)) + np.log(share).sum() - offset**2 @ self.prior.precision / 2
         pull = self._deaths + (by_row - self._deaths.sum(axis=0)) * np.exp(log_risks - total)
         by_share = pull.sum(axis=1) + 1
         slopes = np.concatenate(list(self._slopes(coef, pull))) - self.prior.precision * offset

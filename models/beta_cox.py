@@ -55,9 +55,7 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
 
     @cached_property
     def _target(self) -> Target:
-        link = (
-            replace(self._link, bounded=np.zeros_like(self._link.bounded)) if self._logistic else self._link
-        )
+        link = replace(self._link, bounded=np.zeros_like(self._link.bounded)) if self._logistic else self._link
         return RegressionTarget(self.data, link, self._marginal, self._coef_prior)
 
     @cached_property
@@ -78,9 +76,7 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
 
     def _gibbs_sampler(self) -> Sampler:
         if self._variance_mean or (self._link.bounded.any() and not self._logistic):
-            raise DataError(
-                'method="gibbs" is for the plain logistic and exponential models. Leave method= out.'
-            )
+            raise DataError('method="gibbs" is for the plain logistic and exponential models. Leave method= out.')
         guess = self.prior.mean.cumulative_hazard
         return PoissonWeightedGibbs(
             target=self._target,
@@ -98,9 +94,7 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
             pm.Uniform(PATH_KEY, 0.0, 1.0, default_transform=None)
         if self._link.bounded.any() and not self._logistic:
             kappa = pm.Uniform("kappa", 0.0, 1.0) if self._link.free_kappa else 1.0
-            linear = linear - kappa * pm.math.log1pexp(
-                pm.math.sum(self._x * self._link.bounded * coef, axis=1)
-            )
+            linear = linear - kappa * pm.math.log1pexp(pm.math.sum(self._x * self._link.bounded * coef, axis=1))
         pm.Potential("likelihood", beta_likelihood.symbolic(self._marginal, linear))
 
     def _make_fit(self, **shared: Any) -> BetaCoxFit:
@@ -232,9 +226,7 @@ class LogisticCox(BetaRegression):
     def _find_unbounded(self) -> np.ndarray:
         """The likelihood also levels off along any direction in which no one who dies has x'γ < 0."""
         dying = self._x[self.data.outcome.event] / self.data.x_spread
-        suspect = _one_sided(
-            dying[:: 1 + len(dying) // 500]
-        ).any()  # a subset that is not one-sided settles it
+        suspect = _one_sided(dying[:: 1 + len(dying) // 500]).any()  # a subset that is not one-sided settles it
         return super()._find_unbounded() | (_one_sided(dying) if suspect else False)
 
 

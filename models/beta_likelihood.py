@@ -54,9 +54,7 @@ class BetaProcessLikelihood:
         merge_times: bool = True,
     ) -> None:
         one_of("link", link, ("exp", "logistic"))
-        rows = prepare(
-            formula, data, outcomes=(Surv,), right_side="relative", weights=weights, merge_times=merge_times
-        )
+        rows = prepare(formula, data, outcomes=(Surv,), right_side="relative", weights=weights, merge_times=merge_times)
         check_building_block(rows, data)
         self.prior = filled_in(prior, rows, typical_risk=0.5 if link == "logistic" else 1.0)
         self._order = np.argsort(rows.row_of, kind="stable")

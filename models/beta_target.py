@@ -36,9 +36,9 @@ class RegressionTarget:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         logit = points[:, self._p :]
-        prior = self.prior.log_density(points[:, : self._p]) - (
-            np.logaddexp(0, logit) + np.logaddexp(0, -logit)
-        ).sum(axis=1)
+        prior = self.prior.log_density(points[:, : self._p]) - (np.logaddexp(0, logit) + np.logaddexp(0, -logit)).sum(
+            axis=1
+        )
         if isinstance(self.marginal, ExponentialMarginal) and not self.link.bounded.any():
             return prior + self.marginal.linear_values(self._centred, points)
         return prior + self.marginal.values(self.link.log_risk(self.data.x, self._natural(points)))
@@ -55,9 +55,7 @@ class RegressionTarget:
         ), gradient
 
     def to_variables(self, points: np.ndarray) -> Point:
-        kappa = (
-            {"kappa": np.clip(special.expit(points[:, -1]), 1e-15, 1 - 1e-15)} if self.link.free_kappa else {}
-        )
+        kappa = {"kappa": np.clip(special.expit(points[:, -1]), 1e-15, 1 - 1e-15)} if self.link.free_kappa else {}
         return {"coef": points[:, : self._p], **kappa}
 
     def from_variables(self, point: Point) -> np.ndarray:

@@ -13,12 +13,8 @@ from hazardry.core.errors import DataError
 
 DEFAULT_SCALE = 2.5
 """The default prior's sd for the effect on the log hazard of one standard deviation of a covariate."""
-_USAGE = (
-    'coef_prior must be "jeffreys", "flat", None, or a continuous distribution such as pm.Normal.dist(0, 1)'
-)
-_HIERARCHICAL = (
-    f"{_USAGE}, with fixed parameters. For a hierarchical prior, use hz.models.BetaProcessLikelihood."
-)
+_USAGE = 'coef_prior must be "jeffreys", "flat", None, or a continuous distribution such as pm.Normal.dist(0, 1)'
+_HIERARCHICAL = f"{_USAGE}, with fixed parameters. For a hierarchical prior, use hz.models.BetaProcessLikelihood."
 _ONE_AT_A_TIME = threading.Lock()
 """A compiled PyTensor function keeps its inputs in shared storage, so chains in threads must take turns."""
 
@@ -42,9 +38,7 @@ class CoefficientPrior:
         self._distribution, self._x, self._share = None, x, data.weights / data.weights.sum()
         self._terms = data.terms
         low, high = data.x.min(axis=0), data.x.max(axis=0)
-        is_indicator = ((data.x == low) | (data.x == high)).all(
-            axis=0
-        )  # a rare one's sd would make its prior vast
+        is_indicator = ((data.x == low) | (data.x == high)).all(axis=0)  # a rare one's sd would make its prior vast
         spread = np.where(is_indicator, (high - low) / 2, data.x_spread)
         self._default_sd = np.tile(DEFAULT_SCALE * (1 + bounded) / spread, repeats)
         size = len(self._default_sd)
@@ -52,9 +46,7 @@ class CoefficientPrior:
         if choice is None or (isinstance(choice, str) and choice in ("flat", "jeffreys")):
             self.kind = choice or "normal"
             self.precision *= 1.0 if choice is None else 1e-6
-            self._is_curved = choice == "jeffreys" and bool(
-                bounded.any()
-            )  # for exp(x'β) Jeffreys' prior is flat
+            self._is_curved = choice == "jeffreys" and bool(bounded.any())  # for exp(x'β) Jeffreys' prior is flat
             return
         self.kind, self._is_curved = "user", False
         if not hasattr(getattr(getattr(choice, "owner", None), "op", None), "ndim_supp"):
@@ -80,9 +72,7 @@ class CoefficientPrior:
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Independent draws, of shape (n, coefficients)."""
         if not self.is_proper:
-            raise DataError(
-                f"The {self.kind} prior is improper, so it cannot be drawn from. Use a proper coef_prior."
-            )
+            raise DataError(f"The {self.kind} prior is improper, so it cannot be drawn from. Use a proper coef_prior.")
         if self._distribution is None:
             return self._default_sd * rng.standard_normal((n, len(self.mean)))
         return _draws(self._distribution, rng, n)
@@ -102,12 +92,7 @@ class CoefficientPrior:
 
     def __str__(self) -> str:
         if self._distribution is not None:
-            return (
-                compat.pymc()
-                .printing.str_for_dist(self._distribution, formatting="plain")
-                .split("~")[-1]
-                .strip()
-            )
+            return compat.pymc().printing.str_for_dist(self._distribution, formatting="plain").split("~")[-1].strip()
         if self.kind == "normal":
             return "Normal(0, sd) with sd " + ", ".join(
                 f"{t}: {sd:.3g}" for t, sd in zip(self._terms, self._default_sd, strict=False)
@@ -147,15 +132,11 @@ def _sized(choice: Any, size: int) -> Any:
     """A user's distribution, checked, and repeated if it is for one coefficient."""
     pm = compat.pymc()
     if isinstance(choice.owner.op, pm.Flat | pm.HalfFlat) or not choice.dtype.startswith("float"):
-        raise DataError(
-            f"{_USAGE}. It must be proper and continuous; for a flat prior write coef_prior='flat'."
-        )
+        raise DataError(f"{_USAGE}. It must be proper and continuous; for a flat prior write coef_prior='flat'.")
     if choice.name is not None:
         raise DataError(_HIERARCHICAL)
     if choice.ndim == 0:
         return pm.distributions.shape_utils.change_dist_size(choice, (size,))
     if (shape := tuple(int(n) for n in choice.shape.eval())) != (size,):
-        raise DataError(
-            f"coef_prior has the shape {shape}, but the model has {size} coefficients. Give one for each."
-        )
+        raise DataError(f"coef_prior has the shape {shape}, but the model has {size} coefficients. Give one for each.")
     return choice

@@ -53,9 +53,7 @@ class CoxTypeFit(BayesianFit):
 
         def baseline(rows: Rows, times: np.ndarray) -> Draws:
             return self._draws(
-                self._map_paths(
-                    rows, times[-1], lambda p: paths.accumulate(p, times, True), source=each_stratum
-                )
+                self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, True), source=each_stratum)
             )
 
         return self._curve("Cumulative baseline hazard", baseline, self.data.rows(), times)
@@ -71,9 +69,7 @@ class CoxTypeFit(BayesianFit):
 
     def frailties(self) -> Estimate:
         """Each cluster's frailty, over `cluster`."""
-        return labelled(
-            "Frailty", self._draws(self._frailty_variable("frailty")), {"cluster": self.data.clusters}
-        )
+        return labelled("Frailty", self._draws(self._frailty_variable("frailty")), {"cluster": self.data.clusters})
 
     @abstractmethod
     def _baseline(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
@@ -205,16 +201,12 @@ class CoxTypeModel(Model[FitT]):
             draws["kappa"] = rng.random(n)
         if self._variance_mean:
             variance = draws["frailty_variance"] = rng.exponential(self._variance_mean, n)
-            draws["frailty"] = rng.gamma(
-                1 / variance[:, None], variance[:, None], (n, len(self.data.clusters))
-            )
+            draws["frailty"] = rng.gamma(1 / variance[:, None], variance[:, None], (n, len(self.data.clusters)))
         return draws
 
 
 def crude_rate(events: float, exposure: float) -> float:
     """Events for each unit of exposure, with half an event if there are none. It scales the default priors."""
     if not exposure > 0:
-        raise DataError(
-            "Every time is 0, so the data have no scale for the default prior. Give the prior's rate."
-        )
+        raise DataError("Every time is 0, so the data have no scale for the default prior. Give the prior's rate.")
     return max(events, 0.5) / exposure

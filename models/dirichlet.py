@@ -60,13 +60,9 @@ class _Group(NamedTuple):
     def beyond(self) -> np.ndarray:
         """For each cell, the prior mass after it plus the number who are seen to survive it."""
         left, right, shape, prior = self.partition
-        leaving = np.bincount(self.runs[:, 0], self.frequency, len(shape)) + np.where(
-            left == right, shape, 0.0
-        )
+        leaving = np.bincount(self.runs[:, 0], self.frequency, len(shape)) + np.where(left == right, shape, 0.0)
         surviving = leaving.sum() - np.cumsum(leaving)
-        return np.maximum(
-            surviving + prior.concentration * np.exp(-prior.guess.cumulative_hazard(right)), LEAST_SHAPE
-        )
+        return np.maximum(surviving + prior.concentration * np.exp(-prior.guess.cumulative_hazard(right)), LEAST_SHAPE)
 
 
 class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
@@ -124,9 +120,7 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
             merge_times=merge_times,
         )
         seen = Interval.of(self.data.outcome)
-        sample = Sample(
-            seen.left, seen.right, _entry(self.data), np.ones((len(seen.left), 1)), self.data.weights
-        )
+        sample = Sample(seen.left, seen.right, _entry(self.data), np.ones((len(seen.left), 1)), self.data.weights)
         self._processes, self._prior_lines = resolve("prior", prior, self.data, sample)
         self._groups = [_Group.of(self.data, *numbered) for numbered in enumerate(self._processes)]
         for group, (partition, _, _) in enumerate(self._groups):
@@ -173,15 +167,11 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
                 - np.log1p(part / (rest + beyond[cell] + s))
                 for s in (0, 1)
             ]
-            moments.append(
-                [np.exp(logs[0]), np.sqrt(np.exp(logs[0] + logs[1]) * -np.expm1(logs[0] - logs[1]))]
-            )
+            moments.append([np.exp(logs[0]), np.sqrt(np.exp(logs[0] + logs[1]) * -np.expm1(logs[0] - logs[1]))])
         mean, sd = np.concatenate(moments, axis=1)
         table = self.data.groups.iloc[np.repeat(np.arange(len(self._groups)), len(asked))]
         table = table.rename(columns={name: f"{name}_" for name in ("time", "estimate", "sd")})
-        return table.reset_index(drop=True).assign(
-            time=np.tile(asked, len(self._groups)), estimate=mean, sd=sd
-        )
+        return table.reset_index(drop=True).assign(time=np.tile(asked, len(self._groups)), estimate=mean, sd=sd)
 
     def _prior_shape(self) -> np.ndarray:
         parts = [group.partition for group in self._groups]
@@ -199,9 +189,7 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         if method == "exact":
             self._require_conjugate("An exact posterior")
         elif (_entry(self.data) > 0).any():
-            raise DataError(
-                f'method="{method}" cannot allow for delayed entry. Use method="exact", which does.'
-            )
+            raise DataError(f'method="{method}" cannot allow for delayed entry. Use method="exact", which does.')
         return method
 
     def _sampler(self, method: str) -> Sampler:
@@ -249,9 +237,7 @@ class DirichletSurvivalFit(DirichletFit):
         if PATH_KEY not in self.posterior:
             return super()._weights(draws, group, cells)
         partition, first = self._partitions[group]
-        return with_sums(
-            conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first)
-        )
+        return with_sums(conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first))
 
 
 def _entry(data: SurvivalData[Any]) -> np.ndarray:

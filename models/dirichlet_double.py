@@ -14,14 +14,7 @@ from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.dirichlet_process import DirichletProcess, Partition, prior_mass
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.guess import Guess
-from hazardry.core.lattice import (
-    Lattice,
-    choose_lattice,
-    discrete_data,
-    lattice_times,
-    origin_data,
-    require_origins,
-)
+from hazardry.core.lattice import Lattice, choose_lattice, discrete_data, lattice_times, origin_data, require_origins
 from hazardry.core.outcomes import DoubleInterval
 from hazardry.models.dirichlet_fit import DirichletFit, Placed
 from hazardry.models.dirichlet_guess import resolve
@@ -90,9 +83,7 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         plain = np.zeros(len(rows.weights)), np.ones((len(rows.weights), 1))
         # The guess for T is fitted to the widest interval that each row allows.
         shortest = np.where(lattice.has_origin, (seen.end_left - seen.origin_right).clip(0), 0.0)
-        elapsed = Sample(
-            shortest, seen.end_right - seen.origin_left, *plain, rows.weights * lattice.has_origin
-        )
+        elapsed = Sample(shortest, seen.end_right - seen.origin_left, *plain, rows.weights * lattice.has_origin)
         self._processes, lines = resolve("prior", prior, rows, elapsed)
         origins = Sample(seen.origin_left, seen.origin_right, *plain, rows.weights)
         scaled = Guess.exponential(1 / (float(seen.origin.last_seen.max()) or step))
@@ -109,9 +100,7 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         Each is (`left`, `right`], or a point, with the prior mass `shape`. `part` is "origin" or "elapsed".
         """
         groups = np.repeat(np.arange(len(self.data.groups)), 2)
-        parts = np.repeat(
-            ["origin", "elapsed"] * len(self.data.groups), [len(p.shape) for p in self._partitions]
-        )
+        parts = np.repeat(["origin", "elapsed"] * len(self.data.groups), [len(p.shape) for p in self._partitions])
         return self._cell_table(self._partitions, groups).rename(columns={"part": "part_"}).assign(part=parts)
 
     def _problem(self, lattice: Lattice, group: int) -> Problem:
@@ -219,9 +208,7 @@ def _partitions(
     return partitions
 
 
-def _cells(
-    points: np.ndarray, shift: float, step: float, discrete: bool, prior: DirichletProcess
-) -> Partition:
+def _cells(points: np.ndarray, shift: float, step: float, discrete: bool, prior: DirichletProcess) -> Partition:
     """A cell for each lattice point, one for all later times and, if there are any, one for all earlier times."""
     edges = np.concatenate([(np.append(points[0] - 1, points) + shift) * step, [np.inf]])
     edges = np.append(0.0, edges[edges > 0])

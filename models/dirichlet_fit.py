@@ -21,13 +21,7 @@ from hazardry.core.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.samplers import dirichlet_paths
 from hazardry.samplers.dirichlet import LOG_WEIGHT
-from hazardry.samplers.dirichlet_weights import (
-    Imputed,
-    Weights,
-    weights_by_blocks,
-    weights_in_one_pass,
-    with_sums,
-)
+from hazardry.samplers.dirichlet_weights import Imputed, Weights, weights_by_blocks, weights_in_one_pass, with_sums
 from hazardry.samplers.stream import subseed
 
 N_OCCUPIED = "n_occupied"
@@ -87,9 +81,7 @@ class DirichletFit(BayesianFit):
 
         term = " > ".join(self.data.group_name(group) for group in groups)
         numbers = self._draws(self._map_draws(chances, self._path_length()))
-        return labelled(
-            f"Chance of outliving to {end:g}", numbers, {"term": [term]}, {"extrapolated": beyond}
-        )
+        return labelled(f"Chance of outliving to {end:g}", numbers, {"term": [term]}, {"extrapolated": beyond})
 
     @property
     @abstractmethod
@@ -99,18 +91,14 @@ class DirichletFit(BayesianFit):
     def _group(self, label: Any) -> int:
         columns = list(self.data.groups)
         if not columns:
-            raise DataError(
-                "This fit has one group. To compare groups, name them in the formula: ~ treatment."
-            )
+            raise DataError("This fit has one group. To compare groups, name them in the formula: ~ treatment.")
         if not isinstance(label, Mapping):
             if len(columns) == 1 and np.ndim(label) == 0:
                 found = np.flatnonzero(self.data.groups[columns[0]].to_numpy(dtype=object) == label)
                 if found.size:
                     return int(found[0])
             examples = "; ".join(map(self.data.group_name, range(min(len(self.data.groups), 10))))
-            raise DataError(
-                f"{label!r} names no group. Give a label, or a dict of columns, for one of: {examples}."
-            )
+            raise DataError(f"{label!r} names no group. Give a label, or a dict of columns, for one of: {examples}.")
         groups = self.data.rows(label).group
         if len(groups) > 1:
             raise DataError(f"{label!r} names several rows. Give one value for each column.")
@@ -173,9 +161,7 @@ class DirichletFit(BayesianFit):
     def _locate(self, group: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each time, the first cell that is not wholly past by then, and the guess's cumulative hazard."""
         partition = self._partitions[group].partition
-        return np.searchsorted(partition.right, times, side="right"), partition.prior.guess.cumulative_hazard(
-            times
-        )
+        return np.searchsorted(partition.right, times, side="right"), partition.prior.guess.cumulative_hazard(times)
 
     def _split_seed(self, group: int) -> int:
         return subseed(self.path_seed, 2**40 + self._partitions[group].first)
@@ -187,9 +173,7 @@ class DirichletFit(BayesianFit):
         def curve(draws: np.ndarray, group: int) -> np.ndarray:
             cells, hazards = located[group]
             weights = self._weights(draws, group, cells)
-            return dirichlet_paths.survival(
-                self._cells[group], weights, cells, hazards, self._split_seed(group), draws
-            )
+            return dirichlet_paths.survival(self._cells[group], weights, cells, hazards, self._split_seed(group), draws)
 
         def curves(draws: np.ndarray) -> np.ndarray:
             return np.stack([curve(draws, group) for group in groups], axis=1)[:, place]

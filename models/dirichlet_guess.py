@@ -12,11 +12,7 @@ from hazardry.core.guess import Guess
 
 
 def resolve(
-    name: str,
-    prior: Any,
-    data: SurvivalData[Any],
-    sample: Sample,
-    last_resort: Guess | None = None,
+    name: str, prior: Any, data: SurvivalData[Any], sample: Sample, last_resort: Guess | None = None
 ) -> tuple[list[DirichletProcess], dict[str, str]]:
     """Each group's prior with no defaults left, and the lines that describe them.
 

@@ -61,16 +61,11 @@ class DirichletModel(Model[FitT]):
         return Augmentation(self._problems, hybrid=method == "hybrid")
 
     def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
-        if (
-            not isinstance(sampler, Augmentation)
-            or sum(len(p.shape) for p in self._problems) <= MOST_KEPT_CELLS
-        ):
+        if not isinstance(sampler, Augmentation) or sum(len(p.shape) for p in self._problems) <= MOST_KEPT_CELLS:
             return sampler
         # A cell and its count take about 6 bytes, and are held twice while the draws are joined.
         occupied = sum(map(_likely_occupied, self._problems))
-        check_memory(
-            f"{n_draws:,} draws", 1.5 * n_draws * occupied, "Ask for fewer draws, or round the times."
-        )
+        check_memory(f"{n_draws:,} draws", 1.5 * n_draws * occupied, "Ask for fewer draws, or round the times.")
         return replace(sampler, compact=True)
 
     def _assemble(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:

@@ -43,14 +43,10 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
 
         def shares(draws: np.ndarray) -> np.ndarray:
             parts = self._at_own_times(draws, self.data.outcome.exit, cumulative=False)[:, :, dying]
-            return (
-                parts / np.maximum(parts.sum(axis=0), 1e-300) @ self.data.weights[dying]
-            ).T / self.data.n_events
+            return (parts / np.maximum(parts.sum(axis=0), 1e-300) @ self.data.weights[dying]).T / self.data.n_events
 
         return labelled(
-            "Share of events",
-            self._draws(self._map_draws(shares, self.data.x.size)),
-            {"term": self.data.terms},
+            "Share of events", self._draws(self._map_draws(shares, self.data.x.size)), {"term": self.data.terms}
         )
 
     def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
@@ -135,9 +131,7 @@ class GammaChainAalen(Model[GammaAalenFit]):
         if method == "nuts":
             self._space.check_differentiable()
             return None
-        return GammaChainSampler(
-            self._space, *self._tables, self.data.n_events, tempered=method == "tempered"
-        )
+        return GammaChainSampler(self._space, *self._tables, self.data.n_events, tempered=method == "tempered")
 
     def _cautions(self) -> list[Caution]:
         return protective_terms(self.data) + chain_cautions(self.data, self._space)

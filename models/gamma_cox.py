@@ -14,13 +14,7 @@ from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.paths import Paths
 from hazardry.models.cox_type import CoxTypeFit, CoxTypeModel
 from hazardry.models.gamma_fit import GammaChainFit
-from hazardry.models.gamma_likelihood import (
-    add_chains,
-    chain_cautions,
-    chain_space,
-    loadings,
-    row_log_likelihood,
-)
+from hazardry.models.gamma_likelihood import add_chains, chain_cautions, chain_space, loadings, row_log_likelihood
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma_proportional import GammaCoxSampler, Spells
 
@@ -106,9 +100,7 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
         return self._sample_prior(draw, draws, random_seed)
 
     def priors(self) -> dict[str, str]:
-        return {
-            f"Prior of {name}": repr(prior) for name, prior in self.prior.items()
-        } | self._regression_priors()
+        return {f"Prior of {name}": repr(prior) for name, prior in self.prior.items()} | self._regression_priors()
 
     def _find_unbounded(self) -> np.ndarray:
         """For intervals, a bound must fail both with every event at its left end and with each at its right."""

@@ -43,22 +43,15 @@ class GammaChainFit(BayesianFit):
     def n_knots(self) -> Estimate:
         """The number of knots of each component within the follow-up, over `term`."""
         inside = self._step_functions.knots < self._space.follow_up
-        return labelled(
-            "Number of knots", self._draws(inside.sum(axis=-1).astype(float)), {"term": self._space.names}
-        )
+        return labelled("Number of knots", self._draws(inside.sum(axis=-1).astype(float)), {"term": self._space.names})
 
     def knot_density(self, bins: int = 30) -> Estimate:
         """Knots for each unit of time, over `term` and the midpoints of equal bins. Peaks are where hazards change."""
-        edges, knots = (
-            np.linspace(0, self._space.follow_up, whole("bins", bins) + 1),
-            self._step_functions.knots,
-        )
+        edges, knots = (np.linspace(0, self._space.follow_up, whole("bins", bins) + 1), self._step_functions.knots)
         check_memory("The counts of knots", knots[..., 0].size * bins, "Ask for fewer bins.")
         counts = np.diff(np.stack([(knots < edge).sum(axis=-1) for edge in edges], axis=-1), axis=-1)
         axes: dict[str, Any] = {"term": self._space.names, "time": (edges[1:] + edges[:-1]) / 2}
-        return labelled(
-            "Knots per unit of time", self._draws(counts / edges[1]), axes, time_name=self.data.time_name
-        )
+        return labelled("Knots per unit of time", self._draws(counts / edges[1]), axes, time_name=self.data.time_name)
 
     def with_log_likelihood(self, subjects: Any = None) -> Any:
         """The ArviZ object with one log likelihood term for each subject, for `az.loo` and `az.compare`.
@@ -97,9 +90,7 @@ class GammaChainFit(BayesianFit):
 
     @cached_property
     def _step_functions(self) -> Steps:
-        return self._space.steps(
-            {name: self._pooled(name) for name in self._space.dims() if name in self.posterior}
-        )
+        return self._space.steps({name: self._pooled(name) for name in self._space.dims() if name in self.posterior})
 
     def _component(self, j: int, draws: np.ndarray, horizon: float) -> Paths:
         return component_paths(self._space, self._step_functions, j, draws, self.path_seed, horizon)
@@ -115,9 +106,7 @@ class GammaChainFit(BayesianFit):
         parts = []
         for name in ("smoothness", "jump_rate"):
             if name in self.posterior:
-                terms = [
-                    f"{name}[{label}]" for label in self.posterior[self.posterior[name].dims[-1]].to_numpy()
-                ]
+                terms = [f"{name}[{label}]" for label in self.posterior[self.posterior[name].dims[-1]].to_numpy()]
                 parts.append(labelled(name, self._draws(self._pooled(name)), {"term": terms}))
         return parts
 
@@ -166,23 +155,17 @@ class GammaChainFit(BayesianFit):
             )
         n_terms = data.n_subjects if subjects is None else len(pd.unique(np.asarray(subjects)))
         check_memory(
-            "A log likelihood for each subject and draw",
-            n_terms * int(np.prod(self._shape)),
-            "Fit with fewer draws.",
+            "A log likelihood for each subject and draw", n_terms * int(np.prod(self._shape)), "Fit with fewer draws."
         )
         rows = np.repeat(np.arange(len(data.frame)), data.row_weights.astype(np.int64))
         labels, subject = np.unique(
             np.arange(len(rows)) if subjects is None else np.asarray(subjects)[rows], return_inverse=True
         )
-        order, starts = (
-            data.row_of[rows[np.argsort(subject, kind="stable")]],
-            np.cumsum(np.bincount(subject)) - np.bincount(subject),
-        )
+        order = data.row_of[rows[np.argsort(subject, kind="stable")]]
+        starts = np.cumsum(np.bincount(subject)) - np.bincount(subject)
         values = self._map_draws(
             lambda draws: np.add.reduceat(self._row_log_likelihood(draws)[:, order], starts, axis=1),
             len(rows) * len(self.chains),
         )
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], "subject": labels}
-        return xr.Dataset(
-            {"outcome": (("chain", "draw", "subject"), values.reshape(*self._shape, -1))}, coords
-        )
+        return xr.Dataset({"outcome": (("chain", "draw", "subject"), values.reshape(*self._shape, -1))}, coords)

@@ -36,9 +36,7 @@ class GammaChainLikelihood:
         Frequencies, and whether times that differ by rounding error are tied.
     """
 
-    def __init__(
-        self, formula: str, data: Any, *, prior: Any, weights: Any = None, merge_times: bool = True
-    ) -> None:
+    def __init__(self, formula: str, data: Any, *, prior: Any, weights: Any = None, merge_times: bool = True) -> None:
         self._data: Data = prepare(
             formula,
             data,
@@ -69,9 +67,7 @@ class GammaChainLikelihood:
         data, n = self._data, len(self._data.row_of)
         eta = np.zeros(n) if linear_predictor is None else per_row(linear_predictor, n)
         chains = _fixed_chains(self._space, pt.as_tensor_variable(log_levels))
-        return data.row_weights * row_log_likelihood(
-            data.outcome.take(data.row_of), data.x[data.row_of], chains, eta
-        )
+        return data.row_weights * row_log_likelihood(data.outcome.take(data.row_of), data.x[data.row_of], chains, eta)
 
 
 def loadings(data: Data) -> np.ndarray:
@@ -94,14 +90,9 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     """
     names, outcome = component_names(data), data.outcome
     priors = by_name("prior", prior, names, GammaChain)
-    priors = [
-        one if not one.knots else replace(one, knots=np.unique(data.snap(np.array(one.knots))))
-        for one in priors
-    ]
+    priors = [one if not one.knots else replace(one, knots=np.unique(data.snap(np.array(one.knots)))) for one in priors]
     start, stop = (
-        (outcome.start, outcome.exit)
-        if isinstance(outcome, Surv)
-        else (0.0, (outcome.left + outcome.last_seen) / 2)
+        (outcome.start, outcome.exit) if isinstance(outcome, Surv) else (0.0, (outcome.left + outcome.last_seen) / 2)
     )
     spent = data.weights * (stop - start)
     if not spent.sum() > 0:
@@ -111,8 +102,7 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     sharing = len(names) if data.right_side == "intercept" else 1
     typical_time, follow_up = float(data.weights @ stop / data.weights.sum()), float(data.follow_up.max())
     filled = [
-        one.with_defaults(1 / (sharing * u), typical_time, follow_up)
-        for one, u in zip(priors, unit, strict=True)
+        one.with_defaults(1 / (sharing * u), typical_time, follow_up) for one, u in zip(priors, unit, strict=True)
     ]
     return ChainSpace(names, filled, follow_up), unit
 
@@ -122,9 +112,7 @@ def chain_cautions(data: Data, space: ChainSpace) -> list[Caution]:
     seen, cautions = data.outcome.last_seen, _tie_cautions(data, space)
     for prior in dict.fromkeys(prior for prior in space.priors if prior.knots):
         if prior.knots[0] >= seen.max() or prior.knots[-1] < seen.max() / 100:
-            message = (
-                f"The knots of {prior} miss the follow-up, 0 to {seen.max():g}. Are they in its unit of time?"
-            )
+            message = f"The knots of {prior} miss the follow-up, 0 to {seen.max():g}. Are they in its unit of time?"
             cautions.append((PriorWarning, message))
     return cautions
 
@@ -144,9 +132,7 @@ def _tie_cautions(data: Data, space: ChainSpace) -> list[Caution]:
     return [(TiesWarning, message)]
 
 
-def add_chains(
-    pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str = ""
-) -> list[tuple[Any, Any]]:
+def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str = "") -> list[tuple[Any, Any]]:
     """Add the variables of `ChainSpace` and their prior. Returns each component's knots and log levels.
 
     Padding has no density: it is held at its fixed values.
@@ -161,18 +147,13 @@ def add_chains(
         smoothness = pt.set_subtensor(smoothness[np.flatnonzero(space.is_learnt)], learnt)
     if space.has_rate.any():
         learnt = pm.Gamma(
-            "jump_rate",
-            JUMP_RATE_SHAPE,
-            JUMP_RATE_SHAPE / space["jump_rate"][space.has_rate],
-            dims=dims["jump_rate"],
+            "jump_rate", JUMP_RATE_SHAPE, JUMP_RATE_SHAPE / space["jump_rate"][space.has_rate], dims=dims["jump_rate"]
         )
         jump_rate = pt.set_subtensor(jump_rate[np.flatnonzero(space.has_rate)], learnt)
 
     start = np.log(space["first_shape"] / space["first_rate"])
     if space.is_random.any():
-        count = pm.DiscreteUniform(
-            "n_knots", 0, space.capacity, dims=dims["n_knots"], initval=space.fixed_count
-        )
+        count = pm.DiscreteUniform("n_knots", 0, space.capacity, dims=dims["n_knots"], initval=space.fixed_count)
         knots = pm.Flat("knots", dims=dims["knots"], initval=space.fixed_knots)
         levels = pm.Flat(name, dims=dims["log_levels"], initval=np.tile(start[:, None], space.capacity + 1))
         chains = [(knots[j, : count[j]], levels[j, : count[j] + 1]) for j in range(len(start))]
@@ -191,26 +172,21 @@ def add_chains(
         if space.is_random[j]:
             edges = pt.concatenate([[0.0], own_knots, [space.window]])
             points = (
-                pt.sum(pt.log(jump_rate[j]) - prior["jump_decay"] * own_knots)
-                - jump_rate[j] * space.knots_per_rate[j]
+                pt.sum(pt.log(jump_rate[j]) - prior["jump_decay"] * own_knots) - jump_rate[j] * space.knots_per_rate[j]
             )
             total += pt.switch(pt.all(edges[1:] > edges[:-1]), points, -np.inf)
     pm.Potential(prefix + "chain_prior", total)
     return chains
 
 
-def row_log_likelihood(
-    outcome: Surv | Interval, x: np.ndarray, chains: list[tuple[Any, Any]], eta: Any
-) -> Any:
+def row_log_likelihood(outcome: Surv | Interval, x: np.ndarray, chains: list[tuple[Any, Any]], eta: Any) -> Any:
     """Each row's log likelihood under the hazard exp(η) Σ_j x_j α_j(t), with no rows-by-pieces array."""
     import pytensor.tensor as pt
 
     if isinstance(outcome, Surv):
-        times, exact, between = (
-            (outcome.start, outcome.exit, outcome.exit),
-            outcome.event,
-            np.zeros(len(x), dtype=bool),
-        )
+        times = (outcome.start, outcome.exit, outcome.exit)
+        exact = outcome.event
+        between = np.zeros(len(x), dtype=bool)
     else:
         times = (np.zeros(len(x)), outcome.left, outcome.last_seen)
         exact, between = outcome.left == outcome.right, outcome.left < outcome.last_seen
@@ -223,13 +199,9 @@ def row_log_likelihood(
             cumulative[i] += load * (before[piece] + rates[piece] * (time - edges[piece]))
         hazard += load * rates[piece]
     risk = pt.exp(eta)
-    value = pt.switch(exact, eta + pt.log(pt.switch(exact, hazard, 1.0)), 0.0) - risk * (
-        cumulative[1] - cumulative[0]
-    )
+    value = pt.switch(exact, eta + pt.log(pt.switch(exact, hazard, 1.0)), 0.0) - risk * (cumulative[1] - cumulative[0])
     if between.any():
-        value += pt.switch(
-            between, pt.log1mexp(pt.switch(between, risk * (cumulative[1] - cumulative[2]), -1.0)), 0.0
-        )
+        value += pt.switch(between, pt.log1mexp(pt.switch(between, risk * (cumulative[1] - cumulative[2]), -1.0)), 0.0)
     return value
 
 

@@ -13,14 +13,7 @@ import xarray as xr
 
 from hazardry.core import compat
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import (
-    Caution,
-    DataError,
-    ExtrapolationWarning,
-    listing,
-    one_of,
-    whole,
-)
+from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, listing, one_of, whole
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
@@ -82,9 +75,7 @@ class Model(ABC, Generic[FitT]):
         """
         draws, chains, seed = whole("draws", draws), whole("chains", chains), _seed(random_seed)
         cores = min(chains, available_cores() if cores is None else whole("cores", cores))
-        check_memory(
-            f"{chains} chains of {draws:,} draws", chains * draws * 10, "Ask for fewer draws or chains."
-        )
+        check_memory(f"{chains} chains of {draws:,} draws", chains * draws * 10, "Ask for fewer draws or chains.")
         _check_sample_options(sample_options)
         method = self._method(method)
         sampler = self._sampler(method)
@@ -190,9 +181,7 @@ class Model(ABC, Generic[FitT]):
             settings,
         )
 
-    def _sample_prior(
-        self, draw: Callable[[np.random.Generator, int], Point], draws: int, random_seed: Any
-    ) -> FitT:
+    def _sample_prior(self, draw: Callable[[np.random.Generator, int], Point], draws: int, random_seed: Any) -> FitT:
         """A fit of one chain, whose variables `draw` takes from the prior."""
         seed = _seed(random_seed)
         arrays = draw(np.random.default_rng(seed), whole("draws", draws))

@@ -33,9 +33,7 @@ def replicated_curves(fit: "GammaChainFit", times: Any, replications: int, seed:
         outcome = Surv(np.minimum(lifetime, censoring), entry, lifetime <= censoring)
         curves.append(_product_limit(outcome, np.ones(len(rows)), grid))
     marks = {"extrapolated": beyond[0]}
-    return labelled(
-        "Survival", Draws(np.array(curves)[None]), {"time": asked}, marks, time_name=data.time_name
-    )
+    return labelled("Survival", Draws(np.array(curves)[None]), {"time": asked}, marks, time_name=data.time_name)
 
 
 def plot_observed(data: SurvivalData[Any], ax: "Axes") -> "Axes":
@@ -48,14 +46,10 @@ def plot_observed(data: SurvivalData[Any], ax: "Axes") -> "Axes":
     if isinstance(outcome, Surv):
         columns = {"entry": outcome.entry, "exit": outcome.exit, "event": outcome.event}
         formula = f"Surv({'entry, ' * bool(outcome.entry.min() >= 0)}exit, event) ~ 1"
-        kaplan_meier(formula, columns, weights=data.weights).survival().plot(
-            ax, label="Kaplan-Meier", **style
-        )
+        kaplan_meier(formula, columns, weights=data.weights).survival().plot(ax, label="Kaplan-Meier", **style)
     else:
         formula = f'Interval(left, right, closed="{outcome.closed}") ~ 1'
-        turnbull(formula, outcome.arrays(), weights=data.weights).survival().plot(
-            ax, label="Turnbull", **style
-        )
+        turnbull(formula, outcome.arrays(), weights=data.weights).survival().plot(ax, label="Turnbull", **style)
     ax.set_xlabel(literal(data.time_name))
     return ax
 
@@ -81,9 +75,7 @@ def _censoring_times(data: SurvivalData[Surv], rows: np.ndarray, rng: np.random.
     outcome = data.outcome
     times = np.unique(outcome.exit)
     with np.errstate(divide="ignore"):
-        hazard = -np.log(
-            _product_limit(Surv(outcome.exit, outcome.entry, ~outcome.event), data.weights, times)
-        )
+        hazard = -np.log(_product_limit(Surv(outcome.exit, outcome.entry, ~outcome.event), data.weights, times))
     steps = np.diff(np.minimum(hazard, 1e3), prepend=0.0)  # the curve may reach 0 before late rows enter
     hazard = np.append(0.0, np.cumsum(steps))
     own = np.searchsorted(times, outcome.exit[rows])

@@ -109,9 +109,7 @@ def exact_jumps(law: JumpLaw, seed: int, draws: np.ndarray, n_times: int) -> tup
             start = first[k] + (length[k] * _pick(stream, law.order_chance, k) if n_orders[k] > 1 else 0)
             for u in range(start, start + length[k]):
                 j = _pick(stream, chance, u)
-                size[i, n] = (
-                    single_jump(stream, b[u, j], x[j, low[u]]) if n_dying[u] == 1 else _tie(stream, law, u, j)
-                )
+                size[i, n] = single_jump(stream, b[u, j], x[j, low[u]]) if n_dying[u] == 1 else _tie(stream, law, u, j)
                 cause[i, n], n = j, n + 1
     return cause, size
 
@@ -177,10 +175,7 @@ class AalenJumps(Sampler):
         self.candidates = np.ascontiguousarray(np.argwhere(law.cause_chance > 0))
         self.choices = {
             name: chances
-            for name, chances in (
-                ("order", law.order_chance[law.occasions.n_orders > 1]),
-                ("cause", law.cause_chance),
-            )
+            for name, chances in (("order", law.order_chance[law.occasions.n_orders > 1]), ("cause", law.cause_chance))
             if len(chances) and chances.shape[1] > 1
         }
 

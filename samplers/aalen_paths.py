@@ -37,10 +37,7 @@ def term_paths(
     term: Term, cause: np.ndarray, size: np.ndarray, seed: int, draws: np.ndarray, n_stretches: int
 ) -> Paths:
     """A path for each row of `cause` and `size`, with the Beta process (3.14) of the thesis between events."""
-    entries, bounds = (
-        np.empty((3, len(draws) * (cause.shape[1] + 100))),
-        np.zeros(len(draws) + 1, dtype=np.int64),
-    )
+    entries, bounds = (np.empty((3, len(draws) * (cause.shape[1] + 100))), np.zeros(len(draws) + 1, dtype=np.int64))
     fixed = np.zeros(len(term.at_risk))
     for i, draw in enumerate(draws):
         _own_jumps(term, cause[i], size[i], fixed)
@@ -53,13 +50,7 @@ def term_paths(
 
 @kernel
 def epsilon_paths(
-    term: Term,
-    cause: np.ndarray,
-    size: np.ndarray,
-    seed: int,
-    draws: np.ndarray,
-    n_stretches: int,
-    epsilon: float,
+    term: Term, cause: np.ndarray, size: np.ndarray, seed: int, draws: np.ndarray, n_stretches: int, epsilon: float
 ) -> Paths:
     """As `term_paths`, with the thesis's compound Poisson process between events (step 4 of its algorithm).
 
@@ -76,9 +67,7 @@ def epsilon_paths(
             length, constant = line.guessed[k] - hazard, c == line.c_end[k]
             mass = 0.0 if not length > 0 else c * length if constant else c - line.c_end[k]
             while clock < mass:  # where c = k e^(-A0), the mass c dA0 is the fall in c
-                c_now, share = (
-                    (c, clock / mass) if constant else (c - clock, -math.log1p(-clock / c) / length)
-                )
+                c_now, share = (c, clock / mass) if constant else (c - clock, -math.log1p(-clock / c) / length)
                 odds = log_gamma(stream, epsilon) - log_gamma(stream, c_now + term.at_risk[k])
                 when = min(time + (line.time[k] - time) * share, line.time[k])
                 entries.append((when, 0.0, max(odds, 0.0) + math.log1p(math.exp(-abs(odds)))))

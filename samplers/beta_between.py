@@ -81,17 +81,12 @@ def _write_path(
     """As `append_path`, but returns only the count, which is -1 if there was no room."""
     walk = Walk(exponential(stream), 0.0, used)
     for k in range(n_stretches):
-        walk = cross_stretch(
-            stream, line, k, at_risk[k] if k < len(at_risk) else 0.0, survivors, entries, walk
-        )
+        walk = cross_stretch(stream, line, k, at_risk[k] if k < len(at_risk) else 0.0, survivors, entries, walk)
         used = walk.used
         if used >= entries.shape[1]:
             return -1
         if line.is_stop[k]:
-            entries[0, used], entries[1, used] = (
-                line.time[k],
-                np.inf if math.isnan(line.guessed[k]) else walk.drift,
-            )
+            entries[0, used], entries[1, used] = (line.time[k], np.inf if math.isnan(line.guessed[k]) else walk.drift)
             entries[2, used], walk = fixed[k] if k < len(fixed) else 0.0, Walk(walk.clock, 0.0, used + 1)
     return walk.used
 
@@ -156,11 +151,7 @@ def cross_stretch(
             if kept:
                 if used < entries.shape[1]:
                     when = time + (line.time[k] - time) * (piece + done) / n_pieces
-                    entries[0, used], entries[1, used], entries[2, used] = (
-                        min(when, line.time[k]),
-                        drift,
-                        v * scale,
-                    )
+                    entries[0, used], entries[1, used], entries[2, used] = (min(when, line.time[k]), drift, v * scale)
                 drift, used = 0.0, used + 1
         clock, drift, c = clock - expected * (1 - done), drift + gain * (1 - done), c_low
     return Walk(clock, drift, used)

@@ -58,10 +58,7 @@ class BetaFrailtyGibbs(Sampler):
             fixed[low:high] = np.bincount(slot, path.jump * at_event, len(times))
         # A jump that nobody survives is of the order 1/c, which may be vast, so it stays out of the running sums.
         outlived = fixed * (risk.n_at_risk > risk.n_events)
-        survived = (
-            risk.sum_while_at_risk(between * (risk.n_at_risk > 0) + outlived)
-            - risk.event * outlived[risk.last]
-        )
+        survived = risk.sum_while_at_risk(between * (risk.n_at_risk > 0) + outlived) - risk.event * outlived[risk.last]
         lethal = (r * fixed[risk.last])[self.dying]
         partly = -np.log1p(rng.random(len(lethal)) * np.expm1(-lethal)) / r[self.dying]
         return risk.weights * np.maximum(survived, 0.0) + np.bincount(self.dying, partly, len(r))

@@ -59,13 +59,7 @@ class PoissonWeightedGibbs(Sampler):
         n_strata: int,
     ) -> None:
         """`x` is centred, and `guessed` is the rise of A0 over each slot."""
-        self.target, self.log_prior, self.x, self.layout, self.logistic = (
-            target,
-            log_prior,
-            x,
-            layout,
-            logistic,
-        )
+        self.target, self.log_prior, self.x, self.layout, self.logistic = (target, log_prior, x, layout, logistic)
         self.edges, self.n_weights = np.append(0.0, np.cumsum(guessed)), N_WEIGHTS * n_strata
         self.centre, self.root = laplace(target)
 
@@ -120,13 +114,10 @@ def _sweep(
     ratio = 0.0
     for row in layout.dying:
         v = fixed[layout.last[row]]
-        ratio += layout.weights[row] * math.log(
-            _dies(proposed[row], v, logistic) / _dies(r[row], v, logistic)
-        )
+        ratio += layout.weights[row] * math.log(_dies(proposed[row], v, logistic) / _dies(r[row], v, logistic))
     for slot, v, count in zip(small.slot, small.v, small.weight):  # noqa: B905
         ratio += count * (
-            _log_all_survive(layout, slot, proposed, v, logistic)
-            - _log_all_survive(layout, slot, r, v, logistic)
+            _log_all_survive(layout, slot, proposed, v, logistic) - _log_all_survive(layout, slot, r, v, logistic)
         )
     return ratio, end
 

@@ -76,12 +76,7 @@ def _digamma_integrals(layout: Layout) -> np.ndarray:
 
 @kernel
 def _log_likelihood(
-    layout: Layout,
-    without_risk: np.ndarray,
-    r: np.ndarray,
-    at_risk: np.ndarray,
-    surviving: np.ndarray,
-    ties: Ties,
+    layout: Layout, without_risk: np.ndarray, r: np.ndarray, at_risk: np.ndarray, surviving: np.ndarray, ties: Ties
 ) -> float:
     """The log likelihood of one draw, but for the log c of the events."""
     dying, dying_from, total, product = layout.dying, layout.dying_from, 0.0, 1.0
@@ -119,9 +114,7 @@ def _log_likelihoods(layout: Layout, without_risk: np.ndarray, risks: Risks, tie
             for slot in ties:
                 r, weights = tied_risks(layout, risks, block, slot)
                 for k in range(len(r)):
-                    values[block, k] += log_tie_integral(
-                        layout.c_end[slot] + surviving[slot, k], r[k], weights
-                    )
+                    values[block, k] += log_tie_integral(layout.c_end[slot] + surviving[slot, k], r[k], weights)
     return values
 
 
@@ -148,9 +141,7 @@ def _digamma_integral(layout: Layout, slot: int, at_risk: Lanes) -> Lanes:
 
 
 @kernel
-def _gradient(
-    layout: Layout, r: np.ndarray, at_risk: np.ndarray, surviving: np.ndarray, ties: Ties
-) -> np.ndarray:
+def _gradient(layout: Layout, r: np.ndarray, at_risk: np.ndarray, surviving: np.ndarray, ties: Ties) -> np.ndarray:
     """The gradient with respect to r."""
     n_slots = len(at_risk)
     while_at_risk, on_surviving, own = np.zeros(n_slots), np.zeros(n_slots), np.zeros(len(r))

@@ -170,9 +170,7 @@ def logistic_jump(stream: np.ndarray, c: float, d: float, survivors: Survivors, 
         for _ in range(2 * _QUICK_TRIES):
             steep = uniform(stream) * (c + plateau * (c + decay)) < c
             v = exponential(stream) / (c + decay if steep else c)
-            if product_exceeds(
-                survivors, slot, v, math.log(uniform(stream) * (math.exp(-decay * v) + plateau))
-            ):
+            if product_exceeds(survivors, slot, v, math.log(uniform(stream) * (math.exp(-decay * v) + plateau))):
                 return v
     return _adaptive_jump(stream, c, np.ones(1), np.full(1, d), survivors, slot, d / (c + total + d / 2))
 
@@ -203,13 +201,7 @@ def _convex_part(v: float, r: float, survivors: Survivors, slot: int, exact: boo
 
 @kernel
 def _adaptive_jump(
-    stream: np.ndarray,
-    b: float,
-    r: np.ndarray,
-    weights: np.ndarray,
-    survivors: Survivors,
-    slot: int,
-    guess: float,
+    stream: np.ndarray, b: float, r: np.ndarray, weights: np.ndarray, survivors: Survivors, slot: int, guess: float
 ) -> float:
     """Concave-convex adaptive rejection (Görür and Teh 2011), for either link.
 
@@ -224,13 +216,7 @@ def _adaptive_jump(
     exact, n = False, 0
 
     def bound(j: int) -> None:
-        touch = (
-            low[j]
-            if high[j] == np.inf
-            else math.sqrt(low[j]) * math.sqrt(high[j])
-            if low[j] > 0
-            else high[j] / 1.2
-        )
+        touch = low[j] if high[j] == np.inf else math.sqrt(low[j]) * math.sqrt(high[j]) if low[j] > 0 else high[j] / 1.2
         touch = min(touch, low[j] + (10 + 2 * n_dying) / b)  # any farther, and the tangent would cancel
         value, tangent = _concave_part(touch, b, r, weights)
         width = high[j] - low[j]
@@ -270,9 +256,7 @@ def _adaptive_jump(
             else:
                 inward = -math.log1p(u * math.expm1(-abs(slope[j]) * width)) / abs(slope[j])
                 v = low[j] + inward if slope[j] < 0 else high[j] - inward
-            level = (
-                start[j] + slope[j] * (v - low[j]) - exponential(stream) - _concave_part(v, b, r, weights)[0]
-            )
+            level = start[j] + slope[j] * (v - low[j]) - exponential(stream) - _concave_part(v, b, r, weights)[0]
             level -= math.log(-math.expm1(-r[0] * v) / v)
             if product_exceeds(survivors, slot, v, level) if len(survivors.powers) else level < 0:
                 return v
@@ -282,11 +266,7 @@ def _adaptive_jump(
             far = max(2 * low[j], low[j] * (low[j] / guess) ** 0.5)
             split(
                 j,
-                far
-                if high[j] == np.inf
-                else math.sqrt(low[j]) * math.sqrt(high[j])
-                if low[j] > 0
-                else high[j] / 3,
+                far if high[j] == np.inf else math.sqrt(low[j]) * math.sqrt(high[j]) if low[j] > 0 else high[j] / 3,
                 n,
             )
             n += 1

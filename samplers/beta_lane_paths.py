@@ -123,9 +123,7 @@ def _tied_jumps(job: Job, block: int, ties: np.ndarray, at_risk: np.ndarray, fix
 
 
 @kernel
-def _walk(
-    job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray, entries: np.ndarray, used: np.ndarray
-) -> bool:
+def _walk(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray, entries: np.ndarray, used: np.ndarray) -> bool:
     """Write each lane's time, drift, jump and level to `entries`, and their count to `used`, if there is room."""
     n, line, states = n_lanes(job.risks, block), job.line, _streams(job, block, 2)
     now = np.zeros((3, WIDTH))

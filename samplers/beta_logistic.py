@@ -80,9 +80,7 @@ def _rule(layout: Layout, d: float) -> Rule:
     if d == 1:
         varies = bool((layout.c_start != layout.c_end).any())
         c, fall = (a[: None if varies else 1, None] for a in (layout.c_end, layout.c_start - layout.c_end))
-        check_memory(
-            "The quadrature weights", 2 * c.size * len(v), "Use concentration= in place of prior_size=."
-        )
+        check_memory("The quadrature weights", 2 * c.size * len(v), "Use concentration= in place of prior_size=.")
         decay = np.exp(-c * v) * width
         between, single = decay * special.exprel(-fall * v) / s, decay * c
     return Rule(v, s, np.exp(-v), between, single, np.log(s), np.log(width))
@@ -173,13 +171,7 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
 
 @kernel
 def _log_tie(
-    rule: Rule,
-    running: np.ndarray,
-    log_scale: np.ndarray,
-    d: float,
-    c: float,
-    terms: np.ndarray,
-    pull: np.ndarray,
+    rule: Rule, running: np.ndarray, log_scale: np.ndarray, d: float, c: float, terms: np.ndarray, pull: np.ndarray
 ) -> float:
     """log c ∫ s^(d - 1) e^(-cv) Π dv. Each node's share of the integral is added to `pull`."""
     bits, peak, total = running.view(np.int64), -np.inf, 0.0

@@ -62,16 +62,11 @@ class Stratum(NamedTuple):
     def levels(self, risks: Risks, seed: int, draws: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Those paths at some sorted times, of shape (draws, times). Only the entries around the times are kept."""
         stops = np.flatnonzero(self.line.is_stop[: stretches_until(self.line, times[-1])])
-        after, written = (
-            np.searchsorted(self.line.time[stops], times, "right"),
-            np.zeros(stops[-1] + 1, dtype=bool),
-        )
+        after, written = (np.searchsorted(self.line.time[stops], times, "right"), np.zeros(stops[-1] + 1, dtype=bool))
         written[stops[np.clip([after - 1, after], 0, len(stops) - 1)]] = True
         return beta_lane_paths.levels_at(*self._in_lanes(risks, seed, draws, written), times)
 
-    def _in_lanes(
-        self, risks: Risks, seed: int, draws: np.ndarray, written: np.ndarray
-    ) -> tuple[Paths, np.ndarray]:
+    def _in_lanes(self, risks: Risks, seed: int, draws: np.ndarray, written: np.ndarray) -> tuple[Paths, np.ndarray]:
         job = beta_lane_paths.Job(self.layout, self.line, risks, seed, draws, self.number, written)
         paths, levels = beta_lane_paths.draw_paths(job, tied_slots(self.layout, len(written)))
         return on_guessed_clock(paths, self.line, self.prior), levels
@@ -94,9 +89,7 @@ def _draw_paths(
     for i, draw in enumerate(draws):
         risks = r[i]
         at_risk, surviving = risk_totals(layout, risks)
-        survivors = (
-            beta_jumps.logistic_survivors(layout, risks, powers) if logistic else beta_jumps.no_survivors()
-        )
+        survivors = beta_jumps.logistic_survivors(layout, risks, powers) if logistic else beta_jumps.no_survivors()
         _single_jumps(new_stream(seed, draw, 3 * part), layout, risks, surviving, logistic, fixed, level)
         stream = new_stream(seed, draw, 3 * part + 1)
         for found in np.flatnonzero(level > -np.inf):
@@ -104,15 +97,11 @@ def _draw_paths(
             c, d = layout.c_end[slot], layout.n_events[slot]
             if not logistic:
                 rows = layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]
-                fixed[slot] = beta_jumps.tied_jump(
-                    stream, c + surviving[slot], risks[rows], layout.weights[rows]
-                )
+                fixed[slot] = beta_jumps.tied_jump(stream, c + surviving[slot], risks[rows], layout.weights[rows])
             elif not beta_jumps.product_exceeds(survivors, slot, fixed[slot], level[slot]):
                 fixed[slot] = beta_jumps.logistic_jump(stream, c, d, survivors, slot)
         stream = new_stream(seed, draw, 3 * part + 2)
-        entries, bounds[i + 1] = append_path(
-            stream, line, at_risk, fixed, survivors, n_stretches, entries, bounds[i]
-        )
+        entries, bounds[i + 1] = append_path(stream, line, at_risk, fixed, survivors, n_stretches, entries, bounds[i])
     return as_paths(entries, bounds)
 
 

@@ -81,9 +81,7 @@ def tie_quadrature(b: float, r: np.ndarray, weights: np.ndarray, means: np.ndarr
         if not ahead > peak:
             stride = -stride
             ahead = log_integrand(centre + stride)
-        centre, peak, stride = (
-            (centre + stride, ahead, 2 * stride) if ahead > peak else (centre, peak, stride / 2)
-        )
+        centre, peak, stride = (centre + stride, ahead, 2 * stride) if ahead > peak else (centre, peak, stride / 2)
     area = 0.0
     for direction in (1, -1):
         u = centre if direction == 1 else centre - spacing

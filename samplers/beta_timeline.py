@@ -38,9 +38,7 @@ def timeline(risk: RiskSets, prior: BetaProcess, time_scale: float) -> Timeline:
     guessed = prior.mean.cumulative_hazard(time)
     if (within := guessed <= _FARTHEST_HAZARD).sum() < len(time):
         edge = prior.mean.time_at(np.array([_FARTHEST_HAZARD]))
-        time = np.concatenate(
-            [time[within], np.clip(edge, time[within].max(initial=0.0), time[-1]), time[-1:]]
-        )
+        time = np.concatenate([time[within], np.clip(edge, time[within].max(initial=0.0), time[-1]), time[-1:]])
         guessed = np.concatenate([guessed[within], [_FARTHEST_HAZARD, np.nan]])
     is_stop = np.ones(len(time), dtype=bool)
     is_stop[: max(len(risk.time) - 1, 0)] = (risk.n_events > 0)[:-1]
@@ -80,7 +78,5 @@ def on_guessed_clock(paths: Paths, line: Timeline, prior: BetaProcess) -> Paths:
     start, stop = np.append(0.0, line.time)[stretch], line.time[stretch]
     low, high = np.append(0.0, line.guessed)[stretch], line.guessed[stretch]
     share = (paths.time[inside] - start) / (stop - start)
-    paths.time[inside] = np.clip(
-        prior.mean.time_at(low + share * (high - low)), np.nextafter(start, stop), stop
-    )
+    paths.time[inside] = np.clip(prior.mean.time_at(low + share * (high - low)), np.nextafter(start, stop), stop)
     return paths

@@ -80,12 +80,7 @@ def in_threads(
 
 
 def run_chains(
-    sampler: Sampler,
-    rngs: list[np.random.Generator],
-    draws: int,
-    tune: int,
-    cores: int,
-    progressbar: bool,
+    sampler: Sampler, rngs: list[np.random.Generator], draws: int, tune: int, cores: int, progressbar: bool
 ) -> Point:
     """Run one chain for each generator. Returns arrays of shape (chains, draws, ...), whatever `cores` is."""
     starts = [sampler.initial_point(rng) for rng in rngs]
@@ -120,9 +115,7 @@ def progress(description: str, total: int, shown: bool) -> Iterator[Callable[[in
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
-    has_widgets = (
-        "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
-    )  # rich needs them in a notebook
+    has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None  # rich needs them in a notebook
     console = Console() if has_widgets else Console(stderr=True, force_jupyter=False)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     with Progress(*columns, console=console, redirect_stdout=False, redirect_stderr=False) as bar:

@@ -146,9 +146,7 @@ class Augmentation(Sampler):
         parts = []
         for problem in self.problems:
             tilt = rng.normal(0, 3) * np.linspace(-0.5, 0.5, len(problem.shape))
-            parts.append(
-                np.log(problem.shape / problem.shape.sum()).clip(-20) + tilt + rng.normal(size=len(tilt))
-            )
+            parts.append(np.log(problem.shape / problem.shape.sum()).clip(-20) + tilt + rng.normal(size=len(tilt)))
         return np.concatenate(parts)
 
 
@@ -188,10 +186,7 @@ def _distributions(problem: Problem) -> list[tuple[slice, float]]:
 def _occupied(counts: np.ndarray) -> np.ndarray:
     """For each draw, a pair of arrays: the cells that hold rows, and how many, in the smallest types that serve."""
     places, n_cells = np.flatnonzero(counts > 0), counts.shape[1]
-    bounds, held = (
-        np.searchsorted(places, n_cells * np.arange(len(counts) + 1)).tolist(),
-        counts.ravel()[places],
-    )
+    bounds, held = (np.searchsorted(places, n_cells * np.arange(len(counts) + 1)).tolist(), counts.ravel()[places])
     cells = (places % n_cells).astype(np.min_scalar_type(n_cells))
     held = held.astype(np.min_scalar_type(held.max(initial=0)))
     return np.fromiter(((cells[a:b], held[a:b]) for a, b in pairwise(bounds)), dtype=object)

@@ -46,12 +46,7 @@ def _dirichlet(stream: np.ndarray, values: np.ndarray, log_total: float) -> None
 
 @kernel
 def _atoms(
-    stream: np.ndarray,
-    shape: float,
-    log_weight: float,
-    log_after: float,
-    sizes: np.ndarray,
-    places: np.ndarray,
+    stream: np.ndarray, shape: float, log_weight: float, log_after: float, sizes: np.ndarray, places: np.ndarray
 ) -> int:
     """Split a piece's weight by stick breaking (Sethuraman 1994), and return the number of atoms.
 
@@ -90,14 +85,7 @@ def _jump(log_weight: float, log_after: float) -> float:
 
 @kernel
 def _split(
-    cells: Cells,
-    j: int,
-    log_weight: float,
-    log_after: float,
-    reach: float,
-    seed: int,
-    work: np.ndarray,
-    atoms: Atoms,
+    cells: Cells, j: int, log_weight: float, log_after: float, reach: float, seed: int, work: np.ndarray, atoms: Atoms
 ) -> None:
     """Append the atoms of cell j to `atoms`, in order, at least up to the cumulative hazard `reach`.
 

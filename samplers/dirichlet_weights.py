@@ -47,9 +47,7 @@ def _log_weight(stream: np.ndarray, shape: float, beside_large: bool) -> float:
 
 
 @kernel
-def conjugate_weights(
-    shape: np.ndarray, beyond: np.ndarray, seed: int, draws: np.ndarray, part: int
-) -> np.ndarray:
+def conjugate_weights(shape: np.ndarray, beyond: np.ndarray, seed: int, draws: np.ndarray, part: int) -> np.ndarray:
     """Log weights, of shape (draws, cells), whose hazards are independent Beta(shape, beyond) variables."""
     log_weights = np.empty((len(draws), len(shape)))
     for d, draw in enumerate(draws):
@@ -145,9 +143,7 @@ def _shares(stream: np.ndarray, values: np.ndarray, log_total: float) -> None:
 
 
 @kernel
-def weights_in_one_pass(
-    shape: np.ndarray, imputed: Imputed, seed: int, draws: np.ndarray, part: int
-) -> Weights:
+def weights_in_one_pass(shape: np.ndarray, imputed: Imputed, seed: int, draws: np.ndarray, part: int) -> Weights:
     """The same distribution, cell after cell, as fits saved in format 1 draw it."""
     log_weights = np.empty((len(draws), len(shape)))
     for d, draw in enumerate(draws):

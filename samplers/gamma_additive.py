@@ -18,9 +18,7 @@ def additive_tables(risk: RiskSets, x: np.ndarray, window: float) -> tuple[Table
     """The kernels' tables for one stratum of rows, and each term's exposure for each event."""
     n_terms, deaths = x.shape[1], risk.weights * risk.event
     check_memory("The terms' exposures", 5 * n_terms * len(risk.time), "Use fewer terms, or round the times.")
-    exposure = np.cumsum(
-        np.maximum(risk.sum_at_risk(x), 0.0) * (risk.time - risk.previous)[:, None], axis=0
-    ).T
+    exposure = np.cumsum(np.maximum(risk.sum_at_risk(x), 0.0) * (risk.time - risk.previous)[:, None], axis=0).T
     unit = np.where(exposure[:, -1] > 0, exposure[:, -1], window) / max(deaths.sum(), 1.0)
     dying = np.flatnonzero(risk.event)
     if deaths.sum() <= 10 * len(dying):  # repeats are far cheaper than weights
@@ -30,16 +28,9 @@ def additive_tables(risk: RiskSets, x: np.ndarray, window: float) -> tuple[Table
     load = x[dying].T / unit[:, None]
     load = np.ascontiguousarray(load / load.sum(axis=0))
     can_cause = load > 0
-    seen = np.array(
-        [np.cumsum(np.bincount(risk.last[dying], row, len(risk.time))) for row in can_cause], dtype=float
-    )
+    seen = np.array([np.cumsum(np.bincount(risk.last[dying], row, len(risk.time))) for row in can_cause], dtype=float)
     if n_terms == 1:
-        seen, load, weight, can_cause = (
-            np.cumsum(risk.n_events)[None],
-            load[:, :0],
-            weight[:0],
-            can_cause[:, :0],
-        )
+        seen, load, weight, can_cause = (np.cumsum(risk.n_events)[None], load[:, :0], weight[:0], can_cause[:, :0])
     origin = np.zeros((n_terms, 1))
     tables = Tables(
         bounds=np.arange(n_terms + 1) * (len(risk.time) + 1),
@@ -76,9 +67,7 @@ class GammaChainSampler(Sampler):
     tune = 200
     batch = 25
 
-    def __init__(
-        self, space: ChainSpace, tables: Tables, unit: np.ndarray, n_events: float, tempered: bool
-    ) -> None:
+    def __init__(self, space: ChainSpace, tables: Tables, unit: np.ndarray, n_events: float, tempered: bool) -> None:
         self.space, self.tables, self.unit, self.priors = space, tables, unit, space.kernel_priors(unit)
         n_temperatures = round(4 + 2 * math.log(2 + n_events)) if tempered else 1
         self.betas = np.geomspace(1.0, 0.5 / (1 + n_events), n_temperatures)
@@ -86,16 +75,11 @@ class GammaChainSampler(Sampler):
         self.batch = 25 if n_events < 5000 else 5
 
     def initial_point(self, rng: np.random.Generator) -> Point:
-        return {
-            name: values[0]
-            for name, values in self.space.variables(self.space.dispersed(rng, self.unit)).items()
-        }
+        return {name: values[0] for name, values in self.space.variables(self.space.dispersed(rng, self.unit)).items()}
 
     def begin(self, point: Point, rng: np.random.Generator) -> _State:
         n = len(self.betas)
-        return _State(
-            self.space.to_chains(point, self.unit, n), self.betas.copy(), np.arange(n), np.zeros(n - 1)
-        )
+        return _State(self.space.to_chains(point, self.unit, n), self.betas.copy(), np.arange(n), np.zeros(n - 1))
 
     def advance(self, state: _State, rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
         trace, stream = self.space.empty_chains(n_draws), new_stream(int(rng.integers(2**62)), 0, 0)

@@ -74,9 +74,7 @@ def sum_of_logs(values: np.ndarray, weight: np.ndarray, low: int, high: int, shi
 
 
 @inline
-def _piece(
-    others: np.ndarray, weight: np.ndarray, low: float, high: float, level: float, exposure: float
-) -> float:
+def _piece(others: np.ndarray, weight: np.ndarray, low: float, high: float, level: float, exposure: float) -> float:
     rate = math.exp(level)
     if len(others) == 0 or high == low:
         return (high - low) * level - rate * exposure
@@ -94,11 +92,7 @@ def _mean_level(share: float, z: float) -> float:
     """log(share + (1 - share) e^z), without overflow."""
     if share == 0.0 or share == 1.0:
         return (1 - share) * z
-    return (
-        z + math.log(1 - share + share * math.exp(-z))
-        if z > 0
-        else math.log(share + (1 - share) * math.exp(z))
-    )
+    return z + math.log(1 - share + share * math.exp(-z)) if z > 0 else math.log(share + (1 - share) * math.exp(z))
 
 
 @kernel
@@ -129,14 +123,7 @@ def spread(tables: Tables, chains: Chains, work: Work, replica: int, j: int) -> 
 
 @kernel
 def update_component(
-    stream: np.ndarray,
-    tables: Tables,
-    priors: Priors,
-    chains: Chains,
-    work: Work,
-    replica: int,
-    j: int,
-    beta: float,
+    stream: np.ndarray, tables: Tables, priors: Priors, chains: Chains, work: Work, replica: int, j: int, beta: float
 ) -> int:
     """A sweep of moves on a located component. Returns how many births were refused for lack of room.
 
@@ -146,26 +133,17 @@ def update_component(
     """
     knot, level, m = chains.knot[replica, j], chains.level[replica, j], chains.n_knots[replica, j]
     exposure, seen, fit, others, weight = work.exposure[j], work.seen[j], work.fit, work.others, work.weight
-    new_knot, new_exposure, new_seen, new_level, new_fit = (
-        work.new[0],
-        work.new[1],
-        work.new[2],
-        work.new[3],
-        work.new[4],
-    )
-    times, exposures, counts, low, high = (
-        tables.time,
-        tables.exposure,
-        tables.seen,
-        tables.bounds[j],
-        tables.bounds[j + 1],
-    )
-    a0, b0, a, decay = (
-        priors.first_shape[j],
-        priors.first_rate[j],
-        chains.smoothness[replica, j],
-        priors.decay[j],
-    )
+    new_knot = work.new[0]
+    new_exposure = work.new[1]
+    new_seen = work.new[2]
+    new_level = work.new[3]
+    new_fit = work.new[4]
+    times = tables.time
+    exposures = tables.exposure
+    counts = tables.seen
+    low = tables.bounds[j]
+    high = tables.bounds[j + 1]
+    a0, b0, a, decay = (priors.first_shape[j], priors.first_rate[j], chains.smoothness[replica, j], priors.decay[j])
     knot_mean, log_a = chains.knot_mean[replica, j], math.log(a)
     constant, widest, early = a * log_a - math.lgamma(a), 3 / min(a, math.sqrt(a), 1.0), math.expm1(-decay)
     n_refused = 0
@@ -205,24 +183,15 @@ def update_component(
         n = stop - first + change
         for i in range(n + 1):
             old = first + i - (change if i > 0 else 0)
-            new_knot[i], new_exposure[i], new_seen[i], new_level[i] = (
-                knot[old],
-                exposure[old],
-                seen[old],
-                level[old],
-            )
+            new_knot[i], new_exposure[i], new_seen[i], new_level[i] = (knot[old], exposure[old], seen[old], level[old])
         if place > 0:
             new_knot[1] = place
             new_exposure[1], new_seen[1] = look_up(times, exposures, counts, low, high, place)
 
         if move < _SCALE:
-            least = 2 / math.sqrt(
-                min(a, a0) + beta * (seen[stop] - seen[first]) + a * ((first > 0) + (stop <= m))
-            )
+            least = 2 / math.sqrt(min(a, a0) + beta * (seen[stop] - seen[first]) + a * ((first > 0) + (stop <= m)))
             most = max(widest if first > 0 or stop <= m else 3 / min(a0, 1.0), least)
-            delta = (
-                (2 * uniform(stream) - 1) * least * math.exp(math.log(most / least) * uniform(stream) ** 2)
-            )
+            delta = (2 * uniform(stream) - 1) * least * math.exp(math.log(most / least) * uniform(stream) ** 2)
         elif move < _REDRAW:  # a fresh increment from its prior, which therefore cancels
             shape, rate, before = (a, a, level[first - 1]) if first > 0 else (a0, b0, 0.0)
             z = log_gamma(stream, shape) - math.log(rate)
@@ -230,27 +199,14 @@ def update_component(
             extra = log_step(level[first] - before, shape, rate) - log_step(z, shape, rate)
         elif change != 0:
             at, by = (new_exposure, new_seen) if change > 0 else (exposure[first:], seen[first:])
-            share = (
-                0.0
-                if style < 0.2
-                else 1.0
-                if style < 0.4 or at[2] <= at[0]
-                else (at[1] - at[0]) / (at[2] - at[0])
-            )
+            share = 0.0 if style < 0.2 else 1.0 if style < 0.4 or at[2] <= at[0] else (at[1] - at[0]) / (at[2] - at[0])
             share = min(max(share, 0.0), 1.0)
-            informed = (
-                beta * min(by[1] - by[0], by[2] - by[1]) / 4
-            )  # the step is narrower where the data are many
+            informed = beta * min(by[1] - by[0], by[2] - by[1]) / 4  # the step is narrower where the data are many
             shape = a + informed if informed > a and uniform(stream) < 0.5 else a
             z = log_gamma(stream, shape) - math.log(shape) if change > 0 else level[first + 1] - level[first]
             extra = math.log(knot_mean / (m + (change > 0)))
             if shape != a:
-                extra += (
-                    constant
-                    - shape * math.log(shape)
-                    + math.lgamma(shape)
-                    + log_step(z, a - shape, a - shape)
-                )
+                extra += constant - shape * math.log(shape) + math.lgamma(shape) + log_step(z, a - shape, a - shape)
             extra *= change
             if style > 0.75:
                 for i in range(1, n):
@@ -266,24 +222,15 @@ def update_component(
         ratio = extra  # with the prior of the steps into and out of the run
         if new_level[0] != level[first]:
             shape, rate, before = (a, a, level[first - 1]) if first > 0 else (a0, b0, 0.0)
-            ratio += log_step(new_level[0] - before, shape, rate) - log_step(
-                level[first] - before, shape, rate
-            )
+            ratio += log_step(new_level[0] - before, shape, rate) - log_step(level[first] - before, shape, rate)
         if stop <= m and new_level[n - 1] != level[stop - 1]:
-            ratio += log_step(level[stop] - new_level[n - 1], a, a) - log_step(
-                level[stop] - level[stop - 1], a, a
-            )
+            ratio += log_step(level[stop] - new_level[n - 1], a, a) - log_step(level[stop] - level[stop - 1], a, a)
         if not ratio > -200 - beta * seen[m + 1] * 10:  # no gain in fit could make up for it
             continue
         gain = 0.0
         for i in range(n):
             new_fit[i] = _piece(
-                others,
-                weight,
-                new_seen[i],
-                new_seen[i + 1],
-                new_level[i],
-                new_exposure[i + 1] - new_exposure[i],
+                others, weight, new_seen[i], new_seen[i + 1], new_level[i], new_exposure[i + 1] - new_exposure[i]
             )
             gain += new_fit[i]
         for k in range(first, stop):
@@ -295,11 +242,7 @@ def update_component(
                 knot[k + change], exposure[k + change], seen[k + change] = knot[k], exposure[k], seen[k]
                 level[k + change], fit[k + change] = level[k], fit[k]
             for i in range(n):
-                knot[first + i], exposure[first + i], seen[first + i] = (
-                    new_knot[i],
-                    new_exposure[i],
-                    new_seen[i],
-                )
+                knot[first + i], exposure[first + i], seen[first + i] = (new_knot[i], new_exposure[i], new_seen[i])
                 level[first + i], fit[first + i] = new_level[i], new_fit[i]
             m += change
     chains.n_knots[replica, j] = m
@@ -317,22 +260,16 @@ def update_hyperparameters(
     """
     m, level, a = chains.n_knots[replica, j], chains.level[replica, j], chains.smoothness[replica, j]
     if priors.knot_mean[j] > 0:
-        chains.knot_mean[replica, j] = gamma(stream, JUMP_RATE_SHAPE + m) / (
-            JUMP_RATE_SHAPE / priors.knot_mean[j] + 1
-        )
+        chains.knot_mean[replica, j] = gamma(stream, JUMP_RATE_SHAPE + m) / (JUMP_RATE_SHAPE / priors.knot_mean[j] + 1)
     new_level, new_fit, exposure, seen = work.new[3], work.new[4], work.exposure[j], work.seen[j]
     for attempt in range(5):
         together, move = attempt >= 3, normal(stream) * (1.0 if attempt >= 3 else 2.4 / math.sqrt(1 + m / 2))
-        proposed, factor, pivot = (
-            a * math.exp(move),
-            math.exp(-move / 2) if together else 1.0,
-            int(uniform(stream) * (m + 1)),
-        )
+        proposed = a * math.exp(move)
+        factor = math.exp(-move / 2) if together else 1.0
+        pivot = int(uniform(stream) * (m + 1))
         offset = math.log(a / priors.smoothness[j])
         ratio = (offset**2 - (offset + move) ** 2) / (2 * SMOOTHNESS_SD**2) + m * math.log(factor)
-        ratio += m * (
-            proposed * math.log(proposed) - math.lgamma(proposed) - a * math.log(a) + math.lgamma(a)
-        )
+        ratio += m * (proposed * math.log(proposed) - math.lgamma(proposed) - a * math.log(a) + math.lgamma(a))
         for k in range(m + 1):
             new_level[k] = level[pivot] + factor * (level[k] - level[pivot])
             if k > 0:
@@ -341,12 +278,7 @@ def update_hyperparameters(
                 )
             if together:
                 new_fit[k] = _piece(
-                    work.others,
-                    work.weight,
-                    seen[k],
-                    seen[k + 1],
-                    new_level[k],
-                    exposure[k + 1] - exposure[k],
+                    work.others, work.weight, seen[k], seen[k + 1], new_level[k], exposure[k + 1] - exposure[k]
                 )
                 ratio += beta * (new_fit[k] - work.fit[k]) if beta > 0 else 0.0
         a0, b0 = priors.first_shape[j], priors.first_rate[j]

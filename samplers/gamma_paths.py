@@ -13,9 +13,7 @@ from hazardry.samplers.gamma_space import ChainSpace, Steps
 from hazardry.samplers.stream import exponential, log_gamma, new_stream
 
 
-def component_paths(
-    space: ChainSpace, steps: Steps, j: int, draws: np.ndarray, seed: int, horizon: float
-) -> Paths:
+def component_paths(space: ChainSpace, steps: Steps, j: int, draws: np.ndarray, seed: int, horizon: float) -> Paths:
     """The paths of component j for some draws. They end at the window times a power of 2."""
     end = space.window * 2.0 ** math.ceil(math.log2(max(horizon / space.window, 1.0)))
     own = Steps(*(np.ascontiguousarray(values[draws, j]) for values in steps))
@@ -23,9 +21,7 @@ def component_paths(
 
 
 @kernel
-def _paths(
-    steps: Steps, draws: np.ndarray, seed: int, part: int, window: float, decay: float, end: float
-) -> Paths:
+def _paths(steps: Steps, draws: np.ndarray, seed: int, part: int, window: float, decay: float, end: float) -> Paths:
     """Each doubling of the time gets an entry, so that where a path is cut off changes no earlier digit."""
     times, drifts, bounds = [0.0], [0.0], np.zeros(len(draws) + 1, dtype=np.int64)
     for i, draw in enumerate(draws):

@@ -43,9 +43,7 @@ class Spells(NamedTuple):
         else:
             start, left, right = np.zeros(len(weight)), outcome.left, outcome.last_seen
         repeats = np.where(left < right, weight, 1).astype(np.int64)
-        check_count(
-            "interval-censored subjects", repeats.sum(), MAX_ROWS, "Use hz.baselines.aft for so many."
-        )
+        check_count("interval-censored subjects", repeats.sum(), MAX_ROWS, "Use hz.baselines.aft for so many.")
         row = np.repeat(np.arange(len(weight)), repeats)
         weight = (weight / repeats)[row]
         times = (values[row] / window for values in (start, left, right))
@@ -72,13 +70,11 @@ class GammaCoxSampler(Sampler):
     tune = 200
 
     def __init__(self, space: ChainSpace, spells: Spells, block: RegressionBlock, unit: np.ndarray) -> None:
-        self.space, self.spells, self.block, self.unit, self.priors = (
-            space,
-            spells,
-            block,
-            unit,
-            space.kernel_priors(unit),
-        )
+        self.space = space
+        self.spells = spells
+        self.block = block
+        self.unit = unit
+        self.priors = space.kernel_priors(unit)
         self.is_imputed = bool((spells.left < spells.right).any())
         self.n_cycles, self.n_imputations = 3, 3 if self.is_imputed else 1
         self.n_sweeps = sweeps_per_draw(space, spells.deaths.sum()) - 1
@@ -164,9 +160,7 @@ def _update_baseline(
             _impute(stream, spells, r, _cumulated(chains, scale), chains, stop)
             _sort_stops(spells.stratum, stop, order)
         tables = _tables(spells, r, scale, stop, order)
-        full = max(
-            full, gamma_sweeps.run(stream, tables, priors, chains, one, holder, one[:0], n_sweeps, latest)[0]
-        )
+        full = max(full, gamma_sweeps.run(stream, tables, priors, chains, one, holder, one[:0], n_sweeps, latest)[0])
     cumulated, exposure, knot = _cumulated(chains, scale), np.zeros(len(r)), chains.knot[0]
     for i, j in enumerate(spells.stratum):
         spent = _value_at(knot, cumulated, j, stop[i]) - _value_at(knot, cumulated, j, spells.start[i])
@@ -190,9 +184,7 @@ def _value_at(knot: np.ndarray, cumulated: np.ndarray, j: int, t: float) -> floa
     k = 0
     while knot[j, k + 1] < t:
         k += 1
-    return cumulated[j, k] + (cumulated[j, k + 1] - cumulated[j, k]) * (t - knot[j, k]) / (
-        knot[j, k + 1] - knot[j, k]
-    )
+    return cumulated[j, k] + (cumulated[j, k + 1] - cumulated[j, k]) * (t - knot[j, k]) / (knot[j, k + 1] - knot[j, k])
 
 
 @kernel
@@ -203,11 +195,9 @@ def _impute(
     knot, n_knots, left, right = chains.knot[0], chains.n_knots[0], spells.left, spells.right
     for i, j in enumerate(spells.stratum):
         if left[i] < right[i]:
-            risk, low, high = (
-                r[spells.row[i]],
-                _value_at(knot, cumulated, j, left[i]),
-                _value_at(knot, cumulated, j, right[i]),
-            )
+            risk = r[spells.row[i]]
+            low = _value_at(knot, cumulated, j, left[i])
+            high = _value_at(knot, cumulated, j, right[i])
             target, k = low - math.log1p(uniform(stream) * math.expm1(-risk * (high - low))) / risk, 0
             while k < n_knots[j] and cumulated[j, k + 1] < target:
                 k += 1
@@ -233,11 +223,7 @@ def _sort_stops(stratum: np.ndarray, stop: np.ndarray, order: np.ndarray) -> Non
         edges[bucket[i]] += 1
     for i in range(1, n):
         moving, k = order[i], i
-        while (
-            k > 0
-            and bucket[order[k - 1] - n] == bucket[moving - n]
-            and stop[order[k - 1] - n] > stop[moving - n]
-        ):
+        while k > 0 and bucket[order[k - 1] - n] == bucket[moving - n] and stop[order[k - 1] - n] > stop[moving - n]:
             order[k], k = order[k - 1], k - 1
         order[k] = moving
 
@@ -245,14 +231,12 @@ def _sort_stops(stratum: np.ndarray, stop: np.ndarray, order: np.ndarray) -> Non
 @kernel
 def _tables(spells: Spells, r: np.ndarray, scale: np.ndarray, stop: np.ndarray, order: np.ndarray) -> Tables:
     """Each stratum's exposure, weighted by relative risk, and its events, up to every start and stop."""
-    n, n_strata, stratum, start, weight, row = (
-        len(stop),
-        len(scale),
-        spells.stratum,
-        spells.start,
-        spells.weight,
-        spells.row,
-    )
+    n = len(stop)
+    n_strata = len(scale)
+    stratum = spells.stratum
+    start = spells.start
+    weight = spells.weight
+    row = spells.row
     size = len(order) + n_strata
     bounds, time, exposure, seen = np.full(n_strata + 1, size), np.zeros(size), np.zeros(size), np.zeros(size)
     high, low, current = 0.0, 0.0, -1

@@ -56,9 +56,7 @@ class ChainSpace:
     def check_differentiable(self) -> None:
         """Refuse random knots where NUTS is to run."""
         if self.is_random.any():
-            raise DataError(
-                "Only fixed knots are differentiable. Give every component a GammaChain(knots=...)."
-            )
+            raise DataError("Only fixed knots are differentiable. Give every component a GammaChain(knots=...).")
 
     def coords(self) -> dict[str, Any]:
         """The labels of the variables' dimensions."""
@@ -72,9 +70,7 @@ class ChainSpace:
         else:
             coords = {
                 "piece": [
-                    f"{name}[{k}]"
-                    for name, m in zip(self.names, self.fixed_count, strict=True)
-                    for k in range(m + 1)
+                    f"{name}[{k}]" for name, m in zip(self.names, self.fixed_count, strict=True) for k in range(m + 1)
                 ]
             }
         learnt = {"learnt": names[self.is_learnt].tolist(), "learnt_rate": names[self.has_rate].tolist()}
@@ -92,65 +88,40 @@ class ChainSpace:
 
     def variables(self, steps: Steps) -> Point:
         """The model's variables, with a first axis of draws."""
-        point = (
-            steps._asdict()
-            if self.is_random.any()
-            else {"log_levels": steps.log_levels[:, self._fixed_pieces]}
-        )
-        point |= {
-            "smoothness": steps.smoothness[:, self.is_learnt],
-            "jump_rate": steps.jump_rate[:, self.has_rate],
-        }
+        point = steps._asdict() if self.is_random.any() else {"log_levels": steps.log_levels[:, self._fixed_pieces]}
+        point |= {"smoothness": steps.smoothness[:, self.is_learnt], "jump_rate": steps.jump_rate[:, self.has_rate]}
         return {name: values for name, values in point.items() if values.size}
 
     def steps(self, point: Point) -> Steps:
         """The inverse of `variables`."""
         n = len(point["log_levels"])
         smoothness, jump_rate = np.tile(self["smoothness"], (n, 1)), np.tile(self["jump_rate"], (n, 1))
-        smoothness[:, self.is_learnt], jump_rate[:, self.has_rate] = (
-            point.get("smoothness", 0),
-            point.get("jump_rate", 0),
-        )
+        smoothness[:, self.is_learnt] = point.get("smoothness", 0)
+        jump_rate[:, self.has_rate] = point.get("jump_rate", 0)
         if self.is_random.any():
-            return Steps(
-                point["n_knots"].astype(np.int64), point["knots"], point["log_levels"], smoothness, jump_rate
-            )
+            return Steps(point["n_knots"].astype(np.int64), point["knots"], point["log_levels"], smoothness, jump_rate)
         levels = np.zeros((n, *self._fixed_pieces.shape))
         levels[:, self._fixed_pieces] = point["log_levels"]
         return Steps(
-            np.tile(self.fixed_count, (n, 1)),
-            np.tile(self.fixed_knots, (n, 1, 1)),
-            levels,
-            smoothness,
-            jump_rate,
+            np.tile(self.fixed_count, (n, 1)), np.tile(self.fixed_knots, (n, 1, 1)), levels, smoothness, jump_rate
         )
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Steps:
         """Independent draws from the prior."""
         shape = (n, len(self.priors))
         smoothness = self["smoothness"] * np.exp(SMOOTHNESS_SD * rng.standard_normal(shape) * self.is_learnt)
-        rate = self["jump_rate"] * np.where(
-            self.is_learnt, rng.gamma(JUMP_RATE_SHAPE, 1 / JUMP_RATE_SHAPE, shape), 1.0
-        )
+        rate = self["jump_rate"] * np.where(self.is_learnt, rng.gamma(JUMP_RATE_SHAPE, 1 / JUMP_RATE_SHAPE, shape), 1.0)
         count = np.where(
-            self.is_random,
-            np.minimum(rng.poisson(rate * self.knots_per_rate), self.capacity),
-            self.fixed_count,
+            self.is_random, np.minimum(rng.poisson(rate * self.knots_per_rate), self.capacity), self.fixed_count
         )
         decay = np.maximum(self["jump_decay"], 1e-100 / self.window)[:, None]
         places = -np.log1p(rng.random((*shape, self.capacity)) * np.expm1(-decay * self.window)) / decay
         places = np.sort(np.where(np.arange(self.capacity) < count[..., None], places, self.window))
         shapes, rates = np.repeat(smoothness[None, ..., None], 2, axis=0).repeat(self.capacity + 1, axis=-1)
         shapes[..., 0], rates[..., 0] = self["first_shape"], self["first_rate"]
-        increments = (
-            np.log(rng.standard_gamma(shapes + 1) / rates) - rng.standard_exponential(shapes.shape) / shapes
-        )
-        levels = np.where(
-            np.arange(self.capacity + 1) <= count[..., None], np.cumsum(increments, axis=-1), 0.0
-        )
-        return Steps(
-            count, np.where(self.is_random[:, None], places, self.fixed_knots), levels, smoothness, rate
-        )
+        increments = np.log(rng.standard_gamma(shapes + 1) / rates) - rng.standard_exponential(shapes.shape) / shapes
+        levels = np.where(np.arange(self.capacity + 1) <= count[..., None], np.cumsum(increments, axis=-1), 0.0)
+        return Steps(count, np.where(self.is_random[:, None], places, self.fixed_knots), levels, smoothness, rate)
 
     def dispersed(self, rng: np.random.Generator, unit: np.ndarray) -> Steps:
         """A start: knots from the prior, and levels scattered widely about an equal share of the events."""
@@ -173,24 +144,20 @@ class ChainSpace:
             knot_mean=knot_mean,
             decay=self["jump_decay"] * self.window,
             hierarchical=self.is_learnt,
-            n_moves=np.round(
-                np.where(self.is_random, 8 + 2.5 * knot_mean, 2 + 3 * self.fixed_count) + 1e-6
-            ).astype(np.int64),
+            n_moves=np.round(np.where(self.is_random, 8 + 2.5 * knot_mean, 2 + 3 * self.fixed_count) + 1e-6).astype(
+                np.int64
+            ),
         )
 
     def empty_chains(self, n: int) -> Chains:
         """Room for n replicas or draws."""
         shape = (n, len(self.priors), self.capacity + 2)
-        return Chains(
-            np.zeros(shape[:2], dtype=np.int64), np.ones(shape), np.zeros(shape), *np.zeros((2, *shape[:2]))
-        )
+        return Chains(np.zeros(shape[:2], dtype=np.int64), np.ones(shape), np.zeros(shape), *np.zeros((2, *shape[:2])))
 
     def to_chains(self, point: Point, unit: np.ndarray, n_replicas: int) -> Chains:
         """Replicas that all stand at one point."""
-        steps, chains = (
-            self.steps({name: np.asarray(values)[None] for name, values in point.items()}),
-            self.empty_chains(n_replicas),
-        )
+        steps = self.steps({name: np.asarray(values)[None] for name, values in point.items()})
+        chains = self.empty_chains(n_replicas)
         chains.n_knots[:], chains.smoothness[:] = steps.n_knots, steps.smoothness
         chains.knot_mean[:] = steps.jump_rate * self.knots_per_rate
         chains.knot[..., 0] = 0.0
@@ -203,9 +170,7 @@ class ChainSpace:
     def from_chains(self, trace: Chains, unit: np.ndarray) -> Point:
         """The variables of each draw in a trace."""
         used = np.arange(self.capacity + 1) <= trace.n_knots[..., None]
-        knots = np.where(
-            used[..., 1:] & self.is_random[:, None], trace.knot[..., 1:-1] * self.window, self.fixed_knots
-        )
+        knots = np.where(used[..., 1:] & self.is_random[:, None], trace.knot[..., 1:-1] * self.window, self.fixed_knots)
         levels = np.where(used, trace.level[..., :-1] - np.log(unit)[:, None], 0.0)
         return self.variables(
             Steps(trace.n_knots, knots, levels, trace.smoothness, trace.knot_mean / self.knots_per_rate)

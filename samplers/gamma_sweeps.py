@@ -46,15 +46,10 @@ def run(
         cold = holder[0]
         for j in range(chains.knot.shape[1]):
             m = trace.n_knots[draw, j] = chains.n_knots[cold, j]
-            trace.smoothness[draw, j], trace.knot_mean[draw, j] = (
-                chains.smoothness[cold, j],
-                chains.knot_mean[cold, j],
-            )
+            trace.smoothness[draw, j] = chains.smoothness[cold, j]
+            trace.knot_mean[draw, j] = chains.knot_mean[cold, j]
             for k in range(m + 1):
-                trace.knot[draw, j, k], trace.level[draw, j, k] = (
-                    chains.knot[cold, j, k],
-                    chains.level[cold, j, k],
-                )
+                trace.knot[draw, j, k], trace.level[draw, j, k] = (chains.knot[cold, j, k], chains.level[cold, j, k])
     return was_full
 
 
@@ -97,11 +92,7 @@ def _sum_hazards(hazard: np.ndarray, left_out: int, total: np.ndarray) -> None:
 @kernel
 def _gather_others(tables: Tables, work: Work, j: int) -> None:
     """For each event that component j can have caused: the others' hazard over j's covariate."""
-    others, member, load = (
-        work.others,
-        tables.member[tables.members[j] : tables.members[j + 1]],
-        tables.load[j],
-    )
+    others, member, load = (work.others, tables.member[tables.members[j] : tables.members[j + 1]], tables.load[j])
     _sum_hazards(work.hazard, j, others)
     for i, e in enumerate(member):  # i never passes e, so this may work in place
         others[i] = others[e] / load[e]
@@ -156,13 +147,8 @@ def _trade(
             if stop[i] <= n_knots[j]:
                 z = level[j, stop[i]] - level[j, stop[i] - 1]
                 ratio += log_step(z - delta[i], a, a) - log_step(z, a, a)
-            low, high = (
-                tables.members[j] + int(work.seen[j, k]),
-                tables.members[j] + int(work.seen[j, stop[i]]),
-            )
-            span[i, 0], span[i, 1] = (
-                (tables.member[low], tables.member[high - 1] + 1) if high > low else (0, 0)
-            )
+            low, high = (tables.members[j] + int(work.seen[j, k]), tables.members[j] + int(work.seen[j, stop[i]]))
+            span[i, 0], span[i, 1] = (tables.member[low], tables.member[high - 1] + 1) if high > low else (0, 0)
             _add(trial, hazard[j], math.expm1(delta[i]), span[i, 0], span[i, 1])
         new_fit = sum_of_logs(trial, tables.weight, 0, len(trial), 0.0)
         if ratio + (beta * (new_fit - fit) if beta > 0 else 0.0) > -exponential(stream):

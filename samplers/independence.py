@@ -60,15 +60,11 @@ class Proposal(NamedTuple):
         square = np.sum(np.linalg.solve(self.root, (points - self.centre).T) ** 2, axis=0)
 
         def log_t(df: float, scale: float) -> np.ndarray:
-            constant = (
-                math.lgamma((df + p) / 2) - math.lgamma(df / 2) - p / 2 * math.log(df * math.pi * scale**2)
-            )
+            constant = math.lgamma((df + p) / 2) - math.lgamma(df / 2) - p / 2 * math.log(df * math.pi * scale**2)
             return constant - (df + p) / 2 * np.log1p(square / (df * scale**2))
 
-        main, wide = (
-            math.log1p(-_WIDE_SHARE) + log_t(self.df, 1.0),
-            math.log(_WIDE_SHARE) + log_t(_WIDE_DF, _WIDE_SCALE),
-        )
+        main = math.log1p(-_WIDE_SHARE) + log_t(self.df, 1.0)
+        wide = math.log(_WIDE_SHARE) + log_t(_WIDE_DF, _WIDE_SCALE)
         return np.logaddexp(main, wide) - np.log(np.diag(self.root)).sum()
 
 
@@ -84,13 +80,10 @@ def laplace(target: Target) -> tuple[np.ndarray, np.ndarray]:
 
     mode = optimize.minimize(descent, np.zeros(len(scale)), jac=True, method="BFGS", options={"gtol": 1e-3}).x
     hessian = (
-        np.array([descent(mode + shift)[1] - descent(mode - shift)[1] for shift in 0.01 * np.eye(len(mode))])
-        / 0.02
+        np.array([descent(mode + shift)[1] - descent(mode - shift)[1] for shift in 0.01 * np.eye(len(mode))]) / 0.02
     )
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return mode * scale, scale[:, None] * np.linalg.cholesky(
-        (vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T
-    )
+    return mode * scale, scale[:, None] * np.linalg.cholesky((vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T)
 
 
 def independence_sampler(target: Target) -> "IndependenceSampler | None":
@@ -125,9 +118,7 @@ def independence_sampler(target: Target) -> "IndependenceSampler | None":
             trust, mean = 1 / (1 + 2 * p / (found * n)), weights @ points
             spread = ((points - mean).T * weights) @ (points - mean) * (1 - 1 / proposal.df)
             scale = trust * spread + (1 - trust) * proposal.root @ proposal.root.T
-            proposal = Proposal(
-                trust * mean + (1 - trust) * proposal.centre, np.linalg.cholesky(scale), proposal.df
-            )
+            proposal = Proposal(trust * mean + (1 - trust) * proposal.centre, np.linalg.cholesky(scale), proposal.df)
     if efficiency < LEAST_EFFICIENCY:
         return None
     tries = math.ceil(0.7 / efficiency**2) + (target.cost < _CHEAP)
@@ -167,9 +158,7 @@ class IndependenceSampler(Sampler):
         path = _accept(log_weights, rng.standard_exponential(len(proposed)))
         state.point, state.log_weight = points[path[-1]], log_weights[path[-1]]
         moved = (np.diff(path, prepend=0) != 0).reshape(n_draws, -1).mean(axis=1)
-        return self.target.to_variables(points[path[self.tries - 1 :: self.tries]]) | {
-            "acceptance_rate": moved
-        }
+        return self.target.to_variables(points[path[self.tries - 1 :: self.tries]]) | {"acceptance_rate": moved}
 
 
 def dispersed_start(target: Target, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> Point:

@@ -26,11 +26,7 @@ def _search(sums: np.ndarray, lo: int, hi: int, u: float) -> int:
 def _cells_of_rows(problem: Problem, sums: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A cell for each row of each run in turn. The rows take each step of `_search` together, which is faster."""
     n_rows, row = int(problem.run_count.sum()), 0
-    cells, last, target = (
-        np.empty(n_rows, dtype=np.uint32),
-        np.empty(n_rows, dtype=np.uint32),
-        np.empty(n_rows),
-    )
+    cells, last, target = (np.empty(n_rows, dtype=np.uint32), np.empty(n_rows, dtype=np.uint32), np.empty(n_rows))
     for i in range(len(problem.run_count)):
         lo, hi = problem.runs[i, 0], problem.runs[i, 1]
         for _ in range(int(problem.run_count[i])):
@@ -44,9 +40,7 @@ def _cells_of_rows(problem: Problem, sums: np.ndarray, rng: np.random.Generator)
 
 
 @kernel
-def _scatter(
-    sums: np.ndarray, lo: int, hi: int, count: int, counts: np.ndarray, rng: np.random.Generator
-) -> None:
+def _scatter(sums: np.ndarray, lo: int, hi: int, count: int, counts: np.ndarray, rng: np.random.Generator) -> None:
     """Add a multinomial draw over the cells [lo, hi) to `counts`."""
     if count <= 4 * (hi - lo):
         for _ in range(count):
@@ -160,11 +154,7 @@ def draw_weights(
 
 @kernel
 def augment(
-    problem: Problem,
-    weights: np.ndarray,
-    counts: np.ndarray,
-    relocate: bool,
-    rng: np.random.Generator,
+    problem: Problem, weights: np.ndarray, counts: np.ndarray, relocate: bool, rng: np.random.Generator
 ) -> None:
     """Draw `counts` given `weights`. Followed by `draw_weights`, this leaves the density of `Problem` invariant."""
     sums = np.empty(len(weights) + 1)

@@ -42,11 +42,7 @@ def _choose(problem: Problem, weights: np.ndarray, rng: np.random.Generator) -> 
         n += moves
         place[j + 1], still[j + 1] = n, still[j] + (0.0 if moves else g)
     n_runs = len(problem.runs)
-    first, stop, fixed = (
-        np.empty(n_runs, dtype=np.uint32),
-        np.empty(n_runs, dtype=np.uint32),
-        np.empty(n_runs),
-    )
+    first, stop, fixed = (np.empty(n_runs, dtype=np.uint32), np.empty(n_runs, dtype=np.uint32), np.empty(n_runs))
     for i in range(n_runs):
         lo, hi = problem.runs[i, 0], problem.runs[i, 1]
         first[i], stop[i], fixed[i] = place[lo], place[hi], still[hi] - still[lo]
@@ -59,9 +55,7 @@ def _choose(problem: Problem, weights: np.ndarray, rng: np.random.Generator) -> 
 
 
 @vector_kernel
-def _gradient(
-    problem: Problem, moving: _Moving, theta: np.ndarray, gradient: np.ndarray, value: bool
-) -> float:
+def _gradient(problem: Problem, moving: _Moving, theta: np.ndarray, gradient: np.ndarray, value: bool) -> float:
     """Set the weights `moving.g` and the gradient at `theta`, and return the log density there if `value`."""
     g, score = moving.g, moving.score
     for k in range(len(g)):

@@ -82,9 +82,7 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """To the lanes at `array[index]`, where these are the first two arguments."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
-    index = (
-        cgutils.unpack_tuple(builder, values[1]) if isinstance(index_type, types.BaseTuple) else values[1:2]
-    )
+    index = cgutils.unpack_tuple(builder, values[1]) if isinstance(index_type, types.BaseTuple) else values[1:2]
     first = cgutils.get_item_pointer(context, builder, array_type, array, [*index, ir.IntType(64)(0)])
     return builder.bitcast(first, context.get_value_type(_LanesType(array_type.dtype)).as_pointer())
 
@@ -147,9 +145,7 @@ def next_lane(typing: Any, chosen: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         rest = builder.and_(values[0], builder.sub(values[0], values[0].type(1)))
-        return context.make_tuple(
-            builder, signature.return_type, [builder.cttz(values[0], cgutils.true_bit), rest]
-        )
+        return context.make_tuple(builder, signature.return_type, [builder.cttz(values[0], cgutils.true_bit), rest])
 
     return types.UniTuple(types.int64, 2)(types.int64), lower
 
@@ -158,9 +154,7 @@ def next_lane(typing: Any, chosen: Any) -> Any:
 def view(typing: Any, value: Any) -> Any:
     """The bits of doubles as words, or of words as doubles."""
     other = _WORDS if value == DOUBLES else DOUBLES
-    return other(value), lambda context, builder, _, values: builder.bitcast(
-        values[0], context.get_value_type(other)
-    )
+    return other(value), lambda context, builder, _, values: builder.bitcast(values[0], context.get_value_type(other))
 
 
 @intrinsic
@@ -169,8 +163,6 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(values[0].type, [values[0].type] * 3)
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64"), values
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64"), values)
 
     return DOUBLES(DOUBLES, DOUBLES, DOUBLES), lower

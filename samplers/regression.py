@@ -73,16 +73,13 @@ class RegressionBlock:
         candidates = np.vstack([coef + 2 * noise, self.prior.mean])
         coef = candidates[np.argmax(np.isfinite(self.prior.log_density(candidates)))]
         return self.variables(
-            RegressionState(
-                coef, self.variance_mean * rng.uniform(0.05, 2), np.ones(len(self.cluster_deaths))
-            )
+            RegressionState(coef, self.variance_mean * rng.uniform(0.05, 2), np.ones(len(self.cluster_deaths)))
         )
 
     def begin(self, point: Point) -> RegressionState:
         """The state at a point."""
         coef, frailty = (
-            np.array(point.get(name, absent), dtype=float)
-            for name, absent in (("coef", []), ("frailty", [1.0]))
+            np.array(point.get(name, absent), dtype=float) for name, absent in (("coef", []), ("frailty", [1.0]))
         )
         return RegressionState(coef, float(point.get("frailty_variance", 0.0)), frailty)
 
@@ -95,9 +92,7 @@ class RegressionBlock:
 
     def log_risk(self, state: RegressionState) -> np.ndarray:
         """log Z + η for each row."""
-        return np.clip(
-            self.x @ state.coef + np.log(state.frailty)[self.cluster], -LOG_RISK_LIMIT, LOG_RISK_LIMIT
-        )
+        return np.clip(self.x @ state.coef + np.log(state.frailty)[self.cluster], -LOG_RISK_LIMIT, LOG_RISK_LIMIT)
 
     def update(self, state: RegressionState, exposure: np.ndarray, rng: np.random.Generator) -> None:
         """One sweep. `exposure` includes the weights."""
@@ -115,19 +110,13 @@ class RegressionBlock:
             if ratio + after > before - rng.standard_exponential():
                 state.coef, here = proposed, there
         if state.variance:
-            state.variance = _slice_variance(
-                rng, state.variance, self.variance_mean, self.cluster_deaths, here.hazard
-            )
+            state.variance = _slice_variance(rng, state.variance, self.variance_mean, self.cluster_deaths, here.hazard)
             nu = 1 / state.variance
-            state.frailty = np.maximum(
-                rng.standard_gamma(nu + self.cluster_deaths) / (nu + here.hazard), 1e-300
-            )
+            state.frailty = np.maximum(rng.standard_gamma(nu + self.cluster_deaths) / (nu + here.hazard), 1e-300)
 
     def proposed_frailty_scale(self, state: RegressionState, rng: np.random.Generator) -> float:
         """A factor for all the frailties that redraws their sum from its prior, which their shares do not affect."""
-        return (
-            max(rng.gamma(len(state.frailty) / state.variance, state.variance), 1e-200) / state.frailty.sum()
-        )
+        return max(rng.gamma(len(state.frailty) / state.variance, state.variance), 1e-200) / state.frailty.sum()
 
     def _local(self, coef: np.ndarray, variance: float, exposure: np.ndarray) -> _Local:
         pull = self._dying_sum - self.prior.precision * (coef - self.prior.mean)
@@ -177,12 +166,8 @@ def _newton(
         for k in range(j + 1):
             for m in range(k):
                 curvature[j, k] -= curvature[j, m] * curvature[k, m]
-            curvature[j, k] = (
-                curvature[j, k] / curvature[k, k] if k < j else math.sqrt(max(curvature[j, j], least))
-            )
-            gradient[j] = (
-                gradient[j] - curvature[j, k] * gradient[k] if k < j else gradient[j] / curvature[j, j]
-            )
+            curvature[j, k] = curvature[j, k] / curvature[k, k] if k < j else math.sqrt(max(curvature[j, j], least))
+            gradient[j] = gradient[j] - curvature[j, k] * gradient[k] if k < j else gradient[j] / curvature[j, j]
     return value, _solve_upper(curvature, gradient), curvature, hazard
 
 

@@ -24,9 +24,7 @@ class _Variable(NamedTuple):
         transform = model.rvs_to_transforms[variable]
         if transform is None:
             return cls(variable.name, np.asarray, np.asarray)
-        if isinstance(
-            transform, compat.pymc().logprob.transforms.LogTransform
-        ):  # spares compiling the usual case
+        if isinstance(transform, compat.pymc().logprob.transforms.LogTransform):  # spares compiling the usual case
             return cls(variable.name, np.log, np.exp)
         import pytensor
 
@@ -64,15 +62,12 @@ class SamplerStep(compat.ChainStart, BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """One draw."""
-        if not self._last or not all(
-            np.array_equal(point[name], value) for name, value in self._last.items()
-        ):
+        if not self._last or not all(np.array_equal(point[name], value) for name, value in self._last.items()):
             self._state = self.sampler.begin(
                 {v.name: v.backward(point[name]) for name, v in self._variables.items()}, self.rng
             )
         batch = self.sampler.advance(self._state, self.rng, 1, self.tune)
         self._last = {
-            name: np.array(v.forward(batch[v.name][0]), dtype=self._dtypes[name])
-            for name, v in self._variables.items()
+            name: np.array(v.forward(batch[v.name][0]), dtype=self._dtypes[name]) for name, v in self._variables.items()
         }
         return point | self._last, [{stat: float(batch[stat][0]) for stat in self.sampler.stats}]

@@ -56,15 +56,11 @@ def sum_until(time, values):
 class Chains:
     """n gamma chains from the prior, on (0, END]."""
 
-    def __init__(
-        self, rng, n, first_shape, first_rate, smoothness, jump_rate=None, jump_decay=0.0, knots=None
-    ):
+    def __init__(self, rng, n, first_shape, first_rate, smoothness, jump_rate=None, jump_decay=0.0, knots=None):
         if knots is None:
             count = rng.poisson(jump_rate * END, n)
             knots = rng.uniform(0, END, (n, count.max()))
-            kept = (np.arange(count.max()) < count[:, None]) & (
-                rng.random(knots.shape) < np.exp(-jump_decay * knots)
-            )
+            kept = (np.arange(count.max()) < count[:, None]) & (rng.random(knots.shape) < np.exp(-jump_decay * knots))
             knots = np.sort(np.where(kept, knots, END))[:, : kept.sum(axis=1).max()]
         self.knots = np.broadcast_to(knots, (n, np.shape(knots)[-1]))
         a = np.reshape(smoothness, (-1, 1))
@@ -82,9 +78,7 @@ def chain_log_likelihood(chains, multiples, data=DATA):
     """`multiples[j][..., i]` is row i's multiple of chain j. Rows have `left` and `right`, or `entry` and `time`."""
 
     def total(quantity, t, i):
-        return sum(
-            own[..., i] * getattr(chain, quantity)(t) for chain, own in zip(chains, multiples, strict=True)
-        )
+        return sum(own[..., i] * getattr(chain, quantity)(t) for chain, own in zip(chains, multiples, strict=True))
 
     log_weights = 0.0
     with np.errstate(divide="ignore"):
@@ -104,6 +98,4 @@ def posterior(simulate, batches, seed=0):
     """Moments from `simulate(rng)`, which returns the columns of interest and the log weights of one batch."""
     rng = np.random.default_rng(seed)
     columns, log_weights = zip(*(simulate(rng) for _ in range(batches)), strict=True)
-    return monte_carlo.of_weighted(
-        np.vstack([np.column_stack(c) for c in columns]), np.concatenate(log_weights)
-    )
+    return monte_carlo.of_weighted(np.vstack([np.column_stack(c) for c in columns]), np.concatenate(log_weights))

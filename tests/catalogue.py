@@ -17,9 +17,7 @@ class Entry:
     options: dict = field(default_factory=dict)
 
     def __str__(self):
-        return "-".join(
-            [self.name, *[self.outcome] * (self.outcome != "Surv"), *map(str, self.options.values())]
-        )
+        return "-".join([self.name, *[self.outcome] * (self.outcome != "Surv"), *map(str, self.options.values())])
 
     @property
     def is_bayesian(self):
@@ -46,11 +44,7 @@ class Entry:
 
     def fit(self, data, right="x", entry=False, draws=100, **options):
         built = self.build(data, right, entry, **options)
-        return (
-            built.fit(draws, chains=2, tune=100, random_seed=1, progressbar=False)
-            if self.is_bayesian
-            else built
-        )
+        return built.fit(draws, chains=2, tune=100, random_seed=1, progressbar=False) if self.is_bayesian else built
 
 
 ENTRIES = [
@@ -76,15 +70,9 @@ ENTRIES = [
     Entry("cox", "cox", options={"relative_risk": "logistic"}),
     Entry("cox", "cox", options={"frailty": "g"}),
     *(Entry("aalen", "additive", options={"method": method}) for method in ("ols", "wls")),
-    *(
-        Entry("aalen", "monotone", options={"method": method})
-        for method in ("npmle", "nonnegative", "piecewise")
-    ),
+    *(Entry("aalen", "monotone", options={"method": method}) for method in ("npmle", "nonnegative", "piecewise")),
     Entry("turnbull", "groups", "Interval"),
-    *(
-        Entry("double_interval", "groups", "DoubleInterval", {"method": method})
-        for method in ("modgl", "gl", "dgl")
-    ),
+    *(Entry("double_interval", "groups", "DoubleInterval", {"method": method}) for method in ("modgl", "gl", "dgl")),
     Entry("aft", "aft"),
     Entry("aft", "aft", "Interval", {"distribution": "lognormal"}),
     Entry("intensity_mle", "cox"),

@@ -45,9 +45,7 @@ def of_weighted(values, log_weights):
     mean = weights @ values
     squares = (values - mean) ** 2
     variance = weights @ squares
-    return Moments(
-        mean, variance, np.sqrt(weights**2 @ squares), np.sqrt(weights**2 @ (squares - variance) ** 2)
-    )
+    return Moments(mean, variance, np.sqrt(weights**2 @ squares), np.sqrt(weights**2 @ (squares - variance) ** 2))
 
 
 def distance(a, b):

@@ -14,16 +14,12 @@ import hazardry as hz
 from hazardry.baselines import aalen, monotone_aalen_limits
 from monte_carlo import Z
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hazardry.InconsistentEstimatorWarning", "ignore::hazardry.RankWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::hazardry.InconsistentEstimatorWarning", "ignore::hazardry.RankWarning")
 
 METHODS = ["ols", "wls", "npmle", "nonnegative", "piecewise"]
 MELANOMA = "Surv(years, died) ~ male + thickness + ulcer"
 REFERENCE = json.loads((Path(__file__).parent / "reference" / "aalen.json").read_text())["fits"]
-SET_T = pd.DataFrame(
-    {"t": [1, 1, 2, 2, 2, 3, 4, 4], "e": [1, 1, 1, 1, 0, 1, 1, 0], "x": [1, 1, 1, 0, 1, 0, 1, 0]}
-)
+SET_T = pd.DataFrame({"t": [1, 1, 2, 2, 2, 3, 4, 4], "e": [1, 1, 1, 1, 0, 1, 1, 0], "x": [1, 1, 1, 0, 1, 0, 1, 0]})
 TRUTH, RATES = {"a": 5.0, "b": 1.0, "c": 2.0}, np.array([1.0, 2.0, 3.0])
 LAWS = {name: stats.expon(scale=1 / rate) for name, rate in zip(TRUTH, RATES, strict=True)}
 EXAMPLE = "Surv(time, event) ~ 0 + a + b + c"
@@ -41,9 +37,7 @@ def numbers(estimate):
 @pytest.mark.parametrize("case", REFERENCE, ids=["distinct", "tied", "delayed"])
 def test_least_squares_matches_r(melanoma, case):
     whole = np.ceil(melanoma["years"])
-    fit = aalen(
-        case["formula"], melanoma.assign(whole_years=whole, entry=(melanoma["age"] % 3 == 0) * (whole // 2))
-    )
+    fit = aalen(case["formula"], melanoma.assign(whole_years=whole, entry=(melanoma["age"] % 3 == 0) * (whole // 2)))
     expected = np.column_stack([np.ravel(case["estimate"]), np.ravel(case["sd"])])
     np.testing.assert_allclose(numbers(fit.cumulative_coefficients(case["times"])), expected, rtol=1e-8)
     np.testing.assert_allclose(fit.term_tests()["z"], case["z"], rtol=1e-8)
@@ -64,9 +58,7 @@ def test_one_sample_fits_are_the_familiar_ones():
     np.testing.assert_allclose(npmle.survival(times=times).values, product_limit.survival(times=times).values)
     nelson = numbers(hz.baselines.nelson_aalen(formula, SET_T).cumulative_hazard(times=times))
     for method in METHODS[:3]:
-        np.testing.assert_allclose(
-            numbers(aalen(formula, SET_T, method=method).cumulative_hazard(times=times)), nelson
-        )
+        np.testing.assert_allclose(numbers(aalen(formula, SET_T, method=method).cumulative_hazard(times=times)), nelson)
     for method in METHODS[3:]:
         rates = numbers(aalen(formula, SET_T, method=method, breaks=[2]).coefficients([2, 3]))
         np.testing.assert_allclose(rates, [[4 / 14, 2 / 14], [2 / 5, 2**0.5 / 5]])
@@ -145,9 +137,7 @@ def test_limits_follow_the_chances_the_prior_and_time():
     table, truth = {"x": [0, 1], "p": [1, 3]}, {"Intercept": lambda t: 2 * t, "x": 0}
     prior = {"Intercept": hz.BetaProcess(rate=1, concentration=4), "x": hz.BetaProcess(rate=3)}
     limits = monotone_aalen_limits(table, truth, 2, prior=prior, weights="p")
-    np.testing.assert_allclose(
-        limits[["truth", "npmle", "beta_process"]], [[4, 1, 2.5], [0, 4, 2]], rtol=1e-5
-    )
+    np.testing.assert_allclose(limits[["truth", "npmle", "beta_process"]], [[4, 1, 2.5], [0, 4, 2]], rtol=1e-5)
     alone = monotone_aalen_limits(LAWS, {"a": 5.0}, [0.2, 1])
     np.testing.assert_allclose(alone[["npmle", "beta_process"]], [[1, 1], [5, 5]])
 
@@ -158,9 +148,7 @@ def test_each_estimator_approaches_its_own_limit():
     failed = np.array([((rows["time"] <= t) & rows["event"]).mean() for rows in samples])
 
     def distance(values, limit):
-        return np.abs(values.mean(axis=0) - limits[limit]) / (
-            values.std(axis=0, ddof=1) / np.sqrt(len(values))
-        )
+        return np.abs(values.mean(axis=0) - limits[limit]) / (values.std(axis=0, ddof=1) / np.sqrt(len(values)))
 
     bound = stats.t.isf(stats.norm.sf(Z), len(samples) - 1)
     for method in METHODS:
@@ -200,16 +188,12 @@ def test_order_weights_units_splitting_and_saving_change_nothing(melanoma, metho
     expected = numbers(fit.survival(new, [2, 5]))
 
     repeated = rows.loc[rows.index.repeat(rows["n"])].sample(frac=1, random_state=0)
-    np.testing.assert_array_equal(
-        numbers(aalen(MELANOMA, repeated, method=method).survival(new, [2, 5])), expected
-    )
+    np.testing.assert_array_equal(numbers(aalen(MELANOMA, repeated, method=method).survival(new, [2, 5])), expected)
     late = rows["years"] > 1.1
     split = pd.concat([rows[~late], rows[late].assign(years=1.1, died=0), rows[late].assign(entry=1.1)])
     other = aalen(MELANOMA.replace("(", "(entry, "), split, method=method, weights="n")
     np.testing.assert_allclose(numbers(other.survival(new, [2, 5])), expected, rtol=1e-7)
-    other = aalen(
-        MELANOMA, rows.eval("years = years * 1e6\nthickness = thickness / 1e6"), method=method, weights="n"
-    )
+    other = aalen(MELANOMA, rows.eval("years = years * 1e6\nthickness = thickness / 1e6"), method=method, weights="n")
     rescaled = numbers(other.survival(new.eval("thickness = thickness / 1e6"), [2e6, 5e6]))
     np.testing.assert_allclose(rescaled, expected, rtol=1e-6)
 
@@ -220,9 +204,7 @@ def test_order_weights_units_splitting_and_saving_change_nothing(melanoma, metho
 
 
 def test_least_squares_is_blind_to_a_covariates_origin():
-    near, far = (
-        aalen("Surv(t, e) ~ x", SET_T.assign(x=SET_T["x"] + s)).survival({"x": [s + 1]}) for s in (0, 2000)
-    )
+    near, far = (aalen("Surv(t, e) ~ x", SET_T.assign(x=SET_T["x"] + s)).survival({"x": [s + 1]}) for s in (0, 2000))
     np.testing.assert_allclose(numbers(far), numbers(near), rtol=1e-6)
 
 

@@ -19,9 +19,7 @@ FAMILIES = {
     "lognormal": lambda location, scale: stats.lognorm(scale, scale=np.exp(location)),
     "loglogistic": lambda location, scale: stats.fisk(1 / scale, scale=np.exp(location)),
 }
-SET_T = pd.DataFrame(
-    {"t": [1, 1, 2, 2, 2, 3, 4, 4], "e": [1, 1, 1, 1, 0, 1, 1, 0], "x": [1, 1, 1, 0, 1, 0, 1, 0]}
-)
+SET_T = pd.DataFrame({"t": [1, 1, 2, 2, 2, 3, 4, 4], "e": [1, 1, 1, 1, 0, 1, 1, 0], "x": [1, 1, 1, 0, 1, 0, 1, 0]})
 each_distribution = pytest.mark.parametrize("distribution", FAMILIES)
 
 
@@ -34,53 +32,30 @@ def test_matches_survreg(distribution, name, melanoma):
             hz.datasets.breast_cosmesis(),
             {"treatment": ["radio_chemo", "radiotherapy"]},
         ),
-        "melanoma": (
-            "Surv(years, died) ~ thickness + ulcer",
-            melanoma,
-            {"thickness": [1, 4], "ulcer": [0, 1]},
-        ),
+        "melanoma": ("Surv(years, died) ~ thickness + ulcer", melanoma, {"thickness": [1, 4], "ulcer": [0, 1]}),
     }[name]
     fit, expected = aft(formula, rows, distribution=distribution), REFERENCE[distribution][name]
-    np.testing.assert_allclose(
-        fit.summary()[["estimate", "sd"]].T, [expected["estimate"], expected["sd"]], rtol=1e-6
-    )
+    np.testing.assert_allclose(fit.summary()[["estimate", "sd"]].T, [expected["estimate"], expected["sd"]], rtol=1e-6)
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-8)
-    with (
-        pytest.warns(hz.NotReachedWarning)
-        if max(expected["quartile"]) > fit.data.follow_up[0]
-        else np.errstate()
-    ):
+    with pytest.warns(hz.NotReachedWarning) if max(expected["quartile"]) > fit.data.follow_up[0] else np.errstate():
         table = fit.quantile(0.25, newdata).to_frame()
-    np.testing.assert_allclose(
-        [table.estimate, table.sd], [expected["quartile"], expected["quartile_sd"]], rtol=1e-5
-    )
+    np.testing.assert_allclose([table.estimate, table.sd], [expected["quartile"], expected["quartile_sd"]], rtol=1e-5)
 
 
 @each_distribution
 def test_delayed_entry_maximises_the_conditional_likelihood(distribution):
-    entry, exit, event = (
-        np.array([0, 0, 1, 1, 2, 2, 4.0]),
-        np.array([2, 3, 3, 4, 5, 6, 9.0]),
-        np.arange(7) % 4 > 0,
-    )
+    entry, exit, event = (np.array([0, 0, 1, 1, 2, 2, 4.0]), np.array([2, 3, 3, 4, 5, 6, 9.0]), np.arange(7) % 4 > 0)
 
     def loss(parameters):
         family = FAMILIES[distribution](parameters[0], np.exp(parameters[-1]))
         return -np.sum(np.where(event, family.logpdf(exit), family.logsf(exit)) - family.logsf(entry))
 
-    fit = aft(
-        "Surv(entry, exit, event) ~ 1",
-        {"entry": entry, "exit": exit, "event": event},
-        distribution=distribution,
-    )
+    fit = aft("Surv(entry, exit, event) ~ 1", {"entry": entry, "exit": exit, "event": event}, distribution=distribution)
     assert fit.log_likelihood == pytest.approx(-loss(fit.parameters))
     np.testing.assert_allclose(optimize.approx_fprime(fit.parameters, loss), 0, atol=1e-5)
     steps = 1e-4 * np.eye(len(fit.parameters))
     information = [
-        [
-            sum(s * t * loss(fit.parameters + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-8
-            for a in steps
-        ]
+        [sum(s * t * loss(fit.parameters + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-8 for a in steps]
         for b in steps
     ]
     np.testing.assert_allclose(fit.covariance, np.linalg.inv(information), rtol=1e-4)
@@ -93,9 +68,7 @@ def test_predictions_are_those_of_the_fitted_distribution(distribution):
     np.testing.assert_allclose(fit.survival(row, times).values[0], family.sf(times))
     np.testing.assert_allclose(fit.cumulative_hazard(row, times).values[0], -family.logsf(times))
     np.testing.assert_allclose(fit.hazard(row, times).values[0], family.pdf(times) / family.sf(times))
-    assert fit.restricted_mean(3.5, row).values[0] == pytest.approx(
-        integrate.quad(family.sf, 0, 3.5)[0], rel=1e-9
-    )
+    assert fit.restricted_mean(3.5, row).values[0] == pytest.approx(integrate.quad(family.sf, 0, 3.5)[0], rel=1e-9)
     assert fit.median_residual_life(row, given=1).values[0] == pytest.approx(family.isf(family.sf(1) / 2) - 1)
     table = fit.survival(row, times).to_frame()
     assert ((table.lower <= table.estimate) & (table.estimate <= table.upper) & (table.upper <= 1)).all()
@@ -117,9 +90,7 @@ def test_the_far_tail_is_finite():
     assert fit.cumulative_hazard(times=np.exp(40)).values[0, 0] == pytest.approx(804.608, abs=1e-3)
     for distribution in FAMILIES:
         far = {"left": [1e-30, 1, 2, 3, 1e17], "right": [2e-30, 2, 2, 5, 2e17], "n": [1, 500, 500, 500, 1]}
-        assert np.isfinite(
-            aft("Interval(left, right) ~ 1", far, distribution=distribution, weights="n").log_likelihood
-        )
+        assert np.isfinite(aft("Interval(left, right) ~ 1", far, distribution=distribution, weights="n").log_likelihood)
 
 
 def test_units_origins_order_and_weights_change_nothing():

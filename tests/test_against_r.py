@@ -30,10 +30,7 @@ def assert_curves(estimate, reference):
 @each_outcome
 @pytest.mark.parametrize("interval", ["plain", "log", "log-log"])
 def test_kaplan_meier(kind, interval):
-    fit, reference = (
-        baselines.kaplan_meier(f"{OUTCOMES[kind]} ~ z", DATA, interval=interval),
-        R[kind]["km"][interval],
-    )
+    fit, reference = (baselines.kaplan_meier(f"{OUTCOMES[kind]} ~ z", DATA, interval=interval), R[kind]["km"][interval])
     assert_curves(fit.survival(times=TIMES), reference)
     close(fit.n_at_risk(TIMES), reference["n.risk"])
     quartile = fit.quantile(0.25).to_frame()
@@ -47,10 +44,7 @@ def test_kaplan_meier(kind, interval):
 @each_outcome
 @pytest.mark.parametrize("ties", ["true", "rounded"])
 def test_nelson_aalen(kind, ties):
-    fit, reference = (
-        baselines.nelson_aalen(f"{OUTCOMES[kind]} ~ z", DATA, ties=ties),
-        R[kind]["nelson_aalen"][ties],
-    )
+    fit, reference = (baselines.nelson_aalen(f"{OUTCOMES[kind]} ~ z", DATA, ties=ties), R[kind]["nelson_aalen"][ties])
     close(
         fit.cumulative_hazard(times=TIMES).to_frame()[["estimate", "sd"]].T,
         [reference["cumhaz"], reference["std.chaz"]],
@@ -60,27 +54,20 @@ def test_nelson_aalen(kind, ties):
 
 @each_outcome
 def test_aalen_variance_of_kaplan_meier(kind):
-    table = (
-        baselines.kaplan_meier(f"{OUTCOMES[kind]} ~ z", DATA, variance="aalen")
-        .survival(times=TIMES)
-        .to_frame()
-    )
+    table = baselines.kaplan_meier(f"{OUTCOMES[kind]} ~ z", DATA, variance="aalen").survival(times=TIMES).to_frame()
     close(table["sd"] / table["estimate"], R[kind]["nelson_aalen"]["true"]["std.chaz"])
 
 
 @each_outcome
 @each_rule
 def test_cox(kind, ties):
-    fit, reference = (
-        baselines.cox(f"{OUTCOMES[kind]} ~ x + z + arm + strata(site)", DATA, ties=ties),
-        R[kind]["cox"][ties],
-    )
+    fit = baselines.cox(f"{OUTCOMES[kind]} ~ x + z + arm + strata(site)", DATA, ties=ties)
+    reference = R[kind]["cox"][ties]
     close(fit.summary()[["estimate", "sd"]].T, [reference["coef"], reference["se"]])
     close(fit.log_likelihood, reference["loglik"])
     close(fit.tests()["statistic"], reference["tests"])
     assert_curves(
-        fit.survival({"x": [-1, 0.5], "z": [0, 1], "arm": ["c", "a"], "site": [1, 2]}, TIMES),
-        reference["curves"],
+        fit.survival({"x": [-1, 0.5], "z": [0, 1], "arm": ["c", "a"], "site": [1, 2]}, TIMES), reference["curves"]
     )
     close(fit.residuals(), reference["martingale"])
     close(fit.residuals("cox-snell"), DATA["event"] - reference["martingale"])

@@ -73,9 +73,7 @@ def brute_force(ties, n=200_000, guess_counts=True):
             v = rng.exponential(1 / (c + 1))  # against the Lévy density c α0 exp(-cv) / (1 - exp(-v))
             size = -np.expm1(-v)
             with np.errstate(divide="ignore"):
-                log_weight += (
-                    np.log(np.take([f(t) for f in GUESS], cause) ** guess_counts * c / (c + 1) / size) + v
-                )
+                log_weight += np.log(np.take([f(t) for f in GUESS], cause) ** guess_counts * c / (c + 1) / size) + v
                 log_weight += np.log(-np.expm1(-own * v[:, None])).sum(axis=1)
             log_weight -= left[np.arange(n), cause] * v
             for j in range(2):
@@ -106,12 +104,7 @@ def reference():
 
 @pytest.mark.parametrize(
     ("ties", "method", "epsilon"),
-    [
-        ("true", "exact", None),
-        ("rounded", "exact", None),
-        ("true", "gibbs", None),
-        ("rounded", "gibbs", 0.01),
-    ],
+    [("true", "exact", None), ("rounded", "exact", None), ("true", "gibbs", None), ("rounded", "gibbs", 0.01)],
 )
 def test_samplers_agree_with_brute_force_and_the_closed_form(reference, ties, method, epsilon):
     model = hz.BetaProcessAalen(FORMULA, SMALL, prior=PRIORS, ties=ties, epsilon=epsilon)
@@ -128,24 +121,16 @@ def test_brute_force_notices_a_missing_factor(reference):
 
 def test_a_true_tie_is_the_limit_of_discrete_time():
     """Beta increments over a short step, with no assumption that only one term jumps."""
-    x, c, alpha, step = (
-        np.array([[1.0, 2.0], [1.0, 0.5], [1.0, 0.5], [1.0, 3.0]]),
-        np.array([1.5, 0.4]),
-        [2, 5],
-        1e-6,
-    )
+    x, c, alpha, step = (np.array([[1.0, 2.0], [1.0, 0.5], [1.0, 0.5], [1.0, 3.0]]), np.array([1.5, 0.4]), [2, 5], 1e-6)
     a, b = c * np.multiply(alpha, step), c * (1 - np.multiply(alpha, step))
 
     def expectation(powers):
         signed = [((-1) ** sum(s), x[3] + np.array(s) @ x[:3]) for s in itertools.product([0, 1], repeat=3)]
         return sum(
-            sign * np.exp((special.betaln(a + powers, b + r) - special.betaln(a, b)).sum())
-            for sign, r in signed
+            sign * np.exp((special.betaln(a + powers, b + r) - special.betaln(a, b)).sum()) for sign, r in signed
         )
 
-    prior = {
-        name: hz.BetaProcess(rate=alpha[j], concentration=c[j]) for j, name in enumerate(["Intercept", "x"])
-    }
+    prior = {name: hz.BetaProcess(rate=alpha[j], concentration=c[j]) for j, name in enumerate(["Intercept", "x"])}
     model = hz.BetaProcessAalen("Surv(t, e) ~ x", {"t": 1e-9, "e": [1, 1, 1, 0], "x": x[:, 1]}, prior=prior)
     expected = [expectation(powers) / expectation(0) for powers in np.eye(2)]
     np.testing.assert_allclose(model.moments(1e-9)["estimate"][:, 0], expected, rtol=1e-4)
@@ -166,9 +151,7 @@ def test_large_sample_forms_approach_the_exact_ones_but_not_as_printed():
     x = pd.DataFrame(np.random.default_rng(0).exponential(size=(5000, 2)), columns=["a", "b"])
     rows = hz.simulate(x, additive={"a": 2, "b": 1}, random_seed=1)
     model = hz.BetaProcessAalen("Surv(time, event) ~ 0 + a + b", rows, prior={"a": PRIORS["a"]})
-    exact, large, printed = (
-        model.moments(0.3, form=form) for form in ("exact", "large_sample", "as_printed")
-    )
+    exact, large, printed = (model.moments(0.3, form=form) for form in ("exact", "large_sample", "as_printed"))
     for name in ("estimate", "covariance"):  # what is dropped is of the order (c + x) / R, with R above 1,000
         np.testing.assert_allclose(large[name], exact[name], rtol=5e-3)
     assert (printed["sd"] > 1.25 * exact["sd"]).all()
@@ -222,9 +205,7 @@ def test_one_term_is_the_one_sample_cox_model(melanoma):
 
 def test_survival_has_the_closed_form_mean():
     """With one term of 1, S is the product of independent factors 1 - dA."""
-    fit = hz.BetaProcessAalen("Surv(t, e) ~ 1", {"t": [1, 1, 2], "e": [1, 1, 0]}, prior=PRIORS["a"]).fit(
-        **QUIET
-    )
+    fit = hz.BetaProcessAalen("Surv(t, e) ~ 1", {"t": [1, 1, 2], "e": [1, 1, 0]}, prior=PRIORS["a"]).fit(**QUIET)
     draws = mc.of_draws(fit.survival(times=2).draws)
     assert abs(draws.mean - np.exp(-1.2 / 5 - 1.2 / 3) * 3 / 5) < mc.Z * draws.mean_error
 
@@ -234,9 +215,7 @@ def test_the_pymc_model_has_the_posterior_density():
     model = hz.BetaProcessAalen("Surv(t, e) ~ x", rows, prior=PRIORS["a"]).pymc_model
     v, x, b = np.array([0.3, 0.7]), np.array([1.0, 2.0]), np.array([3.0, 2.5])
     mass = special.digamma(b + x) - special.digamma(b)
-    expected = np.log(v * np.expm1(-x * v) * np.exp(-b * v) / np.expm1(-v) / mass).sum() + np.log(
-        mass[1] / mass.sum()
-    )
+    expected = np.log(v * np.expm1(-x * v) * np.exp(-b * v) / np.expm1(-v) / mass).sum() + np.log(mass[1] / mass.sum())
     value = model.compile_logp(mode="FAST_COMPILE")({"cause": np.array([1]), "log_jump": np.log(v)})
     assert value == pytest.approx(expected)
 
@@ -256,15 +235,11 @@ def test_order_weights_and_units_change_nothing(melanoma):
     def fit(table, **options):
         return hz.BetaProcessAalen(MELANOMA, table, **options).fit(50, **QUIET)
 
-    first, repeated = (
-        fit(rows, weights="n"),
-        fit(rows.loc[rows.index.repeat(rows["n"])].sample(frac=1, random_state=0)),
-    )
+    first = fit(rows, weights="n")
+    repeated = fit(rows.loc[rows.index.repeat(rows["n"])].sample(frac=1, random_state=0))
     np.testing.assert_array_equal(repeated.survival(new, 2000).draws, first.survival(new, 2000).draws)
     other = fit(rows.eval("days = days / 100\nthickness = thickness * 1000"), weights="n")
-    np.testing.assert_allclose(
-        other.survival(new | {"thickness": [4000.0]}, 20).draws, first.survival(new, 2000).draws
-    )
+    np.testing.assert_allclose(other.survival(new | {"thickness": [4000.0]}, 20).draws, first.survival(new, 2000).draws)
     np.testing.assert_allclose(other.average_intensity(20).draws, first.average_intensity(2000).draws)
     per_unit = np.array([[1], [1], [1000], [1]])
     np.testing.assert_allclose(other.moments(20)["sd"] * per_unit, first.moments(2000)["sd"])

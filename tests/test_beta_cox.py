@@ -11,9 +11,7 @@ import hazardry as hz
 from brute_force import DATA, TIMES, X, sum_until
 from monte_carlo import Z, assert_agree, assert_differ, exact, of_draws
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hazardry.ExtrapolationWarning", "ignore::hazardry.SeparationWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning", "ignore::hazardry.SeparationWarning")
 FORMULA, N = "Surv(entry, time, event) ~ x + z", 10_000
 OPTIONS = {"random_seed": 1, "progressbar": False}
 PRIORS = {
@@ -62,9 +60,7 @@ def by_brute_force(case):
             extra = np.log(by_cause[:, DATA["cause"][dying] - 1, dying] / r[:, dying]).sum(axis=1)
 
         def log_q(s, risk):
-            return (
-                np.log1p(-risk[:, None] * s) if case.startswith("logistic") else risk[:, None] * np.log1p(-s)
-            )
+            return np.log1p(-risk[:, None] * s) if case.startswith("logistic") else risk[:, None] * np.log1p(-s)
 
         time, s, log_weights = brute_force.beta_process(
             rng, N, prior.rate, concentration, lambda s, i: log_q(s, r[:, i] * frailty[:, i])
@@ -126,9 +122,7 @@ def test_one_sample_is_hjorts_conjugate_posterior(prior):
     guess, edges = prior.mean.cumulative_hazard, np.union1d(np.linspace(0, 2, 4001), DATA["time"]).round(9)
     edges = np.unique(edges)
     middle, width = (edges[1:] + edges[:-1]) / 2, np.diff(guess(edges))
-    at_risk = (
-        (DATA["entry"].to_numpy() < middle[:, None]) & (middle[:, None] < DATA["time"].to_numpy())
-    ).sum(axis=1)
+    at_risk = ((DATA["entry"].to_numpy() < middle[:, None]) & (middle[:, None] < DATA["time"].to_numpy())).sum(axis=1)
     d = ((edges[1:, None] == DATA["time"].to_numpy()) * DATA["event"].to_numpy()).sum(axis=1)
     c, b = prior.concentration_at(guess(middle)), prior.concentration_at(guess(edges[1:])) + at_risk
     steps = (
@@ -158,15 +152,9 @@ def test_strata_have_their_own_processes():
         .fit(**OPTIONS)
         .survival(times=TIMES)
     )
-    alone = (
-        hz.BetaProcessCox("Surv(entry, time, event) ~ 1", doubled, prior=prior)
-        .fit(**OPTIONS)
-        .survival(times=TIMES)
-    )
+    alone = hz.BetaProcessCox("Surv(entry, time, event) ~ 1", doubled, prior=prior).fit(**OPTIONS).survival(times=TIMES)
     assert_agree(of_draws(stratified.sel(site="b").draws), of_draws(alone.draws))
-    assert abs(np.corrcoef(stratified.sel(time=1.2).draws.to_numpy().reshape(-1, 2).T)[0, 1]) < Z / np.sqrt(
-        4000
-    )
+    assert abs(np.corrcoef(stratified.sel(time=1.2).draws.to_numpy().reshape(-1, 2).T)[0, 1]) < Z / np.sqrt(4000)
 
 
 def test_prior_draws_have_the_priors_moments():
@@ -192,25 +180,19 @@ def test_melanoma_posterior_of_gamma(article):
     assert (mean, np.sqrt(density @ (grid - mean) ** 2)) == pytest.approx((0.9514, 0.1921), abs=2e-4)
     cdf = integrate.cumulative_trapezoid(density, initial=0)
     assert np.interp([0.025, 0.975], cdf, grid) == pytest.approx([0.585, 1.340], abs=2e-3)
-    assert_agree(
-        of_draws(article.fit(5000, **OPTIONS).coefficients().draws), exact(mean, density @ (grid - mean) ** 2)
-    )
+    assert_agree(of_draws(article.fit(5000, **OPTIONS).coefficients().draws), exact(mean, density @ (grid - mean) ** 2))
 
 
 def test_melanoma_curves(article):
     """The reference values are themselves from a few thousand draws, and rounded."""
     fit = article.fit(2000, **OPTIONS)
     table, sd = fit.cumulative_baseline([2, 5, 10]).to_frame(), np.array([0.047, 0.100, 0.158])
-    assert (
-        np.abs(table["estimate"] - [0.186, 0.654, 1.080]) < Z * sd * np.sqrt(1 / 8000 + 1 / 4000) + 5e-4
-    ).all()
+    assert (np.abs(table["estimate"] - [0.186, 0.654, 1.080]) < Z * sd * np.sqrt(1 / 8000 + 1 / 4000) + 5e-4).all()
     assert (np.abs(table["sd"] - sd) < Z * sd * np.sqrt(1 / 8000) + 5e-4).all()
     hazard = fit.cumulative_hazard({"thickness": 3.92}, [5.76, 8.325, 8.335, 5565 / 365.25, 17.4]).draws
     reached = (hazard >= np.log(2)).mean(("chain", "draw")).to_numpy().ravel()  # equation (29)
-    shares, errors = (
-        np.array([0.05, 0.91, 0.95]),
-        Z * np.sqrt(np.array([0.05 * 0.95, 0.09 * 0.91, 0.05 * 0.95]) * 3 / 8000),
-    )
+    shares = np.array([0.05, 0.91, 0.95])
+    errors = Z * np.sqrt(np.array([0.05 * 0.95, 0.09 * 0.91, 0.05 * 0.95]) * 3 / 8000)
     assert (np.abs(reached[[0, 3, 4]] - shares) < errors + 0.005).all()
     assert reached[1] < 0.5 < reached[2]
 
@@ -222,8 +204,7 @@ def test_summaries_are_those_of_the_same_paths(article):
     survival = fit.survival(patient, times).draws.to_numpy().reshape(400, -1)
     assert (np.diff(survival) <= 0).all()
     np.testing.assert_array_equal(
-        fit.survival({"thickness": [1, 3.92]}, times[800]).draws[:, :, 1, 0].to_numpy().ravel(),
-        survival[:, 800],
+        fit.survival({"thickness": [1, 3.92]}, times[800]).draws[:, :, 1, 0].to_numpy().ravel(), survival[:, 800]
     )
     area = integrate.trapezoid(survival[:, :4001], times[:4001])
     np.testing.assert_allclose(fit.restricted_mean(10, patient).draws.to_numpy().ravel(), area, atol=times[1])
@@ -233,9 +214,7 @@ def test_summaries_are_those_of_the_same_paths(article):
     ):
         below = survival <= level * survival[:, [start]]
         passage = estimate.draws.to_numpy().ravel() + times[start]
-        np.testing.assert_allclose(
-            passage[below[:, -1]], times[below.argmax(axis=1)][below[:, -1]], atol=times[1]
-        )
+        np.testing.assert_allclose(passage[below[:, -1]], times[below.argmax(axis=1)][below[:, -1]], atol=times[1])
         assert (passage[~below[:, -1]] > 60).all()
         assert estimate.to_frame()["not_reached"].item() == np.mean(passage > 5565 / 365.25)
 

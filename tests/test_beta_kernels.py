@@ -71,9 +71,7 @@ def log_tie_density(b, r, weights):
 
 @given(
     st.floats(-8, 12),
-    st.lists(
-        st.tuples(st.floats(-6, 6), st.sampled_from([1.0, 1.0, 2.0, 30.0, 800.0])), min_size=1, max_size=4
-    ),
+    st.lists(st.tuples(st.floats(-6, 6), st.sampled_from([1.0, 1.0, 2.0, 30.0, 800.0])), min_size=1, max_size=4),
 )
 def test_tie_integral(log_b, dying):
     log_r, weights = np.array(dying).T.copy()
@@ -86,15 +84,9 @@ def test_polygamma(log_x, log_ratio):
     x, step = np.exp(log_x), np.exp(log_x + log_ratio)
     assert polygamma.digamma(x) == pytest.approx(special.digamma(x), rel=1e-10, abs=1e-10)
     assert polygamma.trigamma(x) == pytest.approx(special.polygamma(1, x), rel=1e-10)
-    assert polygamma.digamma_rise(x, step) == pytest.approx(
-        special.digamma(x + step) - special.digamma(x), rel=1e-9
-    )
-    assert polygamma.digamma_rise(x, 1e-20 * x) == pytest.approx(
-        1e-20 * x * special.polygamma(1, x), rel=1e-9, abs=0
-    )
-    assert polygamma.trigamma_fall(x, 1e-20 * x) == pytest.approx(
-        -1e-20 * x * special.polygamma(2, x), rel=1e-7, abs=0
-    )
+    assert polygamma.digamma_rise(x, step) == pytest.approx(special.digamma(x + step) - special.digamma(x), rel=1e-9)
+    assert polygamma.digamma_rise(x, 1e-20 * x) == pytest.approx(1e-20 * x * special.polygamma(1, x), rel=1e-9, abs=0)
+    assert polygamma.trigamma_fall(x, 1e-20 * x) == pytest.approx(-1e-20 * x * special.polygamma(2, x), rel=1e-7, abs=0)
 
 
 def assert_drawn_from(draw, log_density):
@@ -127,14 +119,7 @@ def test_tied_jump(b, r, weights):
 
 @pytest.mark.parametrize(
     ("c", "d", "r", "count"),
-    [
-        (5, 1, 0.5, 200),
-        (1e-4, 1, 0.999, 3),
-        (0.1, 1, 0.3, 2),
-        (1, 3, 0.9, 4),
-        (2, 400, 0.7, 900),
-        (0.01, 50, 0.95, 2),
-    ],
+    [(5, 1, 0.5, 200), (1e-4, 1, 0.999, 3), (0.1, 1, 0.3, 2), (1, 3, 0.9, 4), (2, 400, 0.7, 900), (0.01, 50, 0.95, 2)],
 )
 def test_logistic_jump(c, d, r, count):
     rows = Surv(np.array([1.0, 2.0]), np.full(2, -np.inf), np.array([True, False]))
@@ -142,9 +127,7 @@ def test_logistic_jump(c, d, r, count):
     survivors = beta_jumps.logistic_survivors(laid, np.array([0.5, r]), np.empty((2, beta_jumps.N_POWERS)))
     s = -np.expm1(-np.exp(U))
     log_density = U + (d - 1) * np.log(s) - c * np.exp(U) + count * np.log1p(-r * s)
-    assert_drawn_from(
-        lambda stream: beta_jumps.logistic_jump(stream, float(c), float(d), survivors, 0), log_density
-    )
+    assert_drawn_from(lambda stream: beta_jumps.logistic_jump(stream, float(c), float(d), survivors, 0), log_density)
 
 
 @pytest.mark.parametrize(("c", "r", "count"), [(1.0, 0.1, 1300), (1e-25, 0.05, 2500)])

@@ -18,9 +18,7 @@ def test_melanoma_values_of_r(melanoma):
     np.testing.assert_allclose(table["sd"], [0.266758, 0.037937, 0.311462], atol=1e-6)
     at_five = baselines.kaplan_meier("Surv(years, died) ~ 1", melanoma).survival(times=5).to_frame()
     np.testing.assert_allclose(at_five[["estimate", "sd"]], [[0.7687371, 0.0303277]], atol=1e-7)
-    assert baselines.logrank("Surv(years, died) ~ ulcer", melanoma).statistic == pytest.approx(
-        29.56299, abs=1e-5
-    )
+    assert baselines.logrank("Surv(years, died) ~ ulcer", melanoma).statistic == pytest.approx(29.56299, abs=1e-5)
 
 
 def test_melanoma_logistic_and_extended(melanoma):
@@ -37,11 +35,7 @@ def test_melanoma_logistic_and_extended(melanoma):
     ("right", "link", "risk"),
     [
         ("thickness + ulcer", "logistic", lambda x, b: special.expit(x @ b)),
-        (
-            "logistic(thickness) + ulcer",
-            "exp",
-            lambda x, b: special.expit(x[:, 0] * b[0]) * np.exp(x[:, 1] * b[1]),
-        ),
+        ("logistic(thickness) + ulcer", "exp", lambda x, b: special.expit(x[:, 0] * b[0]) * np.exp(x[:, 1] * b[1])),
         ("thickness + ulcer", "extended", lambda x, b: np.exp(x @ b[:2]) / (1 + np.exp(x @ b[:2])) ** b[2]),
     ],
 )
@@ -57,15 +51,9 @@ def test_other_links_against_the_definition(melanoma, right, link, risk):
     fit = baselines.cox(f"Surv(years, died) ~ {right}", data, relative_risk=link, ties="breslow")
     b = fit.parameters
     assert fit.log_likelihood == pytest.approx(log_likelihood(b))
-    assert (
-        fit.log_likelihood
-        >= -optimize.minimize(lambda b: -log_likelihood(b), np.full(len(b), 0.5)).fun - 1e-9
-    )
+    assert fit.log_likelihood >= -optimize.minimize(lambda b: -log_likelihood(b), np.full(len(b), 0.5)).fun - 1e-9
     h = 1e-4 * np.eye(len(b))
-    hessian = [
-        [sum(s * t * log_likelihood(b + s * u + t * v) for s in (1, -1) for t in (1, -1)) for u in h]
-        for v in h
-    ]
+    hessian = [[sum(s * t * log_likelihood(b + s * u + t * v) for s in (1, -1) for t in (1, -1)) for u in h] for v in h]
     np.testing.assert_allclose(np.linalg.inv(fit.covariance), -np.array(hessian) / 4e-8, rtol=1e-4, atol=1e-4)
     breslow = np.sum((data["years"][dying] <= 5) / (at_risk @ risk(x, b)))
     assert fit.cumulative_baseline(5).values.item() == pytest.approx(breslow)
@@ -75,10 +63,7 @@ def test_other_links_against_the_definition(melanoma, right, link, risk):
 def test_nelson_aalen_worked_example():
     data = {"t": [0.2, 0.5, 0.7, 1.1, 2.0], "e": [1, 1, 1, 1, 0], "n": [1, 3, 1, 1, 10]}
     expected = {
-        ("true", "binomial"): (
-            [1 / 16, 3 / 15, 1 / 12, 1 / 11],
-            [15 / 16**3, 36 / 15**3, 11 / 12**3, 10 / 11**3],
-        ),
+        ("true", "binomial"): ([1 / 16, 3 / 15, 1 / 12, 1 / 11], [15 / 16**3, 36 / 15**3, 11 / 12**3, 10 / 11**3]),
         ("rounded", "poisson"): (
             [1 / 16, 1 / 15 + 1 / 14 + 1 / 13, 1 / 12, 1 / 11],
             [16**-2, 15**-2 + 14**-2 + 13**-2, 12**-2, 11**-2],
@@ -104,9 +89,7 @@ def test_likelihood_ratio_worked_example():
 
 
 def test_exponential_likelihood_worked_example():
-    fit = baselines.aft(
-        "Surv(t, e) ~ 1", {"t": [1.23, 1.97, 1.17], "e": [1, 1, 0]}, distribution="exponential"
-    )
+    fit = baselines.aft("Surv(t, e) ~ 1", {"t": [1.23, 1.97, 1.17], "e": [1, 1, 0]}, distribution="exponential")
     rate = 2 / 4.37
     assert fit.log_likelihood == pytest.approx(2 * np.log(rate) - rate * 4.37)
 
@@ -139,9 +122,7 @@ def test_simultaneous_band_covers_whole_curves():
         data = hz.simulate(300, baseline=1.0, censoring=0.3, random_seed=rng)
         curve = baselines.kaplan_meier("Surv(time, event) ~ 1", data).survival(times=times)
         tables = [curve.to_frame(0.8, simultaneous) for simultaneous in (True, False)]
-        covered.append(
-            [((t["lower"] <= np.exp(-times)) & (np.exp(-times) <= t["upper"])).all() for t in tables]
-        )
+        covered.append([((t["lower"] <= np.exp(-times)) & (np.exp(-times) <= t["upper"])).all() for t in tables])
     whole, pointwise = np.mean(covered, axis=0)
     assert abs(whole - 0.8) < Z * np.sqrt(0.16 / n) < 0.8 - pointwise
 
@@ -159,9 +140,7 @@ def test_frailty_curves_and_their_limits(melanoma):
     rng = np.random.default_rng(2)
     rows = pd.DataFrame({"g": np.arange(600) // 6, "x": rng.normal(size=600)})
     rows["log_z"] = np.log(rng.gamma(2, 0.5, 100))[rows["g"]]
-    data = hz.simulate(
-        rows, baseline=1.0, coefficients={"x": 0.5, "log_z": 1.0}, follow_up=2, random_seed=rng
-    )
+    data = hz.simulate(rows, baseline=1.0, coefficients={"x": 0.5, "log_z": 1.0}, follow_up=2, random_seed=rng)
     fit = baselines.cox("Surv(time, event) ~ x", data, frailty="g")
     variance = fit.summary().loc["frailty_variance"]
     assert variance["lower"] < variance["estimate"] < variance["upper"]
@@ -181,10 +160,7 @@ def test_population_curves_under_frailty():
     }
     for frailty, z in members.items():
         mass, moment = (
-            [
-                integrate.quad(lambda u, k=k, v=v, z=z: u**k * np.exp(-u * v) * z.pdf(u), 0, np.inf)[0]
-                for v in a
-            ]
+            [integrate.quad(lambda u, k=k, v=v, z=z: u**k * np.exp(-u * v) * z.pdf(u), 0, np.inf)[0] for v in a]
             for k in (0, 1)
         )
         np.testing.assert_allclose(frailty.population_survival(a), mass, rtol=1e-6)
@@ -206,7 +182,5 @@ def test_check_plots_show_what_they_say(melanoma):
     ax = baselines.plot_cox_snell({"stratified": fit, "plain": baselines.cox(THICKNESS, melanoma)})
     assert ax.get_legend_handles_labels()[1] == ["stratified", "plain"]
     assert ax.lines[0].get_xdata().max() == pytest.approx(fit.residuals("cox-snell").max())
-    texts = [
-        text.get_text() for text in baselines.kaplan_meier("Surv(years, died) ~ ulcer", melanoma).plot().texts
-    ]
+    texts = [text.get_text() for text in baselines.kaplan_meier("Surv(years, died) ~ ulcer", melanoma).plot().texts]
     assert {"At risk", "115", "90"} <= set(texts)

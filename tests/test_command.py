@@ -47,9 +47,7 @@ def fit(*options, formula="Surv(t, e) ~ x", model="cox"):
 def test_every_model_runs_from_the_command_line(entry, folder, capsys):
     options = [f"--option={name}={value}" for name, value in entry.options.items()]
     sampling = ["--draws", "100", "--chains", "2", "--tune", "100", "--seed", "1"] * entry.is_bayesian
-    assert (
-        fit(*options, *sampling, "--times", "2,5", "8", formula=entry.formula(), model=NAMES[entry.name]) == 0
-    )
+    assert fit(*options, *sampling, "--times", "2,5", "8", formula=entry.formula(), model=NAMES[entry.name]) == 0
     assert sorted(path.name for path in (folder / "out").iterdir()) == OUTPUTS
     assert "estimate" in capsys.readouterr().out
     saved, page = hz.load("out/fit.nc"), Page(folder / "out" / "report.html")
@@ -69,14 +67,7 @@ def test_every_model_runs_from_the_command_line(entry, folder, capsys):
 
 
 def test_priors_predictions_and_a_second_report(folder, capsys):
-    priors = [
-        "--prior",
-        "guess=weibull_min(1.2, scale=9), prior_size=5",
-        "--coef-prior",
-        "flat",
-        "--seed",
-        "7",
-    ]
+    priors = ["--prior", "guess=weibull_min(1.2, scale=9), prior_size=5", "--coef-prior", "flat", "--seed", "7"]
     assert fit(*priors, model="beta-process-cox") == 0
     assert "BetaProcess(guess=weibull_min(1.2, scale=9), prior_size=5)" in capsys.readouterr().out
     (folder / "new.csv").write_text("X;note\n0,5;a\n1;b\n")
@@ -87,20 +78,9 @@ def test_priors_predictions_and_a_second_report(folder, capsys):
     assert pd.read_csv(io.StringIO(capsys.readouterr().out))["note"].tolist() == ["a", "a", "b", "b"]
     assert main(["report", "out/fit.nc", "--newdata", "new.csv", "--out", "again.html"]) == 0
     assert "For x = 0.5, the chance" in Page(folder / "again.html").text
-    by_term = [
-        "--prior",
-        "x: smoothness=9",
-        "--prior",
-        "Intercept: knots=[3, 6]",
-        "--draws",
-        "20",
-        "--overwrite",
-    ]
+    by_term = ["--prior", "x: smoothness=9", "--prior", "Intercept: knots=[3, 6]", "--draws", "20", "--overwrite"]
     assert fit(*by_term, model="gamma-chain-aalen") == 0
-    assert [(chain.smoothness, chain.knots) for chain in hz.load("out/fit.nc").chains] == [
-        (6, (3, 6)),
-        (9, None),
-    ]
+    assert [(chain.smoothness, chain.knots) for chain in hz.load("out/fit.nc").chains] == [(6, (3, 6)), (9, None)]
 
 
 @pytest.mark.parametrize(
@@ -153,21 +133,10 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(folder, capsys, mon
 @pytest.mark.parametrize("model", ["kaplan-meier", "gamma-chain-aalen"])
 def test_names_and_labels_stay_text(folder, model):
     labels, name = ["=1+1", "+<script>alert(1)</script>", "-$\\frac{$", "@SUM(A1)"], "=<b>arm$x^$"
-    ordinary().assign(**{name: np.resize(labels, 60)}).rename(columns={"t": "$t^$"}).to_csv(
-        "data.csv", index=False
-    )
+    ordinary().assign(**{name: np.resize(labels, 60)}).rename(columns={"t": "$t^$"}).to_csv("data.csv", index=False)
     sampling = ["--draws", "20"] * (model != "kaplan-meier")
     assert (
-        fit(
-            "--newdata",
-            "data.csv",
-            "--times",
-            "3",
-            *sampling,
-            formula=f"Surv(`$t^$`, e) ~ `{name}`",
-            model=model,
-        )
-        == 0
+        fit("--newdata", "data.csv", "--times", "3", *sampling, formula=f"Surv(`$t^$`, e) ~ `{name}`", model=model) == 0
     )
     assert pd.read_csv("out/curves.csv")[f"'{name}"].head(4).tolist() == [f"'{label}" for label in labels]
     page = Page(folder / "out" / "report.html")
@@ -175,8 +144,7 @@ def test_names_and_labels_stay_text(folder, model):
     assert all(text in page.text for text in (name, *labels))
     assert (
         "<script>"
-        not in hz.load("out/fit.nc")._repr_html_()
-        + hz.load("out/fit.nc").survival({name: labels}, 3)._repr_html_()
+        not in hz.load("out/fit.nc")._repr_html_() + hz.load("out/fit.nc").survival({name: labels}, 3)._repr_html_()
     )
 
 
@@ -192,10 +160,7 @@ def test_warnings_from_reading_reach_the_saved_fit_and_the_report(folder, capsys
 def test_help_and_version_import_nothing_slow():
     for flag, expected in (("--version", f"hazardry {hz.__version__}"), ("--help", "predict")):
         run = subprocess.run(
-            [sys.executable, "-X", "importtime", "-m", "hazardry", flag],
-            capture_output=True,
-            text=True,
-            check=True,
+            [sys.executable, "-X", "importtime", "-m", "hazardry", flag], capture_output=True, text=True, check=True
         )
         assert expected in run.stdout
         assert "numpy" not in run.stderr

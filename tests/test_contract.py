@@ -52,9 +52,7 @@ def test_row_order_weights_and_untouched_input(entry):
     weighted = entry.fit(data, weights="n")
     pd.testing.assert_frame_equal(data, before)
     data.iloc[:, :] = 0  # and the fit does not lean on the user's table afterwards
-    assert_same(
-        weighted, entry.fit(before.loc[before.index.repeat(before["n"])].sample(frac=1, random_state=1))
-    )
+    assert_same(weighted, entry.fit(before.loc[before.index.repeat(before["n"])].sample(frac=1, random_state=1)))
 
 
 @each()
@@ -78,17 +76,13 @@ def test_answers_the_shared_calls(entry):
     pointwise, whole = curve.to_frame(0.9), curve.to_frame(0.9, simultaneous=True)
     assert list(pointwise.columns[:7]) == ["row", "x", "time", "estimate", "sd", "lower", "upper"]
     assert pointwise[["row", "time"]].to_numpy().tolist() == [[row, t] for row in (0, 1) for t in TIMES]
-    assert (
-        (whole["lower"] <= pointwise["lower"] + 1e-12) & (pointwise["upper"] <= whole["upper"] + 1e-12)
-    ).all()
+    assert ((whole["lower"] <= pointwise["lower"] + 1e-12) & (pointwise["upper"] <= whole["upper"] + 1e-12)).all()
     assert (curve.sel(row=1) - curve.sel(row=0)).to_frame()["estimate"].iloc[-1] < 0
     assert (np.diff(fit.cumulative_hazard(SUBJECTS, TIMES).values) > 0).all()
     median = fit.quantile(0.5, SUBJECTS).values
     assert (fit.median_residual_life(SUBJECTS, given=2).values + 2 >= median).all()
     assert 2 <= median[1] <= median[0] <= 15
-    assert (
-        (fit.restricted_mean(8, SUBJECTS).values > 3) & (fit.restricted_mean(8, SUBJECTS).values < 8)
-    ).all()
+    assert ((fit.restricted_mean(8, SUBJECTS).values > 3) & (fit.restricted_mean(8, SUBJECTS).values < 8)).all()
     assert len(fit.plot(newdata=SUBJECTS).lines) >= 2
     assert entry.formula() in repr(fit)
     assert "<table" in fit._repr_html_()
@@ -98,10 +92,7 @@ def test_answers_the_shared_calls(entry):
 
 @each(lambda entry: entry.is_bayesian)
 def test_a_draw_is_one_whole_path(entry):
-    model, options = (
-        entry.build(ordinary()),
-        {"draws": 30, "tune": 10, "random_seed": 3, "progressbar": False},
-    )
+    model, options = (entry.build(ordinary()), {"draws": 30, "tune": 10, "random_seed": 3, "progressbar": False})
     fit = model.fit(cores=1, **options)
     many = fit.survival(SUBJECTS, np.linspace(0, 40, 81)).draws
     assert (many.diff("time") <= 0).all()
@@ -118,9 +109,7 @@ def test_delayed_entry_is_honoured(entry):
     seen = lifetime > start
     data = table(np.minimum(lifetime, 2)[seen], 1 * (lifetime < 2)[seen], entry=start[seen])
     right = "1" if entry.kind == "monotone" else "x"
-    honoured, ignored = (
-        entry.fit(data, right, late).survival(times=0.8).to_frame() for late in (True, False)
-    )
+    honoured, ignored = (entry.fit(data, right, late).survival(times=0.8).to_frame() for late in (True, False))
     assert (np.abs(honoured["estimate"] - np.exp(-0.8)) < Z * honoured["sd"]).all()
     assert (np.abs(ignored["estimate"] - np.exp(-0.8)) > Z * ignored["sd"]).all()
 
@@ -139,16 +128,12 @@ def test_missing_values_are_refused_or_dropped_aloud(entry):
 @each()
 def test_times_that_differ_by_rounding_are_tied(entry):
     data = ordinary()
-    noisy = data.assign(
-        **{name: data[name] * (1 + 2e-16 * (data.index % 3 == 2)) for name in ("t", "left", "right")}
-    )
+    noisy = data.assign(**{name: data[name] * (1 + 2e-16 * (data.index % 3 == 2)) for name in ("t", "left", "right")})
     assert (noisy["t"] != data["t"]).any()
     fit = entry.fit(noisy, draws=500)
     assert len(entry.build(noisy).data.observed_times) == len(entry.build(data).data.observed_times)
     assert_same_curves(
-        entry,
-        fit.survival(SUBJECTS, TIMES * (1 - 2e-16)),
-        entry.fit(data, draws=500).survival(SUBJECTS, TIMES),
+        entry, fit.survival(SUBJECTS, TIMES * (1 - 2e-16)), entry.fit(data, draws=500).survival(SUBJECTS, TIMES)
     )
 
 
@@ -160,9 +145,7 @@ def test_a_factor_keeps_its_coding_and_refuses_new_levels(entry):
     np.testing.assert_allclose(
         fit.survival({"arm": "c"}, TIMES).values[0], fit.survival({"arm": ["a", "b", "c"]}, TIMES).values[2]
     )
-    with pytest.raises(
-        hz.DataError, match="'arm' has a level that the fitted data lack: see row 0 \\('d'\\)"
-    ):
+    with pytest.raises(hz.DataError, match="'arm' has a level that the fitted data lack: see row 0 \\('d'\\)"):
         fit.survival({"arm": ["d"]})
 
 
@@ -277,30 +260,18 @@ def test_memory_does_not_grow_with_the_square_of_the_rows(entry):
 
 def test_cases_with_known_answers():
     def survival(data, times, outcome="Surv(t, e)", **options):
-        return (
-            hz.baselines.kaplan_meier(f"{outcome} ~ 1", data, **options).survival(times=times).values.item()
-        )
+        return hz.baselines.kaplan_meier(f"{outcome} ~ 1", data, **options).survival(times=times).values.item()
 
     late = table([2, 3, 3, 4, 5, 6], entry=[0, 0, 1, 1, 2, 2])
     assert survival(late, 2, "Surv(entry, t, e)") == 0.75
     assert hz.baselines.cox("Surv(entry, t, e) ~ 1", late).cumulative_baseline(2).values.item() == 0.25
     assert survival(table([1, 2, 3, 4], [2, 1, 2, 1]), 3, "Surv(t, e == 2)") == pytest.approx(0.375)
     close = table([0.3, 0.1 + 0.2, 1], [0, 1, 1])
-    assert (
-        survival(close, 0.3)
-        == survival(close, 0.1 + 0.2)
-        == survival(close, 0.7 - 0.4)
-        == pytest.approx(2 / 3)
-    )
-    assert (survival(close, 0.3, merge_times=False), survival(close, 0.1 + 0.2, merge_times=False)) == (
-        1.0,
-        0.5,
-    )
+    assert survival(close, 0.3) == survival(close, 0.1 + 0.2) == survival(close, 0.7 - 0.4) == pytest.approx(2 / 3)
+    assert (survival(close, 0.3, merge_times=False), survival(close, 0.1 + 0.2, merge_times=False)) == (1.0, 0.5)
     tiny = table([2e-10, 2.2e-10, 2, 4], x=[1, 0, 1, 1], entry=[1e-10, 1.1e-10, 0, 1])
     assert hz.baselines.cox("Surv(entry, t, e) ~ x", tiny).parameters[0] == pytest.approx(-0.346574, abs=1e-6)
     sliver = table([1 + 1e-13, 2], entry=[1, 0])
     assert survival(sliver, 1.5, "Surv(entry, t, e)") == 0.5
     for ties, expected in {"efron": 0.695854, "breslow": 0.663049}.items():
-        assert hz.baselines.cox("Surv(t, e) ~ x", SET_T, ties=ties).parameters[0] == pytest.approx(
-            expected, abs=1e-6
-        )
+        assert hz.baselines.cox("Surv(t, e) ~ x", SET_T, ties=ties).parameters[0] == pytest.approx(expected, abs=1e-6)

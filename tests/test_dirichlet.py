@@ -87,14 +87,8 @@ def test_a_trajectory_alone_leaves_the_posterior_invariant(paired):
     problem = Problem(shape, 3, np.array([[0, 2]]), np.array([4.0]), pairs, np.full(len(pairs), 3.0))
     known = shape + np.array([0, 3, 0, 0, 0, 0]) * paired
     joint = known[:2].sum() + 4, known[3:5].sum() + 3 * paired
-    blocks = [
-        rng.gamma(joint[0], size=(6000, 1)) * rng.dirichlet(known[:2], 6000),
-        rng.gamma(2.0, size=(6000, 1)),
-    ]
-    blocks += [
-        rng.gamma(joint[1], size=(6000, 1)) * rng.dirichlet(known[3:5], 6000),
-        rng.gamma(1.5, size=(6000, 1)),
-    ]
+    blocks = [rng.gamma(joint[0], size=(6000, 1)) * rng.dirichlet(known[:2], 6000), rng.gamma(2.0, size=(6000, 1))]
+    blocks += [rng.gamma(joint[1], size=(6000, 1)) * rng.dirichlet(known[3:5], 6000), rng.gamma(1.5, size=(6000, 1))]
     mean = np.concatenate(
         [joint[0] * known[:2] / known[:2].sum(), [2], joint[1] * known[3:5] / known[3:5].sum(), [1.5]]
     )
@@ -172,9 +166,7 @@ def test_a_vanishing_concentration_gives_kaplan_meier(melanoma):
     model = hz.DirichletSurvival(formula, melanoma, prior=hz.DirichletProcess(concentration=1e-9))
     table = model.closed_form(times)
     np.testing.assert_allclose(
-        table.estimate,
-        hz.baselines.kaplan_meier(formula, melanoma).survival(times=times).values.ravel(),
-        atol=1e-8,
+        table.estimate, hz.baselines.kaplan_meier(formula, melanoma).survival(times=times).values.ravel(), atol=1e-8
     )
     found = mc.of_draws(model.fit(500, **QUIET).survival(times=times[1:]).draws)
     mc.assert_agree(found, mc.exact(table.estimate[table.time > 1], table.sd[table.time > 1] ** 2))
@@ -218,12 +210,8 @@ def test_prob_outlives_agrees_with_brute_force():
         mass * b.chance((np.sign(capped - time[:, None]) + 1) / 2)
         for time, mass in zip(np.minimum(a.times, 4.0 + 1e-9).T, a.mass.T, strict=True)
     )
-    weights = log_of(
-        a.chance((a.times > 1) & (a.times <= 4)) * a.chance(a.times <= 2) * b.chance(b.times > 4)
-    )
-    fit = hz.DirichletSurvival(
-        "Interval(left, right) ~ arm", rows, prior=hz.DirichletProcess(GUESS, 1.0)
-    ).fit(**QUIET)
+    weights = log_of(a.chance((a.times > 1) & (a.times <= 4)) * a.chance(a.times <= 2) * b.chance(b.times > 4))
+    fit = hz.DirichletSurvival("Interval(left, right) ~ arm", rows, prior=hz.DirichletProcess(GUESS, 1.0)).fit(**QUIET)
     found = fit.prob_outlives("b", {"arm": "a"})
     mc.assert_agree(mc.of_draws(found.draws), mc.of_weighted(chance[:, None], weights))
     mc.assert_differ(mc.of_draws(found.draws), mc.of_weighted(chance[:, None], 0 * weights))
@@ -302,9 +290,7 @@ def test_order_weights_cores_and_the_unit_of_time_change_nothing():
 
 
 def test_the_default_guess_is_each_groups_weibull_maximum():
-    fit = hz.DirichletSurvival(
-        "Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis()
-    ).sample_prior(2)
+    fit = hz.DirichletSurvival("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis()).sample_prior(2)
     found = [(p.guess.keywords["scale"], *p.guess.arguments, p.concentration**2) for p in fit.processes]
     np.testing.assert_allclose(found, [(29.0166, 1.961448, 49), (55.75065, 1.175938, 47)], rtol=1e-6)
 
@@ -345,12 +331,7 @@ def test_the_exact_step_draws_the_models_variable():
 
 @pytest.mark.parametrize(
     ("time", "event"),
-    [
-        ([3], [1]),
-        ([2, 2, 2], [1, 1, 1]),
-        ([0, 1, 2], [1, 1, 0]),
-        ([3, 5, 7, *[10] * 100], [1, 1, 1, *[0] * 100]),
-    ],
+    [([3], [1]), ([2, 2, 2], [1, 1, 1]), ([0, 1, 2], [1, 1, 0]), ([3, 5, 7, *[10] * 100], [1, 1, 1, *[0] * 100])],
 )
 def test_defaults_cope_with_poor_data(time, event):
     table = hz.DirichletSurvival("Surv(t, e) ~ 1", {"t": time, "e": event}).fit(50, **QUIET).summary()
@@ -376,10 +357,7 @@ def test_times_that_differ_by_rounding_error_are_tied():
         (lambda: hz.DirichletProcess(concentration=0), "above 0"),
         (lambda: hz.DirichletSurvival(FORMULA, MIXED, prior=GUESS), "must be an hz.DirichletProcess"),
         (lambda: hz.DirichletSurvival("Surv(t, e) ~ 1", {"t": [1, 2], "e": [0, 0]}), "no events"),
-        (
-            lambda: hz.DirichletSurvival(FORMULA, MIXED, prior=hz.DirichletProcess(stats.uniform(0, 5))),
-            "row 8",
-        ),
+        (lambda: hz.DirichletSurvival(FORMULA, MIXED, prior=hz.DirichletProcess(stats.uniform(0, 5))), "row 8"),
         (lambda: hz.DirichletSurvival(FORMULA, MIXED).fit(method="exact"), "right-censored"),
         (lambda: hz.DirichletSurvival(FORMULA, MIXED).closed_form(1), "right-censored"),
         (lambda: hz.DirichletSurvival(FORMULA, MIXED).sample_prior(2).prob_outlives(0, 1), "one group"),

@@ -20,8 +20,7 @@ ORIGIN, ELAPSED = stats.expon(scale=3), stats.weibull_min(1.5, scale=3)
 PRIORS = {"origin_prior": hz.DirichletProcess(ORIGIN, 4), "prior": hz.DirichletProcess(ELAPSED, 3)}
 FORMULA = "DoubleInterval(a, b, c, d) ~ 1"
 ROWS = pd.DataFrame(
-    [(0, 2, 2, 5), (0, 2, 2, 5), (1, 4, 5, INF), (0, 1, 0, 3), (2, 5, 4, 7), (4, INF, 0, INF)],
-    columns=list("abcd"),
+    [(0, 2, 2, 5), (0, 2, 2, 5), (1, 4, 5, INF), (0, 1, 0, 3), (2, 5, 4, 7), (4, INF, 0, INF)], columns=list("abcd")
 )
 COUNTED = pd.DataFrame([(1, 3, 4, 4), (1, 2, 4, INF), (2, 2, 3, 6), (3, INF, 0, INF)], columns=list("abcd"))
 TIMES = [0.3, 1.0, 1.5, 2.2, 3.0, 3.7]
@@ -41,15 +40,11 @@ def weighted(elapsed, origin, log_weights):
 def log_likelihood(w, f, allowed):
     """`allowed(origin, end)` gives one mask over the pairs of points for each row."""
     j, k = np.ogrid[: w.shape[1], : f.shape[1]]
-    return sum(
-        log_of(((w @ np.broadcast_to(mask, (j + k).shape)) * f).sum(axis=1)) for mask in allowed(j, j + k)
-    )
+    return sum(log_of(((w @ np.broadcast_to(mask, (j + k).shape)) * f).sum(axis=1)) for mask in allowed(j, j + k))
 
 
 def open_rows(origin, end):
-    return [
-        (a < origin) & (origin <= b) & ((c < end) & (end <= d) | (b == INF)) for a, b, c, d in ROWS.to_numpy()
-    ]
+    return [(a < origin) & (origin <= b) & ((c < end) & (end <= d) | (b == INF)) for a, b, c, d in ROWS.to_numpy()]
 
 
 @pytest.fixture(scope="module")
@@ -61,11 +56,9 @@ def prior_draws():
 @pytest.fixture(scope="module")
 def brute(prior_draws):
     origin, elapsed = prior_draws
-    w, f, curves = (
-        origin.on_points(np.ceil, 10),
-        elapsed.on_points(np.round, 10),
-        (elapsed.survival(TIMES), origin.survival(TIMES)),
-    )
+    w = origin.on_points(np.ceil, 10)
+    f = elapsed.on_points(np.round, 10)
+    curves = (elapsed.survival(TIMES), origin.survival(TIMES))
     return {
         "right": weighted(*curves, log_likelihood(w, f, open_rows)),
         "a step off": weighted(*curves, log_likelihood(w, f, lambda origin, end: open_rows(origin, end + 1))),
@@ -98,10 +91,7 @@ def test_discrete_time_agrees_with_brute_force(prior_draws):
     fit = model.fit(1500, **QUIET)
     with pytest.warns(hz.ExtrapolationWarning):
         fit.origin.survival(times=3.5)
-    elapsed, origin = (
-        fit.survival(times=[1, 1.9, 2, 3]).draws,
-        fit.origin.survival(times=[1, 1.9, 2, 3]).draws,
-    )
+    elapsed, origin = (fit.survival(times=[1, 1.9, 2, 3]).draws, fit.origin.survival(times=[1, 1.9, 2, 3]).draws)
     values = np.hstack(curves)
     mc.assert_agree(mc.of_draws(elapsed, origin), mc.of_weighted(values, log_likelihood(w, f, rows)))
     inclusive = log_likelihood(w, f, lambda origin, end: rows(origin, end, 4))
@@ -128,9 +118,7 @@ def test_exact_origins_and_a_vanishing_concentration_give_kaplan_meier():
     origin = np.array([0, 3, 1, 7, 2, 4, 4, 0])
     rows = {"a": origin, "b": origin, "c": origin + time, "d": np.where(event, origin + time, INF)}
     rows = {name: column / 10 for name, column in rows.items()}
-    fit = hz.DirichletDoubleInterval(FORMULA, rows, prior=hz.DirichletProcess(concentration=1e-6)).fit(
-        **QUIET
-    )
+    fit = hz.DirichletDoubleInterval(FORMULA, rows, prior=hz.DirichletProcess(concentration=1e-6)).fit(**QUIET)
     found = mc.of_draws(fit.survival(times=[0.1, 0.2, 0.3]).draws)
     assert (abs(found.mean - [0.75, 0.5, 1 / 3]) < mc.Z * found.mean_error).all()
 
@@ -142,9 +130,7 @@ def test_the_pymc_model_has_the_true_density_and_samples(brute):
     expected = stats.loggamma.logpdf(logs, cells["shape"]).sum() + log_likelihood(
         np.pad(w, ((0, 0), (1, 0))), f, open_rows
     )
-    assert model.pymc_model.compile_logp(mode="FAST_COMPILE")({"log_weight": logs}) == pytest.approx(
-        expected[0]
-    )
+    assert model.pymc_model.compile_logp(mode="FAST_COMPILE")({"log_weight": logs}) == pytest.approx(expected[0])
     options = {"chains": 2, "tune": 100, "compute_convergence_checks": False, **QUIET}
     idata = compat.pymc().sample(1200, model=model.pymc_model, step=model.step(), **options)
     mc.assert_agree(moments(model.result(idata)), brute["right"])
@@ -199,14 +185,7 @@ def test_bad_input_is_refused(rows, options, message):
 widths = st.sampled_from([0.0, 0.01, 0.7, 3.0])
 
 
-@given(
-    st.floats(0.01, 9),
-    widths,
-    st.floats(0, 5),
-    widths | st.just(INF),
-    st.sampled_from([0.3, 1.0]),
-    st.booleans(),
-)
+@given(st.floats(0.01, 9), widths, st.floats(0, 5), widths | st.just(INF), st.sampled_from([0.3, 1.0]), st.booleans())
 def test_every_row_keeps_a_pair_of_points_within_a_step_of_it(a, width, gap, end_width, step, discrete):
     ends = [np.array([value]) for value in (a, a + width, a + width + gap, a + width + gap + end_width)]
     lattice = Lattice.of(DoubleInterval(*ends, "right"), step, discrete)

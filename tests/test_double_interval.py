@@ -16,9 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*do not settle:hazardry.Assumpt
 INF = np.inf
 METHODS = ["modgl", "gl", "dgl"]
 FORMULA, CLOSED = "DoubleInterval(a, b, c, d) ~ 1", 'DoubleInterval(a, b, c, d, closed="both") ~ 1'
-HAEMOPHILIA = (
-    'DoubleInterval(infection_left, infection_right, aids_left, aids_right, closed="both") ~ treatment'
-)
+HAEMOPHILIA = 'DoubleInterval(infection_left, infection_right, aids_left, aids_right, closed="both") ~ treatment'
 
 
 def scheduled(n, rng):
@@ -85,14 +83,11 @@ def test_exact_origins_give_kaplan_meier(method):
 def test_the_variance_agrees_with_the_bootstrap(method):
     rows = scheduled(4000, np.random.default_rng(1))
     fits = [
-        double_interval(CLOSED, rows, method=method, variance=v, n_resamples=400)
-        for v in ("information", "bootstrap")
+        double_interval(CLOSED, rows, method=method, variance=v, n_resamples=400) for v in ("information", "bootstrap")
     ]
     for (information, bootstrap), times in ((fits, [2, 3, 4]), ([fit.origin for fit in fits], [1, 2, 3])):
         table = information.survival(times=times).to_frame()
-        np.testing.assert_allclose(
-            table.sd, bootstrap.survival(times=times).to_frame().sd, rtol=4.5 / np.sqrt(800)
-        )
+        np.testing.assert_allclose(table.sd, bootstrap.survival(times=times).to_frame().sd, rtol=4.5 / np.sqrt(800))
         assert (abs(table.estimate - [0.75, 0.5, 0.25]) < 4.5 * table.sd).all()
 
 
@@ -105,9 +100,7 @@ def test_the_two_step_variance_is_that_of_the_estimators_own_influence():
 
     nudged = [curve(rows.n * 1000 + 1000 * (rows.index == i), variance="none").values[0] for i in rows.index]
     influence = np.array(nudged) - curve(rows.n).values[0]
-    np.testing.assert_allclose(
-        curve(rows.n).to_frame().sd, np.sqrt(rows.n.to_numpy() @ influence**2), rtol=0.005
-    )
+    np.testing.assert_allclose(curve(rows.n).to_frame().sd, np.sqrt(rows.n.to_numpy() @ influence**2), rtol=0.005)
 
 
 def test_late_haemophilia_latencies_agree_with_the_bootstrap():
@@ -129,9 +122,7 @@ def test_the_standard_error_is_the_spread_over_replications(design):
     table = pd.concat([fit.survival({"g": range(g, g + 10)}, times).to_frame() for g in range(0, n, 10)])
     estimate, sd = (table[name].to_numpy().reshape(n, -1) for name in ("estimate", "sd"))
     squares = (estimate - estimate.mean(axis=0)) ** 2 * n / (n - 1)
-    error = squares.std(axis=0) / np.sqrt(
-        n
-    )  # not the reported variances' too, which a few wild ones would swell
+    error = squares.std(axis=0) / np.sqrt(n)  # not the reported variances' too, which a few wild ones would swell
     assert (np.abs(np.nanmean(sd**2, axis=0) - squares.mean(axis=0)) < Z * error).all()
 
 
@@ -242,9 +233,7 @@ def test_a_saved_fit_predicts_identically(method, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = hz.load(tmp_path / "fit.nc")
     for ours, theirs in ((loaded, fit), (loaded.origin, fit.origin)):
-        pd.testing.assert_frame_equal(
-            ours.survival().to_frame(), theirs.survival().to_frame(), check_exact=True
-        )
+        pd.testing.assert_frame_equal(ours.survival().to_frame(), theirs.survival().to_frame(), check_exact=True)
         assert repr(ours) == repr(theirs)
 
 

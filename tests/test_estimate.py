@@ -16,9 +16,7 @@ from monte_carlo import Z
 
 WALKS = np.random.default_rng(0).normal(size=(4, 1000, 2, 25)).cumsum(axis=-1)
 ESTIMATE = labelled(
-    "Walk",
-    Draws(WALKS.reshape(4, 1000, -1)),
-    {"row": pd.DataFrame({"arm": ["$a$", "_b"]}), "time": np.arange(25) / 10},
+    "Walk", Draws(WALKS.reshape(4, 1000, -1)), {"row": pd.DataFrame({"arm": ["$a$", "_b"]}), "time": np.arange(25) / 10}
 )
 
 
@@ -40,21 +38,15 @@ def test_the_classical_band_for_independent_cells_is_sidaks():
 
 
 def test_contrasts_go_draw_by_draw():
-    np.testing.assert_array_equal(
-        (ESTIMATE.sel(arm="_b") - ESTIMATE.sel(row=0)).draws, WALKS[:, :, 1] - WALKS[:, :, 0]
-    )
+    np.testing.assert_array_equal((ESTIMATE.sel(arm="_b") - ESTIMATE.sel(row=0)).draws, WALKS[:, :, 1] - WALKS[:, :, 0])
     np.testing.assert_array_equal((ESTIMATE / ESTIMATE.sel(time=0.1 + 0.2)).draws, WALKS / WALKS[..., 3:4])
-    np.testing.assert_array_equal(
-        (np.float64(1) - 2 * ESTIMATE).sel(time=slice(1, 2)).draws, 1 - 2 * WALKS[..., 10:21]
-    )
+    np.testing.assert_array_equal((np.float64(1) - 2 * ESTIMATE).sel(time=slice(1, 2)).draws, 1 - 2 * WALKS[..., 10:21])
     assert compat.arviz().summary(ESTIMATE.sel(time=[0.1]).draws).shape[0] == 2
 
 
 def test_one_minus_a_classical_curve_keeps_its_limits(melanoma):
     curve = hz.baselines.kaplan_meier("Surv(years, died) ~ ulcer", melanoma).survival(times=[3, 6])
-    np.testing.assert_allclose(
-        (1 - curve).to_frame()[["upper", "lower"]], 1 - curve.to_frame()[["lower", "upper"]]
-    )
+    np.testing.assert_allclose((1 - curve).to_frame()[["upper", "lower"]], 1 - curve.to_frame()[["lower", "upper"]])
     early, late = curve.sel(time=3), curve.sel(time=6)
     greenwood = [(e.to_frame()["sd"] / e.values) ** 2 for e in (early, late)]
     ratio = (late / early).to_frame()
@@ -82,9 +74,7 @@ def test_misuse_is_explained(call, message, melanoma):
 def test_hazard_ratios(melanoma):
     coefficients = hz.baselines.cox("Surv(years, died) ~ age + ulcer", melanoma).coefficients()
     columns = ["estimate", "lower", "upper"]
-    np.testing.assert_allclose(
-        coefficients.exp().to_frame()[columns], np.exp(coefficients.to_frame()[columns])
-    )
+    np.testing.assert_allclose(coefficients.exp().to_frame()[columns], np.exp(coefficients.to_frame()[columns]))
     np.testing.assert_array_equal(ESTIMATE.exp().draws, np.exp(WALKS))
 
 

@@ -39,26 +39,16 @@ def test_late_entry_is_flagged_and_spares_the_frailty_model(data):
     fits.append(hz.BetaProcessCox("Surv(time, event) ~ x", data, prior=prior, frailty="g").fit(**OPTIONS))
     aged = data.assign(entry=60, time=data["time"] + 60)
     with pytest.warns(hz.ExtrapolationWarning, match="Nobody is at risk from 0 to 60"):
-        fits.append(
-            hz.BetaProcessCox("Surv(entry, time, event) ~ x", aged, prior=prior, frailty="g").fit(**OPTIONS)
-        )
+        fits.append(hz.BetaProcessCox("Surv(entry, time, event) ~ x", aged, prior=prior, frailty="g").fit(**OPTIONS))
     assert_agree(*(of_draws(fit.coefficients().draws) for fit in fits))
-    assert (
-        hz.baselines.kaplan_meier("Surv(entry, time, event) ~ 1", aged)
-        .summary()["estimate"]
-        .between(0.1, 0.7)
-        .all()
-    )
+    assert hz.baselines.kaplan_meier("Surv(entry, time, event) ~ 1", aged).summary()["estimate"].between(0.1, 0.7).all()
 
 
 def test_fixed_knots_follow_the_rule_for_rounding_error(data):
     rounded = data.assign(time=np.ceil(data["time"] * 10) / 10)
     grids = np.cumsum([0.1] * 19), np.arange(1, 20) / 10
     assert (grids[0] < grids[1]).any()
-    models = [
-        hz.GammaChainAalen("Surv(time, event) ~ 1", rounded, prior=hz.GammaChain(knots=grid))
-        for grid in grids
-    ]
+    models = [hz.GammaChainAalen("Surv(time, event) ~ 1", rounded, prior=hz.GammaChain(knots=grid)) for grid in grids]
     assert_agree(*(of_draws(model.fit(**OPTIONS).hazard(times=grids[1] - 0.05).draws) for model in models))
 
 

@@ -45,10 +45,7 @@ def rows(formula, data=DATA, **options):
             {"np.log(a)": np.log(DATA["a"]), "I((a + b)^2 / 2)": (DATA["a"] + DATA["b"]) ** 2 / 2},
         ),
         ("arm - 1", {"arm[T.y]": DATA["arm"] == "y", "arm[T.z]": DATA["arm"] == "z"}),
-        (
-            "C(arm, ref='z')",
-            {"C(arm, ref='z')[T.x]": DATA["arm"] == "x", "C(arm, ref='z')[T.y]": DATA["arm"] == "y"},
-        ),
+        ("C(arm, ref='z')", {"C(arm, ref='z')[T.x]": DATA["arm"] == "x", "C(arm, ref='z')[T.y]": DATA["arm"] == "y"}),
         ("factor(ph.ecog)", {f"factor(ph.ecog)[T.{k}]": DATA["ph.ecog"] == k for k in (1, 2)}),
         ("`size (mm)`", {"size (mm)": DATA["size (mm)"]}),
         (
@@ -126,13 +123,7 @@ def test_every_kind_of_table_gives_the_same_fit():
     expected = hz.baselines.cox(formula, DATA).summary()
     nullable = DATA.convert_dtypes().astype({"e": "boolean"})
     unused_level = DATA.astype({"arm": pd.CategoricalDtype(["w", "x", "y", "z"], ordered=True)})
-    tables = [
-        polars.from_pandas(DATA),
-        pyarrow.Table.from_pandas(DATA),
-        DATA.to_dict("list"),
-        nullable,
-        unused_level,
-    ]
+    tables = [polars.from_pandas(DATA), pyarrow.Table.from_pandas(DATA), DATA.to_dict("list"), nullable, unused_level]
     for data in (
         *tables,
         DATA.convert_dtypes(dtype_backend="pyarrow"),
@@ -182,8 +173,7 @@ def test_numbers_with_a_typo_are_not_taken_for_a_factor():
 
 
 @pytest.mark.parametrize(
-    ("weights", "message"),
-    [(np.full(30, 0.5), "frequencies"), (np.zeros(30), "no rows"), ([1, 2], "each of 30")],
+    ("weights", "message"), [(np.full(30, 0.5), "frequencies"), (np.zeros(30), "no rows"), ([1, 2], "each of 30")]
 )
 def test_bad_weights(weights, message):
     with pytest.raises(hz.DataError, match=message):
@@ -192,9 +182,7 @@ def test_bad_weights(weights, message):
 
 def test_limits_refuse_before_allocating(melanoma):
     with pytest.raises(hz.DataError, match="Too many columns in the design.*'id' has the most"):
-        rows(
-            "Surv(t, e) ~ id", {"t": np.ones(5000), "e": np.ones(5000), "id": [f"p{i}" for i in range(5000)]}
-        )
+        rows("Surv(t, e) ~ id", {"t": np.ones(5000), "e": np.ones(5000), "id": [f"p{i}" for i in range(5000)]})
     with pytest.raises(hz.DataError, match="Too many rows"):
         rows("Surv(t, t) ~ 1", pd.DataFrame({"t": np.broadcast_to(np.int8(1), 10_000_001)}, copy=False))
     model = hz.BetaProcessCox("Surv(years, died) ~ age", melanoma)
@@ -235,9 +223,7 @@ def test_python_is_refused_on_either_side(text):
 
 def test_names_and_labels_that_look_like_code_are_data():
     name = "__import__('test_formulas').CALLS.append(1)"
-    data = rows(
-        f"Surv(t, e) ~ `{name}` + arm", DATA.assign(**{name: DATA["a"]}, arm=np.resize(["v0v", "]:v1v["], 30))
-    )
+    data = rows(f"Surv(t, e) ~ `{name}` + arm", DATA.assign(**{name: DATA["a"]}, arm=np.resize(["v0v", "]:v1v["], 30)))
     assert data.terms == [name, "arm[T.v0v]"]
     assert not CALLS
 
@@ -262,12 +248,8 @@ PIECES = [
     "_",
 ]
 EXECUTED = []
-rows(
-    "Surv(t, e) ~ arm + bs(a, df=4) + poly(b, 2)"
-)  # imports, which execute code, happen before the watch starts
-sys.addaudithook(
-    lambda event, arguments: EXECUTED and event == "exec" and EXECUTED.append(arguments[0].co_filename)
-)
+rows("Surv(t, e) ~ arm + bs(a, df=4) + poly(b, 2)")  # imports, which execute code, happen before the watch starts
+sys.addaudithook(lambda event, arguments: EXECUTED and event == "exec" and EXECUTED.append(arguments[0].co_filename))
 
 
 @settings(max_examples=400)
@@ -288,9 +270,7 @@ def test_any_text_gives_a_design_or_a_data_error_and_executes_nothing(text, temp
 
 @given(
     st.lists(
-        st.tuples(
-            st.integers(-1, 4), st.integers(1, 4), st.booleans(), st.integers(0, 1), st.floats(-20, 20)
-        ),
+        st.tuples(st.integers(-1, 4), st.integers(1, 4), st.booleans(), st.integers(0, 1), st.floats(-20, 20)),
         min_size=1,
         max_size=12,
     )
@@ -299,19 +279,13 @@ def test_risk_sets_are_their_definition(spells):
     entry, length, event, group, log_value = map(np.array, zip(*spells, strict=True))
     entry, group = np.maximum(entry, 0), np.unique(group, return_inverse=True)[1]
     order = np.lexsort([entry + length, group])
-    outcome, group, value = (
-        Surv(1.0 * (entry + length), 1.0 * entry, event).take(order),
-        group[order],
-        np.exp(log_value[order]),
-    )
+    outcome = Surv(1.0 * (entry + length), 1.0 * entry, event).take(order)
+    group = group[order]
+    value = np.exp(log_value[order])
     risk = RiskSets(outcome, np.ones(len(group)), group)
     at_risk = (
-        (group == risk.group[:, None])
-        & (outcome.entry < risk.time[:, None])
-        & (risk.time[:, None] <= outcome.exit)
+        (group == risk.group[:, None]) & (outcome.entry < risk.time[:, None]) & (risk.time[:, None] <= outcome.exit)
     )
     np.testing.assert_allclose(risk.sum_at_risk(value), at_risk @ value, rtol=1e-12)
-    np.testing.assert_array_equal(
-        risk.n_events, (at_risk & (risk.time[:, None] == outcome.exit)) @ (1 * outcome.event)
-    )
+    np.testing.assert_array_equal(risk.n_events, (at_risk & (risk.time[:, None] == outcome.exit)) @ (1 * outcome.event))
     np.testing.assert_allclose(risk.sum_while_at_risk(risk.time), risk.time @ at_risk)

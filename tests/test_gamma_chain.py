@@ -13,9 +13,7 @@ from brute_force import DATA, TIMES, Chains
 from hazardry.core import compat
 from monte_carlo import Z, assert_agree, assert_differ, exact, of_draws
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hazardry.ExtrapolationWarning", "ignore::hazardry.SeparationWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning", "ignore::hazardry.SeparationWarning")
 N, OPTIONS = 50_000, {"random_seed": 1, "progressbar": False}
 SMOOTH = {"first_shape": 2.0, "first_rate": 4.0, "smoothness": 3.0, "jump_rate": 2.0, "jump_decay": 0.5}
 ROUGH = SMOOTH | {"first_shape": 0.3, "first_rate": 0.6, "smoothness": 0.4}
@@ -60,17 +58,11 @@ def additive_brute_force(case):
     def simulate(rng):
         priors, learnt = ADDITIVE[case], []
         if case == "hierarchical":
-            priors = [
-                p | {"smoothness": 3 * rng.lognormal(size=N), "jump_rate": rng.gamma(2, 1.0, N)}
-                for p in priors
-            ]
+            priors = [p | {"smoothness": 3 * rng.lognormal(size=N), "jump_rate": rng.gamma(2, 1.0, N)} for p in priors]
             learnt = [np.log(p[name]) for name in ("smoothness", "jump_rate") for p in priors]
         chains = [Chains(rng, N, **prior) for prior in priors]
         curves = [
-            bounded(getattr(chain, kind)(t))
-            for kind in ("cumulative", "hazard")
-            for chain in chains
-            for t in TIMES
+            bounded(getattr(chain, kind)(t)) for kind in ("cumulative", "hazard") for chain in chains for t in TIMES
         ]
         multiples = [np.ones(8), DATA["x"].to_numpy(), DATA["z"].to_numpy()][: len(chains)]
         return [
@@ -108,9 +100,7 @@ def test_cox_agrees_with_brute_force(case):
 
     def simulate(rng):
         coef, variance = rng.normal(0.2, 0.8, (N, 2)), rng.exponential(0.5, (N, 1))
-        r = np.exp(coef @ x.T) * (
-            rng.gamma(1 / variance, variance, (N, 3))[:, data["g"]] if case == "frailty" else 1.0
-        )
+        r = np.exp(coef @ x.T) * (rng.gamma(1 / variance, variance, (N, 3))[:, data["g"]] if case == "frailty" else 1.0)
         members = [data["g"].to_numpy() == g for g in range(3)] if case == "strata" else [1.0]
         chains = [Chains(rng, N, **SMOOTH) for _ in members]
         curves = [bounded(chain.cumulative(t)) for chain in chains for t in TIMES]
@@ -124,11 +114,7 @@ def test_cox_agrees_with_brute_force(case):
         + " + strata(g)" * (case == "strata")
     )
     model = hz.GammaChainCox(
-        formula,
-        data,
-        prior=hz.GammaChain(**SMOOTH),
-        coef_prior=compat.pymc().Normal.dist(0.2, 0.8),
-        **options,
+        formula, data, prior=hz.GammaChain(**SMOOTH), coef_prior=compat.pymc().Normal.dist(0.2, 0.8), **options
     )
     fit = model.fit(1500, **OPTIONS)
     ours = of_draws(fit.coefficients().draws, bounded(fit.cumulative_baseline(TIMES).draws))
@@ -149,9 +135,7 @@ def test_returns_the_prior_with_the_likelihood_off(case):
         last = np.take_along_axis(
             posterior["log_levels"].to_numpy(), posterior["n_knots"].to_numpy()[..., None], axis=-1
         )
-        return of_draws(
-            count, draws.knot_density(3).draws, posterior["log_levels"][..., 0], bounded(np.exp(last))
-        )
+        return of_draws(count, draws.knot_density(3).draws, posterior["log_levels"][..., 0], bounded(np.exp(last)))
 
     assert_agree(summaries(fit), summaries(prior))
     if case != "hierarchical":
@@ -161,9 +145,7 @@ def test_returns_the_prior_with_the_likelihood_off(case):
             special.digamma(own["first_shape"]) - np.log(own["first_rate"]),
             special.polygamma(1, own["first_shape"]),
         )
-        ours = of_draws(
-            fit.knot_density(3).sel(term="x").draws * edges[1], fit.posterior["log_levels"][:, :, 1, 0]
-        )
+        ours = of_draws(fit.knot_density(3).sel(term="x").draws * edges[1], fit.posterior["log_levels"][:, :, 1, 0])
         assert_agree(ours, exact([*counts, first[0]], [*counts, first[1]]))
 
 
@@ -172,9 +154,7 @@ def test_no_knots_is_the_conjugate_constant_hazard():
         "Surv(entry, time, event) ~ 1", DATA, prior=hz.GammaChain(first_shape=2, first_rate=3, knots=[])
     ).fit(**OPTIONS)
     shape, rate = 2 + DATA["event"].sum(), 3 + (DATA["time"] - DATA["entry"]).sum()
-    assert_agree(
-        of_draws(fit.hazard(times=[0, 1, 3]).draws), exact([shape / rate] * 3, [shape / rate**2] * 3)
-    )
+    assert_agree(of_draws(fit.hazard(times=[0, 1, 3]).draws), exact([shape / rate] * 3, [shape / rate**2] * 3))
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.AssumptionWarning")
@@ -195,10 +175,7 @@ def test_heavy_ties_under_random_knots_are_flagged():
 def test_splitting_a_row_changes_nothing(melanoma):
     """That is what time-varying covariates and recurrent events rest on."""
     halves = pd.concat(
-        [
-            melanoma.assign(entry=0.0, years=melanoma["years"] / 2, died=0),
-            melanoma.assign(entry=melanoma["years"] / 2),
-        ]
+        [melanoma.assign(entry=0.0, years=melanoma["years"] / 2, died=0), melanoma.assign(entry=melanoma["years"] / 2)]
     )
     for build in (hz.GammaChainAalen, hz.GammaChainCox):
         prior = hz.GammaChain(**SMOOTH)
@@ -224,9 +201,7 @@ def test_melanoma_reference_values(melanoma):
 
     smooth = hz.GammaChain(first_shape=1, first_rate=20, smoothness=4, jump_decay=0.1, jump_rate=1)
     fit = hz.GammaChainAalen(MELANOMA, melanoma, prior=smooth).fit(**OPTIONS)
-    assert_near(
-        fit.cumulative_coefficients(5), [0.032, 0.081, 0.048, 0.216], [0.027, 0.054, 0.019, 0.092], 5e-4
-    )
+    assert_near(fit.cumulative_coefficients(5), [0.032, 0.081, 0.048, 0.216], [0.027, 0.054, 0.019, 0.092], 5e-4)
     thesis = hz.GammaChain(first_shape=0.01, first_rate=1, smoothness=0.1, jump_decay=0.1, jump_rate=3)
     fit = hz.GammaChainAalen(MELANOMA, melanoma, prior=thesis).fit(**OPTIONS)
     assert fit.summary()["r_hat"].max() < 1.01
@@ -236,9 +211,7 @@ def test_melanoma_reference_values(melanoma):
         [0.0071, 0.0145, 0.0222],
         5e-5,
     )
-    alive = of_draws(
-        1.0 * (fit.cumulative_coefficients(5).sel(term=["Intercept", "male", "ulcer"]).draws > 0.001)
-    )
+    alive = of_draws(1.0 * (fit.cumulative_coefficients(5).sel(term=["Intercept", "male", "ulcer"]).draws > 0.001))
     assert (np.abs(alive.mean - [0.01, 0.02, 0.03]) < Z * alive.mean_error + 0.005).all()
     with pytest.warns(hz.ConvergenceWarning, match="R-hat reaches"):
         hz.GammaChainAalen(MELANOMA, melanoma, prior=thesis).fit(200, method="plain", **OPTIONS)
@@ -252,9 +225,7 @@ def test_event_shares_and_the_log_likelihood_follow_from_the_curves():
     shares = (parts / parts.sum(axis=2, keepdims=True))[..., DATA["event"] == 1].mean(axis=-1)
     np.testing.assert_allclose(fit.event_shares().draws, shares)
     spent = [
-        np.diff(fit.cumulative_hazard(DATA.iloc[[i]], DATA.loc[i, ["entry", "time"]].tolist()).draws)[
-            :, :, 0, 0
-        ]
+        np.diff(fit.cumulative_hazard(DATA.iloc[[i]], DATA.loc[i, ["entry", "time"]].tolist()).draws)[:, :, 0, 0]
         for i in range(8)
     ]
     expected = DATA["event"].to_numpy() * np.log(parts.sum(axis=2)) - np.stack(spent, axis=-1)
@@ -272,17 +243,12 @@ def test_loo_tells_additive_from_proportional_hazards():
     for name, truth in truths.items():
         data = hz.simulate(rows, **truth, follow_up=2, random_seed=rng)
         builds = {"additive": hz.GammaChainAalen, "proportional": hz.GammaChainCox}
-        fits = {
-            key: build("Surv(time, event) ~ x + z", data).fit(**OPTIONS).idata
-            for key, build in builds.items()
-        }
+        fits = {key: build("Surv(time, event) ~ x + z", data).fit(**OPTIONS).idata for key, build in builds.items()}
         assert compat.arviz().compare(fits).index[0] == name
 
 
 def test_knots_gather_at_a_change_and_predictions_follow_the_data():
-    data = hz.simulate(
-        1500, baseline=lambda t: np.where(t < 1.1, 0.2, 1.5), censoring=0.3, follow_up=2, random_seed=6
-    )
+    data = hz.simulate(1500, baseline=lambda t: np.where(t < 1.1, 0.2, 1.5), censoring=0.3, follow_up=2, random_seed=6)
     model = hz.GammaChainAalen("Surv(time, event) ~ 1", data)
     fit, times = model.fit(**OPTIONS), np.linspace(0.1, 1.9, 10)
     peak = fit.knot_density(10).to_frame().nlargest(1, "estimate")
@@ -301,9 +267,7 @@ def test_knots_gather_at_a_change_and_predictions_follow_the_data():
 
 
 def test_a_full_array_of_knots_is_reported():
-    data = hz.simulate(
-        20_000, baseline=lambda t: 0.02 + 3 * (np.floor(t * 60) % 2), follow_up=1, random_seed=7
-    )
+    data = hz.simulate(20_000, baseline=lambda t: 0.02 + 3 * (np.floor(t * 60) % 2), follow_up=1, random_seed=7)
     model = hz.GammaChainAalen(
         "Surv(time, event) ~ 1", data, prior=hz.GammaChain(smoothness=1, jump_rate=5, jump_decay=0)
     )

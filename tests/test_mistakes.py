@@ -6,9 +6,7 @@ import pytest
 import hazardry as hz
 
 OPTIONS = {"random_seed": 1, "progressbar": False}
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hazardry.InconsistentEstimatorWarning", "ignore::hazardry.RankWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::hazardry.InconsistentEstimatorWarning", "ignore::hazardry.RankWarning")
 
 
 @pytest.mark.parametrize("build", [hz.BetaProcessCox, hz.BetaProcessAalen])
@@ -22,9 +20,7 @@ def test_a_yearly_rate_on_data_in_days(build, melanoma):
 @pytest.mark.parametrize(("time", "knots"), [("years", [180, 365]), ("days", [1, 2, 5])])
 def test_knots_in_another_unit(time, knots, melanoma):
     with pytest.warns(hz.PriorWarning, match="miss the follow-up"):
-        hz.GammaChainAalen(f"Surv({time}, died) ~ 1", melanoma, prior=hz.GammaChain(knots=knots)).fit(
-            **OPTIONS
-        )
+        hz.GammaChainAalen(f"Surv({time}, died) ~ 1", melanoma, prior=hz.GammaChain(knots=knots)).fit(**OPTIONS)
 
 
 @pytest.mark.parametrize(
@@ -48,20 +44,11 @@ def test_a_rare_level_does_not_get_a_vast_prior(melanoma):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (
-            lambda d: hz.baselines.cox("Surv(days, died) ~ status", d.replace("other", " ")),
-            "'status' are missing",
-        ),
-        (
-            lambda d: hz.baselines.cox("Surv(days, died) ~ status", d.replace("other", "alive ")),
-            "only in spaces",
-        ),
+        (lambda d: hz.baselines.cox("Surv(days, died) ~ status", d.replace("other", " ")), "'status' are missing"),
+        (lambda d: hz.baselines.cox("Surv(days, died) ~ status", d.replace("other", "alive ")), "only in spaces"),
         (lambda d: hz.baselines.cox("Surv(days, died) ~ age + age^2", d), r"Write I\(x\^2\)"),
         (lambda d: hz.baselines.cox("Surv(days, died) ~ age + frailty(year)", d), 'pass frailty="column"'),
-        (
-            lambda d: hz.BetaProcessCox("Surv(days, died) ~ age", d).fit(seed=1),
-            "no option 'seed'.*random_seed",
-        ),
+        (lambda d: hz.BetaProcessCox("Surv(days, died) ~ age", d).fit(seed=1), "no option 'seed'.*random_seed"),
         (lambda d: hz.baselines.cox("Surv(days, died) ~ age", d).plot(d), "as newdata="),
         (
             lambda d: hz.baselines.cox("Surv(days, died) ~ age", d).restricted_mean(np.timedelta64(5, "W")),

@@ -26,9 +26,7 @@ MAY_IMPORT = {
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STUDIES = [
-    path
-    for path in sorted((ROOT / "case_studies").glob("*.py"))
-    if "__main__" in path.read_text(encoding="utf-8")
+    path for path in sorted((ROOT / "case_studies").glob("*.py")) if "__main__" in path.read_text(encoding="utf-8")
 ]
 
 
@@ -89,9 +87,7 @@ def test_docstring_examples():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_pages_link_to_what_exists_and_their_examples_run(page, tmp_path, monkeypatch):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
-    links = re.findall(
-        r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
-    )
+    links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL))
     assert [link for link in links if not (page.parent / link).exists()] == []
     monkeypatch.chdir(tmp_path)
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

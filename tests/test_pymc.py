@@ -25,9 +25,9 @@ def log_density(model):
         for variable in own.free_RVs:
             value, transform = point[variable.name], own.rvs_to_transforms[variable]
             if transform is not None:
-                value = transform.forward(
-                    pm.math.constant(value, dtype="float64"), *variable.owner.inputs
-                ).eval(mode="FAST_COMPILE")
+                value = transform.forward(pm.math.constant(value, dtype="float64"), *variable.owner.inputs).eval(
+                    mode="FAST_COMPILE"
+                )
             values[own.rvs_to_values[variable].name] = value
         return function(values)
 
@@ -41,9 +41,7 @@ def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
     import pytensor.tensor as pt
 
     shuffled, eta = DATA.iloc[[5, 2, 7, 1, 0, 3, 6, 4, 4]], pt.dvector()
-    total = 3 * hz.models.BetaProcessLikelihood("Surv(entry, time, event) ~ strata(z)", shuffled, link=link)(
-        eta
-    )
+    total = 3 * hz.models.BetaProcessLikelihood("Surv(entry, time, event) ~ strata(z)", shuffled, link=link)(eta)
     function = pytensor.function([eta], [total, pt.grad(total, eta)], mode=mode)
     point = (shuffled["x"] - shuffled["x"].mean()).to_numpy() * 0.7
     value, gradient = function(point)
@@ -64,9 +62,7 @@ def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
         lambda d: hz.BetaProcessCox(
             MELANOMA.replace("ulcer", "logistic(age)"), d, coef_prior=pm.StudentT.dist(3, sigma=[1, 0.1])
         ),
-        lambda d: hz.BetaProcessCompetingRisks(
-            'Competing(years, status, censored="alive") ~ thickness + ulcer', d
-        ),
+        lambda d: hz.BetaProcessCompetingRisks('Competing(years, status, censored="alive") ~ thickness + ulcer', d),
     ],
 )
 def test_pymc_density_is_the_samplers_target(build, melanoma):
@@ -81,8 +77,7 @@ def test_pymc_density_is_the_samplers_target(build, melanoma):
         theirs += np.log(variables["share"]).sum(axis=1)
     np.testing.assert_allclose(np.diff(theirs), np.diff(target.log_density(points)), atol=1e-7)
     numerical = [
-        (target.guide(points[0] + h)[0] - target.guide(points[0] - h)[0]) / 2e-6
-        for h in 1e-6 * np.eye(points.shape[1])
+        (target.guide(points[0] + h)[0] - target.guide(points[0] - h)[0]) / 2e-6 for h in 1e-6 * np.eye(points.shape[1])
     ]
     np.testing.assert_allclose(target.guide(points[0])[1], numerical, rtol=1e-4, atol=1e-4)
 
@@ -91,9 +86,7 @@ def test_pymc_density_is_the_samplers_target(build, melanoma):
 @pytest.mark.parametrize("case", ["additive", "interval"])
 def test_gamma_chain_density_is_prior_times_likelihood(case):
     prior = hz.GammaChain(**CHAIN, jump_rate=2, jump_decay=0.5)
-    data = DATA.assign(
-        left=DATA["time"] * [0, 0.5, 1, 1, 0.3, 1, 1, 1], right=DATA["time"].where(DATA["event"] == 1)
-    )
+    data = DATA.assign(left=DATA["time"] * [0, 0.5, 1, 1, 0.3, 1, 1, 1], right=DATA["time"].where(DATA["event"] == 1))
     if case == "additive":
         model = hz.GammaChainAalen("Surv(entry, time, event) ~ x", data, prior=prior)
     else:
@@ -104,9 +97,7 @@ def test_gamma_chain_density_is_prior_times_likelihood(case):
         expected = compat.group_of(fit.idata, "log_likelihood")["outcome"].to_numpy()[0, draw].sum()
         for m, knots, levels in zip(point["n_knots"], point["knots"], point["log_levels"], strict=True):
             steps = np.diff(levels[: m + 1], prepend=0)
-            expected += np.sum(
-                stats.gamma([2] + [3] * m, scale=[1 / 4] + [1 / 3] * m).logpdf(np.exp(steps)) + steps
-            )
+            expected += np.sum(stats.gamma([2] + [3] * m, scale=[1 / 4] + [1 / 3] * m).logpdf(np.exp(steps)) + steps)
             expected += np.sum(np.log(2) - 0.5 * knots[:m])
         if case == "interval":
             nu = 1 / point["frailty_variance"]
@@ -172,9 +163,7 @@ def test_fixed_knots_inside_a_users_model_agree_with_the_kernel():
     chain = hz.models.GammaChainLikelihood("Surv(entry, time, event) ~ 1", DATA, prior=prior)
     with pm.Model():
         coef = pm.Normal("coef", 0, 2.5 / DATA["x"].std(ddof=0))
-        pm.Potential(
-            "survival", chain(chain.add_levels(), coef * (DATA["x"] - DATA["x"].mean()).to_numpy()).sum()
-        )
+        pm.Potential("survival", chain(chain.add_levels(), coef * (DATA["x"] - DATA["x"].mean()).to_numpy()).sum())
         posterior = pm.sample(
             1000, tune=400, chains=2, cores=1, nuts_sampler="pymc", compute_convergence_checks=False, **QUIET
         ).posterior
@@ -189,39 +178,22 @@ def test_fixed_knots_inside_a_users_model_agree_with_the_kernel():
     ("call", "message"),
     [
         (lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior="normal"), "coef_prior must be"),
+        (lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.Normal.dist(0, [1, 2, 3])), "has 2 coefficients"),
+        (lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.Normal.dist(pm.Normal.dist(), 1)), "fixed parameters"),
         (
-            lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.Normal.dist(0, [1, 2, 3])),
-            "has 2 coefficients",
-        ),
-        (
-            lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.Normal.dist(pm.Normal.dist(), 1)),
-            "fixed parameters",
-        ),
-        (
-            lambda d: hz.BetaProcessCox(
-                MELANOMA, d, coef_prior=pm.HalfStudentT.dist(3, pm.HalfNormal.dist())
-            ),
+            lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.HalfStudentT.dist(3, pm.HalfNormal.dist())),
             "fixed parameters",
         ),
         (lambda d: hz.BetaProcessCox(MELANOMA, d, coef_prior=pm.Normal.dist(0, -1)), "cannot be drawn from"),
         (lambda d: hz.BetaProcessCox(MELANOMA, d, prior=hz.GammaChain()), "must be a hz.BetaProcess"),
-        (
-            lambda d: hz.BetaProcessCox("Surv(days, died) ~ age", d, prior=hz.BetaProcess(rate=0.5)),
-            "unit of time",
-        ),
-        (
-            lambda d: hz.GammaChainCox("Surv(days, died) ~ age", d, prior=hz.GammaChain(jump_rate=3)),
-            "unit of time",
-        ),
+        (lambda d: hz.BetaProcessCox("Surv(days, died) ~ age", d, prior=hz.BetaProcess(rate=0.5)), "unit of time"),
+        (lambda d: hz.GammaChainCox("Surv(days, died) ~ age", d, prior=hz.GammaChain(jump_rate=3)), "unit of time"),
         (lambda d: hz.GammaChainAalen(MELANOMA, d, prior={"age": hz.GammaChain()}), "prior names 'age'"),
         (lambda d: hz.GammaChainAalen(MELANOMA, d).fit(method="nuts"), "Only fixed knots"),
         (lambda d: hz.BetaProcessCox(MELANOMA, d).fit(method="hmc"), "method must be one of"),
         (lambda d: hz.BetaProcess(rate=1, guess=stats.expon()), "not both"),
         (lambda d: hz.BetaProcess(guess=stats.norm()), "no mass below time 0"),
-        (
-            lambda d: hz.models.BetaProcessLikelihood("Surv(years, died) ~ 1", d)(np.zeros(3)),
-            "each of 205 rows",
-        ),
+        (lambda d: hz.models.BetaProcessLikelihood("Surv(years, died) ~ 1", d)(np.zeros(3)), "each of 205 rows"),
     ],
 )
 def test_bad_priors_and_arguments_are_explained(call, message, melanoma):

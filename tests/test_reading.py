@@ -45,10 +45,7 @@ def workbook(**sheets):
 
 ROWS = [list(EXPECTED), ["å", 1.5, "Inf", True], ["b ", "2", 3.25, False], ["b", None, 1234.5, True]]
 ORDINARY = {
-    **{
-        encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-    },
+    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -95,12 +92,7 @@ def test_what_is_changed_is_said(read, content, message):
 @pytest.mark.parametrize(
     ("content", "message", "options", "column"),
     [
-        (
-            "a;b\n1.234;1\n5;0\n",
-            "line 2, '1.234' in column 'a' could have a decimal mark",
-            {"decimal": ","},
-            [1234, 5],
-        ),
+        ("a;b\n1.234;1\n5;0\n", "line 2, '1.234' in column 'a' could have a decimal mark", {"decimal": ","}, [1234, 5]),
         ('a,b\n"1,234",1\n5,0\n', "thousands separator", {"decimal": "."}, [1234, 5]),
         ("a,b\n01/02/2024,1\n", "day or the month first", {"dayfirst": True}, [pd.Timestamp("2024-02-01")]),
         ("a,b\nПривет,1\n".encode("cp1251"), "Line 2 .* encoding=", {"encoding": "cp1251"}, ["Привет"]),
@@ -146,16 +138,12 @@ def test_a_broken_file_is_explained(read, content, message):
 
 def test_labels_that_resemble_other_things_stay_labels(read):
     table = read("sex,drug,id,t\nF,none,12345678901234567,1\nF,a,12345678901234568,2\n")
-    assert table.to_numpy()[:, :3].tolist() == [
-        ["F", "none", "12345678901234567"],
-        ["F", "a", "12345678901234568"],
-    ]
+    assert table.to_numpy()[:, :3].tolist() == [["F", "none", "12345678901234567"], ["F", "a", "12345678901234568"]]
     assert read("gene,t\nAa,1\naa,2\n", merge_case=False)["gene"].tolist() == ["Aa", "aa"]
 
 
 @pytest.mark.parametrize(
-    "style",
-    ["%Y-%m-%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%S", None],
+    "style", ["%Y-%m-%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%S", None]
 )
 def test_dates_in_a_formula(read, style):
     pairs = [
@@ -165,9 +153,7 @@ def test_dates_in_a_formula(read, style):
     if style is None:
         content = workbook(data=[["Start", "END", "Status"], *[[*pair, "Dead"] for pair in pairs]])
     else:
-        content = "Start,END,Status\n" + "".join(
-            f'"{start:{style}}","{end:{style}}",Dead\n' for start, end in pairs
-        )
+        content = "Start,END,Status\n" + "".join(f'"{start:{style}}","{end:{style}}",Dead\n' for start, end in pairs)
     fit = hz.baselines.kaplan_meier('Surv(end - start, status == "dead") ~ 1', read(content))
     assert fit.event_table()["time"].tolist() == [20, 59]
 
@@ -175,9 +161,7 @@ def test_dates_in_a_formula(read, style):
 @given(
     st.lists(
         st.tuples(
-            st.text("abcdé ,;\"'$<", min_size=1, max_size=6),
-            st.integers(-(10**6), 10**6),
-            st.floats(allow_nan=False),
+            st.text("abcdé ,;\"'$<", min_size=1, max_size=6), st.integers(-(10**6), 10**6), st.floats(allow_nan=False)
         ),
         min_size=1,
         max_size=6,
@@ -198,18 +182,14 @@ def test_what_is_written_is_read_or_refused_never_misread(read, rows, dialect, e
         refusal = str(error)
     else:
         refusal = None
-        assert table.to_numpy().tolist() == [
-            [label, *row[1:]] for label, row in zip(labels, rows, strict=True)
-        ]
+        assert table.to_numpy().tolist() == [[label, *row[1:]] for label, row in zip(labels, rows, strict=True)]
     assert refusal is None or "decimal mark or a thousands" in refusal
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.ReadingWarning")
 @given(
     st.binary(max_size=40)
-    | st.lists(
-        st.sampled_from([*'ab1.,;\n\t"-/ ', "inf", "NA", "2024-01-02", "yes", "1e5"]), max_size=25
-    ).map("".join)
+    | st.lists(st.sampled_from([*'ab1.,;\n\t"-/ ', "inf", "NA", "2024-01-02", "yes", "1e5"]), max_size=25).map("".join)
 )
 def test_any_bytes_give_a_table_or_a_data_error(read, content):
     with contextlib.suppress(hz.DataError):

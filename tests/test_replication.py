@@ -22,18 +22,14 @@ def mean_and_draws(rng):
 
 def run(function=mean_and_draws, n=12, executor=None, **options):
     with ThreadPoolExecutor(1) as thread:
-        return hz.replicate(
-            function, n, random_seed=5, executor=executor or thread, progressbar=False, **options
-        )
+        return hz.replicate(function, n, random_seed=5, executor=executor or thread, progressbar=False, **options)
 
 
 def test_results_do_not_depend_on_the_executor():
     expected = run().results
     assert expected["mean"].nunique() == 12
     assert run().array("draws").shape == (12, 3)
-    pd.testing.assert_frame_equal(
-        hz.replicate(mean_and_draws, 12, random_seed=5, progressbar=False).results, expected
-    )
+    pd.testing.assert_frame_equal(hz.replicate(mean_and_draws, 12, random_seed=5, progressbar=False).results, expected)
     with ThreadPoolExecutor(3) as threads:
         pd.testing.assert_frame_equal(run(executor=threads).results, expected)
 
@@ -62,8 +58,7 @@ def test_failures_are_counted_and_shown(tmp_path):
     negative = np.flatnonzero(run().results["mean"] < 0).tolist()
     for _ in range(2):  # and again when they come from the checkpoint
         with pytest.warns(
-            hz.FailedReplicationWarning,
-            match=f"{len(negative)} failed\nreplication {negative[0]}: LinAlgError",
+            hz.FailedReplicationWarning, match=f"{len(negative)} failed\nreplication {negative[0]}: LinAlgError"
         ):
             study = run(fragile, checkpoint=tmp_path / "study.jsonl")
         assert (list(study.failures), len(study.results)) == (negative, 12 - len(negative))
@@ -108,9 +103,6 @@ def test_a_dask_cluster_that_loses_a_worker(cluster, tmp_path):
 
 def test_a_case_study_gives_the_same_table_on_a_cluster(cluster, tmp_path):
     script = Path(__file__).parent.parent / "case_studies" / "gamma_coverage.py"
-    for name, where in {
-        "local": ["--workers", "1"],
-        "dask": ["--scheduler", cluster.scheduler_address],
-    }.items():
+    for name, where in {"local": ["--workers", "1"], "dask": ["--scheduler", cluster.scheduler_address]}.items():
         subprocess.run([sys.executable, script, "--quick", "--out", tmp_path / name, *where], check=True)
     assert (tmp_path / "dask" / "coverage.md").read_text() == (tmp_path / "local" / "coverage.md").read_text()

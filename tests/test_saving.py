@@ -44,9 +44,7 @@ def test_round_trip(entry, tmp_path):
     assert (SAVED / f"v{archive.FORMAT_VERSION}" / f"{entry}.nc").exists()
 
 
-@pytest.mark.parametrize(
-    "path", sorted(SAVED.glob("v*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}"
-)
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_files_of_every_released_format_predict_as_they_did(path):
     np.testing.assert_allclose(
         predictions(hz.load(path)), json.loads(path.with_suffix(".json").read_text()), rtol=1e-8, atol=1e-11
@@ -77,9 +75,7 @@ def test_formulas_columns_and_priors_of_every_kind_survive(tmp_path, melanoma):
     loaded = hz.load(tmp_path / "fit.nc")
     xr.testing.assert_identical(loaded.survival(data.head(3)).draws, fit.survival(data.head(3)).draws)
     pd.testing.assert_frame_equal(loaded.data.frame, fit.data.frame)
-    xr.testing.assert_equal(
-        xr.load_dataset(tmp_path / "fit.nc", group="posterior", engine="h5netcdf"), fit.posterior
-    )
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "fit.nc", group="posterior", engine="h5netcdf"), fit.posterior)
 
 
 @pytest.fixture

@@ -14,9 +14,7 @@ from hazardry.samplers.chains import Sampler
 from hazardry.samplers.steps import SamplerStep
 
 pm = compat.pymc()
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hazardry.HazardryWarning", "ignore:.*fork.*:DeprecationWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning", "ignore:.*fork.*:DeprecationWarning")
 
 
 class Witness(Sampler):

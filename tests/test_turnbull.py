@@ -30,13 +30,9 @@ def test_cosmesis_matches_npsurv(cosmesis):
     assert cosmesis.log_likelihood == pytest.approx(sum(arm["log_likelihood"] for arm in REFERENCE.values()))
 
 
-@pytest.mark.parametrize(
-    ("formula", "expected"), [(FORMULA, [0.9, 0.7, 0.375]), (CLOSED, [5 / 6, 0.5, 0.375])]
-)
+@pytest.mark.parametrize(("formula", "expected"), [(FORMULA, [0.9, 0.7, 0.375]), (CLOSED, [5 / 6, 0.5, 0.375])])
 def test_open_and_closed_left_ends(formula, expected):
-    np.testing.assert_allclose(
-        turnbull(formula, TEN).survival(times=[7, 8, 44]).values[0], expected, atol=1e-8
-    )
+    np.testing.assert_allclose(turnbull(formula, TEN).survival(times=[7, 8, 44]).values[0], expected, atol=1e-8)
 
 
 def test_the_curve_is_undetermined_inside_an_interval_with_mass():
@@ -57,11 +53,7 @@ def test_right_censored_rows_give_kaplan_meier_and_greenwood(n):
     time, event = rng.integers(0, n // 2, n) / (n / 20), rng.random(n) < 0.6
     rows, times = {"left": time, "right": np.where(event, time, INF), "event": event}, [0, 1.05, 4, 8]
     fit, expected = turnbull(FORMULA, rows), hz.baselines.kaplan_meier("Surv(left, event) ~ 1", rows)
-    for call in (
-        lambda f: f.survival(times=times),
-        lambda f: f.restricted_mean(8),
-        lambda f: f.quantile(0.3),
-    ):
+    for call in (lambda f: f.survival(times=times), lambda f: f.restricted_mean(8), lambda f: f.quantile(0.3)):
         pd.testing.assert_frame_equal(call(fit).to_frame(), call(expected).to_frame(), rtol=1e-5)
     ours, theirs = (f.cumulative_hazard(times=4).to_frame() for f in (fit, expected))
     assert ours.estimate[0] == pytest.approx(theirs.estimate[0])
@@ -71,9 +63,7 @@ def test_right_censored_rows_give_kaplan_meier_and_greenwood(n):
 
 def test_empty_ends_and_a_left_end_of_zero_are_censored():
     def masses(left, right):
-        return (
-            turnbull(FORMULA, {"left": left, "right": right}).support()[["left", "right", "mass"]].to_numpy()
-        )
+        return turnbull(FORMULA, {"left": left, "right": right}).support()[["left", "right", "mass"]].to_numpy()
 
     np.testing.assert_array_equal(masses([np.nan, 4], [2, np.nan]), [[0, 2, 0.5], [4, INF, 0.5]])
     np.testing.assert_array_equal(masses([0, 0], [0, 2]), [[0, 0, 1]])
@@ -93,18 +83,13 @@ def test_the_standard_errors_invert_the_numerical_information(cosmesis):
     curve = cosmesis.survival({"treatment": "radio_chemo"}, times=sets.right[:-1])
     np.testing.assert_allclose(curve.to_frame().sd, np.sqrt(np.diag(covariance)))
     drop = curve.sel(time=sets.right.iloc[1]) - curve.sel(time=sets.right.iloc[4])
-    assert drop.to_frame().sd[0] ** 2 == pytest.approx(
-        covariance[1, 1] + covariance[4, 4] - 2 * covariance[1, 4]
-    )
+    assert drop.to_frame().sd[0] ** 2 == pytest.approx(covariance[1, 1] + covariance[4, 4] - 2 * covariance[1, 4])
 
 
 def test_simulated_errors_and_the_bootstrap_agree_with_the_information(monkeypatch):
     rng = np.random.default_rng(1)
     left = np.floor(rng.uniform(0, 6, 3000))
-    rows = {
-        "left": left - (rng.random(3000) < 0.4) * (left > 0),
-        "right": left + 1 + (rng.random(3000) < 0.3),
-    }
+    rows = {"left": left - (rng.random(3000) < 0.4) * (left > 0), "right": left + 1 + (rng.random(3000) < 0.3)}
 
     def sd(**options):
         fit = turnbull(FORMULA, rows, **options)
@@ -126,10 +111,7 @@ def test_groups_are_independent(cosmesis):
 
 def test_a_self_consistent_estimate_that_is_no_maximum_is_left():
     lo, hi = np.array([0, 0, 0, 1, 1, 2]), np.array([1, 2, 2, 3, 3, 3])
-    rows, mass = (
-        mixture_solver.Mixture(np.arange(6), lo, hi, np.ones(6), np.ones(6)),
-        np.array([0.5, 0.0, 0.5]),
-    )
+    rows, mass = (mixture_solver.Mixture(np.arange(6), lo, hi, np.ones(6), np.ones(6)), np.array([0.5, 0.0, 0.5]))
     assert mixture_solver.self_consistency_step(rows, mass) == 0
     assert mixture_solver.breach(rows, mass) == pytest.approx(1 / 3)
     mixture_solver.maximise(rows, mass, 100)
