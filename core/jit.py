@@ -28,12 +28,16 @@ def vector_kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """As `kernel`, for a few lines that are called in an inner loop."""
-    return _compiled(function, forceinline=True)
+    """As `kernel`, for a few lines that are called in an inner loop. They may not make or return an array.
+
+    That spares them the counting of references to their arguments, which can cost more than they do. One whose name
+    starts with an underscore can be called only from kernels, and so compiles sooner.
+    """
+    return _compiled(function, forceinline=True, _nrt=False, no_cpython_wrapper=function.__name__.startswith("_"))
 
 
 def _compiled(function: F, **options: Any) -> F:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError, AttributeError):  # nowhere to write, or compiling is switched off
         compiled.enable_caching()
         # numba watches only a kernel's own file, so after an upgrade it would run the old code of other files.

@@ -59,7 +59,7 @@ class PoissonWeightedGibbs(Sampler):
         n_strata: int,
     ) -> None:
         """`x` is centred, and `guessed` is the rise of A0 over each slot."""
-        self.target, self.log_prior, self.x, self.layout, self.logistic = (target, log_prior, x, layout, logistic)
+        self.target, self.log_prior, self.x, self.layout, self.logistic = target, log_prior, x, layout, logistic
         self.edges, self.n_weights = np.append(0.0, np.cumsum(guessed)), N_WEIGHTS * n_strata
         self.centre, self.root = laplace(target)
 

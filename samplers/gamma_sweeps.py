@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from hazardry.core.jit import kernel, vector_kernel
-from hazardry.samplers import gamma_moves
-from hazardry.samplers.gamma_moves import Work, log_step, sum_of_logs
+from hazardry.samplers.gamma_hyperparameters import update_hyperparameters
+from hazardry.samplers.gamma_moves import update_component
+from hazardry.samplers.gamma_pieces import Work, locate, log_step, spread, sum_of_logs, workspace
 from hazardry.samplers.gamma_tables import Chains, Priors, Tables
 from hazardry.samplers.stream import exponential, normal, uniform
 
@@ -29,7 +30,7 @@ def run(
     try to trade places (Syed, Bouchard-Côté, Deligiannidis and Doucet 2022), and `refusals` adds up the chance
     that each pair does not. Returns, for each draw, whether a birth found no room.
     """
-    work, fits = gamma_moves.workspace(tables, chains), np.zeros(len(betas))
+    work, fits = workspace(tables, chains), np.zeros(len(betas))
     was_full = np.zeros(len(trace.n_knots))
     for draw in range(len(was_full)):
         for sweep in range(n_sweeps):
@@ -49,7 +50,7 @@ def run(
             trace.smoothness[draw, j] = chains.smoothness[cold, j]
             trace.knot_mean[draw, j] = chains.knot_mean[cold, j]
             for k in range(m + 1):
-                trace.knot[draw, j, k], trace.level[draw, j, k] = (chains.knot[cold, j, k], chains.level[cold, j, k])
+                trace.knot[draw, j, k], trace.level[draw, j, k] = chains.knot[cold, j, k], chains.level[cold, j, k]
     return was_full
 
 
@@ -60,17 +61,17 @@ def _sweep(
     """Update each component and then trade between them. Returns the births refused, and the log likelihood."""
     n_components, shared, n_refused, fit = chains.knot.shape[1], len(work.others) > 0, 0, 0.0
     for j in range(n_components):
-        gamma_moves.locate(tables, chains, work, replica, j)
+        locate(tables, chains, work, replica, j)
         if shared:
-            gamma_moves.spread(tables, chains, work, replica, j)
+            spread(tables, chains, work, replica, j)
     for j in range(n_components):
         if shared:
             _gather_others(tables, work, j)
-        n_refused += gamma_moves.update_component(stream, tables, priors, chains, work, replica, j, beta)
+        n_refused += update_component(stream, tables, priors, chains, work, replica, j, beta)
         if priors.hierarchical[j]:
-            gamma_moves.update_hyperparameters(stream, priors, chains, work, replica, j, beta)
+            update_hyperparameters(stream, priors, chains, work, replica, j, beta)
         if shared:
-            gamma_moves.spread(tables, chains, work, replica, j)
+            spread(tables, chains, work, replica, j)
         else:
             fit += work.fit[: chains.n_knots[replica, j] + 1].sum()
     if shared:
@@ -92,7 +93,7 @@ def _sum_hazards(hazard: np.ndarray, left_out: int, total: np.ndarray) -> None:
 @kernel
 def _gather_others(tables: Tables, work: Work, j: int) -> None:
     """For each event that component j can have caused: the others' hazard over j's covariate."""
-    others, member, load = (work.others, tables.member[tables.members[j] : tables.members[j + 1]], tables.load[j])
+    others, member, load = work.others, tables.member[tables.members[j] : tables.members[j + 1]], tables.load[j]
     _sum_hazards(work.hazard, j, others)
     for i, e in enumerate(member):  # i never passes e, so this may work in place
         others[i] = others[e] / load[e]

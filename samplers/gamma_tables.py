@@ -63,10 +63,9 @@ class Chains(NamedTuple):
 
 
 @inline
-def look_up(
-    time: np.ndarray, exposure: np.ndarray, seen: np.ndarray, low: int, high: int, t: float
-) -> tuple[float, float]:
-    """Exposure and events up to t > 0, for the component that owns the entries low to high - 1."""
+def look_up(tables: Tables, j: int, t: float) -> tuple[float, float]:
+    """Component j's exposure and events up to t > 0."""
+    time, exposure, seen, low, high = tables.time, tables.exposure, tables.seen, tables.bounds[j], tables.bounds[j + 1]
     last = high - 1
     while high - low > 1:
         middle = (low + high) >> 1
