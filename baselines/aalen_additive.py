@@ -5,8 +5,9 @@ from typing import Any
 from hazardry.baselines.aalen_least_squares import LeastSquaresAalenFit, least_squares
 from hazardry.baselines.aalen_npmle import NpmleAalenFit, npmle
 from hazardry.baselines.aalen_piecewise import PiecewiseAalenFit, piecewise
+from hazardry.core.checks import one_of, positive
 from hazardry.core.data import prepare
-from hazardry.core.errors import DataError, one_of, positive
+from hazardry.core.errors import DataError
 from hazardry.core.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
 

@@ -64,7 +64,7 @@ class LeastSquaresAalenFit(StepAalenFit):
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The cumulative coefficients at a few times; `p_value` tests each at its time. See `term_tests`."""
-        return wald_table(self._summary_term_curves(self._cumulative_coefficients), prob)
+        return wald_table(self._summary_curves(), prob)
 
     def term_tests(self) -> pd.DataFrame:
         """For each term, Aalen's test that α_j is 0 throughout: `statistic`, `sd`, `z` and `p_value`.

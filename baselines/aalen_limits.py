@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.beta_process import BetaProcess
-from hazardry.core.errors import DataError, by_name, refuse_rows
-from hazardry.core.fit import checked_times
+from hazardry.core.checks import by_name, checked_times
+from hazardry.core.errors import DataError, refuse_rows
 from hazardry.core.monotone import check_not_negative, log_jump_rate
 from hazardry.core.rates import Rate, checked_rate, integrate_rates, numeric_columns
 from hazardry.core.tables import as_frame

@@ -10,17 +10,16 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from hazardry.baselines.classical_fit import ClassicalFit
 from hazardry.baselines.nonnegative import concave_maximum, log_rate, quadratic_maximum
 from hazardry.core.additive import AdditiveFit
 from hazardry.core.archive import record
+from hazardry.core.checks import whole
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import ConvergenceWarning, DataError, RankWarning, listing, whole
+from hazardry.core.errors import ConvergenceWarning, DataError, RankWarning, listing
 from hazardry.core.estimate import Estimate
-from hazardry.core.fit import term_table
 from hazardry.core.limits import check_count, check_memory
 from hazardry.core.monotone import check_not_negative
 from hazardry.core.noise import Noise, Source
@@ -151,10 +150,6 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
 
     def details(self) -> dict[str, str]:
         return {"Breaks": listing([float(f"{edge:.4g}") for edge in self.edges[1:-1]], 12) or "none"}
-
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The cumulative coefficients at a few times. `p_value` is empty: 0 is the edge of their range."""
-        return term_table(self._summary_term_curves(self._cumulative_coefficients), prob).assign(p_value=np.nan)
 
     def coefficients(self, times: Any = None) -> Estimate:
         """The regression functions α_j(t), over `term` and `time`."""

@@ -6,12 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hazardry.baselines.classical_fit import ClassicalFit
 from hazardry.core.additive import AdditiveFit
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.fit import term_table
 from hazardry.core.limits import check_memory
 from hazardry.core.noise import Noise, Source
 from hazardry.core.outcomes import Surv
@@ -63,10 +61,6 @@ class StepAalenFit(AdditiveFit, ClassicalFit):
     """An additive fit whose A_j are step functions."""
 
     _bounds = (-np.inf, np.inf)
-
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The cumulative coefficients at a few times, with standard errors and `prob` intervals."""
-        return term_table(self._summary_term_curves(self._cumulative_coefficients), prob).assign(p_value=np.nan)
 
     @property
     @abstractmethod

@@ -32,7 +32,7 @@ class ClassicalFit(Fit):
     _steps = True
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The curves at a few times, with standard errors and `prob` intervals. `p_value` is empty."""
+        """The curves, or any cumulative coefficients, at a few times, with `prob` intervals. `p_value` is empty."""
         return term_table(self._summary_curves(), prob).assign(p_value=np.nan)
 
     @abstractmethod

@@ -12,7 +12,7 @@ from hazardry.baselines.product_limit import KaplanMeierFit
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, prepare
 from hazardry.core.errors import DataError
-from hazardry.core.estimate import Estimate, labelled
+from hazardry.core.estimate import Estimate
 from hazardry.core.limits import check_count
 from hazardry.core.noise import Noise, Source
 from hazardry.core.outcomes import Competing
@@ -78,11 +78,7 @@ class AalenJohansenFit(KaplanMeierFit):
         return self.cumulative_incidence(newdata, times).plot(ax, **options)
 
     def _summary_curves(self) -> Estimate:
-        rows, times = self.data.rows(), self._summary_times()
-        names = [self.data.group_name(group) for group in rows.group]
-        causes = self.data.outcome.causes
-        terms = [f"{cause}({t:g}{' | ' * bool(name)}{name})" for name in names for cause in causes for t in times]
-        return labelled("Cumulative incidence", self._incidence(rows, self.data.snap(times)), {"term": terms})
+        return self._at_summary_times("Cumulative incidence", self._incidence, self.data.outcome.causes)
 
     @cached_property
     def _incidence_steps(self) -> tuple[np.ndarray, Source]:

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import special
 
 from hazardry.baselines.product_limit import nelson_aalen
-from hazardry.core.errors import DataError, one_of
+from hazardry.core.checks import one_of
+from hazardry.core.errors import DataError
 from hazardry.core.risk_sets import RiskSets
 
 if TYPE_CHECKING:
@@ -122,10 +123,9 @@ def _transformed_times(fit: "CoxFit", transform: str) -> np.ndarray:
         if (risk.time[risk.n_events > 0] == 0).any():
             raise DataError('An event at time 0 has no logarithm. Use transform="km" or "rank".')
         return np.log(np.where(risk.time > 0, risk.time, 1.0))
-    order = np.argsort(data.outcome.exit, kind="stable")
-    pooled = RiskSets(data.outcome.take(order), data.weights[order], np.zeros(len(order), dtype=np.int64))
+    pooled, _ = RiskSets.of_unsorted(data.outcome, data.weights)
     place = np.searchsorted(pooled.time, risk.time)
     if transform == "rank":
         leaving = np.bincount(pooled.last, pooled.weights, len(pooled.time))
         return (np.cumsum(leaving) - (leaving - 1) / 2)[place]
-    return 1 - np.append(1.0, np.cumprod(1 - pooled.n_events / np.maximum(pooled.n_at_risk, 1.0)))[place]
+    return 1 - pooled.product_limit[place]

@@ -15,8 +15,9 @@ from hazardry.baselines.cox_frailty import VARIANCE_RANGE, Penalised, Profile
 from hazardry.baselines.partial_likelihood import CoxProblem, PartialLikelihood
 from hazardry.baselines.profile import profile_interval
 from hazardry.core.archive import record
+from hazardry.core.checks import one_of
 from hazardry.core.data import Rows
-from hazardry.core.errors import DataError, one_of
+from hazardry.core.errors import DataError
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.frailty import gamma_log_laplace
 from hazardry.core.limits import check_memory

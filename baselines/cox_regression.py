@@ -7,8 +7,9 @@ import numpy as np
 from hazardry.baselines.cox_fit import CoxFit
 from hazardry.baselines.cox_frailty import fit_frailty
 from hazardry.baselines.partial_likelihood import CoxProblem
+from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
-from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, one_of
+from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing
 from hazardry.core.frailty import check_clusters
 from hazardry.core.outcomes import Surv
 from hazardry.core.relative_risk import RelativeRisk
@@ -77,7 +78,7 @@ def cox(
     peak = problem.maximise_extended() if problem.link.free_kappa else problem.maximise()
     shared: dict[str, Any] = {"data": rows, "ties": ties, "relative_risk": relative_risk, "center": center}
     if frailty is None:
-        covariance = _inverse(peak.information, problem.scale)
+        covariance = problem.covariance(peak)
         fit = CoxFit(**shared, parameters=peak.parameters, covariance=covariance, log_likelihood=peak.value)
         converged = peak.converged
     else:
@@ -94,9 +95,3 @@ def cox(
     elif not converged:
         fit._warn(ConvergenceWarning, "The partial likelihood was not maximised. Try fewer or rescaled terms.")
     return fit
-
-
-def _inverse(information: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The covariance matrix. A direction without information gets a huge variance rather than none."""
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    return (vectors / np.maximum(values, 1e-20)) @ vectors.T / np.outer(scale, scale)

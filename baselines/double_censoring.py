@@ -13,8 +13,9 @@ from hazardry.baselines.double_estimators import Estimates
 from hazardry.baselines.double_reliability import few_at_risk, room_in_empty_sets
 from hazardry.baselines.mass_fit import Masses, MassFit, bootstrap, check_options
 from hazardry.core.archive import record
+from hazardry.core.checks import one_of
 from hazardry.core.data import Rows, prepare
-from hazardry.core.errors import AssumptionWarning, DataError, one_of
+from hazardry.core.errors import AssumptionWarning, DataError
 from hazardry.core.estimate import Estimate
 from hazardry.core.lattice import Lattice, choose_lattice, origin_data, require_origins
 from hazardry.core.outcomes import DoubleInterval

@@ -11,8 +11,9 @@ from hazardry.baselines.classical_fit import ClassicalFit
 from hazardry.baselines.mass_errors import Loadings, Markov, Resamples, cumulative_hazard, survival_after
 from hazardry.baselines.mixture_solver import TOLERANCE
 from hazardry.core.archive import record
+from hazardry.core.checks import one_of, whole
 from hazardry.core.data import Rows
-from hazardry.core.errors import ConvergenceWarning, DataError, one_of, whole
+from hazardry.core.errors import ConvergenceWarning, DataError
 from hazardry.core.noise import Loading, Noise, Source
 from hazardry.core.uncertainty import INTERVALS, Inverted, Normal, Uncertainty
 

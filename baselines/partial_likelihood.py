@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hazardry.core.cuts import number_runs
 from hazardry.core.data import SurvivalData
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
@@ -33,9 +34,8 @@ class Factors(NamedTuple):
         if ties == "breslow":
             return cls(slots, np.zeros(len(d)), d)
         check_memory("Efron's rule for this many events", 8 * d.sum(), 'Use ties="breslow".')
-        repeats = d.astype(np.int64)
-        k = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
-        return cls(np.repeat(slots, repeats), k / np.repeat(d, repeats), np.ones(len(k)))
+        tie, k = number_runs(d.astype(np.int64))
+        return cls(slots[tie], k / d[tie], np.ones(len(k)))
 
 
 class PartialLikelihood:
@@ -174,6 +174,12 @@ class CoxProblem:
             parameters, state = parameters + trial, moved
         return Maximum(parameters, state.value, information, False, np.abs(step * self.scale) > 1e-3)
 
+    def covariance(self, peak: Maximum) -> np.ndarray:
+        """The inverse information. A direction without information gets a huge variance rather than none."""
+        scale = np.outer(self.scale, self.scale)
+        values, vectors = np.linalg.eigh(peak.information / scale)
+        return (vectors / np.maximum(values, 1e-20)) @ vectors.T / scale
+
     def maximise_extended(self) -> Maximum:
         """With κ free, from the fits at κ = 1 and at κ = 0, since the likelihood may have two peaks."""
         p = self.x.shape[1]
@@ -184,8 +190,7 @@ class CoxProblem:
 def unbounded_terms(data: SurvivalData[Any], outcome: Surv | None = None) -> np.ndarray:
     """Which coefficients of exp(x'β) the partial likelihood leaves without a bound, perhaps for other outcomes."""
     outcome = data.outcome if outcome is None else outcome
-    order = np.lexsort([outcome.exit, data.group])
-    risk = RiskSets(outcome.take(order), data.weights[order], data.group[order])
+    risk, order = RiskSets.of_unsorted(outcome, data.weights, data.group)
     link = RelativeRisk(data.x_mean, np.zeros(len(data.terms), dtype=bool))
     problem = CoxProblem(data.x[order], risk, Factors.of(risk, "breslow"), link, data.x_spread)
     return problem.unidentified if problem.unidentified.any() else problem.maximise().infinite

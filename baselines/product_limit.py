@@ -10,8 +10,8 @@ from scipy import special
 
 from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to
 from hazardry.core.archive import record
+from hazardry.core.checks import one_of
 from hazardry.core.data import Rows, prepare
-from hazardry.core.errors import one_of
 from hazardry.core.noise import Noise, Source
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets

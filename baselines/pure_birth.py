@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hazardry.core.errors import DataError, positive
+from hazardry.core.checks import positive
+from hazardry.core.errors import DataError
 
 _MOST_TERMS = 20_000
 _MOST_WORK = 2e8

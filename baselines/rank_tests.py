@@ -9,9 +9,10 @@ from scipy import special
 
 from hazardry.baselines.product_limit import KaplanMeierFit
 from hazardry.core.archive import record
+from hazardry.core.checks import one_of, positive
 from hazardry.core.data import prepare
 from hazardry.core.design import Groups
-from hazardry.core.errors import DataError, one_of, positive
+from hazardry.core.errors import DataError
 from hazardry.core.formula import parse_formula
 from hazardry.core.limits import MAX_TERMS, check_count, check_memory
 from hazardry.core.outcomes import Surv
@@ -69,8 +70,7 @@ def logrank(
     check_memory("The numbers at risk in each group", 4 * len(rows.x) * len(arms.labels), "Merge some groups.")
     arm, stratum = np.empty((2, len(rows.x)), dtype=np.int64)
     arm[rows.row_of], stratum[rows.row_of] = arms.codes, strata.codes
-    order = np.lexsort([rows.outcome.exit, stratum])
-    risk = RiskSets(rows.outcome.take(order), rows.weights[order], stratum[order])
+    risk, order = RiskSets.of_unsorted(rows.outcome, rows.weights, stratum)
     member, at_event = np.eye(len(arms.labels))[arm[order]], risk.n_events > 0
     d, y = risk.n_events[at_event], risk.n_at_risk[at_event]
     share = risk.sum_at_risk(member)[at_event] / y[:, None]

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from hazardry.core.data import SurvivalData
+from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.estimate import Estimate, labelled
-from hazardry.core.fit import Fit
+from hazardry.core.fit import Curve, Fit
 from hazardry.core.jit import kernel
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
@@ -60,12 +61,32 @@ class AdditiveFit(Fit):
             self.data.time_name,
         )
 
+    def _term_curve(self, name: str, curve: Curve, times: Any) -> Estimate:
+        """A curve for each term."""
+        grid, asked, beyond = self._grid(self._unit_rows, times)
+        axes: dict[str, Any] = {"term": self.data.terms, "time": asked}
+        marks = {"extrapolated": beyond}
+        return labelled(name, curve(self._unit_rows, grid), axes, marks, self._steps, self.data.time_name)
+
+    def _summary_curves(self) -> Estimate:
+        """The cumulative coefficients stand in for the curves."""
+        times = self._summary_times()
+        terms = [f"{term}({time:g})" for term in self.data.terms for time in times]
+        numbers = self._cumulative_coefficients(self._unit_rows, self.data.snap(times))
+        return labelled("Cumulative coefficient", numbers, {"term": terms})
+
+    @cached_property
+    def _unit_rows(self) -> Rows:
+        """For each term, a subject with 1 there and 0 elsewhere."""
+        terms = self.data.terms
+        return Rows(np.eye(len(terms)), np.zeros(len(terms), dtype=np.int64), pd.DataFrame({"term": terms}))
+
     @cached_property
     def _mean_at_risk(self) -> MeanAtRisk:
         return MeanAtRisk.of(self.data)
 
     @abstractmethod
-    def _cumulative_coefficients(self, rows: Any, times: np.ndarray) -> Uncertainty:
+    def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Uncertainty:
         """Cells over (term, time). `rows` are the unit vectors."""
 
     @abstractmethod

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.archive import record
-from hazardry.core.errors import Caution, DataError, PriorWarning, positive
+from hazardry.core.checks import positive
+from hazardry.core.errors import Caution, DataError, PriorWarning
 from hazardry.core.guess import Guess
 
 DEFAULT_CONCENTRATION = 1.0

@@ -55,6 +55,11 @@ def spread_runs(lo: np.ndarray, hi: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return row, np.arange(len(row)) + (hi - np.cumsum(hi - lo))[row]
 
 
+def number_runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs laid end to end, each element's run and its place in it."""
+    return spread_runs(np.zeros_like(lengths), lengths)
+
+
 def merge_runs(columns: list[np.ndarray], count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of some integer columns, sorted, of shape (rows, columns); and their summed counts."""
     order = np.lexsort(columns[::-1])

@@ -9,8 +9,9 @@ import pandas as pd
 
 from hazardry.core import outcomes
 from hazardry.core.archive import record
+from hazardry.core.checks import one_of
 from hazardry.core.design import Design, Groups, check_rank
-from hazardry.core.errors import DataError, MissingDataWarning, listing, one_of, refuse_rows, warn
+from hazardry.core.errors import DataError, MissingDataWarning, listing, refuse_rows, warn
 from hazardry.core.expressions import as_numbers, tokenize
 from hazardry.core.formula import Formula, parse_formula
 from hazardry.core.limits import MAX_ROWS, check_count

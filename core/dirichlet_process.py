@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hazardry.core.archive import record
-from hazardry.core.errors import DataError, positive
+from hazardry.core.checks import positive
+from hazardry.core.errors import DataError
 from hazardry.core.guess import Guess
 
 FITTED_GUESSES = ("weibull", "exponential")

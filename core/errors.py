@@ -2,12 +2,10 @@
 
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-
-T = TypeVar("T")
 
 
 class DataError(ValueError):
@@ -95,44 +93,3 @@ def refuse_rows(bad: np.ndarray, labels: Any, rule: str, remedy: str, values: An
         rows = f"row{'s' * (where.size > 1)} {listing(np.asarray(labels)[where].tolist())}"
         found = "" if values is None else f" ({listing(np.asarray(values)[where[:5]].tolist())})"
         raise DataError(f"{rule}: see {rows}{found}. {remedy}")
-
-
-def one_of(name: str, value: Any, options: Sequence[Any]) -> None:
-    """Refuse an argument that is not among its options."""
-    if not any(isinstance(value, type(option)) and value == option for option in options):
-        raise DataError(f"{name} must be one of {listing(list(options), 20)}, not {value!r}.")
-
-
-def by_name(name: str, given: Any, keys: list[str], kind: type[T]) -> list[T]:
-    """An argument for each key, from one `kind` for all or a dict of them. What is left out is `kind()`."""
-    chosen = given if isinstance(given, Mapping) else dict.fromkeys(keys, given)
-    if unknown := [key for key in chosen if key not in keys]:
-        raise DataError(f"{name} names {listing(unknown)}, but the terms are {listing(keys, 20)}.")
-    values = [kind() if chosen.get(key) is None else chosen[key] for key in keys]
-    if not all(isinstance(value, kind) for value in values):
-        raise DataError(f"{name} must be a hz.{kind.__name__}, or a dict of them by term, not {given!r}.")
-    return values
-
-
-def positive(name: str, value: Any, zero: bool = False) -> float:
-    """An argument as a finite number above zero, or from zero on if `zero`."""
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(
-        value, bool | np.timedelta64
-    )
-    if not (is_number and np.isfinite(value) and (value >= 0 if zero else value > 0)):
-        raise DataError(f"{name} must be a finite number {'from 0 on' if zero else 'above 0'}, not {value!r}.")
-    return float(value)
-
-
-def whole(name: str, value: Any, least: int = 1) -> int:
-    """An argument as a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def probability(name: str, value: Any) -> float:
-    """An argument as a number strictly between 0 and 1."""
-    if not (isinstance(value, float | np.floating) and 0 < value < 1):
-        raise DataError(f"{name} must lie strictly between 0 and 1, such as 0.5 or 0.95, not {value!r}.")
-    return float(value)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hazardry.core.errors import DataError, listing, probability
+from hazardry.core.checks import probability
+from hazardry.core.errors import DataError, listing
 from hazardry.core.uncertainty import Draws, Limits, Operator, Uncertainty
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import html
 import os
 import platform
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
@@ -14,17 +14,9 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core import archive
+from hazardry.core.checks import checked_times, positive, probability
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import (
-    DataError,
-    ExtrapolationWarning,
-    HazardryWarning,
-    NotReachedWarning,
-    listing,
-    positive,
-    probability,
-    warn,
-)
+from hazardry.core.errors import DataError, ExtrapolationWarning, HazardryWarning, NotReachedWarning, listing, warn
 from hazardry.core.estimate import NO_MATHS, Estimate, labelled
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
@@ -196,14 +188,6 @@ class Fit(ABC):
         marks = {"extrapolated": beyond[:, None, :]}
         return labelled(name, curve(rows, grid), axes, marks, self._steps, self.data.time_name)
 
-    def _term_curve(self, name: str, curve: Curve, times: Any) -> Estimate:
-        """A curve for each term of an additive model: that of a subject with 1 there and 0 elsewhere."""
-        terms = self.data.terms
-        rows = Rows(np.eye(len(terms)), np.zeros(len(terms), dtype=np.int64), pd.DataFrame({"term": terms}))
-        grid, asked, beyond = self._grid(rows, times)
-        axes: dict[str, Any] = {"term": terms, "time": asked}
-        return labelled(name, curve(rows, grid), axes, {"extrapolated": beyond}, self._steps, self.data.time_name)
-
     def _grid(self, rows: Rows, times: Any, warning: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The times to compute at, the times to show, and which (row, time) cells are past the follow-up."""
         asked = self._default_times() if times is None else checked_times(times)
@@ -248,30 +232,16 @@ class Fit(ABC):
 
     def _summary_curves(self) -> Estimate:
         """The curves that stand in for coefficients in `summary`."""
-        rows, times = self.data.rows(), self._summary_times()
-        names = [self.data.group_name(group) for group in rows.group]
-        terms = [f"S({time:g}{' | ' if name else ''}{name})" for name in names for time in times]
-        return labelled("Survival", self._survival(rows, self.data.snap(times)), {"term": terms})
+        return self._at_summary_times("Survival", self._survival, ["S"])
 
-    def _summary_term_curves(self, curve: Curve) -> Estimate:
-        """As `_summary_curves`, for the cumulative coefficients of an additive model."""
-        times = self._summary_times()
-        terms = [f"{term}({time:g})" for term in self.data.terms for time in times]
-        rows = Rows(np.eye(len(self.data.terms)), np.zeros(len(self.data.terms), dtype=np.int64), pd.DataFrame())
-        return labelled("Cumulative coefficient", curve(rows, self.data.snap(times)), {"term": terms})
+    def _at_summary_times(self, name: str, curve: Curve, symbols: Sequence[Any]) -> Estimate:
+        """Each group's curves, which have a symbol each, over terms such as `S(5 | arm=a)`."""
+        rows, times = self.data.rows(), self._summary_times()
+        groups = [f" | {label}" if (label := self.data.group_name(group)) else "" for group in rows.group]
+        terms = [f"{symbol}({time:g}{group})" for group in groups for symbol in symbols for time in times]
+        return labelled(name, curve(rows, self.data.snap(times)), {"term": terms})
 
 
 def term_table(estimate: Estimate, prob: float) -> pd.DataFrame:
     """The first four columns of a summary, from an estimate over `term`."""
     return estimate.to_frame(prob).set_index("term")[COLUMNS]
-
-
-def checked_times(times: Any) -> np.ndarray:
-    """A user's times, sorted and without repeats."""
-    try:
-        values = np.asarray(times, dtype=float) if np.asarray(times).dtype.kind in "iufO" else np.array(np.nan)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if values.ndim > 1 or values.size == 0 or not np.isfinite(values).all() or (values < 0).any():
-        raise DataError(f"times must be one or more finite numbers from 0 on, not {times!r}.")
-    return np.unique(values)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hazardry.core.checks import positive
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, positive
+from hazardry.core.errors import DataError
 
 
 class Frailty(ABC):

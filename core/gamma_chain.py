@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.archive import record
-from hazardry.core.errors import DataError, one_of, positive
+from hazardry.core.checks import one_of, positive
+from hazardry.core.errors import DataError
 from hazardry.core.limits import check_count
 
 DEFAULT_FIRST_SHAPE = 1.0

@@ -80,3 +80,10 @@ class Guess:
     def __str__(self) -> str:
         parts = [*(f"{v:.4g}" for v in self.arguments), *(f"{k}={v:.4g}" for k, v in self.keywords.items())]
         return f"{self.family}({', '.join(parts)})"
+
+
+def crude_rate(events: float, exposure: float) -> float:
+    """Events for each unit of exposure, with half an event if there are none. It scales the default priors."""
+    if not exposure > 0:
+        raise DataError("Every time is 0, so the data have no scale for the default prior. Give the prior's rate.")
+    return max(events, 0.5) / exposure

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hazardry.core.checks import one_of, positive
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, one_of, positive
+from hazardry.core.errors import DataError
 from hazardry.core.limits import check_count
 from hazardry.core.outcomes import DoubleInterval
 

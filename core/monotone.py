@@ -25,7 +25,7 @@ def check_monotone(data: SurvivalData[Any]) -> None:
 
 def protective_terms(data: SurvivalData[Any]) -> list[Caution]:
     """A warning if least squares with constant coefficients puts a term below 0, with a one-sided p under 0.01."""
-    spent, deaths = data.weights * (data.outcome.exit - data.outcome.start), data.weights * data.outcome.event
+    spent, deaths = data.weights * data.outcome.duration, data.weights * data.outcome.event
     x = data.x / data.x.max(axis=0)
     influence = x @ np.linalg.pinv((x.T * spent) @ x)
     protects = deaths @ influence < -2.33 * np.sqrt(deaths @ influence**2)

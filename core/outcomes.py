@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from hazardry.core.errors import DataError, listing, one_of, refuse_rows
+from hazardry.core.checks import one_of
+from hazardry.core.errors import DataError, listing, refuse_rows
 from hazardry.core.expressions import Expression, as_numbers
 from hazardry.core.formula import Formula
 from hazardry.core.tables import is_categorical
@@ -88,6 +89,11 @@ class Surv(Outcome):
     def start(self) -> np.ndarray:
         """When exposure starts: `entry`, or 0 without delayed entry."""
         return np.maximum(self.entry, 0.0)
+
+    @property
+    def duration(self) -> np.ndarray:
+        """Each row's time at risk."""
+        return self.exit - self.start
 
     @property
     def times(self) -> np.ndarray:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, one_of
+from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Outcome
 
 LINKS = ("exp", "logistic", "extended")

@@ -43,6 +43,15 @@ class RiskSets:
         """The risk sets of an analysis, by its strata or groups."""
         return cls(data.outcome, data.weights, data.group)
 
+    @classmethod
+    def of_unsorted(
+        cls, outcome: Surv, weights: np.ndarray, group: np.ndarray | int = 0
+    ) -> tuple["RiskSets", np.ndarray]:
+        """The risk sets of rows in any order, by default all pooled; and the order that they take the rows in."""
+        group = np.broadcast_to(group, len(weights))
+        order = np.lexsort([outcome.exit, group])
+        return cls(outcome.take(order), weights[order], group[order]), order
+
     @cached_property
     def by_entry(self) -> np.ndarray:
         """The rows in the order in which they enter."""
@@ -57,6 +66,11 @@ class RiskSets:
     def n_events(self) -> np.ndarray:
         """The weighted number of events at the end of each slot."""
         return self.sum_dying(np.ones(len(self.last)))
+
+    @property
+    def product_limit(self) -> np.ndarray:
+        """For a single group, the Kaplan-Meier curve before each slot's end and, last, after them all."""
+        return np.append(1.0, np.cumprod(1 - self.n_events / np.maximum(self.n_at_risk, 1.0)))
 
     def sum_at_risk(self, values: np.ndarray) -> np.ndarray:
         """Σ weight × value over the rows at risk. Shape (rows, ...) in, (slots, ...) out."""

@@ -3,11 +3,9 @@
 import ast
 from typing import Any
 
-import hazardry
 from hazardry.core import compat
 from hazardry.core.errors import DataError
 
-_PRIORS = {"Dirichlet": "DirichletProcess", "GammaChain": "GammaChain", "": "BetaProcess"}
 _COEFFICIENT_PRIORS = ("Cauchy", "HalfNormal", "Laplace", "Logistic", "Normal", "StudentT", "Uniform")
 
 
@@ -30,9 +28,8 @@ def option(text: str) -> dict[str, Any]:
         return {name.replace("-", "_"): value}
 
 
-def prior(model: str, texts: list[str]) -> Any:
-    """The prior of a model from its arguments, or a dict of them if each text starts with `TERM:`."""
-    kind = getattr(hazardry, next(name for start, name in _PRIORS.items() if model.startswith(start)))
+def prior(kind: Any, texts: list[str]) -> Any:
+    """A prior of some class from its arguments, or a dict of them if each text starts with `TERM:`."""
     priors = {}
     for text in texts:
         term, _, arguments = text.rpartition(":")

@@ -19,6 +19,7 @@ MODELS = {
     if home.startswith("hazardry.models.")
 }
 BASELINES = {name.replace("_", "-"): name for name in baselines.__all__ if name not in _NOT_ESTIMATORS}
+_STYLE: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
 _EXAMPLE = """example:
   hazardry fit melanoma.csv "Surv(days / 365.25, died) ~ male + thickness" --model beta-process-cox --out results
 """
@@ -40,19 +41,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     parser = argparse.ArgumentParser(
-        prog="hazardry", description="Bayesian nonparametric survival analysis.", epilog=_EXAMPLE, **style
+        prog="hazardry", description="Bayesian nonparametric survival analysis.", epilog=_EXAMPLE, **_STYLE
     )
     parser.add_argument("--version", action="version", version=f"hazardry {hazardry.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add_command, writes_csv in ((_add_fit, True), (_add_predict, True), (_add_report, False)):
+        command = add_command(commands)
+        _add_output_options(command, writes_csv)
+        _add_reading_options(command)
+    return parser
 
+
+def _add_fit(commands: Any) -> argparse.ArgumentParser:
     names = "".join(
         f"{title}:\n" + "".join(f"  {name}\n" for name in table)
         for title, table in (("Bayesian models", MODELS), ("classical estimators", BASELINES))
     )
     fit = commands.add_parser(
-        "fit", help="fit a model to a file; write fit.nc, curves.csv and report.html", epilog=names + _EXAMPLE, **style
+        "fit", help="fit a model to a file; write fit.nc, curves.csv and report.html", epilog=names + _EXAMPLE, **_STYLE
     )
     fit.add_argument("file", type=Path, metavar="FILE", help="a CSV, TSV or xlsx table")
     fit.add_argument("formula", metavar="FORMULA", help='such as "Surv(time, event) ~ age + treatment"')
@@ -87,8 +94,11 @@ def _parser() -> argparse.ArgumentParser:
     ):
         sampling.add_argument(f"--{name}", type=int, metavar="N", help=text)
     sampling.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
+    return fit
 
-    predict = commands.add_parser("predict", help="predict from a saved fit, as CSV", **style)
+
+def _add_predict(commands: Any) -> argparse.ArgumentParser:
+    predict = commands.add_parser("predict", help="predict from a saved fit, as CSV", **_STYLE)
     predict.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     predict.add_argument("subjects", type=Path, nargs="?", metavar="FILE", help="the same as --newdata")
     quantities = ["survival", "cumulative-hazard", "hazard", "cumulative-incidence", "quantile", "restricted-mean"]
@@ -98,36 +108,41 @@ def _parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--tau", type=float, help="the horizon of a restricted mean")
     predict.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    return predict
 
-    report = commands.add_parser("report", help="write the report of a saved fit", **style)
+
+def _add_report(commands: Any) -> argparse.ArgumentParser:
+    report = commands.add_parser("report", help="write the report of a saved fit", **_STYLE)
     report.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     report.add_argument(
         "--out", type=Path, metavar="HTML", help="the file to write (default: report.html beside the fit)"
     )
+    return report
 
-    for command in (fit, predict, report):
-        output = command.add_argument_group("output")
-        output.add_argument(
-            "--newdata",
-            type=Path,
-            metavar="FILE",
-            help="subjects to give curves for (default: the groups, or the average)",
-        )
-        if command is not report:
-            output.add_argument("--times", nargs="+", metavar="T", help="times for the CSV, such as 2 5 10 or 2,5,10")
-            output.add_argument("--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV")
-            output.add_argument("--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves")
-        output.add_argument("--prob", type=float, default=0.95, help="the probability of intervals (default: 0.95)")
-        output.add_argument("--overwrite", action="store_true", help="replace existing files")
-        output.add_argument("--quiet", action="store_true", help="show no progress")
-        reading = command.add_argument_group("reading files (needed only where a file is ambiguous)")
-        reading.add_argument("--sheet", help="the sheet of a workbook")
-        reading.add_argument("--encoding", help="such as cp1250")
-        reading.add_argument("--delimiter", help="the character between cells")
-        reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-        reading.add_argument(
-            "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February"
-        )
-        reading.add_argument("--header", type=int, metavar="LINE", help="the line with the column names")
-        reading.add_argument("--keep-case", action="store_true", help="keep labels apart that differ only in case")
-    return parser
+
+def _add_output_options(command: argparse.ArgumentParser, writes_csv: bool) -> None:
+    output = command.add_argument_group("output")
+    output.add_argument(
+        "--newdata",
+        type=Path,
+        metavar="FILE",
+        help="subjects to give curves for (default: the groups, or the average)",
+    )
+    if writes_csv:
+        output.add_argument("--times", nargs="+", metavar="T", help="times for the CSV, such as 2 5 10 or 2,5,10")
+        output.add_argument("--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV")
+        output.add_argument("--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves")
+    output.add_argument("--prob", type=float, default=0.95, help="the probability of intervals (default: 0.95)")
+    output.add_argument("--overwrite", action="store_true", help="replace existing files")
+    output.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _add_reading_options(command: argparse.ArgumentParser) -> None:
+    reading = command.add_argument_group("reading files (needed only where a file is ambiguous)")
+    reading.add_argument("--sheet", help="the sheet of a workbook")
+    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--delimiter", help="the character between cells")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
+    reading.add_argument("--header", type=int, metavar="LINE", help="the line with the column names")
+    reading.add_argument("--keep-case", action="store_true", help="keep labels apart that differ only in case")

@@ -15,7 +15,8 @@ import pandas as pd
 import hazardry
 from hazardry import arguments
 from hazardry.cli import BASELINES, MODELS
-from hazardry.core.errors import DataError, HazardryWarning, probability
+from hazardry.core.checks import probability
+from hazardry.core.errors import DataError, HazardryWarning
 from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.tables import select_columns
 
@@ -184,7 +185,7 @@ def _model_arguments(
             raise DataError(f"{options.model} has no option {name!r}. Its options are {', '.join(accepted)}.")
     for name, texts in (("prior", options.prior), ("origin_prior", [options.origin_prior])):
         if name in flags:
-            given[name] = arguments.prior(build.__name__, texts)
+            given[name] = arguments.prior(build._prior_type, texts)
     if options.coef_prior is not None:
         given["coef_prior"] = arguments.coefficient_prior(options.coef_prior)
     return given, sampling
@@ -210,7 +211,7 @@ def _read(path: Path | None, options: argparse.Namespace, is_main: bool = True) 
 
 
 def _times(options: argparse.Namespace) -> list[float] | None:
-    from hazardry.core.fit import checked_times
+    from hazardry.core.checks import checked_times
 
     try:
         times = [float(time) for text in options.times or () for time in text.split(",") if time.strip()]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from hazardry import baselines
+from hazardry.baselines.aft_fit import AftFit
 from hazardry.core.fit import Fit
 from hazardry.core.outcomes import Competing, DoubleInterval, Interval
 from hazardry.models.bayesian_fit import BayesianFit
@@ -16,7 +17,7 @@ def counterpart(fit: Fit) -> Any:
     pooled = f"{data.left_side} ~ 1"
     one_sample = baselines.turnbull if isinstance(outcome, Interval) else baselines.kaplan_meier
     if not isinstance(fit, BayesianFit):
-        return one_sample(pooled, **options) if hasattr(fit, "distribution") else None
+        return one_sample(pooled, **options) if isinstance(fit, AftFit) else None
     if isinstance(outcome, DoubleInterval):
         return baselines.double_interval(data.formula, **options)
     if isinstance(outcome, Competing):

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from hazardry.cells import is_data, typed_columns
-from hazardry.core.errors import DataError, ReadingWarning, listing, one_of, warn, whole
+from hazardry.core.checks import one_of, whole
+from hazardry.core.errors import DataError, ReadingWarning, listing, warn
 from hazardry.core.limits import MAX_FILE_BYTES, check_count
 from hazardry.grids import Line, text_lines, workbook_lines
 

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.core.errors import DataError, FailedReplicationWarning, warn, whole
+from hazardry.core.checks import whole
+from hazardry.core.errors import DataError, FailedReplicationWarning, warn
 from hazardry.samplers.chains import available_cores, progress
 
 Replication = Callable[[np.random.Generator], Mapping[str, Any]]

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hazardry.core.errors import DataError, HazardryWarning, NotReachedWarning, probability
+from hazardry.core.checks import probability
+from hazardry.core.errors import DataError, HazardryWarning, NotReachedWarning
 from hazardry.core.files import atomic_write
 from hazardry.core.fit import Fit
 from hazardry.core.tables import as_frame, is_categorical
 from hazardry.counterparts import counterpart
-from hazardry.models.bayesian_fit import MAX_R_HAT, BayesianFit
+from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.convergence import MAX_R_HAT
 from hazardry.panels import plot_cumulative_coefficients
 from hazardry.wording import MOST_ROWS, sentences
 
@@ -132,13 +134,9 @@ def _figures(fit: Any, other: Any, newdata: Any, prob: float) -> str:
     shown = newdata if newdata is None else as_frame(newdata, "newdata").head(MOST_ROWS)
     if shown is None and len(fit.data.groups) > MOST_ROWS:
         caption += f" Only the first {MOST_ROWS} groups are drawn."
-    who = (
-        "the average subject"
-        if shown is None and set(fit.data.terms) - {"Intercept"}
-        else "each row"
-        if shown is not None
-        else "each group"
-    )
+    who = "each row"
+    if shown is None:
+        who = "the average subject" if set(fit.data.terms) - {"Intercept"} else "each group"
     curves = {f"Survival of {who}": lambda one: one.survival(shown)}
     if hasattr(fit, "cumulative_incidence"):
         curves[f"Cumulative incidence for {who}"] = lambda one: one.cumulative_incidence(shown)
@@ -175,7 +173,7 @@ def _convergence(fit: Fit) -> str:
     failed = any(name == "ConvergenceWarning" for name, _ in fit.warnings)
     if not isinstance(fit, BayesianFit):
         return "<p>It did not converge; see the warnings.</p>" if failed else "<p>Fitting reported no trouble.</p>"
-    if fit._is_prior or "path_key" in fit.posterior:
+    if fit._is_independent:
         return "<p>The draws are independent, so there is no chain to converge.</p>"
     table = fit._diagnostics
     verdict = "<b>The chains may not have converged</b>; see the warnings." if failed else "The chains agree."

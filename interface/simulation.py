@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.core.errors import DataError, listing, positive, refuse_rows, whole
+from hazardry.core.checks import positive, whole
+from hazardry.core.errors import DataError, listing, refuse_rows
 from hazardry.core.guess import Guess
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.rates import Rate, checked_rate, integrate_rates, numeric_columns, rates_at

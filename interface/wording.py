@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazardry.baselines.aft_fit import AftFit
 from hazardry.core.fit import Fit
 from hazardry.core.outcomes import Competing
 from hazardry.models.bayesian_fit import BayesianFit
@@ -63,7 +64,7 @@ def _effect(fit: Fit, term: str, row: Any, spread: Any) -> str | None:
         return None
     change = _change(fit, name)
     hazard = f"the hazard of {cause}" if cause else "the hazard"
-    if hasattr(fit, "distribution"):
+    if isinstance(fit, AftFit):
         return f"{change} multiplies the time to the event by {spread(row, np.exp)}."
     if fit.data.right_side != "relative":
         return None
@@ -82,12 +83,8 @@ def _change(fit: Fit, term: str) -> str:
 
 
 def _number(value: float) -> str:
-    return (
-        "infinity"
-        if value == np.inf
-        else "unknown"
-        if np.isnan(value)
-        else f"{value:,.0f}"
-        if 1000 <= abs(value) < 1e9
-        else f"{value:.3g}"
-    )
+    if np.isnan(value):
+        return "unknown"
+    if value == np.inf:
+        return "infinity"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -9,7 +9,6 @@ import numpy as np
 from hazardry.core import paths
 from hazardry.core.additive import AdditiveFit, weighted_hazard
 from hazardry.core.data import Rows
-from hazardry.core.estimate import Estimate
 from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
@@ -43,6 +42,3 @@ class BayesianAdditiveFit(AdditiveFit, BayesianFit):
             return np.sum([weighted_hazard(c, at_risk, j, times) for j, c in enumerate(components)], axis=0)
 
         return self._draws(self._map_draws(run, self._path_length()))
-
-    def _summary_parts(self) -> list[Estimate]:
-        return [self._summary_term_curves(self._cumulative_coefficients)]

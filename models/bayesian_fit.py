@@ -12,16 +12,16 @@ import xarray as xr
 
 from hazardry.core import compat, paths
 from hazardry.core.data import Rows
-from hazardry.core.errors import ConvergenceWarning, DataError, listing
+from hazardry.core.errors import DataError
 from hazardry.core.estimate import Estimate
 from hazardry.core.fit import Fit, term_table
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
+from hazardry.models import convergence
 from hazardry.samplers.chains import available_cores, in_threads
+from hazardry.samplers.exact import PATH_KEY
 
-MAX_R_HAT = 1.01
-MIN_ESS_PER_CHAIN = 100
 HORIZONS = (1, 4, 16, 64)
 """Multiples of the follow-up to which paths are continued, in turn, until a quantile is reached."""
 _ENTRIES_PER_BATCH = 400_000
@@ -102,6 +102,11 @@ class BayesianFit(Fit):
         return self.settings["method"] == "prior"
 
     @property
+    def _is_independent(self) -> bool:
+        """Whether the draws come from no Markov chain."""
+        return self._is_prior or PATH_KEY in self.posterior
+
+    @property
     def _shape(self) -> tuple[int, int]:
         return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
 
@@ -116,32 +121,13 @@ class BayesianFit(Fit):
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        table = {}
-        for part in self._judged_parts():
-            draws = part.draws
-            for term, values in zip(draws["term"].to_numpy(), np.moveaxis(draws.to_numpy(), -1, 0), strict=True):
-                judged = values.shape[1] >= 8 and values.min() < values.max()
-                table[str(term)] = compat.diagnose(values) if judged else (np.nan,) * 3
-        return pd.DataFrame.from_dict(table, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
+        return convergence.diagnostics(self._judged_parts())
 
     def _check_convergence(self) -> None:
-        if "path_key" in self.posterior:  # independent draws from the exact posterior
-            return
-        table, problems = self._diagnostics, []
-        least_ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
-        if (high := table["r_hat"] > MAX_R_HAT).any():
-            problems.append(f"R-hat reaches {table['r_hat'].max():.3f} for {listing(table.index[high].tolist())}")
-        if (low := least_ess < MIN_ESS_PER_CHAIN * self._shape[0]).any():
-            problems.append(
-                f"the effective sample size falls to {least_ess.min():.0f} for {listing(table.index[low].tolist())}"
-            )
-        if table["r_hat"].isna().all():
-            problems.append("the chains are too short to judge, or never moved")
-        if "diverging" in self.sample_stats and (divergences := int(self.sample_stats["diverging"].sum())):
-            problems.append(f"{divergences} transitions diverged")
-        if problems:
-            message = f"The chains may not have converged: {'; '.join(problems)}. Raise draws= and tune=."
-            self._warn(ConvergenceWarning, message)
+        if not self._is_independent:
+            divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
+            for caution in convergence.cautions(self._diagnostics, self._shape[0], divergences):
+                self._warn(*caution)
 
     def _map_draws(
         self,

@@ -1,105 +1,29 @@
 """The monotone Aalen model with a Beta-process prior on each cumulative coefficient."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hazardry.core.additive import MeanAtRisk
-from hazardry.core.archive import record
 from hazardry.core.beta_process import MAX_GUESSED_HAZARD, BetaProcess
-from hazardry.core.data import Rows, prepare
-from hazardry.core.errors import Caution, InconsistentEstimatorWarning, by_name, one_of, positive, warn
+from hazardry.core.checks import by_name, one_of, positive
+from hazardry.core.cuts import spread_runs
+from hazardry.core.data import prepare
+from hazardry.core.errors import Caution, InconsistentEstimatorWarning, warn
+from hazardry.core.guess import crude_rate
 from hazardry.core.limits import check_count
-from hazardry.core.monotone import check_monotone, check_not_negative, inconsistency, protective_terms
+from hazardry.core.monotone import check_monotone, inconsistency, protective_terms
 from hazardry.core.outcomes import Surv
-from hazardry.core.paths import Paths
-from hazardry.core.uncertainty import Draws
-from hazardry.models.additive_fit import BayesianAdditiveFit
+from hazardry.models.beta_aalen_fit import BetaProcessAalenFit, prior_masses
 from hazardry.models.beta_aalen_moments import posterior_moments
 from hazardry.models.beta_aalen_posterior import AalenPosterior
-from hazardry.models.cox_type import crude_rate
 from hazardry.models.model import Model
-from hazardry.samplers.aalen_jumps import AalenJumps, exact_jumps, jump_integrals
-from hazardry.samplers.aalen_paths import epsilon_paths, term_paths
-from hazardry.samplers.beta_timeline import on_guessed_clock, stretches_until
+from hazardry.samplers.aalen_jumps import AalenJumps, jump_integrals
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.exact import PATH_KEY, ExactDraws
 
 MAX_EPSILON_JUMPS = 200_000
-
-
-@record("beta_process_aalen")
-@dataclass(eq=False, repr=False, kw_only=True)
-class BetaProcessAalenFit(BayesianAdditiveFit):
-    """The posterior of `BetaProcessAalen`.
-
-    Attributes
-    ----------
-    processes : list of BetaProcess
-        Each term's prior, with its defaults filled in.
-    units : ndarray, shape (terms,)
-        The amount of each term whose cumulative hazard the prior describes.
-    ties, epsilon
-        As the model was given them.
-    """
-
-    processes: list[BetaProcess]
-    units: np.ndarray
-    ties: str
-    epsilon: float | None
-
-    @property
-    def title(self) -> str:
-        return "Beta-process monotone Aalen model"
-
-    def moments(self, times: Any = None, *, form: str = "exact", levy_density: Any = None) -> xr.Dataset:
-        """The posterior mean and covariance in closed form. See `BetaProcessAalen.moments`."""
-        return posterior_moments(self._exact, times, form, levy_density)
-
-    @cached_property
-    def _exact(self) -> AalenPosterior:
-        return AalenPosterior(self.data, self.processes, self.units, self.ties)
-
-    def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
-        exact, components = self._exact, []
-        ends = [term.line.time[stretches_until(term.line, horizon) - 1] for term in exact.terms]
-        n_times = int(np.searchsorted(exact.event_times, max(ends), side="right"))
-        if PATH_KEY in self.posterior:
-            cause, size = exact_jumps(exact.law, self.path_seed, draws, n_times)
-        else:
-            point = {str(name): self._pooled(str(name))[draws] for name in self.posterior.data_vars}
-            cause, size = exact.chosen_jumps(point, n_times)
-        for term, prior, end in zip(exact.terms, self.processes, ends, strict=True):
-            shared = (term, cause, size, self.path_seed, draws, int(np.searchsorted(term.line.time, end, side="right")))
-            paths = term_paths(*shared) if self.epsilon is None else epsilon_paths(*shared, self.epsilon)
-            components.append(on_guessed_clock(paths, term.line, prior))
-        return components
-
-    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
-        check_not_negative(rows.x, self.data.terms)
-        return super()._paths(draws, rows._replace(x=rows.x / self.units), horizon)
-
-    def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Draws:
-        per_unit = self._cumulative_hazard(rows._replace(x=rows.x * self.units), times)
-        return Draws(per_unit.values / np.repeat(self.units, len(times)))
-
-    @cached_property
-    def _mean_at_risk(self) -> MeanAtRisk:
-        time, level, area = MeanAtRisk.of(self.data)
-        return MeanAtRisk(time, level / self.units, area / self.units)
-
-    def _path_length(self) -> int:
-        masses = _masses(self.processes, self._time_scale)
-        between = 30 * np.minimum(masses, 500) if self.epsilon is None else masses / self.epsilon
-        return int(np.sum(between + len(self._exact.terms[0].place) + 50))
-
-    def _idata_groups(self) -> dict[str, xr.Dataset]:
-        curves = self.cumulative_coefficients(self._summary_times()).draws.drop_vars(["chain", "draw"])
-        return super()._idata_groups() | {"posterior": self.posterior.assign(cumulative_coefficient=curves)}
 
 
 class BetaProcessAalen(Model[BetaProcessAalenFit]):
@@ -140,6 +64,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
     """
 
     methods = ("exact", "gibbs")
+    _prior_type = BetaProcess
 
     def __init__(
         self,
@@ -167,7 +92,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         check_monotone(rows)
         given, follow_up = by_name("prior", prior, rows.terms, BetaProcess), float(rows.follow_up[0])
         typical = (rows.weights @ rows.x) / (rows.weights @ (rows.x > 0))
-        exposure = (rows.weights * (rows.outcome.exit - rows.outcome.start)) @ (rows.x / typical).sum(axis=1)
+        exposure = (rows.weights * rows.outcome.duration) @ (rows.x / typical).sum(axis=1)
         rate = min(crude_rate(rows.n_events, exposure or 1.0), MAX_GUESSED_HAZARD / 2 / (follow_up or 1.0))
         processes = [one.with_defaults(float(rate)) for one in given]
         for one in processes:
@@ -177,7 +102,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         self._law = self._exact.law
         self._epsilon = None if epsilon is None else positive("epsilon", epsilon)
         if self._epsilon is not None:
-            n_jumps = _masses(processes, follow_up).sum() / self._epsilon
+            n_jumps = prior_masses(processes, follow_up).sum() / self._epsilon
             check_count("jumps in a path", n_jumps, MAX_EPSILON_JUMPS, "Raise epsilon=, or leave it out.")
 
     def priors(self) -> dict[str, str]:
@@ -231,9 +156,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         for name, chances in sampler.choices.items():
             pm.Categorical(name, p=chances, dims=self._dims()[name], initval=chances.argmax(axis=1))
         occasions, (u, j) = law.occasions, sampler.candidates.T
-        n_rows = (occasions.high - occasions.low)[u]
-        owner = np.repeat(np.arange(len(u)), n_rows)
-        row = occasions.low[u[owner]] + np.arange(len(owner)) - (np.cumsum(n_rows) - n_rows)[owner]
+        owner, row = spread_runs(occasions.low[u], occasions.high[u])
         counts = np.where(occasions.n_dying[u[owner]] == 1, 1.0, occasions.counts[row])
         start = np.log(occasions.n_dying[u] / law.b[u, j])
         log_jump = pm.Flat("log_jump", dims="candidate", initval=start)
@@ -261,7 +184,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
     def _cautions(self) -> list[Caution]:
         message = inconsistency("the Beta-process posterior")
         data, exact, cautions = self.data, self._exact, protective_terms(self.data)
-        exposure = (data.weights * (data.outcome.exit - data.outcome.start)) @ data.x / exact.units
+        exposure = (data.weights * data.outcome.duration) @ data.x / exact.units
         for prior, own in zip(exact.processes, exposure, strict=True):
             cautions += prior.cautions(data.follow_up[0], crude_rate(data.n_events, own or 1.0), data.n_events)
         return [(InconsistentEstimatorWarning, message)] * (len(data.terms) > 1) + cautions
@@ -271,8 +194,3 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         return BetaProcessAalenFit(
             **shared, processes=exact.processes, units=exact.units, ties=exact.ties, epsilon=self._epsilon
         )
-
-
-def _masses(processes: list[BetaProcess], end: float) -> np.ndarray:
-    """∫ c dA0 up to `end`, for each prior."""
-    return np.concatenate([p.mass_between(np.zeros(1), p.mean.cumulative_hazard(np.array([end]))) for p in processes])

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from hazardry.core.errors import DataError, listing, one_of
-from hazardry.core.fit import checked_times
+from hazardry.core.checks import checked_times, one_of
+from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_memory
 from hazardry.models.beta_aalen_levy import LevyDensity
 from hazardry.models.beta_aalen_posterior import AalenPosterior

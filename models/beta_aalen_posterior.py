@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from hazardry.core.beta_process import BetaProcess
+from hazardry.core.cuts import number_runs
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_memory
@@ -67,11 +68,11 @@ class AalenPosterior:
         rotations = np.where(np.diff(bounds) > 1, np.minimum(length, ROTATIONS), 1)
         n_orders = np.where(rotations > 2, 2 * rotations, rotations)
 
-        step, within = _runs(n_orders * length)
+        step, within = number_runs(n_orders * length)
         low, high = bounds[step], bounds[step + 1]
         surviving = sums_surviving(risk, self.x)[self.event_slots[step]]
         if (turn := in_turns[step]).any():
-            tie, rank = _runs(length * in_turns)
+            tie, rank = number_runs(length * in_turns)
             copies = np.repeat(np.arange(len(x)), (counts * np.repeat(in_turns, np.diff(bounds))).astype(np.int64))
             spread = copies[np.lexsort([rank * _GOLDEN % 1.0, tie])]
             k = step[turn]
@@ -130,14 +131,14 @@ class AalenPosterior:
     @cached_property
     def order_starts(self) -> np.ndarray:
         """The first occasion of each order of each event time."""
-        step, order = _runs(self.occasions.n_orders)
+        step, order = number_runs(self.occasions.n_orders)
         return self.occasions.first[step] + order * self.occasions.length[step]
 
     @cached_property
     def terms(self) -> list[Term]:
         """What the kernels need to draw each term's paths."""
         terms = []
-        step, turn = _runs(self.occasions.length)
+        step, turn = number_runs(self.occasions.length)
         for j, prior in enumerate(self.processes):
             line = timeline(self.risk, prior, self.time_scale)
             repeats = np.ones(len(line.time), dtype=np.int64)
@@ -159,15 +160,9 @@ class AalenPosterior:
         order = np.zeros((len(log_jump), len(occasions.first)), dtype=np.int64)
         if "order" in point:
             order[:, occasions.n_orders > 1] = point["order"]
-        step, turn = _runs(occasions.length[:n_times])
+        step, turn = number_runs(occasions.length[:n_times])
         taken = occasions.first[step] + order[:, step] * occasions.length[step] + turn
         cause = np.take_along_axis(point["cause"], taken, axis=1) if "cause" in point else np.zeros_like(taken)
         candidate = (np.cumsum(self.law.cause_chance > 0) - 1).reshape(self.law.cause_chance.shape)
         size = np.exp(np.take_along_axis(log_jump, candidate[taken, cause], axis=1))
         return np.ascontiguousarray(cause, dtype=np.int64), np.ascontiguousarray(size)
-
-
-def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs laid end to end, each element's run and its place in it."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

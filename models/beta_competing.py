@@ -1,8 +1,7 @@
 """Competing risks that share a Beta-process baseline (after De Blasi and Hjort 2007, section 9)."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,32 +11,21 @@ from hazardry.baselines.competing import check_causes
 from hazardry.baselines.partial_likelihood import unbounded_terms
 from hazardry.core.archive import record
 from hazardry.core.beta_process import BetaProcess
+from hazardry.core.checks import one_of
 from hazardry.core.data import Rows, SurvivalData, prepare
-from hazardry.core.errors import DataError, one_of
+from hazardry.core.errors import DataError
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.outcomes import Competing
-from hazardry.core.relative_risk import RelativeRisk, log_add
 from hazardry.core.uncertainty import Draws
 from hazardry.models import beta_likelihood
 from hazardry.models.beta_cox import BetaRegression
 from hazardry.models.beta_cox_fit import BetaCoxFit
-from hazardry.models.coefficient_prior import CoefficientPrior
+from hazardry.models.beta_target import CompetingTarget, cause_log_risks, log_total
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.independence import Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _log_risks(link: RelativeRisk, x: np.ndarray, coef: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """log r_ij, of shape (points, causes, rows)."""
-    log_share = np.log(np.maximum(share, 1e-300))
-    return link.log_risk(x, coef.reshape(*share.shape, x.shape[1])) + log_share[..., None]
-
-
-def _total(log_risks: np.ndarray) -> np.ndarray:
-    """log Σ_j r_ij."""
-    return reduce(log_add, np.moveaxis(log_risks, -2, 0))
 
 
 @record("beta_process_competing_risks")
@@ -68,14 +56,14 @@ class CompetingRisksFit(BetaCoxFit):
         return False  # whatever the relative risks are, they are powers of 1 - dA
 
     def _cause_log_risks(self, x: np.ndarray, draws: Any) -> np.ndarray:
-        return _log_risks(self._link, x, self._parameters[draws], self._pooled("share")[draws])
+        return cause_log_risks(self._link, x, self._parameters[draws], self._pooled("share")[draws])
 
     @property
     def _is_linear(self) -> bool:
         return False
 
     def _log_risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        return _total(self._cause_log_risks(x, draws))
+        return log_total(self._cause_log_risks(x, draws))
 
     def _summary_parts(self) -> list[Estimate]:
         terms = [f"{cause}: share" for cause in self.data.outcome.causes]
@@ -157,7 +145,7 @@ class BetaProcessCompetingRisks(BetaRegression):
 
     @cached_property
     def _target(self) -> Target:
-        return _CompetingTarget(self.data, self._link, self._marginal, self._coef_prior)
+        return CompetingTarget(self.data, self._link, self._marginal, self._coef_prior)
 
     def _sampler(self, method: str) -> Sampler | None:
         return None if method == "nuts" else self._independence_sampler
@@ -176,55 +164,3 @@ class BetaProcessCompetingRisks(BetaRegression):
 
     def _make_fit(self, **shared: Any) -> CompetingRisksFit:
         return CompetingRisksFit(**shared, **self._link_options, prior=self.prior)
-
-
-@dataclass
-class _CompetingTarget:
-    """The coefficients of each cause in turn, then the log of each later cause's share over the first's."""
-
-    data: SurvivalData[Competing]
-    link: RelativeRisk
-    marginal: beta_likelihood.Marginal
-    prior: CoefficientPrior
-
-    def __post_init__(self) -> None:
-        outcome = self.data.outcome
-        self._deaths = self.data.weights * (outcome.cause == np.arange(len(outcome.causes))[:, None])
-        counts = self._deaths.sum(axis=1) + 1
-        information = np.outer(counts, self.data.x_spread**2).ravel() + self.prior.precision
-        self.scale = np.append(information, counts[1:]) ** -0.5
-        self.cost = self._deaths.size
-        self._p = len(information)
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        coef, share = self._split(points)
-        log_risks = _log_risks(self.link, self.data.x, coef, share)
-        total = _total(log_risks)
-        causes = np.einsum("jn,pjn->p", self._deaths, log_risks - total[:, None, :])
-        return self.prior.log_density(coef) + np.log(share).sum(axis=1) + self.marginal.values(total) + causes
-
-    def guide(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        coef, share = self._split(point)
-        log_risks, offset = _log_risks(self.link, self.data.x, coef, share), coef - self.prior.mean
-        total = _total(log_risks)
-        value, by_row = self.marginal.value_and_gradient(total)
-        value += np.sum(self._deaths * (log_risks - total)) + np.log(share).sum() - offset**2 @ self.prior.precision / 2
-        pull = self._deaths + (by_row - self._deaths.sum(axis=0)) * np.exp(log_risks - total)
-        by_share = pull.sum(axis=1) + 1
-        slopes = np.concatenate(list(self._slopes(coef, pull))) - self.prior.precision * offset
-        return value, np.append(slopes, (by_share - by_share.sum() * share)[1:])
-
-    def to_variables(self, points: np.ndarray) -> Point:
-        coef, share = self._split(points)
-        return ({"coef": coef} if self._p else {}) | {"share": share}
-
-    def from_variables(self, point: Point) -> np.ndarray:
-        return np.append(point.get("coef", []), np.log(point["share"][1:] / point["share"][0]))
-
-    def _slopes(self, coef: np.ndarray, pull: np.ndarray) -> Iterator[np.ndarray]:
-        for own, weights in zip(np.split(coef, len(pull)), pull, strict=True):
-            yield weights @ self.link.jacobian(self.data.x, own)
-
-    def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        share = special.softmax(np.insert(points[..., self._p :], 0, 0.0, axis=-1), axis=-1)
-        return points[..., : self._p], np.maximum(share, 1e-300)

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.beta_process import BetaProcess
+from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import Caution, DataError, one_of
+from hazardry.core.errors import Caution, DataError
+from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
 from hazardry.models import beta_likelihood
 from hazardry.models.beta_cox_fit import BetaCoxFit
 from hazardry.models.beta_target import RegressionTarget
-from hazardry.models.cox_type import CoxTypeModel, crude_rate
+from hazardry.models.cox_type import CoxTypeModel
 from hazardry.samplers.beta_frailty import BetaFrailtyGibbs
 from hazardry.samplers.beta_gibbs import PoissonWeightedGibbs
 from hazardry.samplers.beta_integrals import ExponentialMarginal
@@ -28,12 +30,9 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
     """The models whose Beta process is integrated out, and then drawn given the parameters."""
 
     methods = ("marginal", "nuts", "gibbs")
+    _prior_type = BetaProcess
     data: SurvivalData[Surv]
     prior: BetaProcess
-
-    def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> BetaCoxFit:
-        """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
-        return self._sample_prior(self._draw_prior, draws, random_seed)
 
     def priors(self) -> dict[str, str]:
         return {"Baseline prior": repr(self.prior), **self._regression_priors()}
@@ -46,7 +45,7 @@ class BetaRegression(CoxTypeModel[BetaCoxFit]):
 
     def _cautions(self) -> list[Caution]:
         data = self.data
-        exposure = data.weights @ (data.outcome.exit - data.outcome.start)
+        exposure = data.weights @ data.outcome.duration
         rate = crude_rate(data.n_events, exposure or 1.0)
         return super()._cautions() + self.prior.cautions(data.follow_up.max(), rate, data.n_events)
 

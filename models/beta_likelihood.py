@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.beta_process import BetaProcess
+from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import DataError, one_of
+from hazardry.core.errors import DataError
+from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
-from hazardry.models.cox_type import crude_rate
+from hazardry.models.building_blocks import check_building_block, per_row
 from hazardry.samplers.beta_integrals import ExponentialMarginal
 from hazardry.samplers.beta_layout import lay_out
 from hazardry.samplers.beta_logistic import LogisticMarginal
@@ -73,7 +75,7 @@ def filled_in(prior: BetaProcess | None, data: SurvivalData[Surv], typical_risk:
     if not isinstance(prior, BetaProcess):
         raise DataError(f"prior must be a hz.BetaProcess, not {prior!r}.")
     needs_rate = prior.rate is None and prior.guess is None
-    exposure = data.weights @ (data.outcome.exit - data.outcome.start)
+    exposure = data.weights @ data.outcome.duration
     return prior.with_defaults(crude_rate(data.n_events, exposure) / typical_risk if needs_rate else np.nan)
 
 
@@ -87,25 +89,3 @@ def symbolic(likelihood: Marginal, linear_predictor: Any) -> Any:
     from hazardry.samplers.ops import LogLikelihood
 
     return LogLikelihood(likelihood.value_and_gradient, len(likelihood.layout.last))(linear_predictor)[0]
-
-
-def check_building_block(rows: SurvivalData[Any], data: Any) -> None:
-    """Refuse what would leave a user's predictor out of step with the rows."""
-    from hazardry.core.tables import as_frame
-
-    if rows.terms and rows.right_side == "relative":
-        raise DataError("Here the covariates enter through your linear predictor. Write ~ 1 or ~ strata(g).")
-    if len(rows.frame) != len(as_frame(data)):
-        raise DataError("Remove the rows of weight 0, so that the predictor has one entry for each row used.")
-
-
-def per_row(values: Any, n_rows: int) -> Any:
-    """A user's predictor as a PyTensor vector with one entry a row."""
-    import pytensor.tensor as pt
-
-    vector = pt.as_tensor_variable(values)
-    if vector.ndim != 1 or vector.type.shape[0] not in (None, n_rows):
-        raise DataError(
-            f"The linear predictor needs one entry for each of {n_rows} rows; its shape is {vector.type.shape}."
-        )
-    return pt.specify_shape(vector, (n_rows,))

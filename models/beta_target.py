@@ -1,13 +1,15 @@
 """The marginal posterior of the parameters of a Beta-process model, in the form that the samplers take."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from hazardry.core.data import SurvivalData
-from hazardry.core.outcomes import Surv
-from hazardry.core.relative_risk import RelativeRisk
+from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.relative_risk import RelativeRisk, log_add
 from hazardry.models.beta_likelihood import Marginal
 from hazardry.models.coefficient_prior import CoefficientPrior
 from hazardry.samplers.beta_integrals import ExponentialMarginal
@@ -63,3 +65,66 @@ class RegressionTarget:
 
     def _natural(self, points: np.ndarray) -> np.ndarray:
         return np.concatenate([points[..., : self._p], special.expit(points[..., self._p :])], axis=-1)
+
+
+def cause_log_risks(link: RelativeRisk, x: np.ndarray, coef: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """log r_ij, of shape (points, causes, rows)."""
+    log_share = np.log(np.maximum(share, 1e-300))
+    return link.log_risk(x, coef.reshape(*share.shape, x.shape[1])) + log_share[..., None]
+
+
+def log_total(log_risks: np.ndarray) -> np.ndarray:
+    """log Σ_j r_ij."""
+    return reduce(log_add, np.moveaxis(log_risks, -2, 0))
+
+
+@dataclass
+class CompetingTarget:
+    """The coefficients of each cause in turn, then the log of each later cause's share over the first's."""
+
+    data: SurvivalData[Competing]
+    link: RelativeRisk
+    marginal: Marginal
+    prior: CoefficientPrior
+
+    def __post_init__(self) -> None:
+        outcome = self.data.outcome
+        self._deaths = self.data.weights * (outcome.cause == np.arange(len(outcome.causes))[:, None])
+        counts = self._deaths.sum(axis=1) + 1
+        information = np.outer(counts, self.data.x_spread**2).ravel() + self.prior.precision
+        self.scale = np.append(information, counts[1:]) ** -0.5
+        self.cost = self._deaths.size
+        self._p = len(information)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        coef, share = self._split(points)
+        log_risks = cause_log_risks(self.link, self.data.x, coef, share)
+        total = log_total(log_risks)
+        causes = np.einsum("jn,pjn->p", self._deaths, log_risks - total[:, None, :])
+        return self.prior.log_density(coef) + np.log(share).sum(axis=1) + self.marginal.values(total) + causes
+
+    def guide(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        coef, share = self._split(point)
+        log_risks, offset = cause_log_risks(self.link, self.data.x, coef, share), coef - self.prior.mean
+        total = log_total(log_risks)
+        value, by_row = self.marginal.value_and_gradient(total)
+        value += np.sum(self._deaths * (log_risks - total)) + np.log(share).sum() - offset**2 @ self.prior.precision / 2
+        pull = self._deaths + (by_row - self._deaths.sum(axis=0)) * np.exp(log_risks - total)
+        by_share = pull.sum(axis=1) + 1
+        slopes = np.concatenate(list(self._slopes(coef, pull))) - self.prior.precision * offset
+        return value, np.append(slopes, (by_share - by_share.sum() * share)[1:])
+
+    def to_variables(self, points: np.ndarray) -> Point:
+        coef, share = self._split(points)
+        return ({"coef": coef} if self._p else {}) | {"share": share}
+
+    def from_variables(self, point: Point) -> np.ndarray:
+        return np.append(point.get("coef", []), np.log(point["share"][1:] / point["share"][0]))
+
+    def _slopes(self, coef: np.ndarray, pull: np.ndarray) -> Iterator[np.ndarray]:
+        for own, weights in zip(np.split(coef, len(pull)), pull, strict=True):
+            yield weights @ self.link.jacobian(self.data.x, own)
+
+    def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        share = special.softmax(np.insert(points[..., self._p :], 0, 0.0, axis=-1), axis=-1)
+        return points[..., : self._p], np.maximum(share, 1e-300)

@@ -10,8 +10,9 @@ import numpy as np
 
 from hazardry.baselines.partial_likelihood import unbounded_terms
 from hazardry.core import paths
+from hazardry.core.checks import positive
 from hazardry.core.data import Rows
-from hazardry.core.errors import Caution, DataError, SeparationWarning, listing, positive
+from hazardry.core.errors import Caution, DataError, SeparationWarning, listing
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.frailty import check_clusters, gamma_log_laplace
 from hazardry.core.paths import Paths
@@ -19,7 +20,7 @@ from hazardry.core.relative_risk import RelativeRisk
 from hazardry.core.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.coefficient_prior import CoefficientPrior
-from hazardry.models.model import Model
+from hazardry.models.model import GenerativeModel
 from hazardry.samplers.beta_layout import LOG_RISK_LIMIT
 from hazardry.samplers.chains import Point
 from hazardry.samplers.regression import RegressionBlock
@@ -116,7 +117,7 @@ class CoxTypeFit(BayesianFit):
 FitT = TypeVar("FitT", bound=CoxTypeFit)
 
 
-class CoxTypeModel(Model[FitT]):
+class CoxTypeModel(GenerativeModel[FitT]):
     """A model with a baseline hazard and a relative risk."""
 
     def _set_up_regression(
@@ -152,7 +153,7 @@ class CoxTypeModel(Model[FitT]):
             "estimate is infinite or undefined, so its prior sets its size, and with it the average subject's "
             "curve. Merge rare levels, or try other priors and report that."
         )
-        return [(SeparationWarning, message)] if self._unbounded else []
+        return ([(SeparationWarning, message)] if self._unbounded else []) + super()._cautions()
 
     def _regression_priors(self) -> dict[str, str]:
         priors = {"Coefficient prior": str(self._coef_prior)} if self.data.terms else {}
@@ -164,10 +165,10 @@ class CoxTypeModel(Model[FitT]):
 
     def _coords(self) -> dict[str, Any]:
         coords: dict[str, Any] = {"term": self.data.terms} if self.data.terms else {}
-        return coords | ({"cluster": self.data.clusters.tolist()} if self._variance_mean else {})
+        return coords | ({"cluster": self.data.clusters.tolist()} if self._variance_mean else {}) | super()._coords()
 
     def _dims(self) -> dict[str, tuple[str, ...]]:
-        return {"coef": ("term",), "frailty": ("cluster",)}
+        return {"coef": ("term",), "frailty": ("cluster",)} | super()._dims()
 
     def _build_linear_predictor(self, pm: Any) -> tuple[Any, Any]:
         """Add the coefficients and any frailties. Returns `coef`, and x'coef + log frailty for each row."""
@@ -203,10 +204,3 @@ class CoxTypeModel(Model[FitT]):
             variance = draws["frailty_variance"] = rng.exponential(self._variance_mean, n)
             draws["frailty"] = rng.gamma(1 / variance[:, None], variance[:, None], (n, len(self.data.clusters)))
         return draws
-
-
-def crude_rate(events: float, exposure: float) -> float:
-    """Events for each unit of exposure, with half an event if there are none. It scales the default priors."""
-    if not exposure > 0:
-        raise DataError("Every time is 0, so the data have no scale for the default prior. Give the prior's rate.")
-    return max(events, 0.5) / exposure

@@ -9,11 +9,11 @@ import pandas as pd
 
 from hazardry.baselines.aft_likelihood import Sample
 from hazardry.core.archive import record
+from hazardry.core.checks import checked_times
 from hazardry.core.cuts import Cuts, merge_runs
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.dirichlet_process import LEAST_SHAPE, DirichletProcess, Partition, prior_mass
 from hazardry.core.errors import DataError
-from hazardry.core.fit import checked_times
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.models.dirichlet_fit import DirichletFit, Placed
 from hazardry.models.dirichlet_guess import resolve

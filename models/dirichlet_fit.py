@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hazardry.core.checks import positive
 from hazardry.core.cuts import spread_runs
 from hazardry.core.data import Rows
 from hazardry.core.dirichlet_process import Partition
-from hazardry.core.errors import DataError, positive
+from hazardry.core.errors import DataError
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws

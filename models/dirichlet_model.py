@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core.cuts import spread_runs
-from hazardry.core.dirichlet_process import NEGLIGIBLE_SHAPE, Partition
+from hazardry.core.dirichlet_process import NEGLIGIBLE_SHAPE, DirichletProcess, Partition
 from hazardry.core.errors import refuse_rows
 from hazardry.core.limits import check_memory
 from hazardry.models.dirichlet_fit import N_OCCUPIED, DirichletFit
-from hazardry.models.model import Model
+from hazardry.models.model import GenerativeModel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.dirichlet import IMPUTED, LOG_WEIGHT, Augmentation
 from hazardry.samplers.interval_rows import Problem
@@ -22,24 +22,20 @@ MOST_KEPT_CELLS = 1_000
 """With more cells than this, `fit` keeps each draw's imputed counts in place of its weights."""
 
 
-class DirichletModel(Model[FitT]):
+class DirichletModel(GenerativeModel[FitT]):
     """A model whose one variable, `log_weight`, gives the probabilities of some cells of time."""
 
+    _prior_type = DirichletProcess
     _problems: list[Problem]
     _prior_lines: dict[str, str]
 
     def priors(self) -> dict[str, str]:
         return dict(self._prior_lines)
 
-    def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> FitT:
-        """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
+    def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         shape = self._prior_shape()
-
-        def draw(rng: np.random.Generator, n: int) -> Point:
-            check_memory(f"{n:,} draws", 3.0 * n * len(shape), "Ask for fewer draws.")
-            return {LOG_WEIGHT: _log_gamma_draw(shape, rng, (n, len(shape)))}
-
-        return self._sample_prior(draw, draws, random_seed)
+        check_memory(f"{n:,} draws", 3.0 * n * len(shape), "Ask for fewer draws.")
+        return {LOG_WEIGHT: _log_gamma_draw(shape, rng, (n, len(shape)))}
 
     def _prior_shape(self) -> np.ndarray:
         """The cells' prior masses, before any row is seen."""

@@ -16,8 +16,8 @@ from hazardry.core.paths import Paths
 from hazardry.core.risk_sets import RiskSets
 from hazardry.models.additive_fit import BayesianAdditiveFit
 from hazardry.models.gamma_fit import GammaChainFit
-from hazardry.models.gamma_likelihood import add_chains, chain_cautions, chain_space, row_log_likelihood
-from hazardry.models.model import Model
+from hazardry.models.gamma_likelihood import add_chains, row_log_likelihood
+from hazardry.models.gamma_model import GammaChainModel
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma_additive import GammaChainSampler, additive_tables
 
@@ -59,7 +59,7 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
         return [*super()._summary_parts(), *self._hyperparameters()]
 
 
-class GammaChainAalen(Model[GammaAalenFit]):
+class GammaChainAalen(GammaChainModel[GammaAalenFit]):
     """The monotone Aalen model, h_i(t) = Σ_j x_ij α_j(t), with a gamma chain on each α_j.
 
     `~ 1` estimates one hazard. The number and the places of the knots are sampled along with the levels, exactly.
@@ -104,24 +104,15 @@ class GammaChainAalen(Model[GammaAalenFit]):
             strata=False,
         )
         check_monotone(self.data)
-        self._space = chain_space(self.data, prior)[0]
-        self.prior = dict(zip(self._space.names, self._space.priors, strict=True))
-
-    def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> GammaAalenFit:
-        """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
-        return self._sample_prior(
-            lambda rng, n: self._space.variables(self._space.draw_prior(rng, n)), draws, random_seed
-        )
-
-    def priors(self) -> dict[str, str]:
-        return {f"Prior of {name}": repr(prior) for name, prior in self.prior.items()}
+        self._set_up_chains(prior)
 
     def _method(self, method: str | None) -> str:
         space, method = self._space, super()._method(method)
         can_die = (space["first_shape"] < 0.5) | (
             (space["smoothness"] < 1) & (space.is_random | (space.fixed_count > 0))
         )
-        return method if method != "auto" else "tempered" if len(can_die) > 1 and can_die.any() else "plain"
+        automatic = "tempered" if len(can_die) > 1 and can_die.any() else "plain"
+        return automatic if method == "auto" else method
 
     @cached_property
     def _tables(self) -> tuple[Any, np.ndarray]:
@@ -129,18 +120,11 @@ class GammaChainAalen(Model[GammaAalenFit]):
 
     def _sampler(self, method: str) -> Sampler | None:
         if method == "nuts":
-            self._space.check_differentiable()
             return None
         return GammaChainSampler(self._space, *self._tables, self.data.n_events, tempered=method == "tempered")
 
     def _cautions(self) -> list[Caution]:
-        return protective_terms(self.data) + chain_cautions(self.data, self._space)
-
-    def _coords(self) -> dict[str, Any]:
-        return self._space.coords()
-
-    def _dims(self) -> dict[str, tuple[str, ...]]:
-        return self._space.dims()
+        return protective_terms(self.data) + super()._cautions()
 
     def _build(self, pm: Any) -> None:
         data = self.data

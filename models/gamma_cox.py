@@ -8,13 +8,14 @@ import numpy as np
 from hazardry.baselines.partial_likelihood import unbounded_terms
 from hazardry.core.archive import record
 from hazardry.core.data import prepare
-from hazardry.core.errors import Caution
 from hazardry.core.estimate import Estimate
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.paths import Paths
 from hazardry.models.cox_type import CoxTypeFit, CoxTypeModel
+from hazardry.models.gamma_components import loadings
 from hazardry.models.gamma_fit import GammaChainFit
-from hazardry.models.gamma_likelihood import add_chains, chain_cautions, chain_space, loadings, row_log_likelihood
+from hazardry.models.gamma_likelihood import add_chains, row_log_likelihood
+from hazardry.models.gamma_model import GammaChainModel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma_proportional import GammaCoxSampler, Spells
 
@@ -42,7 +43,7 @@ class GammaCoxFit(GammaChainFit, CoxTypeFit):
         return [*self._summarised, self._summary_curves()]
 
 
-class GammaChainCox(CoxTypeModel[GammaCoxFit]):
+class GammaChainCox(CoxTypeModel[GammaCoxFit], GammaChainModel[GammaCoxFit]):
     """Cox's model, h_i(t) = α(t) exp(x_i'β), with a gamma chain on α.
 
     The hazard exists, so there is a likelihood for each subject, and it may be interval-censored.
@@ -88,19 +89,13 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
             cluster=frailty,
         )
         self._set_up_regression("exp", center, coef_prior, frailty_prior)
-        self._space, self._unit = chain_space(self.data, prior)
-        self.prior = dict(zip(self._space.names, self._space.priors, strict=True))
-
-    def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> GammaCoxFit:
-        """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
-
-        def draw(rng: np.random.Generator, n: int) -> Point:
-            return self._space.variables(self._space.draw_prior(rng, n)) | self._draw_regression(rng, n)
-
-        return self._sample_prior(draw, draws, random_seed)
+        self._set_up_chains(prior)
 
     def priors(self) -> dict[str, str]:
-        return {f"Prior of {name}": repr(prior) for name, prior in self.prior.items()} | self._regression_priors()
+        return super().priors() | self._regression_priors()
+
+    def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
+        return super()._draw_prior(rng, n) | self._draw_regression(rng, n)
 
     def _find_unbounded(self) -> np.ndarray:
         """For intervals, a bound must fail both with every event at its left end and with each at its right."""
@@ -113,20 +108,10 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
 
     def _sampler(self, method: str) -> Sampler | None:
         if method == "nuts":
-            self._space.check_differentiable()
             return None
         return GammaCoxSampler(
             self._space, Spells.of(self.data, self._space.window), self._regression_block(), self._unit
         )
-
-    def _cautions(self) -> list[Caution]:
-        return super()._cautions() + chain_cautions(self.data, self._space)
-
-    def _coords(self) -> dict[str, Any]:
-        return super()._coords() | self._space.coords()
-
-    def _dims(self) -> dict[str, tuple[str, ...]]:
-        return super()._dims() | self._space.dims()
 
     def _build(self, pm: Any) -> None:
         data, chains = self.data, add_chains(pm, self._space)

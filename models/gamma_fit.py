@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core import compat, paths
+from hazardry.core.checks import whole
 from hazardry.core.data import Rows
-from hazardry.core.errors import ConvergenceWarning, DataError, whole
+from hazardry.core.errors import ConvergenceWarning, DataError
 from hazardry.core.estimate import Estimate, labelled
 from hazardry.core.gamma_chain import GammaChain
 from hazardry.core.limits import check_memory
@@ -19,7 +20,7 @@ from hazardry.core.paths import Paths
 from hazardry.core.uncertainty import Draws
 from hazardry.models import predictive
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.gamma_likelihood import component_names
+from hazardry.models.gamma_components import component_names
 from hazardry.samplers.gamma_paths import component_paths
 from hazardry.samplers.gamma_space import ChainSpace, Steps
 

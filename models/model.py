@@ -4,7 +4,6 @@ import hashlib
 import html
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -12,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from hazardry.core import compat
+from hazardry.core.checks import one_of, whole
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, listing, one_of, whole
+from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, listing
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.risk_sets import RiskSets
@@ -28,6 +28,8 @@ class Model(ABC, Generic[FitT]):
 
     methods: ClassVar[tuple[str, ...]]
     """The names that `method=` takes; the first is the default."""
+    _prior_type: ClassVar[type]
+    """The class that `prior=` takes, which the command line builds."""
     data: SurvivalData[Any]
 
     @abstractmethod
@@ -76,9 +78,9 @@ class Model(ABC, Generic[FitT]):
         draws, chains, seed = whole("draws", draws), whole("chains", chains), _seed(random_seed)
         cores = min(chains, available_cores() if cores is None else whole("cores", cores))
         check_memory(f"{chains} chains of {draws:,} draws", chains * draws * 10, "Ask for fewer draws or chains.")
-        _check_sample_options(sample_options)
         method = self._method(method)
         sampler = self._sampler(method)
+        _check_sample_options(sample_options, is_nuts=sampler is None)
         tune = (1000 if sampler is None else sampler.tune) if tune is None else whole("tune", tune, least=0)
         settings = {"method": method if sampler else "nuts", "tune": tune, "random_seed": seed}
         rngs = np.random.default_rng(seed).spawn(chains)
@@ -90,6 +92,8 @@ class Model(ABC, Generic[FitT]):
 
         if sampler is None:
             options = self._nuts_options(rngs)
+            if "target_accept" in sample_options.get("nuts", {}):
+                del options["target_accept"]
         else:
             options = {"step": self._steps(sampler), "initvals": [sampler.initial_point(rng) for rng in rngs]}
         options |= {"compute_convergence_checks": False, "progressbar": progressbar, **sample_options}
@@ -101,6 +105,10 @@ class Model(ABC, Generic[FitT]):
     def result(self, idata: Any) -> FitT:
         """The fit for draws that `pm.sample` made from `pymc_model`."""
         return self._from_idata(idata, {"method": "pm.sample"})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A PyMC model cannot be pickled, so a copy builds its own."""
+        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
 
     def __repr__(self) -> str:
         lines = [f"{name}: {text}" for name, text in self.priors().items()]
@@ -181,13 +189,6 @@ class Model(ABC, Generic[FitT]):
             settings,
         )
 
-    def _sample_prior(self, draw: Callable[[np.random.Generator, int], Point], draws: int, random_seed: Any) -> FitT:
-        """A fit of one chain, whose variables `draw` takes from the prior."""
-        seed = _seed(random_seed)
-        arrays = draw(np.random.default_rng(seed), whole("draws", draws))
-        posterior = self._dataset({name: values[None] for name, values in arrays.items()})
-        return self._assemble(posterior, xr.Dataset(), {"method": "prior", "random_seed": seed})
-
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = self._assemble(posterior, stats, settings)
         for category, message in [*self._cautions(), *_unobserved_stretches(self.data)]:
@@ -209,6 +210,21 @@ class Model(ABC, Generic[FitT]):
         )
 
 
+class GenerativeModel(Model[FitT]):
+    """A model whose variables can also be drawn from their prior."""
+
+    def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> FitT:
+        """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
+        seed = _seed(random_seed)
+        arrays = self._draw_prior(np.random.default_rng(seed), whole("draws", draws))
+        posterior = self._dataset({name: values[None] for name, values in arrays.items()})
+        return self._assemble(posterior, xr.Dataset(), {"method": "prior", "random_seed": seed})
+
+    @abstractmethod
+    def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
+        """Each variable, with a first axis of `n` independent draws."""
+
+
 def _unobserved_stretches(data: SurvivalData[Any]) -> list[Caution]:
     """A warning if delayed entry leaves a gap in which, at the crude rate, over 5% would have had an event."""
     if not isinstance(data.outcome, Surv) or not (data.outcome.entry > 0).any():
@@ -228,10 +244,18 @@ def _unobserved_stretches(data: SurvivalData[Any]) -> list[Caution]:
     return [(ExtrapolationWarning, message)]
 
 
-def _check_sample_options(options: dict[str, Any]) -> None:
-    """Refuse a keyword that `pm.sample` would mistake for the name of a step."""
-    known = [*inspect.signature(compat.pymc().sample).parameters, "target_accept", "nuts"] if options else []
-    if unknown := [name for name in options if name not in known or name == "model"]:
+def _check_sample_options(options: dict[str, Any], is_nuts: bool) -> None:
+    """Refuse a keyword that `pm.sample` would mistake for the name of a step, or that would lose the draws."""
+    if not options:
+        return
+    if not is_nuts and (for_nuts := [name for name in ("target_accept", "nuts") if name in options]):
+        raise DataError(
+            f'{listing(for_nuts)} is for NUTS, which this fit does not use. Drop it, or pass method="nuts".'
+        )
+    if not options.get("return_inferencedata", True):
+        raise DataError("fit() needs return_inferencedata=True. For a bare trace, call pm.sample with model.step().")
+    known = {*inspect.signature(compat.pymc().sample).parameters, "target_accept", "nuts"} - {"model", "kwargs"}
+    if unknown := [name for name in options if name not in known]:
         raise DataError(
             f"fit() has no option {listing(unknown)}. It takes draws, chains, tune, cores, random_seed, method, "
             "progressbar, and the keywords of pm.sample. Options about the data go to the model itself."

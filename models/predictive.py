@@ -84,7 +84,5 @@ def _censoring_times(data: SurvivalData[Surv], rows: np.ndarray, rng: np.random.
 
 
 def _product_limit(outcome: Surv, weights: np.ndarray, times: np.ndarray) -> np.ndarray:
-    order = np.argsort(outcome.exit, kind="stable")
-    risk = RiskSets(outcome.take(order), weights[order], np.zeros(len(order), dtype=np.int64))
-    curve = np.append(1.0, np.cumprod(1 - risk.n_events / np.maximum(risk.n_at_risk, 1.0)))
-    return curve[np.searchsorted(risk.time, times, side="right")]
+    risk, _ = RiskSets.of_unsorted(outcome, weights)
+    return risk.product_limit[np.searchsorted(risk.time, times, side="right")]

@@ -199,6 +199,14 @@ def _convex_part(v: float, r: float, survivors: Survivors, slot: int, exact: boo
     return value
 
 
+@inline
+def _inside(low: float, high: float, if_unbounded: float, divisor: float) -> float:
+    """A point in a piece: its geometric middle or, if it starts at 0, its end over `divisor`."""
+    if high == np.inf:
+        return if_unbounded
+    return math.sqrt(low) * math.sqrt(high) if low > 0 else high / divisor
+
+
 @kernel
 def _adaptive_jump(
     stream: np.ndarray, b: float, r: np.ndarray, weights: np.ndarray, survivors: Survivors, slot: int, guess: float
@@ -216,7 +224,7 @@ def _adaptive_jump(
     exact, n = False, 0
 
     def bound(j: int) -> None:
-        touch = low[j] if high[j] == np.inf else math.sqrt(low[j]) * math.sqrt(high[j]) if low[j] > 0 else high[j] / 1.2
+        touch = _inside(low[j], high[j], low[j], 1.2)
         touch = min(touch, low[j] + (10 + 2 * n_dying) / b)  # any farther, and the tangent would cancel
         value, tangent = _concave_part(touch, b, r, weights)
         width = high[j] - low[j]
@@ -264,9 +272,5 @@ def _adaptive_jump(
             raise FloatingPointError("The density of a jump of the Beta process is not finite.")
         if n < size:
             far = max(2 * low[j], low[j] * (low[j] / guess) ** 0.5)
-            split(
-                j,
-                far if high[j] == np.inf else math.sqrt(low[j]) * math.sqrt(high[j]) if low[j] > 0 else high[j] / 3,
-                n,
-            )
+            split(j, _inside(low[j], high[j], far, 3.0), n)
             n += 1

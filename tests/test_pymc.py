@@ -1,5 +1,7 @@
 """The models as PyMC models: their densities, their steps, and their likelihoods inside a user's own model."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -199,3 +201,22 @@ def test_fixed_knots_inside_a_users_model_agree_with_the_kernel():
 def test_bad_priors_and_arguments_are_explained(call, message, melanoma):
     with pytest.raises(hz.DataError, match=message):
         call(melanoma)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"target_accept": 0.9}, 'method="nuts"'),
+        ({"return_inferencedata": False}, "bare trace"),
+        ({"kwargs": 1}, "no option"),
+    ],
+)
+def test_options_that_pymc_would_misread_are_refused(melanoma, options, message):
+    with pytest.raises(hz.DataError, match=message):
+        hz.BetaProcessCox("Surv(years, died) ~ thickness", melanoma).fit(**options)
+
+
+def test_a_model_that_has_built_its_pymc_model_can_be_pickled(melanoma):
+    model = hz.BetaProcessCox("Surv(years, died) ~ thickness", melanoma)
+    names = list(model.pymc_model.named_vars)
+    assert list(pickle.loads(pickle.dumps(model)).pymc_model.named_vars) == names
