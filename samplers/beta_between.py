@@ -25,6 +25,9 @@ from hazardry.samplers.lanes import Lanes
 from hazardry.samplers.polygamma import digamma_rise, trigamma
 from hazardry.samplers.stream import exponential, uniform
 
+_NO_PLATEAU = 700.0
+"""From this decay on, the slow part of the logistic link's bound underflows."""
+
 
 class Walk(NamedTuple):
     """Where a path stands between two stretches."""
@@ -67,7 +70,7 @@ def append_path(
         stream[0], entries = start, grown(entries)
 
 
-@kernel
+@inline
 def _write_path(
     stream: np.ndarray,
     line: Timeline,
@@ -81,7 +84,13 @@ def _write_path(
     """As `append_path`, but returns only the count, which is -1 if there was no room."""
     walk = Walk(exponential(stream), 0.0, used)
     for k in range(n_stretches):
-        walk = cross_stretch(stream, line, k, at_risk[k] if k < len(at_risk) else 0.0, survivors, entries, walk)
+        total = at_risk[k] if k < len(at_risk) else 0.0
+        decay = total if survivors is None or not len(survivors.powers) else SLOPE * total
+        expected, gain = quiet_stretch(line, k, total, decay)
+        if walk.clock >= expected and (decay == total or decay >= _NO_PLATEAU):
+            walk = Walk(walk.clock - expected, walk.drift + gain, walk.used)
+        else:
+            walk = cross_stretch(stream, line, k, total, survivors, entries, walk)
         used = walk.used
         if used >= entries.shape[1]:
             return -1
@@ -92,10 +101,24 @@ def _write_path(
 
 
 @inline
-def small_jumps(mass: float, b: Lanes, threshold: float) -> Lanes:
+def _small_jumps(mass: float, b: Lanes, threshold: float) -> Lanes:
     """The mean of the jumps below `threshold` times the typical one, 1 / (b + 1)."""
     small = threshold * (1 / (b + 1))
     return mass * small * (1 - small * (b - 0.5) * 0.5 + (small * b) * (small * b) * (1 / 6))
+
+
+@inline
+def quiet_stretch(line: Timeline, k: int, total: Lanes, decay: Lanes) -> tuple[Lanes, Lanes]:
+    """The expected proposals and the drift in `cross_stretch`, which are all that it needs if there is no proposal.
+
+    The first is infinite unless the stretch is one plain piece.
+    """
+    (_, hazard, c), c_low = stretch_start(line, k), line.c_end[k]
+    length, b = line.guessed[k] - hazard, (c + c_low) / 2 + total
+    is_plain = length > 0 and (c == c_low or 4 * length < 1) and min(line.coarsening, c_low * 0.001) <= 1
+    rate = (1 + 1 / (b + 1)) * line.log_range + (b + 2) / (c_low + decay)
+    gain = _small_jumps(c * length if c == c_low else c - c_low, b, line.threshold)
+    return rate * (c * length if is_plain else np.inf), gain
 
 
 @inline
@@ -116,14 +139,14 @@ def cross_stretch(
     (clock, drift, used), (time, hazard, c) = walk, stretch_start(line, k)
     logistic, log_range = survivors is not None and k < len(survivors.powers) and total > 0, line.log_range
     decay, length = SLOPE * total if logistic else total, line.guessed[k] - hazard
-    plateau = math.exp(-decay) / SLOPE if logistic and decay < 700 else 0.0
+    plateau = math.exp(-decay) / SLOPE if logistic and decay < _NO_PLATEAU else 0.0
     n_pieces = 0 if not length > 0 else 1 if c == line.c_end[k] else int(4 * length) + 1
     for piece in range(n_pieces):  # c falls by under a quarter within a piece
         width = length if n_pieces == 1 else length / n_pieces
         c_low = line.c_end[k] if piece == n_pieces - 1 else max(c * math.exp(-width), line.c_end[k])
         mass = c * width if c == c_low else c - c_low
         b = (c + c_low) / 2 + total
-        typical, gain = 1 / (b + 1), small_jumps(mass, b, line.threshold)
+        typical, gain = 1 / (b + 1), _small_jumps(mass, b, line.threshold)
         scale = max(1.0, min(line.coarsening, c_low * 0.001))
         if scale > 1.0:
             mean = mass * trigamma(b) if c == c_low else digamma_rise(c_low + total, mass)
@@ -157,7 +180,7 @@ def cross_stretch(
     return Walk(clock, drift, used)
 
 
-@kernel
+@inline
 def _all_survive(survivors: Survivors, slot: int, v: float, log_level: float) -> bool:
     """Whether log Π (1 - r s) over all at risk in a slot, those about to die included, exceeds a level."""
     for row in range(survivors.leaving[slot], survivors.leaving[slot + 1]):

@@ -54,8 +54,9 @@ def logistic_survivors(layout: Layout, r: np.ndarray, powers: np.ndarray) -> Sur
     sums, waiting = np.zeros(N_POWERS), len(r) - 1
 
     def add(row: int, power: float) -> None:
+        risk = r[row]
         for k in range(N_POWERS):
-            power *= r[row]
+            power *= risk
             sums[k] += power
 
     for slot in range(len(powers) - 1, -1, -1):

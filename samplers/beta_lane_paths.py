@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.jit import inline, kernel
+from hazardry.core.jit import kernel
 from hazardry.core.paths import Paths
 from hazardry.samplers import lane_functions  # noqa: F401
-from hazardry.samplers.beta_between import Walk, as_paths, cross_stretch, grown, small_jumps
+from hazardry.samplers.beta_between import Walk, as_paths, cross_stretch, grown, quiet_stretch
 from hazardry.samplers.beta_jumps import single_jump, tied_jump
 from hazardry.samplers.beta_layout import Layout, Ties
 from hazardry.samplers.beta_risks import Risks, fill_totals, n_lanes, tied_risks
-from hazardry.samplers.beta_timeline import Timeline, stretch_start
-from hazardry.samplers.lanes import WIDTH, Lanes, bits, lane, load, next_lane, store, where, with_lane
+from hazardry.samplers.beta_timeline import Timeline
+from hazardry.samplers.lanes import WIDTH, bits, lane, load, next_lane, store, where, with_lane
 from hazardry.samplers.stream import exponential, first_state, uniforms
 
 
@@ -131,7 +131,8 @@ def _walk(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray, entries:
     for k in range(n):
         clocks[k], used[k] = exponential(states[0, k:]), 0
     for stretch, written in enumerate(job.written):
-        expected, gain = _quiet_stretch(line, stretch, load(at_risk, stretch))
+        total = load(at_risk, stretch)
+        expected, gain = quiet_stretch(line, stretch, total, total)
         clock, drift = load(clocks, ()), load(drifts, ())
         eventful = clock < expected
         store(clocks, (), where(eventful, clock, clock - expected))
@@ -159,14 +160,3 @@ def _walk(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray, entries:
                 entries[k, 2, j], entries[k, 3, j] = fixed[stretch, k], levels[k]
             store(drifts, (), 0.0)
     return True
-
-
-@inline
-def _quiet_stretch(line: Timeline, k: int, total: Lanes) -> tuple[Lanes, Lanes]:
-    """The expected proposals and the drift in `cross_stretch`; infinitely many unless it takes one plain piece."""
-    (_, hazard, c), c_low = stretch_start(line, k), line.c_end[k]
-    length, b = line.guessed[k] - hazard, (c + c_low) / 2 + total
-    is_plain = length > 0 and (c == c_low or 4 * length < 1) and min(line.coarsening, c_low * 0.001) <= 1
-    rate = (1 + 1 / (b + 1)) * line.log_range + (b + 2) / (c_low + total)
-    gain = small_jumps(c * length if c == c_low else c - c_low, b, line.threshold)
-    return rate * (c * length if is_plain else np.inf), gain

@@ -39,7 +39,7 @@ def _cells_of_rows(problem: Problem, sums: np.ndarray, rng: np.random.Generator)
     return cells
 
 
-@kernel
+@inline
 def _scatter(sums: np.ndarray, lo: int, hi: int, count: int, counts: np.ndarray, rng: np.random.Generator) -> None:
     """Add a multinomial draw over the cells [lo, hi) to `counts`."""
     if count <= 4 * (hi - lo):

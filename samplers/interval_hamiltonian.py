@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hazardry.core.jit import kernel, vector_kernel
-from hazardry.samplers.interval_rows import SPREAD, Problem, Runs, cumulate, pair_scores, run_scores
+from hazardry.samplers.interval_pairs import pair_scores
+from hazardry.samplers.interval_rows import SPREAD, Problem, Runs, cumulate, run_scores
 
 SMALL = 0.1
 

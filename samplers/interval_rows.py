@@ -1,11 +1,11 @@
-"""The likelihood of interval-censored and doubly censored rows, given the weights of some cells of time."""
+"""Censored rows as runs of cells of time, and the likelihood of the interval-censored ones given the cells' weights."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.jit import inline, kernel, vector_kernel
+from hazardry.core.jit import inline, kernel
 
 
 class Problem(NamedTuple):
@@ -88,44 +88,3 @@ def run_scores(runs: Runs, sums: np.ndarray, scores: np.ndarray, value: bool) ->
         running += step
         scores[k] = running
     return total + math.log(product)
-
-
-@vector_kernel
-def pair_scores(problem: Problem, weights: np.ndarray, scores: np.ndarray, value: bool) -> float:
-    """Set `scores` to the pairs' gradient, and return their log likelihood if `value`.
-
-    With later[k] the weight of the elapsed points from k on, a pair has the probability
-    Σ_j g_j (later[c - j] - later[d - j]). The array is held reversed and padded, so that each sum runs forward.
-    """
-    n_origins, n_elapsed = problem.split, len(weights) - problem.split
-    later, slope = np.zeros(n_elapsed + n_origins + 1), np.zeros(n_elapsed + n_origins + 1)
-    for place in range(1, len(later)):
-        later[place] = later[place - 1] + (weights[len(weights) - place] if place <= n_elapsed else 0.0)
-    scores[:] = 0.0
-    total = 0.0
-    for i in range(len(problem.pair_count)):
-        a, b, c, d = problem.pairs[i, 0], problem.pairs[i, 1], problem.pairs[i, 2], problem.pairs[i, 3]
-        ended = d - a < n_elapsed
-        first, last = n_elapsed - max(c, 0) + a, n_elapsed - d + a if ended else 0
-        origin, score_origin = weights[a:b], scores[a:b]
-        from_first, from_last = later[first : first + b - a], later[last : last + b - a]
-        chance, past = 0.0, 1.0 if ended else 0.0
-        for j in range(b - a):
-            chance += origin[j] * (from_first[j] - past * from_last[j])
-        score = problem.pair_count[i] / chance
-        slope_first, slope_last = slope[first : first + b - a], slope[last : last + b - a]
-        for j in range(b - a):
-            score_origin[j] += score * (from_first[j] - past * from_last[j])
-        for j in range(b - a):
-            slope_first[j] += score * origin[j]
-        if ended:
-            for j in range(b - a):
-                slope_last[j] -= score * origin[j]
-        if value:
-            total += problem.pair_count[i] * math.log(chance)
-    running = 0.0
-    for place in range(len(later) - 1, 0, -1):
-        running += slope[place]
-        if place <= n_elapsed:
-            scores[len(weights) - place] = running
-    return total

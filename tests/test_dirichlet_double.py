@@ -14,6 +14,7 @@ from hazardry.core import compat
 from hazardry.core.lattice import Lattice
 from hazardry.core.outcomes import DoubleInterval
 from hazardry.models import dirichlet_model
+from hazardry.samplers import interval_pairs
 
 INF = np.inf
 ORIGIN, ELAPSED = stats.expon(scale=3), stats.weibull_min(1.5, scale=3)
@@ -194,3 +195,22 @@ def test_every_row_keeps_a_pair_of_points_within_a_step_of_it(a, width, gap, end
     first, last = (np.array([lattice.origin_lo, lattice.origin_hi - 1]) - 0.5 + lattice.shift) * step
     assert abs(first - a) <= 1.001 * step
     assert abs(last - a - width) <= 1.001 * step
+
+
+@pytest.mark.parametrize("kernel", [interval_pairs.pair_scores_by_row, interval_pairs.pair_scores_by_table])
+def test_likelihood_and_gradient_of_the_pairs(kernel):
+    outcome = 'DoubleInterval(infection_left, infection_right, aids_left, aids_right, closed="both")'
+    (problem,) = hz.DirichletDoubleInterval(f"{outcome} ~ 1", hz.datasets.haemophilia())._problems
+    weights, scores = np.random.default_rng(0).exponential(size=(2, len(problem.shape)))
+    origin, elapsed = np.arange(problem.split)[:, None], np.arange(len(weights) - problem.split)
+    allowed = np.array(
+        [
+            (a <= origin) & (origin < b) & (c <= origin + elapsed) & (origin + elapsed < d)
+            for a, b, c, d in problem.pairs
+        ]
+    )
+    w, f = np.split(weights, [problem.split])
+    chances = allowed @ f @ w
+    assert kernel(problem, weights, scores, True) == pytest.approx(problem.pair_count @ np.log(chances), rel=1e-12)
+    pull = np.tensordot(problem.pair_count / chances, allowed, 1)
+    np.testing.assert_allclose(scores, np.append(pull @ f, w @ pull), rtol=1e-9, atol=1e-10)
