@@ -1,12 +1,14 @@
 """Speed of the Dirichlet-process posterior and of Turnbull's estimator, each beside a peer in the same run."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import Row, ess_per_second, in_r, least_ess, seconds
+from measure import Row, ess_and_seconds, ess_per_second, in_r, least_ess, seconds
 from scipy import stats
 
 import hazardry as hz
@@ -14,6 +16,8 @@ import hazardry as hz
 FORMULA = "Interval(left, right) ~ 1"
 GIBBS_DRAWS = 5_000
 """Long enough for plain data augmentation to show how slowly it mixes."""
+TIMES = [4.0, 8.0, 14.0]
+PRIORS = {"concentration 7": hz.DirichletProcess(concentration=7), "default prior": None}
 
 JAGS = """
 suppressMessages(library(rjags))
@@ -70,19 +74,22 @@ def dirichlet_cosmesis() -> list[Row]:
     return [Row("`DirichletSurvival`, one cosmesis arm", ours, "ESS/s", "JAGS", theirs, 50)]
 
 
-def dirichlet_visits() -> list[Row]:
-    """Continuous visit times, against plain data augmentation, which suffers the more the fewer the visits."""
-    rows = []
-    for n, target in ((1_000, 40), (10_000, 100)):
-        for n_visits in (2, 8):
-            run = partial(curves, visits(n, n_visits), [4, 8, 14], None)
-            ours = ess_per_second(run, repeats=3 if n < 5_000 else 1, warm_up=not rows)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", hz.ConvergenceWarning)
-                theirs = ess_per_second(partial(run, method="gibbs", draws=GIBBS_DRAWS), 1, warm_up=False)
-            work = f"`DirichletSurvival`, {n:,} rows, {n_visits} visits at continuous times"
-            rows.append(Row(work, ours, "ESS/s", "plain Gibbs sampler", theirs, target))
-    return rows
+def dirichlet_visits() -> Iterator[Row]:
+    """Continuous visit times, against plain data augmentation.
+
+    That stalls the more, the fewer the visits and the weaker the prior, so both are varied. The peer's label says
+    how many of its sweeps make one effective draw.
+    """
+    curves(visits(1_000, 2), TIMES, None, 0)
+    for (n, target), (name, prior), n_visits in product(((1_000, 40), (10_000, 100)), PRIORS.items(), (2, 8)):
+        run, repeats = partial(curves, visits(n, n_visits), TIMES, prior), 3 if n < 5_000 else 1
+        ours = ess_per_second(run, repeats, warm_up=False)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", hz.ConvergenceWarning)
+            ess, elapsed = ess_and_seconds(partial(run, method="gibbs", draws=GIBBS_DRAWS), repeats).T
+        work = f"`DirichletSurvival`, {n:,} rows, {n_visits} visits, {name}"
+        peer = f"plain Gibbs, {4 * GIBBS_DRAWS / np.median(ess):,.0f} sweeps a draw"
+        yield Row(work, ours, "ESS/s", peer, float(np.median(ess / elapsed)), target)
 
 
 def turnbull() -> list[Row]:

@@ -31,7 +31,12 @@ def proportional(n: int, p: int) -> tuple[str, pd.DataFrame]:
 
 
 def rate_of(
-    build: Any, formula: str, data: pd.DataFrame, fit_options: dict[str, Any] | None = None, **options: Any
+    build: Any,
+    formula: str,
+    data: pd.DataFrame,
+    fit_options: dict[str, Any] | None = None,
+    repeats: int = 7,
+    **options: Any,
 ) -> float:
     """ESS a second of building, fitting and predicting, over the coefficients and the curves at three times."""
 
@@ -41,7 +46,7 @@ def rate_of(
             return [fit.cumulative_coefficients(YEARS).draws]
         return [fit.coefficients().draws, fit.survival(times=YEARS).draws]
 
-    return ess_per_second(run)
+    return ess_per_second(run, repeats)
 
 
 def poisson_trick(time: np.ndarray, event: np.ndarray, x: np.ndarray) -> Any:
@@ -84,7 +89,7 @@ def beta_process() -> Iterator[Row]:
     logistic = (hz.LogisticCox, "Surv(years, died) ~ thickness", melanoma)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hz.ConvergenceWarning)
-        gibbs = rate_of(*logistic, {"method": "gibbs", "draws": 5000, "tune": 300}, **article)
+        gibbs = rate_of(*logistic, {"method": "gibbs", "draws": 5000, "tune": 300}, 3, **article)
     yield Row(
         "`LogisticCox`, melanoma",
         rate_of(*logistic, **article),
@@ -126,7 +131,7 @@ def gamma_chains() -> Iterator[Row]:
         ),
     }
     for name, (prior, target) in priors.items():
-        rate = rate_of(hz.GammaChainAalen, MELANOMA, melanoma, prior=prior)
+        rate = rate_of(hz.GammaChainAalen, MELANOMA, melanoma, repeats=3, prior=prior)
         yield Row(f"`GammaChainAalen`, melanoma, 4 terms, {name}", rate, "ESS/s", target=target)
     rate = rate_of(hz.GammaChainAalen, INFARCTION.formula, INFARCTION.simulate(np.random.default_rng(622), 622))
     yield Row("`GammaChainAalen`, 622 rows, 5 terms", rate, "ESS/s", target=100)

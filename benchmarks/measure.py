@@ -45,20 +45,25 @@ def least_ess(*draws: Any) -> float:
     return min(float(arviz().ess(column, method="bulk")) for column in np.moveaxis(columns, -1, 0))
 
 
-def ess_per_second(run: Callable[[int], Sequence[Any]], repeats: int = 3, warm_up: bool = True) -> float:
-    """The median over seeds of the least bulk ESS over the wall time of `run(seed)`.
+def ess_and_seconds(run: Callable[[int], Sequence[Any]], repeats: int) -> np.ndarray:
+    """For each seed, the least bulk ESS and the wall time of `run(seed)`.
 
     `run` builds the model, fits it, and returns the draws of the coefficients and of the curves at three times.
     """
-    if warm_up:
-        run(0)
-    rates = []
+    results = []
     for seed in range(1, repeats + 1):
         start = time.perf_counter()
         draws = run(seed)
         elapsed = time.perf_counter() - start
-        rates.append(least_ess(*draws) / elapsed)
-    return float(np.median(rates))
+        results.append((least_ess(*draws), elapsed))
+    return np.array(results)
+
+
+def ess_per_second(run: Callable[[int], Sequence[Any]], repeats: int = 7, warm_up: bool = True) -> float:
+    """The median over seeds of the one over the other."""
+    if warm_up:
+        run(0)
+    return float(np.median(np.divide(*ess_and_seconds(run, repeats).T)))
 
 
 def seconds(run: Callable[[], Any], repeats: int = 3, warm_up: bool = True) -> float:
