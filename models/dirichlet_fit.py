@@ -50,12 +50,11 @@ class DirichletFit(BayesianFit):
     imputed : tuple of two arrays, or None
         Where the cells are too many to keep their weights for each draw: the cells into which each draw imputed
         rows, and how many rows. The draws lie end to end, and `posterior["n_occupied"]` holds their lengths.
-    by_blocks : bool
-        Whether weights are drawn from those counts a block of cells at a time. In format 1 they are not.
     """
 
     imputed: tuple[np.ndarray, np.ndarray] | None = None
-    by_blocks: bool = False
+    _by_blocks: bool = False
+    """Whether weights are drawn from those counts a block of cells at a time. In format 1 they are not."""
 
     def prob_outlives(self, first: Any, second: Any, tau: float | None = None) -> Estimate:
         """The chance that a subject of the `first` group outlives an independent one of the `second`.
@@ -115,7 +114,7 @@ class DirichletFit(BayesianFit):
         own = (cell >= 0) & (cell < len(shape))
         bounds = np.searchsorted(row[own], np.arange(len(draws) + 1))
         imputed = Imputed(bounds, cell[own], self.imputed[1][entry[own]].astype(float))
-        if not self.by_blocks:
+        if not self._by_blocks:
             return weights_in_one_pass(shape, imputed, self.path_seed, draws, first)
         size, seed = math.isqrt(len(shape) // 4) + 1, subseed(self.path_seed, 2**41 + first)
         return weights_by_blocks(shape, imputed, size, np.unique(cells // size), seed, draws)

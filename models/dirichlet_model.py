@@ -70,7 +70,7 @@ class DirichletModel(GenerativeModel[FitT]):
         cells, counts = zip(*posterior[IMPUTED].to_numpy().ravel(), strict=True)
         lengths = np.reshape([len(draw) for draw in cells], posterior[IMPUTED].shape)
         fit = super()._assemble(self._dataset({N_OCCUPIED: lengths}), stats, settings)
-        fit.imputed, fit.by_blocks = (np.concatenate(cells), np.concatenate(counts)), True
+        fit.imputed, fit._by_blocks = (np.concatenate(cells), np.concatenate(counts)), True
         return fit
 
     def _build(self, pm: Any) -> None:

@@ -1,0 +1,65 @@
+"""What was released keeps working: every public name, and every argument with its place and its default.
+
+`public_api.txt` lists them. Lines are only ever added, which `python tests/test_public_api.py` does.
+"""
+
+import inspect
+from pathlib import Path
+
+import hazardry as hz
+from hazardry.core.fit import Fit
+
+LISTED = Path(__file__).with_name("public_api.txt")
+
+
+def family(cls):
+    return {cls}.union(*map(family, cls.__subclasses__()))
+
+
+def entries(name, item):
+    """A line for a name, and one for each of its arguments."""
+    yield name
+    if inspect.isfunction(item):
+        for place, parameter in enumerate(inspect.signature(item).parameters.values()):
+            default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+            where = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else parameter.kind.name.lower()
+            if parameter.name != "self":
+                yield f"{name}({where}: {parameter.name}{default})"
+
+
+def surface():
+    """A method is listed under each class that has it, so that it may move between base classes."""
+    packages = {"hz": hz, "baselines": hz.baselines, "models": hz.models, "datasets": hz.datasets}
+    items = {f"{label}.{name}": getattr(home, name) for label, home in packages.items() for name in home.__all__}
+    fits = {cls.__name__: cls for cls in family(Fit) if not inspect.isabstract(cls)}
+    lines = set()
+    for name, item in (items | fits).items():
+        lines.update(entries(name, item))
+        if inspect.isclass(item) and not issubclass(item, Exception):
+            members = [m for m in dir(item) if not m.startswith("_") or (m == "__init__" and name in items)]
+            for member in members:
+                lines.update(entries(f"{name}.{member}", getattr(item, member)))
+    return lines
+
+
+def by_name(lines):
+    """The file's form: a line for each name, followed by its arguments."""
+    arguments = {}
+    for line in sorted(lines):
+        name, _, argument = line.partition("(")
+        arguments.setdefault(name, []).extend([argument[:-1]] if argument else [])
+    return "".join("; ".join([name, *own]) + "\n" for name, own in arguments.items())
+
+
+def listed():
+    rows = [line.split("; ") for line in LISTED.read_text(encoding="utf-8").splitlines()]
+    return {row[0] for row in rows} | {f"{row[0]}({argument})" for row in rows for argument in row[1:]}
+
+
+def test_nothing_released_is_gone_and_nothing_new_is_unlisted():
+    assert sorted(listed() - surface()) == []
+    assert sorted(surface() - listed()) == []
+
+
+if __name__ == "__main__":
+    LISTED.write_text(by_name(surface() | listed()), encoding="utf-8")
