@@ -19,9 +19,13 @@ def arviz() -> ModuleType:
 
 
 def pymc() -> ModuleType:
-    """PyMC, likewise."""
+    """PyMC, likewise, with the submodules that we use. PyMC 6 does not import them all itself."""
     arviz()
-    import pymc
+    import pymc.distributions.shape_utils
+    import pymc.logprob.transforms
+    import pymc.printing
+    import pymc.pytensorf
+    import pymc.step_methods.compound
 
     return pymc
 

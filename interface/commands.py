@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import logging
 import re
 import sys
 import tempfile
@@ -42,6 +43,7 @@ def run(options: argparse.Namespace) -> int:
             seen.append(note)
             print(f"hazardry: {category.__name__}: {_for_shell(str(message))}", file=sys.stderr)
 
+    logging.disable(logging.INFO if options.quiet else logging.NOTSET)  # PyMC logs its progress
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", HazardryWarning)
@@ -57,6 +59,8 @@ def run(options: argparse.Namespace) -> int:
         message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print(f"hazardry: error: {_for_shell(message or 'Out of memory.')}", file=sys.stderr)
         return 1
+    finally:
+        logging.disable(logging.NOTSET)
     return 0
 
 

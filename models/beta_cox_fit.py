@@ -9,6 +9,7 @@ from hazardry.core.archive import record
 from hazardry.core.beta_process import BetaProcess
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
+from hazardry.core.estimate import Estimate
 from hazardry.core.paths import Paths
 from hazardry.models.cox_type import CoxTypeFit
 from hazardry.samplers.beta_layout import LOG_RISK_LIMIT
@@ -62,6 +63,9 @@ class BetaCoxFit(CoxTypeFit):
     def _is_linear(self) -> bool:
         """Whether log r is x'β and no more."""
         return not self._link.bounded.any() and "frailty" not in self.posterior
+
+    def _judged_parts(self) -> list[Estimate]:
+        return self._summarised  # given the parameters, paths are independent draws
 
     def _path_length(self) -> int:
         length = sum(stratum.path_length for stratum in self._strata)

@@ -108,6 +108,9 @@ class CoxTypeFit(BayesianFit):
         has_coefficients = "coef" in self.posterior or "frailty" in self.posterior
         return [self.coefficients() if has_coefficients else self._summary_curves()]
 
+    def _judged_parts(self) -> list[Estimate]:
+        return [*self._summarised, self._summary_curves()]
+
     def _frailty_variable(self, name: str) -> np.ndarray:
         if name not in self.posterior:
             raise DataError('This model has no frailty. Build it with frailty="column".')

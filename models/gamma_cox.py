@@ -39,9 +39,6 @@ class GammaCoxFit(GammaChainFit, CoxTypeFit):
     def _summary_parts(self) -> list[Estimate]:
         return [*super()._summary_parts(), *self._hyperparameters()]
 
-    def _judged_parts(self) -> list[Estimate]:
-        return [*self._summarised, self._summary_curves()]
-
 
 class GammaChainCox(CoxTypeModel[GammaCoxFit], GammaChainModel[GammaCoxFit]):
     """Cox's model, h_i(t) = α(t) exp(x_i'β), with a gamma chain on α.

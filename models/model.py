@@ -140,7 +140,7 @@ class Model(ABC, Generic[FitT]):
         return {}
 
     def _dims(self) -> dict[str, tuple[str, ...]]:
-        """The named dimensions of each variable that is not a scalar."""
+        """The dimensions of those variables whose axes have names."""
         return {}
 
     def _cautions(self) -> list[Caution]:
@@ -167,8 +167,9 @@ class Model(ABC, Generic[FitT]):
         return [SamplerStep(model.value_vars, sampler, model=model)]
 
     def _dataset(self, arrays: Point) -> xr.Dataset:
-        dims, labels = self._dims(), self._coords()
-        variables = {name: (("chain", "draw", *dims.get(name, ())), a) for name, a in arrays.items()}
+        unnamed = {name: [f"{name}_dim_{k}" for k in range(a.ndim - 2)] for name, a in arrays.items()}
+        dims, labels = unnamed | self._dims(), self._coords()
+        variables = {name: (("chain", "draw", *dims[name]), a) for name, a in arrays.items()}
         sizes = {dim: n for names, a in variables.values() for dim, n in zip(names, a.shape, strict=True)}
         coords = {dim: np.asarray(labels[dim]) if dim in labels else np.arange(n) for dim, n in sizes.items()}
         return xr.Dataset(variables, coords)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import config
 
 from hazardry.core.jit import inline, kernel
 from hazardry.core.risk_sets import two_sum
@@ -10,7 +11,7 @@ from hazardry.samplers import lane_functions
 from hazardry.samplers.beta_layout import LOG_RISK_LIMIT, Layout
 from hazardry.samplers.lanes import WIDTH, Lanes, fma, lane, load, store, where
 
-MOST_ROWS = 1_000_000
+MOST_ROWS = 0 if config.DISABLE_JIT else 1_000_000
 """With more rows than this, a block's sums would take too much memory, and draws are taken one at a time."""
 
 

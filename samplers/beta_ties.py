@@ -13,6 +13,8 @@ from hazardry.core.jit import inline, kernel
 
 _SINH_SERIES = (1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600)
 """log(sinh(x/2) / (x/2)) in powers of x², good to 1e-10 for x < 1."""
+_LARGEST_IN_SERIES = 1e25
+"""Past this r, the series' powers of it overflow."""
 _NEGLIGIBLE = 26.0
 """Quadrature stops where the log integrand is this far below its peak."""
 
@@ -26,7 +28,8 @@ def log_tie_integral(b: float, r: np.ndarray, weights: np.ndarray) -> float:
     d, total, log_product, largest, series = _power_series(r, weights)
     rate = b + (total - 1) / 2
     reach = (d + 10) / rate
-    if not (rate > 0 and max(largest, 1.0) * reach < 0.5 and (series[0] + 1 / 12) * reach * reach < 0.03):
+    is_small = rate > 0 and max(largest, 1.0) * reach < 0.5 and (series[0] + 1 / 12) * reach * reach < 0.03
+    if not (is_small and largest < _LARGEST_IN_SERIES):
         return tie_quadrature(b, r, weights, np.zeros(0))
     terms, moment, mean = np.zeros(6), 1.0, 1.0  # the coefficients of exp(series), times the gamma moments
     terms[0] = 1.0
@@ -64,7 +67,7 @@ def tie_quadrature(b: float, r: np.ndarray, weights: np.ndarray, means: np.ndarr
 
     def log_integrand(u: float) -> float:
         v = math.exp(u)
-        if 1e-25 < max(largest, 1.0) * v < 1.0 and largest < 1e25:
+        if 1e-25 < max(largest, 1.0) * v < 1.0 and largest < _LARGEST_IN_SERIES:
             vv = v * v
             rest = vv * (series[0] + vv * (series[1] + vv * (series[2] + vv * (series[3] + vv * series[4]))))
             return log_product + d * u - (b + (total - 1) / 2) * v + rest

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
@@ -166,3 +166,7 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64"), values)
 
     return DOUBLES(DOUBLES, DOUBLES, DOUBLES), lower
+
+
+if config.DISABLE_JIT:  # Python has no lanes, but runs the formulas that serve plain numbers too
+    bits, where = int, lambda test, yes, no: yes if test else no

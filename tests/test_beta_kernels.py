@@ -79,6 +79,13 @@ def test_tie_integral(log_b, dying):
     assert log_tie_integral(np.exp(log_b), np.exp(log_r), weights) == pytest.approx(expected, abs=2e-7)
 
 
+@pytest.mark.parametrize("log_r", [40.0, 72.0, 200.0])
+def test_tie_integral_at_huge_risks(log_r):
+    """Jumps are then tiny, and the integral of (1 - e^(-rv))² e^(-brv) / v is log((b + 1)² / (b (b + 2)))."""
+    found = log_tie_integral(500 * np.exp(log_r), np.exp([log_r]), np.array([2.0]))
+    assert found == pytest.approx(np.log(np.log(501**2 / (500 * 502))), abs=1e-7)
+
+
 @given(st.floats(-10, 12), st.floats(-3, 6))
 def test_polygamma(log_x, log_ratio):
     x, step = np.exp(log_x), np.exp(log_x + log_ratio)

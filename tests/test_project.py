@@ -72,6 +72,23 @@ assert not {"pymc", "pytensor"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+def test_a_pymc_prior_works_in_a_process_that_has_built_no_model(tmp_path):
+    hz.datasets.melanoma().to_csv(tmp_path / "rows.csv", index=False)
+    arguments = ["fit", "rows.csv", "Surv(years, died) ~ ulcer", "--model", "beta-process-cox", "--out", "results"]
+    command = [sys.executable, "-m", "hazardry", *arguments, "--coef-prior", "Normal(0, 1)", "--quiet"]
+    assert b"Coefficient prior: Normal(0, 1)" in subprocess.check_output(command, cwd=tmp_path)
+
+
+def test_a_fit_runs_with_compiling_switched_off(tmp_path):
+    script = """
+import hazardry as hz
+fit = hz.BetaProcessCox("Surv(years, died) ~ ulcer", hz.datasets.melanoma()).fit(20, chains=1, random_seed=1)
+print(fit.survival(times=5).values.item())
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    assert 0.7 < float(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)) < 0.9
+
+
 def test_docstring_examples():
     runner, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), 0
     for package in ("hazardry", *(f"hazardry.{layer}" for layer in MAY_IMPORT)):

@@ -31,7 +31,11 @@ def surface():
     """A method is listed under each class that has it, so that it may move between base classes."""
     packages = {"hz": hz, "baselines": hz.baselines, "models": hz.models, "datasets": hz.datasets}
     items = {f"{label}.{name}": getattr(home, name) for label, home in packages.items() for name in home.__all__}
-    fits = {cls.__name__: cls for cls in family(Fit) if not inspect.isabstract(cls)}
+    fits = {
+        cls.__name__: cls
+        for cls in family(Fit)
+        if cls.__module__.startswith("hazardry.") and not inspect.isabstract(cls)
+    }
     lines = set()
     for name, item in (items | fits).items():
         lines.update(entries(name, item))
