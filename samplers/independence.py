@@ -16,7 +16,7 @@ LEAST_EFFICIENCY = 0.15
 """Below this share of effective importance draws, the posterior is left to NUTS."""
 MOST_DIMENSIONS = 150
 _CHEAP = 30
-"""Below this cost the rest of a fit outweighs its evaluations, so one more proposal a draw is worth making."""
+"""Below this cost the rest of a fit outweighs its evaluations, so a draw gets one more proposal, and no thread."""
 _WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.03, 3.0, 2.0
 
 
@@ -142,6 +142,7 @@ class IndependenceSampler(Sampler):
 
     def __init__(self, target: Target, proposal: Proposal, tries: int) -> None:
         self.target, self.proposal, self.tries = target, proposal, tries
+        self.threaded = target.cost >= _CHEAP
         self.batch = WIDTH * int(np.clip(2e6 / (WIDTH * target.cost * tries), 1, 32))
 
     def initial_point(self, rng: np.random.Generator) -> Point:
