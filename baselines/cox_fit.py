@@ -69,7 +69,7 @@ class CoxFit(ClassicalFit):
         `kappa` and `frailty_variance` have profile-likelihood intervals, and likelihood-ratio tests of being 0.
         """
         table = wald_table(self.coefficients(), prob) if self.data.terms else super().summary(prob)
-        if self._problem.link.free_kappa:
+        if self.relative_risk == "extended":
             kappa, sd = self.parameters[-1], np.sqrt(self.covariance[-1, -1])
             limits = profile_interval(self._kappa_profile(), kappa, min(sd, 0.25), prob, kappa - 20, kappa + 20)
             deviance = max(2 * (self.log_likelihood - self.kappa_profile([0.0]).iloc[0]), 0.0)

@@ -1,6 +1,6 @@
 """Cox's partial likelihood for any relative risk function, and its maximisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -48,7 +48,7 @@ class PartialLikelihood:
         self.risk, self.factors, self.shift = risk, factors, float(np.median(log_risk))
         log_risk = np.clip(log_risk - self.shift, -300.0, 300.0)
         self.r = np.exp(log_risk)
-        self.total = self._factor_sums(self.r)
+        self.total = self._factor_sums(np.ones((len(self.r), 1)))[:, 0]
         deaths = risk.weights * risk.event
         self.value = float(deaths @ log_risk - factors.power @ np.log(self.total))
 
@@ -69,14 +69,15 @@ class PartialLikelihood:
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """The mean of each column over each factor's risk set, weighted by risk."""
-        return self._factor_sums(self.r[:, None] * values) / self.total[:, None]
+        sums = self._factor_sums(values)
+        return np.divide(sums, self.total[:, None], out=sums)
 
     def information(self, gradient: np.ndarray, multiplier: np.ndarray | None = None) -> np.ndarray:
         """The sum over the factors of `multiplier` times the covariance of the columns in the risk set."""
         means, count, expected = self.means(gradient), self.factors.power, self.expected
         if multiplier is not None:
             count, expected = count * multiplier, self.r * self.sum_while_at_risk(self.hazard * multiplier)
-        return (gradient.T * (self.risk.weights * expected)) @ gradient - (means.T * count) @ means
+        return _gram(gradient, self.risk.weights * expected) - _gram(means, count)
 
     def information_times(self, values: np.ndarray) -> np.ndarray:
         """Minus the Hessian in the log relative risks, times some columns."""
@@ -98,12 +99,21 @@ class PartialLikelihood:
         sums[self.factors.slot[starts]] = values if len(starts) == len(values) else np.add.reduceat(values, starts)
         return sums
 
-    def _factor_sums(self, values: np.ndarray) -> np.ndarray:
-        sums = self.risk.sum_at_risk(values)[self.factors.slot]
+    def _factor_sums(self, columns: np.ndarray) -> np.ndarray:
+        """Σ r × each column over each factor's risk set."""
+        sums = self.risk.sum_at_risk(columns, self.r).take(self.factors.slot, axis=0)
         if self.factors.share.any():
-            share = self.factors.share.reshape(-1, *[1] * (values.ndim - 1))
-            sums -= share * self.risk.sum_dying(values)[self.factors.slot]
+            sums -= self.factors.share[:, None] * self.risk.sum_dying(self.r[:, None] * columns)[self.factors.slot]
         return sums
+
+
+def _gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weight × x x', a few rows at a time so that their products stay in the cache."""
+    total = np.zeros((x.shape[1], x.shape[1]))
+    for start in range(0, len(x), 2048):
+        rows = x[start : start + 2048]
+        total += (rows.T * weights[start : start + 2048]) @ rows
+    return total
 
 
 class Maximum(NamedTuple):
@@ -135,20 +145,29 @@ class CoxProblem:
 
     def at(self, parameters: np.ndarray, offset: np.ndarray | float = 0.0) -> PartialLikelihood:
         """The partial likelihood at some parameters."""
-        return PartialLikelihood(self.risk, self.factors, self.link.log_risk(self.x, parameters) + offset)
+        link, x = self._centred
+        return PartialLikelihood(self.risk, self.factors, link.log_risk(x, parameters) + offset)
 
     def derivatives(self, parameters: np.ndarray, state: PartialLikelihood) -> tuple[np.ndarray, np.ndarray]:
         """The score and the observed information."""
-        gradient = self.link.jacobian(self.x, parameters)
-        information = state.information(gradient) - self.link.curvature(self.x, parameters, state.score)
-        return state.score @ gradient, information
+        link, x = self._centred
+        gradient, score = link.jacobian(x, parameters), state.score
+        if link.bounded.any():
+            return score @ gradient, state.information(gradient) - link.curvature(x, parameters, score)
+        return score @ gradient, state.information(gradient)
+
+    @cached_property
+    def _centred(self) -> tuple[RelativeRisk, np.ndarray]:
+        """The link and the design, with the centre taken out once and for all."""
+        return replace(self.link, centre=np.zeros_like(self.link.centre)), self.link.centred(self.x)
 
     @cached_property
     def unidentified(self) -> np.ndarray:
         """The columns of which some combination is the same for all at risk at every event."""
         p = self.x.shape[1]
         state = PartialLikelihood(self.risk, self.factors, np.zeros(len(self.x)))
-        values, vectors = np.linalg.eigh(state.information((self.x - self.x.mean(axis=0)) / self.scale[:p]))
+        information = state.information(self._centred[1] if self.link.centre.any() else self.x - self.x.mean(axis=0))
+        values, vectors = np.linalg.eigh(information / np.outer(self.scale[:p], self.scale[:p]))
         return np.abs(vectors[:, values <= 1e-11 * max(self.factors.power.sum(), 1.0)]).sum(axis=1) > 1e-6
 
     def maximise(self, start: np.ndarray | None = None, n_free: int | None = None) -> Maximum:

@@ -167,14 +167,16 @@ def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None) -> No
     """
     if not terms:
         return
+    x = np.asfortranarray(x)  # everything below goes column by column
     size = np.abs(x).max(axis=0)
     if within is not None:
         x = x - (pd.DataFrame(x).groupby(within).mean().to_numpy()[within] if within.any() else x.mean(axis=0))
     where = " within each stratum" if within is not None and within.any() else ""
-    if (flat := np.abs(x).max(axis=0) <= 1e-13 * size).any():
+    spread = np.abs(x).max(axis=0)
+    if (flat := spread <= 1e-13 * size).any():
         names = listing([term for term, is_flat in zip(terms, flat, strict=True) if is_flat])
         raise DataError(f"Column {names} is constant{where}, so it has no effect to estimate. Remove it.")
-    x = x / np.abs(x).max(axis=0)
+    x = x / spread
     gram = x.T @ x
     scale = np.sqrt(np.diag(gram))
     eigenvalues, vectors = np.linalg.eigh(gram / np.outer(scale, scale))

@@ -43,9 +43,13 @@ class RelativeRisk:
             raise DataError('The "extended" relative risk needs a covariate, or κ has no meaning. Add one.')
         return cls(data.x_mean * center, data.logistic | (link != "exp"), link == "extended")
 
+    def centred(self, x: np.ndarray) -> np.ndarray:
+        """x - centre, which is x itself if the centre is 0."""
+        return x - self.centre if self.centre.any() else x
+
     def log_risk(self, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """log r, of shape (..., rows) for parameters of shape (..., size)."""
-        x, coefficients = x - self.centre, parameters[..., : x.shape[1]]
+        x, coefficients = self.centred(x), parameters[..., : x.shape[1]]
         linear = coefficients @ x.T
         if not self.bounded.any():
             return linear
@@ -54,7 +58,7 @@ class RelativeRisk:
 
     def jacobian(self, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The gradient of log r in each row, of shape (rows, size)."""
-        x = x - self.centre
+        x = self.centred(x)
         if not self.bounded.any():
             return x
         eta, kappa = self._eta_and_kappa(x, parameters)
@@ -65,7 +69,7 @@ class RelativeRisk:
         """Σ weight × the Hessian of log r."""
         total, p = np.zeros((len(parameters), len(parameters))), x.shape[1]
         if self.bounded.any():
-            v = (x - self.centre) * self.bounded
+            v = self.centred(x) * self.bounded
             eta, kappa = self._eta_and_kappa(v, parameters)
             total[:p, :p] = -kappa * (v.T * (weights * special.expit(eta) * special.expit(-eta))) @ v
             if self.free_kappa:

@@ -72,10 +72,10 @@ class RiskSets:
         """For a single group, the Kaplan-Meier curve before each slot's end and, last, after them all."""
         return np.append(1.0, np.cumprod(1 - self.n_events / np.maximum(self.n_at_risk, 1.0)))
 
-    def sum_at_risk(self, values: np.ndarray) -> np.ndarray:
-        """Σ weight × value over the rows at risk. Shape (rows, ...) in, (slots, ...) out."""
+    def sum_at_risk(self, values: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
+        """Σ weight × factor × value over the rows at risk. Shape (rows, ...) in, (slots, ...) out."""
         columns = _as_columns(values)
-        sums = sum_at_risk(columns, self.weights, self.first, self.last, self.by_entry, len(self.time))
+        sums = sum_at_risk(columns, self.weights * factor, self.first, self.last, self.by_entry, len(self.time))
         return sums.reshape(len(self.time), *values.shape[1:])
 
     def sum_dying(self, values: np.ndarray) -> np.ndarray:
