@@ -36,6 +36,14 @@ def inline(function: F) -> F:
     return _compiled(function, forceinline=True, _nrt=False, no_cpython_wrapper=function.__name__.startswith("_"))
 
 
+def spliced(function: F) -> F:
+    """As `kernel`, for a large step with one caller, into which it is pasted.
+
+    numba optimises all that a kernel calls once more for each level of callers, so this spares seconds of compiling.
+    """
+    return _compiled(function, inline="always")
+
+
 def _compiled(function: F, **options: Any) -> F:
     compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError, AttributeError):  # nowhere to write, or compiling is switched off

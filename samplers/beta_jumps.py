@@ -8,7 +8,7 @@ rejection, which serves everywhere. Saved fits draw their paths with this code: 
 from __future__ import annotations  # numba cannot evaluate the annotations of inner functions
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -143,7 +143,8 @@ def tied_jump(stream: np.ndarray, b: float, r: np.ndarray, weights: np.ndarray) 
                     ratio += weights[i] * math.log(-math.expm1(-r[i] * v) / (r[i] * v))
                 if level < ratio:
                     return v
-    return _adaptive_jump(stream, b, r, weights, no_survivors(), 0, d / (b + total / 2))
+    slot: Any = np.int64(0)  # numba would compile the next kernel a second time for a literal 0
+    return _adaptive_jump(stream, b, r, weights, no_survivors(), slot, d / (b + total / 2))
 
 
 @inline
@@ -238,40 +239,53 @@ def _adaptive_jump(
         else:
             log_mass[j] = start[j] + slope[j] * width + math.log(-math.expm1(-slope[j] * width) / slope[j])
 
-    def split(j: int, at: float, new: int) -> None:
-        low[new], high[new], convex_high[new] = at, high[j], convex_high[j]
-        high[j] = at
-        convex_high[j] = convex_low[new] = _convex_part(at, r[0], survivors, slot, exact)
-        bound(j)
-        bound(new)
-
     while True:
         if n == 0 or (n == _MOST_PIECES and not exact):  # start, or start again without the cheap bound
-            exact = n > 0
+            exact, n = n > 0, 1
             low[0], high[0], convex_low[0] = 0.0, np.inf, _convex_part(0.0, r[0], survivors, slot, exact)
-            for new in range(1, 4):
-                split(new - 1, guess * math.exp(spread * (0.8 * new - 1.4) * new**0.5), new)
-            n = 4
-        j = int(np.argmax(log_mass[:n]))
-        if log_mass[j] < np.inf:
-            top, total = log_mass[j], 0.0
-            for k in range(n):
-                total += math.exp(log_mass[k] - top)
-                mass[k] = total
-            j = min(int(np.searchsorted(mass[:n], uniform(stream) * total)), n - 1)
-            width, u = high[j] - low[j], uniform(stream)
-            if abs(slope[j]) * width < 1e-12:
-                v = low[j] + u * width
-            else:
-                inward = -math.log1p(u * math.expm1(-abs(slope[j]) * width)) / abs(slope[j])
-                v = low[j] + inward if slope[j] < 0 else high[j] - inward
-            level = start[j] + slope[j] * (v - low[j]) - exponential(stream) - _concave_part(v, b, r, weights)[0]
-            level -= math.log(-math.expm1(-r[0] * v) / v)
-            if product_exceeds(survivors, slot, v, level) if len(survivors.powers) else level < 0:
-                return v
-        elif n == size or log_mass[j] != np.inf:
-            raise FloatingPointError("The density of a jump of the Beta process is not finite.")
+        if n < 4:
+            j, cut = n - 1, guess * math.exp(spread * (0.8 * n - 1.4) * n**0.5)
+        else:
+            j = _pick_piece(stream, log_mass[:n], mass)
+            if log_mass[j] < np.inf:
+                v = _point_in_piece(stream, low[j], high[j], slope[j])
+                level = start[j] + slope[j] * (v - low[j]) - exponential(stream) - _concave_part(v, b, r, weights)[0]
+                level -= math.log(-math.expm1(-r[0] * v) / v)
+                if product_exceeds(survivors, slot, v, level) if len(survivors.powers) else level < 0:
+                    return v
+            elif n == size or log_mass[j] != np.inf:
+                raise FloatingPointError("The density of a jump of the Beta process is not finite.")
+            cut = _inside(low[j], high[j], max(2 * low[j], low[j] * (low[j] / guess) ** 0.5), 3.0)
         if n < size:
-            far = max(2 * low[j], low[j] * (low[j] / guess) ** 0.5)
-            split(j, _inside(low[j], high[j], far, 3.0), n)
+            low[n], high[n], convex_high[n], high[j] = cut, high[j], convex_high[j], cut
+            convex_high[j] = convex_low[n] = _convex_part(cut, r[0], survivors, slot, exact)
+            for k in (j, n):
+                bound(k)
             n += 1
+
+
+@inline
+def _pick_piece(stream: np.ndarray, log_mass: np.ndarray, sums: np.ndarray) -> int:
+    """A piece drawn by its mass or, if some mass is infinite or NaN, that piece. `sums` is work space."""
+    top, total = -np.inf, 0.0
+    for j in range(len(log_mass)):
+        if not log_mass[j] < np.inf:
+            return j
+        top = max(top, log_mass[j])
+    for j in range(len(log_mass)):
+        total += math.exp(log_mass[j] - top)
+        sums[j] = total
+    j, target = 0, uniform(stream) * total
+    while j < len(log_mass) - 1 and sums[j] < target:
+        j += 1
+    return j
+
+
+@inline
+def _point_in_piece(stream: np.ndarray, low: float, high: float, slope: float) -> float:
+    """A draw from the density ∝ e^(slope × v) between two ends."""
+    width, u = high - low, uniform(stream)
+    if abs(slope) * width < 1e-12:
+        return low + u * width
+    inward = -math.log1p(u * math.expm1(-abs(slope) * width)) / abs(slope)
+    return low + inward if slope < 0 else high - inward

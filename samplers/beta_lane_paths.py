@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.jit import kernel
+from hazardry.core.jit import kernel, spliced
 from hazardry.core.paths import Paths
 from hazardry.samplers import lane_functions  # noqa: F401
 from hazardry.samplers.beta_between import Walk, as_paths, cross_stretch, grown, quiet_stretch
@@ -110,7 +110,7 @@ def _single_jumps(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray) 
                 states = with_lane(states, k, stream[0])
 
 
-@kernel
+@spliced
 def _tied_jumps(job: Job, block: int, ties: np.ndarray, at_risk: np.ndarray, fixed: np.ndarray) -> None:
     """The same for the slots with several events."""
     states = _streams(job, block, 1)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.jit import inline, kernel
+from hazardry.core.jit import inline, spliced
 from hazardry.samplers.gamma_pieces import Pieces, Work, current_and_proposed, fit_of, log_step
 from hazardry.samplers.gamma_tables import Chains, Priors, Tables, look_up
 from hazardry.samplers.stream import exponential, log_gamma, uniform
@@ -45,7 +45,7 @@ class _Run(NamedTuple):
 _NO_RUN = _Run(0, 0, 0, -np.inf)
 
 
-@kernel
+@spliced
 def update_component(
     stream: np.ndarray, tables: Tables, priors: Priors, chains: Chains, work: Work, replica: int, j: int, beta: float
 ) -> int:

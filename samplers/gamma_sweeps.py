@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hazardry.core.jit import kernel, vector_kernel
+from hazardry.core.jit import kernel, spliced, vector_kernel
 from hazardry.samplers.gamma_hyperparameters import update_hyperparameters
 from hazardry.samplers.gamma_moves import update_component
 from hazardry.samplers.gamma_pieces import Work, locate, log_step, spread, sum_of_logs, workspace
@@ -54,7 +54,7 @@ def run(
     return was_full
 
 
-@kernel
+@spliced
 def _sweep(
     stream: np.ndarray, tables: Tables, priors: Priors, chains: Chains, work: Work, replica: int, beta: float
 ) -> tuple[int, float]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hazardry.core.jit import inline, kernel
+from hazardry.core.jit import inline, kernel, spliced
 from hazardry.samplers.interval_rows import Problem, cumulate, elapsed_run
 
 NEGLIGIBLE = -30.0
@@ -152,7 +152,7 @@ def draw_weights(
             wait += NEGLIGIBLE * a
 
 
-@kernel
+@spliced
 def augment(
     problem: Problem, weights: np.ndarray, counts: np.ndarray, relocate: bool, rng: np.random.Generator
 ) -> None:

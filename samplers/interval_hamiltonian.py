@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.jit import kernel, vector_kernel
+from hazardry.core.jit import kernel, spliced, vector_kernel
 from hazardry.samplers.interval_pairs import pair_scores
 from hazardry.samplers.interval_rows import SPREAD, Problem, Runs, cumulate, run_scores
 
@@ -81,7 +81,7 @@ def _gradient(problem: Problem, moving: _Moving, theta: np.ndarray, gradient: np
     return total
 
 
-@kernel
+@spliced
 def trajectory(
     problem: Problem, weights: np.ndarray, step_size: float, n_steps: int, rng: np.random.Generator
 ) -> float:
