@@ -15,7 +15,10 @@ LINKS = ("exp", "logistic", "extended")
 
 def log_add(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
     """log(e^a + e^b) for finite values. These steps vectorise, which `np.logaddexp` does not."""
-    return np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))
+    total = np.subtract(a, b)
+    for step in (np.abs, np.negative, np.exp, np.log1p):
+        step(total, out=total)
+    return np.add(total, np.maximum(a, b), out=total)
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,8 @@ class RelativeRisk:
         linear = coefficients @ x.T
         if not self.bounded.any():
             return linear
-        kappa = parameters[..., -1:] if self.free_kappa else 1.0
-        return linear - kappa * log_add(0.0, (coefficients * self.bounded) @ x.T)
+        bound = log_add(0.0, linear if self.bounded.all() else (coefficients * self.bounded) @ x.T)
+        return np.subtract(linear, parameters[..., -1:] * bound if self.free_kappa else bound, out=bound)
 
     def jacobian(self, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The gradient of log r in each row, of shape (rows, size)."""
