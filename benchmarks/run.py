@@ -6,22 +6,17 @@ import os
 import platform
 import subprocess
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import bench_interval
 import bench_regression
-from measure import Row
+from measure import Row, seconds
 from scaling import MODELS
 
 HERE = Path(__file__).parent
 SIZES = (1_000, 10_000, 100_000)
-FIRST_RESULT = """
-import hazardry as hz
-fit = hz.BetaProcessCox("Surv(years, died) ~ male + thickness + ulcer", hz.datasets.melanoma()).fit(progressbar=False)
-fit.summary(), fit.survival().to_frame()
-"""
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
@@ -57,11 +52,14 @@ def fresh_install(python: str, folder: Path) -> tuple[Path, str]:
     return interpreter, subprocess.check_output([interpreter, "-c", code], text=True).strip()
 
 
-def first_results(interpreter: Path) -> Iterator[Row]:
-    for work, target in (("First result after installing", 40), ("The same in a later process", 12)):
-        start = time.perf_counter()
-        subprocess.run([interpreter, "-c", FIRST_RESULT], check=True, cwd=interpreter.parent)
-        yield Row(work, time.perf_counter() - start, "s", target=target)
+def first_results(interpreter: Path) -> Iterator[list[str]]:
+    """Each model's whole process, with no kernel compiled beforehand and then again."""
+    for name in MODELS:
+        with tempfile.TemporaryDirectory() as cache:
+            command = [interpreter, HERE / "scaling.py", name, "200", "full", "first"]
+            run = partial(subprocess.check_output, command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+            cold, later = (seconds(run, 1, warm_up=False) for _ in range(2))
+        yield [f"`{name}`", f"{number(cold)} s", f"{number(later)} s", "yes" if cold < 40 and later < 12 else "**no**"]
 
 
 def scaling(interpreter: Path, full: bool) -> Iterator[list[str]]:
@@ -100,7 +98,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             interpreter, versions = fresh_install(python, Path(folder))
             print(f"\n{versions}")
-            print_comparisons(first_results(interpreter))
+            print_table(["Model", "First process", "A later one", "Under 40 s and 12 s"], first_results(interpreter))
             print_table(
                 ["Model", *(f"{n:,} rows" for n in SIZES), "Largest step", "At most 15"],
                 scaling(interpreter, full=False),

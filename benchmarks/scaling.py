@@ -1,6 +1,7 @@
 """Time and peak memory of one model at one size. `run.py` starts this in a new process for each.
 
-Usage: scaling.py MODEL ROWS [full]. It prints the seconds to build, fit and predict, and the peak megabytes.
+Usage: scaling.py MODEL ROWS [full] [first]. It prints the seconds to build, fit and predict, and the peak megabytes.
+"full" takes the default chains and draws, and "first" leaves out the small fit that warms the process.
 """
 
 import json
@@ -49,7 +50,8 @@ def fit_and_predict(name: str, n: int, options: dict[str, Any]) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hz.HazardryWarning)  # the chains are short on purpose
-    fit_and_predict(sys.argv[1], 300, SHORT)
+    if "first" not in sys.argv:
+        fit_and_predict(sys.argv[1], 300, SHORT)
     elapsed = fit_and_predict(sys.argv[1], int(sys.argv[2]), {} if "full" in sys.argv else SHORT)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024**2 if sys.platform == "darwin" else 1024)
     print(json.dumps([elapsed, peak]))
