@@ -1,7 +1,7 @@
 """Time and peak memory of one model at one size. `run.py` starts this in a new process for each.
 
 Usage: scaling.py MODEL ROWS [full] [first]. It prints the seconds to build, fit and predict, and the peak megabytes.
-"full" takes the default chains and draws, and "first" leaves out the small fit that warms the process.
+"full" takes the default chains and draws, and "first" leaves out the fit that warms the process.
 """
 
 import json
@@ -9,6 +9,7 @@ import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,15 @@ def fit_and_predict(name: str, n: int, options: dict[str, Any]) -> float:
     return time.perf_counter() - start
 
 
+def peak_megabytes() -> float:
+    if sys.platform == "linux":  # where `getrusage` would count the peak of the parent process too
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024**2
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hz.HazardryWarning)  # the chains are short on purpose
     if "first" not in sys.argv:
-        fit_and_predict(sys.argv[1], 300, SHORT)
+        fit_and_predict(sys.argv[1], 1_000, SHORT)
     elapsed = fit_and_predict(sys.argv[1], int(sys.argv[2]), {} if "full" in sys.argv else SHORT)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024**2 if sys.platform == "darwin" else 1024)
-    print(json.dumps([elapsed, peak]))
+    print(json.dumps([elapsed, peak_megabytes()]))

@@ -37,7 +37,7 @@ def inline(function: F) -> F:
 
 
 def spliced(function: F) -> F:
-    """As `kernel`, for a large step with one caller, into which it is pasted.
+    """As `kernel`, for a large step that one kernel calls, into which it is pasted.
 
     numba optimises all that a kernel calls once more for each level of callers, so this spares seconds of compiling.
     """

@@ -12,7 +12,7 @@ from hazardry.samplers.gamma_tables import Chains, Priors, Tables
 from hazardry.samplers.stream import exponential, normal, uniform
 
 
-@kernel
+@spliced
 def run(
     stream: np.ndarray,
     tables: Tables,
