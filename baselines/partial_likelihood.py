@@ -8,7 +8,7 @@ import numpy as np
 
 from hazardry.core.cuts import number_runs
 from hazardry.core.data import SurvivalData
-from hazardry.core.limits import check_memory
+from hazardry.core.limits import cache_slices, check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.relative_risk import RelativeRisk
 from hazardry.core.risk_sets import RiskSets
@@ -108,12 +108,8 @@ class PartialLikelihood:
 
 
 def _gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ weight × x x', a few rows at a time so that their products stay in the cache."""
-    total = np.zeros((x.shape[1], x.shape[1]))
-    for start in range(0, len(x), 2048):
-        rows = x[start : start + 2048]
-        total += (rows.T * weights[start : start + 2048]) @ rows
-    return total
+    """Σ weight × x x'."""
+    return np.sum([(x[rows].T * weights[rows]) @ x[rows] for rows in cache_slices(len(x), 2 * x.shape[1])], axis=0)
 
 
 class Maximum(NamedTuple):

@@ -1,4 +1,4 @@
-"""Sizes past which a request is refused at once, before anything large is allocated."""
+"""Sizes past which a request is refused at once, before anything large is allocated, or work is taken in parts."""
 
 from hazardry.core.errors import DataError
 
@@ -8,6 +8,7 @@ MAX_FORMULA_LENGTH = 20_000
 MAX_FILE_BYTES = 500 * 1024**2
 MAX_CELLS = 50_000_000
 MAX_ARRAY_BYTES = 2 * 1024**3
+_CACHED_VALUES = 50_000
 
 
 def check_count(what: str, count: float, limit: int, remedy: str) -> None:
@@ -23,3 +24,9 @@ def check_memory(what: str, n_values: float, remedy: str) -> None:
             f"{what} would take {8.0 * n_values / 1024**3:,.1f} GB of memory, where the limit is "
             f"{MAX_ARRAY_BYTES / 1024**3:.0f} GB. {remedy}"
         )
+
+
+def cache_slices(n: int, values_each: int) -> list[slice]:
+    """Cover `n` items, even none, with parts whose arrays stay in the processor's cache."""
+    size = max(1, _CACHED_VALUES // max(values_each, 1))
+    return [slice(start, start + size) for start in range(0, max(n, 1), size)]

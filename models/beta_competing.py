@@ -15,6 +15,7 @@ from hazardry.core.checks import one_of
 from hazardry.core.data import Rows, SurvivalData, prepare
 from hazardry.core.errors import DataError
 from hazardry.core.estimate import Estimate, labelled
+from hazardry.core.limits import cache_slices
 from hazardry.core.outcomes import Competing
 from hazardry.core.uncertainty import Draws
 from hazardry.models import beta_likelihood
@@ -63,7 +64,8 @@ class CompetingRisksFit(BetaCoxFit):
         return False
 
     def _log_risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        return log_total(self._cause_log_risks(x, draws))
+        parts = cache_slices(len(x), len(draws) * len(self.data.outcome.causes))
+        return np.hstack([log_total(self._cause_log_risks(x[rows], draws)) for rows in parts])
 
     def _summary_parts(self) -> list[Estimate]:
         terms = [f"{cause}: share" for cause in self.data.outcome.causes]

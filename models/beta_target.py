@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.data import SurvivalData
+from hazardry.core.limits import cache_slices
 from hazardry.core.outcomes import Competing, Surv
 from hazardry.core.relative_risk import RelativeRisk, log_add
 from hazardry.models.beta_likelihood import Marginal
@@ -98,9 +99,11 @@ class CompetingTarget:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         coef, share = self._split(points)
-        log_risks = cause_log_risks(self.link, self.data.x, coef, share)
-        total = log_total(log_risks)
-        causes = np.einsum("jn,pjn->p", self._deaths, log_risks - total[:, None, :])
+        total, causes = np.empty((len(points), len(self.data.x))), np.zeros(len(points))
+        for rows in cache_slices(len(self.data.x), share.size):
+            log_risks = cause_log_risks(self.link, self.data.x[rows], coef, share)
+            total[:, rows] = log_total(log_risks)
+            causes += np.einsum("jn,pjn->p", self._deaths[:, rows], log_risks - total[:, None, rows])
         return self.prior.log_density(coef) + np.log(share).sum(axis=1) + self.marginal.values(total) + causes
 
     def guide(self, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.jit import kernel, vector_kernel
-from hazardry.core.limits import check_memory
+from hazardry.core.limits import cache_slices, check_memory
 from hazardry.samplers.beta_layout import LOG_RISK_LIMIT, Layout
 from hazardry.samplers.beta_ties import trapezoid_step
 
@@ -52,7 +52,8 @@ class LogisticMarginal:
 
     def values(self, logit: np.ndarray) -> np.ndarray:
         """The log likelihood for each row of a matrix of shape (points, rows)."""
-        return self._evaluate(logit, np.zeros((len(logit), 0)))
+        no_gradient = np.zeros((len(logit), 0))
+        return np.concatenate([self._evaluate(logit[part], no_gradient[part]) for part in cache_slices(*logit.shape)])
 
     def value_and_gradient(self, logit: np.ndarray) -> tuple[float, np.ndarray]:
         """The log likelihood and its gradient at one vector."""

@@ -170,7 +170,7 @@ def dispersed_start(target: Target, centre: np.ndarray, root: np.ndarray, rng: n
 
 
 def in_chunks(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, cost: int) -> np.ndarray:
-    """Apply a function to a few points at a time, so that no points-by-rows array outgrows the cache."""
+    """Apply a function to a few points at a time, so that points-by-rows arrays stay small and lanes are full."""
     size = WIDTH * max(1, 100_000 // (WIDTH * cost)) if cost < 200_000 else 1
     return np.concatenate([function(points[start : start + size]) for start in range(0, len(points), size)])
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import hazardry as hz
-from hazardry.core import paths
+from hazardry.core import limits, paths
 from hazardry.core.data import prepare
 from hazardry.core.jit import kernel
 from hazardry.core.outcomes import Surv
@@ -90,3 +90,24 @@ def test_data_too_large_for_lanes_get_the_same_curves(melanoma, monkeypatch):
     expected = fit.survival(times=[2, 8]).draws
     monkeypatch.setattr(beta_cox_fit, "MOST_ROWS", 0)
     np.testing.assert_allclose(fit.survival(times=[2, 8]).draws, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "outcome"),
+    [
+        (hz.BetaProcessCompetingRisks, 'Competing(years, status, censored="alive")'),
+        (hz.LogisticCox, "Surv(years, died)"),
+        (hz.baselines.cox, "Surv(years, died)"),
+    ],
+)
+def test_work_taken_in_parts_gives_the_same_fit(model, outcome, melanoma, monkeypatch):
+    def results():
+        made = model(f"{outcome} ~ thickness + ulcer", melanoma)
+        fit = made.fit(draws=300, random_seed=1, progressbar=False) if hasattr(made, "fit") else made
+        tables = fit.coefficients().to_frame(), fit.survival(times=[2, 8]).to_frame()
+        return np.concatenate([table[["estimate", "lower"]] for table in tables])
+
+    monkeypatch.setattr(limits, "_CACHED_VALUES", 10**9)
+    whole = results()
+    monkeypatch.setattr(limits, "_CACHED_VALUES", 500)
+    np.testing.assert_allclose(results(), whole, rtol=1e-9)
