@@ -40,7 +40,7 @@ class BayesianFit(Fit):
     settings : dict
         The method, the warm-up and the seed.
     path_seed : int
-        Seeds whatever part of each path is drawn when it is needed rather than stored.
+        Seeds whatever part of each path is drawn when it is needed rather than stored. A hash of the draws.
     """
 
     posterior: xr.Dataset
