@@ -1,6 +1,5 @@
 """Speed of the Dirichlet-process posterior and of Turnbull's estimator, each beside a peer in the same run."""
 
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import Row, ess_and_seconds, ess_per_second, in_r, least_ess, seconds
+from measure import Row, in_r, in_turn, least_ess, seconds, timed, unjudged
 from scipy import stats
 
 import hazardry as hz
@@ -36,7 +35,7 @@ data <- list(
   later = 1 * outer(c(10, 20, 30), ends[-1], "<")
 )
 starts <- lapply(1:4, function(k) list(
-  cell = max.col(data$holds), .RNG.name = "base::Mersenne-Twister", .RNG.seed = k
+  cell = max.col(data$holds), .RNG.name = "base::Mersenne-Twister", .RNG.seed = 4 * seed + k
 ))
 elapsed <- system.time({
   model <- jags.model(textConnection(text), data, starts, n.chains = 4, n.adapt = 500, quiet = TRUE)
@@ -68,9 +67,13 @@ def curves(table: pd.DataFrame, times: list[float], prior: Any, seed: int, **opt
 def dirichlet_cosmesis() -> list[Row]:
     """One arm of the cosmesis data, against the same posterior in JAGS."""
     arm = hz.datasets.breast_cosmesis().query("treatment == 'radio_chemo'")
-    ours = ess_per_second(partial(curves, arm, [10, 20, 30], hz.DirichletProcess(stats.expon(scale=30), 7)))
-    jags = in_r(JAGS, arm)
-    theirs = least_ess(np.array(jags["draws"])) / jags["seconds"]
+    run = partial(curves, arm, [10, 20, 30], hz.DirichletProcess(stats.expon(scale=30), 7))
+
+    def jags(seed: int) -> tuple[float, float]:
+        result = in_r(f"seed <- {seed}{JAGS}", arm)
+        return least_ess(np.array(result["draws"])), result["seconds"]
+
+    ours, theirs = in_turn(timed(run), jags)[0]
     return [Row("`DirichletSurvival`, one cosmesis arm", ours, "ESS/s", "JAGS", theirs, 50)]
 
 
@@ -83,13 +86,10 @@ def dirichlet_visits() -> Iterator[Row]:
     curves(visits(1_000, 2), TIMES, None, 0)
     for (n, target), (name, prior), n_visits in product(((1_000, 40), (10_000, 100)), PRIORS.items(), (2, 8)):
         run, repeats = partial(curves, visits(n, n_visits), TIMES, prior), 3 if n < 5_000 else 1
-        ours = ess_per_second(run, repeats, warm_up=False)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", hz.ConvergenceWarning)
-            ess, elapsed = ess_and_seconds(partial(run, method="gibbs", draws=GIBBS_DRAWS), repeats).T
+        gibbs = timed(partial(unjudged, run, method="gibbs", draws=GIBBS_DRAWS))
+        (ours, theirs), (_, ess) = in_turn(timed(run), gibbs, repeats=repeats, warm_up=False)
         work = f"`DirichletSurvival`, {n:,} rows, {n_visits} visits, {name}"
-        peer = f"plain Gibbs, {4 * GIBBS_DRAWS / np.median(ess):,.0f} sweeps a draw"
-        yield Row(work, ours, "ESS/s", peer, float(np.median(ess / elapsed)), target)
+        yield Row(work, ours, "ESS/s", f"plain Gibbs, {4 * GIBBS_DRAWS / ess:,.0f} sweeps a draw", theirs, target)
 
 
 def turnbull() -> list[Row]:

@@ -2,15 +2,14 @@
 
 import inspect
 import sys
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import Row, ess_per_second, in_r, seconds
+from measure import Row, Trial, in_r, in_turn, seconds, timed, unjudged
 
 import hazardry as hz
 
@@ -30,23 +29,16 @@ def proportional(n: int, p: int) -> tuple[str, pd.DataFrame]:
     return f"Surv(time, event) ~ {' + '.join(x)}", data
 
 
-def rate_of(
-    build: Any,
-    formula: str,
-    data: pd.DataFrame,
-    fit_options: dict[str, Any] | None = None,
-    repeats: int = 7,
-    **options: Any,
-) -> float:
-    """ESS a second of building, fitting and predicting, over the coefficients and the curves at three times."""
+def draws_of(build: Callable[[], Any], seed: int, **options: Any) -> list[Any]:
+    """Build, fit and predict: the draws of the coefficients and of the curves at three times."""
+    fit = build().fit(random_seed=seed, progressbar=False, **options)
+    if hasattr(fit, "cumulative_coefficients"):
+        return [fit.cumulative_coefficients(YEARS).draws]
+    return [fit.coefficients().draws, fit.survival(times=YEARS).draws]
 
-    def run(seed: int) -> list[Any]:
-        fit = build(formula, data, **options).fit(random_seed=seed, progressbar=False, **(fit_options or {}))
-        if hasattr(fit, "cumulative_coefficients"):
-            return [fit.cumulative_coefficients(YEARS).draws]
-        return [fit.coefficients().draws, fit.survival(times=YEARS).draws]
 
-    return ess_per_second(run, repeats)
+def default_fit(model: Any, formula: str, data: pd.DataFrame, **options: Any) -> Trial:
+    return timed(partial(draws_of, partial(model, formula, data, **options)))
 
 
 def poisson_trick(time: np.ndarray, event: np.ndarray, x: np.ndarray) -> Any:
@@ -67,8 +59,8 @@ def poisson_trick(time: np.ndarray, event: np.ndarray, x: np.ndarray) -> Any:
     return model, np.diff(np.minimum(np.array(YEARS)[:, None], edges), axis=1)
 
 
-def nutpie_rate(time: pd.Series, event: pd.Series, x: pd.DataFrame) -> float:
-    """The peer at its best: compiled beforehand, with the better of its two adaptations, on every core."""
+def nutpie_trials(time: pd.Series, event: pd.Series, x: pd.DataFrame) -> list[Trial]:
+    """The peer with each of its two adaptations: compiled beforehand, and on every core."""
     import nutpie
 
     model, widths = poisson_trick(time.to_numpy(), event.to_numpy(), x.to_numpy(dtype=float))
@@ -80,44 +72,23 @@ def nutpie_rate(time: pd.Series, event: pd.Series, x: pd.DataFrame) -> float:
 
     is_new = "adaptation" in inspect.signature(nutpie.sample).parameters
     low_rank = {"adaptation": "low_rank"} if is_new else {"low_rank_modified_mass_matrix": True}
-    return max(ess_per_second(partial(run, adaptation=kind)) for kind in ({}, low_rank))
+    return [timed(partial(run, adaptation=kind)) for kind in ({}, low_rank)]
 
 
 def beta_process() -> Iterator[Row]:
     melanoma = hz.datasets.melanoma()
     article = {"prior": hz.BetaProcess(rate=0.0475, prior_size=10), "coef_prior": "jeffreys"}
-    logistic = (hz.LogisticCox, "Surv(years, died) ~ thickness", melanoma)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hz.ConvergenceWarning)
-        gibbs = rate_of(*logistic, {"method": "gibbs", "draws": 5000, "tune": 300}, 3, **article)
-    yield Row(
-        "`LogisticCox`, melanoma",
-        rate_of(*logistic, **article),
-        "ESS/s",
-        "the article's Gibbs sampler, compiled",
-        gibbs,
-        300,
-    )
-    peer = "Poisson trick, 20 bins, nutpie"
-    theirs = nutpie_rate(melanoma["years"], melanoma["died"], melanoma[["male", "thickness", "ulcer"]])
-    yield Row(
-        "`BetaProcessCox`, melanoma, 3 covariates",
-        rate_of(hz.BetaProcessCox, MELANOMA, melanoma),
-        "ESS/s",
-        peer,
-        theirs,
-        2,
-    )
-    formula, data = proportional(5000, 5)
-    theirs = nutpie_rate(data["time"], data["event"], data.iloc[:, :5])
-    yield Row(
-        "`BetaProcessCox`, 5,000 rows, 5 covariates",
-        rate_of(hz.BetaProcessCox, formula, data),
-        "ESS/s",
-        peer,
-        theirs,
-        10,
-    )
+    logistic = partial(draws_of, partial(hz.LogisticCox, "Surv(years, died) ~ thickness", melanoma, **article))
+    gibbs = partial(unjudged, logistic, method="gibbs", draws=5000, tune=300)
+    ours, theirs = in_turn(timed(logistic), timed(gibbs), repeats=3)[0]
+    yield Row("`LogisticCox`, melanoma", ours, "ESS/s", "the article's Gibbs sampler, compiled", theirs, 300)
+    for work, (formula, data), columns, target in (
+        ("melanoma, 3 covariates", (MELANOMA, melanoma), ["years", "died", "male", "thickness", "ulcer"], 2),
+        ("5,000 rows, 5 covariates", proportional(5000, 5), ["time", "event", "x0", "x1", "x2", "x3", "x4"], 10),
+    ):
+        peers = nutpie_trials(data[columns[0]], data[columns[1]], data[columns[2:]])
+        ours, *adapted = in_turn(default_fit(hz.BetaProcessCox, formula, data), *peers)[0]
+        yield Row(f"`BetaProcessCox`, {work}", ours, "ESS/s", "Poisson trick, 20 bins, nutpie", max(adapted), target)
 
 
 def gamma_chains() -> Iterator[Row]:
@@ -131,9 +102,10 @@ def gamma_chains() -> Iterator[Row]:
         ),
     }
     for name, (prior, target) in priors.items():
-        rate = rate_of(hz.GammaChainAalen, MELANOMA, melanoma, repeats=3, prior=prior)
+        rate = in_turn(default_fit(hz.GammaChainAalen, MELANOMA, melanoma, prior=prior), repeats=3)[0, 0]
         yield Row(f"`GammaChainAalen`, melanoma, 4 terms, {name}", rate, "ESS/s", target=target)
-    rate = rate_of(hz.GammaChainAalen, INFARCTION.formula, INFARCTION.simulate(np.random.default_rng(622), 622))
+    data = INFARCTION.simulate(np.random.default_rng(622), 622)
+    rate = in_turn(default_fit(hz.GammaChainAalen, INFARCTION.formula, data))[0, 0]
     yield Row("`GammaChainAalen`, 622 rows, 5 terms", rate, "ESS/s", target=100)
 
 

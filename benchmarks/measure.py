@@ -4,6 +4,7 @@ import json
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazardry import ConvergenceWarning
 from hazardry.core.compat import arviz
 
 
@@ -45,25 +47,38 @@ def least_ess(*draws: Any) -> float:
     return min(float(arviz().ess(column, method="bulk")) for column in np.moveaxis(columns, -1, 0))
 
 
-def ess_and_seconds(run: Callable[[int], Sequence[Any]], repeats: int) -> np.ndarray:
-    """For each seed, the least bulk ESS and the wall time of `run(seed)`.
+Trial = Callable[[int], tuple[float, float]]
+"""From a seed to the least bulk ESS and the seconds that it took."""
 
-    `run` builds the model, fits it, and returns the draws of the coefficients and of the curves at three times.
-    """
-    results = []
-    for seed in range(1, repeats + 1):
+
+def timed(run: Callable[[int], Sequence[Any]]) -> Trial:
+    """`run(seed)` builds a model, fits it, and returns the draws of its coefficients and its curves at three times."""
+
+    def trial(seed: int) -> tuple[float, float]:
         start = time.perf_counter()
         draws = run(seed)
         elapsed = time.perf_counter() - start
-        results.append((least_ess(*draws), elapsed))
-    return np.array(results)
+        return least_ess(*draws), elapsed
+
+    return trial
 
 
-def ess_per_second(run: Callable[[int], Sequence[Any]], repeats: int = 7, warm_up: bool = True) -> float:
-    """The median over seeds of the one over the other."""
-    if warm_up:
-        run(0)
-    return float(np.median(np.divide(*ess_and_seconds(run, repeats).T)))
+def unjudged(run: Callable[..., Sequence[Any]], seed: int, **options: Any) -> Sequence[Any]:
+    """Run a peer that is known to mix badly, without the warning that says so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return run(seed, **options)
+
+
+def in_turn(*trials: Trial, repeats: int = 7, warm_up: bool = True) -> np.ndarray:
+    """For each trial, its median ESS a second and its median ESS, as two rows.
+
+    The trials take turns, seed by seed, so that a busy spell on the machine falls on all of them.
+    """
+    for trial in trials if warm_up else ():
+        trial(0)
+    ess, elapsed = np.array([[trial(seed) for trial in trials] for seed in range(1, repeats + 1)]).T
+    return np.median([ess / elapsed, ess], axis=-1)
 
 
 def seconds(run: Callable[[], Any], repeats: int = 3, warm_up: bool = True) -> float:
