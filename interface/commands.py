@@ -16,7 +16,7 @@ import pandas as pd
 import hazardry
 from hazardry import arguments
 from hazardry.cli import BASELINES, MODELS
-from hazardry.core.checks import probability
+from hazardry.core.checks import checked_times, probability
 from hazardry.core.errors import DataError, HazardryWarning
 from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.tables import select_columns
@@ -215,8 +215,6 @@ def _read(path: Path | None, options: argparse.Namespace, is_main: bool = True) 
 
 
 def _times(options: argparse.Namespace) -> list[float] | None:
-    from hazardry.core.checks import checked_times
-
     try:
         times = [float(time) for text in options.times or () for time in text.split(",") if time.strip()]
     except ValueError as error:

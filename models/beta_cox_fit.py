@@ -111,12 +111,12 @@ class BetaCoxFit(CoxTypeFit):
 
     @cached_property
     def _centred(self) -> np.ndarray:
-        return self.data.x - self._link.centre
+        return self._link.centred(self.data.x)
 
     def _risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
         if not self._is_logistic:
             return super()._risks(x, draws)
-        logit = self._parameters[draws] @ (x - self._link.centre).T
+        logit = self._parameters[draws] @ self._link.centred(x).T
         return 1 / (1 + np.exp(-np.clip(logit, -LOG_RISK_LIMIT, LOG_RISK_LIMIT)))
 
     def _at_risk(self, baseline: Paths, r: np.ndarray) -> Paths:

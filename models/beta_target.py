@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import special
@@ -33,17 +33,18 @@ class RegressionTarget:
     def __post_init__(self) -> None:
         information = (self.data.n_events + 1) * self.data.x_spread**2 + self.prior.precision
         self.scale = np.append(information**-0.5, [1.0] * self.link.free_kappa)
-        self._p, self._centred = len(self.data.terms), self.data.x - self.link.centre
-        is_linear = isinstance(self.marginal, ExponentialMarginal) and not self.link.bounded.any()
-        self.cost = len(self.data.x) // (WIDTH if is_linear else 1) + 1
+        self._p, self._of_coef = len(self.data.terms), None
+        if isinstance(self.marginal, ExponentialMarginal) and not self.link.bounded.any():
+            self._of_coef = partial(self.marginal.linear_values, self.link.centred(self.data.x))
+        self.cost = len(self.data.x) // (WIDTH if self._of_coef else 1) + 1
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         logit = points[:, self._p :]
         prior = self.prior.log_density(points[:, : self._p]) - (np.logaddexp(0, logit) + np.logaddexp(0, -logit)).sum(
             axis=1
         )
-        if isinstance(self.marginal, ExponentialMarginal) and not self.link.bounded.any():
-            return prior + self.marginal.linear_values(self._centred, points)
+        if self._of_coef:
+            return prior + self._of_coef(points)
         return prior + self.marginal.values(self.link.log_risk(self.data.x, self._natural(points)))
 
     def guide(self, point: np.ndarray) -> tuple[float, np.ndarray]:
