@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n auto --dist loadfile
 BIN = $(VENV)/bin
+LAYERS = core samplers baselines models
 
-.PHONY: demo test lint docs bench clean
+.PHONY: setup demo test lint docs bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo.png
@@ -12,13 +13,17 @@ demo: $(VENV)/.base
 test: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
 
-# mypy needs the folders under their import names, so it gets a tree of links.
-lint: $(VENV)/.with-lint
+lint: $(VENV)/.with-lint build/links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/types && mkdir -p build/types/hazardry
-	ln -s "$(CURDIR)"/interface/*.py $(foreach layer,core samplers baselines models,"$(CURDIR)/$(layer)") build/types/hazardry
-	MYPYPATH=build/types $(BIN)/mypy -p hazardry
+	$(BIN)/mypy
+
+setup: $(VENV)/.with-test $(VENV)/.with-lint build/links
+
+# Tools that read code without running it need the folders under their import names. Installing does not.
+build/links: interface
+	rm -rf $@ && mkdir -p $@/hazardry
+	cd $@/hazardry && ln -s $(addprefix ../../../,$(filter-out %/__pycache__,$(wildcard interface/*)) $(LAYERS)) .
 
 docs: $(VENV)/.with-docs
 	$(BIN)/sphinx-build -W --keep-going -q docs site
@@ -31,7 +36,7 @@ bench: $(VENV)/.with-bench
 
 clean:
 	rm -rf build site demo.png
-	find core samplers baselines models interface -name __pycache__ -prune -exec rm -r {} +
+	find $(LAYERS) interface -name __pycache__ -prune -exec rm -r {} +
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

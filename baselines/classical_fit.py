@@ -9,10 +9,10 @@ from scipy import special
 
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
-from hazardry.core.estimate import Estimate
-from hazardry.core.fit import Fit, term_table
 from hazardry.core.limits import check_memory
-from hazardry.core.uncertainty import Inverted, Limits, Normal, Uncertainty
+from hazardry.core.results.estimate import Estimate
+from hazardry.core.results.fit import Fit, term_table
+from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
 
 _LEVEL_TOLERANCE = 1e-10
 

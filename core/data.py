@@ -10,14 +10,14 @@ import pandas as pd
 from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.design import Design, Groups, check_rank
 from hazardry.core.errors import DataError, MissingDataWarning, listing, refuse_rows, warn
-from hazardry.core.expressions import as_numbers, tokenize
-from hazardry.core.formula import Formula, parse_formula
+from hazardry.core.events.times import snap_times
+from hazardry.core.formula.design import Design, Groups, check_rank
+from hazardry.core.formula.expressions import as_numbers, tokenize
+from hazardry.core.formula.parsing import Formula, parse_formula
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
 from hazardry.core.tables import as_frame, select_columns
-from hazardry.core.times import snap_times
 
 OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
 RightSide = Literal["groups", "relative", "intercept"]

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
-_IMPORT = re.compile(r"^from hazardry\.(\w+)(?:\.(\w+) import| import ([\w, ]+))", re.MULTILINE)
+_IMPORT = re.compile(r"^ *(?:from hazardry([\w.]*) import (\([^)]*\)|.+)|import hazardry([\w.]*))", re.MULTILINE)
 
 
 def kernel(function: F) -> F:
@@ -68,9 +68,10 @@ def _stamp(file: Path) -> str:
 def _read(file: Path) -> tuple[bytes, list[Path]]:
     """A module's digest and, if it has compiled code, the package's modules that it imports."""
     text, root = file.read_text(encoding="utf-8"), Path(__file__).parent.parent
-    imports = [
-        root / folder / f"{name.strip()}.py"
-        for folder, module, modules in _IMPORT.findall(text)
-        for name in (module or modules).split(",")
+    named = [
+        f"{package or whole}.{name}"
+        for package, names, whole in _IMPORT.findall(text)
+        for name in ["", *re.findall(r"\w+", names)]  # an imported name may itself be a module
     ]
-    return hashlib.sha256(text.encode()).digest(), [path for path in imports if ".jit " in text and path.is_file()]
+    files = [root.joinpath(*name.split(".")).with_suffix(".py") for name in named]
+    return hashlib.sha256(text.encode()).digest(), [path for path in files if ".jit " in text and path.is_file()]

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from hazardry.core.beta_process import BetaProcess
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, Caution, listing, refuse_rows
-from hazardry.core.risk_sets import RiskSets
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.priors.beta_process import BetaProcess
 
 
 def check_monotone(data: SurvivalData[Any]) -> None:

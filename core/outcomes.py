@@ -8,10 +8,10 @@ import pandas as pd
 
 from hazardry.core.checks import one_of
 from hazardry.core.errors import DataError, listing, refuse_rows
-from hazardry.core.expressions import Expression, as_numbers
-from hazardry.core.formula import Formula
+from hazardry.core.events.times import merge_close_times
+from hazardry.core.formula.expressions import Expression, as_numbers
+from hazardry.core.formula.parsing import Formula
 from hazardry.core.tables import is_categorical
-from hazardry.core.times import merge_close_times
 
 
 @dataclass(frozen=True)

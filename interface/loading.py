@@ -8,7 +8,7 @@ from typing import Any
 from hazardry import baselines, models
 from hazardry.core import archive
 from hazardry.core.errors import DataError
-from hazardry.core.fit import Fit
+from hazardry.core.results.fit import Fit
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -17,8 +17,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     Nothing in the file is run as code. A truncated, foreign or newer file raises `DataError`.
     """
     for package in (baselines, models):  # importing a module registers its fits
-        for module in pkgutil.iter_modules(package.__path__):
-            import_module(f"{package.__name__}.{module.name}")
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            import_module(module.name)
     fit = archive.read(path)
     if not isinstance(fit, Fit):
         raise DataError(f"{path} holds no fit.")

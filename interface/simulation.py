@@ -8,9 +8,9 @@ import pandas as pd
 
 from hazardry.core.checks import positive, whole
 from hazardry.core.errors import DataError, listing, refuse_rows
+from hazardry.core.events.rates import Rate, checked_rate, integrate_rates, numeric_columns, rates_at
 from hazardry.core.guess import Guess
 from hazardry.core.limits import MAX_ROWS, check_count
-from hazardry.core.rates import Rate, checked_rate, integrate_rates, numeric_columns, rates_at
 from hazardry.core.tables import as_frame
 
 

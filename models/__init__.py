@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from hazardry.core.exports import on_first_use
 
 if TYPE_CHECKING:
-    from hazardry.models.beta_likelihood import BetaProcessLikelihood
-    from hazardry.models.gamma_likelihood import GammaChainLikelihood
+    from hazardry.models.beta.likelihood import BetaProcessLikelihood
+    from hazardry.models.gamma.likelihood import GammaChainLikelihood
 
 __all__, __getattr__, __dir__ = on_first_use(__name__, __file__)

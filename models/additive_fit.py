@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hazardry.core import paths
-from hazardry.core.additive import AdditiveFit, weighted_hazard
 from hazardry.core.data import Rows
 from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
-from hazardry.core.uncertainty import Draws
+from hazardry.core.results.additive import AdditiveFit, weighted_hazard
+from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 
 

@@ -13,11 +13,11 @@ import xarray as xr
 from hazardry.core import compat, paths
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
-from hazardry.core.estimate import Estimate
-from hazardry.core.fit import Fit, term_table
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
-from hazardry.core.uncertainty import Draws
+from hazardry.core.results.estimate import Estimate
+from hazardry.core.results.fit import Fit, term_table
+from hazardry.core.results.uncertainty import Draws
 from hazardry.models import convergence
 from hazardry.samplers.chains import available_cores, in_threads
 from hazardry.samplers.exact import PATH_KEY

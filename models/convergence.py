@@ -5,7 +5,7 @@ import pandas as pd
 
 from hazardry.core import compat
 from hazardry.core.errors import Caution, ConvergenceWarning, listing
-from hazardry.core.estimate import Estimate
+from hazardry.core.results.estimate import Estimate
 
 MAX_R_HAT = 1.01
 MIN_ESS_PER_CHAIN = 100

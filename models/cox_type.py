@@ -8,20 +8,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hazardry.baselines.partial_likelihood import unbounded_terms
+from hazardry.baselines.proportional.partial_likelihood import unbounded_terms
 from hazardry.core import paths
 from hazardry.core.checks import positive
 from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, DataError, SeparationWarning, listing
-from hazardry.core.estimate import Estimate, labelled
-from hazardry.core.frailty import check_clusters, gamma_log_laplace
 from hazardry.core.paths import Paths
+from hazardry.core.priors.frailty import check_clusters, gamma_log_laplace
 from hazardry.core.relative_risk import RelativeRisk
-from hazardry.core.uncertainty import Draws
+from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.coefficient_prior import CoefficientPrior
 from hazardry.models.model import GenerativeModel
-from hazardry.samplers.beta_layout import LOG_RISK_LIMIT
+from hazardry.samplers.beta.layout import LOG_RISK_LIMIT
 from hazardry.samplers.chains import Point
 from hazardry.samplers.regression import RegressionBlock
 

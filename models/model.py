@@ -14,9 +14,9 @@ from hazardry.core import compat
 from hazardry.core.checks import one_of, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, listing
+from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
-from hazardry.core.risk_sets import RiskSets
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
 

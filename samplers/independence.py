@@ -10,7 +10,7 @@ from scipy import special
 
 from hazardry.core.jit import kernel
 from hazardry.samplers.chains import Point, Sampler
-from hazardry.samplers.lanes import WIDTH
+from hazardry.samplers.numeric.lanes import WIDTH
 
 LEAST_EFFICIENCY = 0.15
 """Below this share of effective importance draws, the posterior is left to NUTS."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hazardry.core.jit import kernel
-from hazardry.samplers.beta_layout import LOG_RISK_LIMIT
+from hazardry.samplers.beta.layout import LOG_RISK_LIMIT
 from hazardry.samplers.chains import Point
 
 

@@ -8,17 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from hazardry.core.beta_process import BetaProcess
 from hazardry.core.data import prepare
+from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
-from hazardry.core.risk_sets import RiskSets
-from hazardry.samplers import beta_jumps, polygamma
-from hazardry.samplers.beta_integrals import ExponentialMarginal
-from hazardry.samplers.beta_layout import lay_out
-from hazardry.samplers.beta_logistic import LogisticMarginal
-from hazardry.samplers.beta_paths import Stratum
-from hazardry.samplers.beta_ties import log_tie_integral
-from hazardry.samplers.stream import new_stream
+from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.samplers.beta import jumps as beta_jumps
+from hazardry.samplers.beta.integrals import ExponentialMarginal
+from hazardry.samplers.beta.layout import lay_out
+from hazardry.samplers.beta.logistic import LogisticMarginal
+from hazardry.samplers.beta.paths import Stratum
+from hazardry.samplers.beta.ties import log_tie_integral
+from hazardry.samplers.numeric import polygamma
+from hazardry.samplers.numeric.stream import new_stream
 
 ENTRY = np.array([0, 0, 0.5, 0, 1, 0, 2, 0, 4.5])
 EXIT = np.array([1, 1, 2, 2, 2, 3, 4, 4, 5.0])

@@ -11,7 +11,8 @@ import pytest
 
 import hazardry as hz
 from catalogue import ENTRIES, ordinary
-from hazardry.cli import BASELINES, MODELS, main
+from hazardry.cli import main
+from hazardry.cli.choices import BASELINES, MODELS
 
 NAMES = {name: flag for flag, name in (MODELS | BASELINES).items()}
 FIRST = list({(entry.name, entry.outcome): entry for entry in reversed(ENTRIES)}.values())
@@ -123,7 +124,7 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(folder, capsys, mon
     ) == (1, 1, 1)
     assert capsys.readouterr().err.count("already exists. Choose another name, or pass --overwrite") == 3
     with monkeypatch.context() as patch:
-        patch.setattr("hazardry.reporting.report", interrupted)
+        patch.setattr("hazardry.reporting.page.report", interrupted)
         assert fit("--overwrite", model="kaplan-meier") == 130
     assert contents() == before
     assert fit("--overwrite", model="kaplan-meier") == 0

@@ -9,7 +9,7 @@ import pytest
 
 import hazardry as hz
 from catalogue import ENTRIES, ordinary, table
-from hazardry.cli import BASELINES, MODELS
+from hazardry.cli.choices import BASELINES, MODELS
 from monte_carlo import Z, assert_agree, of_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")

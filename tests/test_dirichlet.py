@@ -14,11 +14,11 @@ from stick_breaking import Distributions, log_of
 import hazardry as hz
 import monte_carlo as mc
 from hazardry.core import compat
-from hazardry.models import dirichlet_model
-from hazardry.samplers import dirichlet
-from hazardry.samplers.dirichlet_weights import Imputed, weights_by_blocks
-from hazardry.samplers.interval_hamiltonian import trajectory
-from hazardry.samplers.interval_rows import Problem
+from hazardry.models.dirichlet import model as dirichlet_model
+from hazardry.samplers.dirichlet import sampler as dirichlet
+from hazardry.samplers.dirichlet.hamiltonian import trajectory
+from hazardry.samplers.dirichlet.rows import Problem
+from hazardry.samplers.dirichlet.weights import Imputed, weights_by_blocks
 
 INF = np.inf
 GUESS = stats.weibull_min(1.3, scale=5)

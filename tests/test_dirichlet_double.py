@@ -11,10 +11,10 @@ from stick_breaking import Distributions, log_of
 import hazardry as hz
 import monte_carlo as mc
 from hazardry.core import compat
-from hazardry.core.lattice import Lattice
+from hazardry.core.events.lattice import Lattice
 from hazardry.core.outcomes import DoubleInterval
-from hazardry.models import dirichlet_model
-from hazardry.samplers import interval_pairs
+from hazardry.models.dirichlet import model as dirichlet_model
+from hazardry.samplers.dirichlet import pairs as interval_pairs
 
 INF = np.inf
 ORIGIN, ELAPSED = stats.expon(scale=3), stats.weibull_min(1.5, scale=3)

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import hazardry as hz
 from hazardry.baselines import double_interval
-from hazardry.baselines.mass_projection import project
+from hazardry.baselines.interval.mass_projection import project
 from monte_carlo import Z
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*do not settle:hazardry.AssumptionWarning")

@@ -9,9 +9,9 @@ from scipy import stats
 
 import hazardry as hz
 from hazardry.core import compat, paths
-from hazardry.core.estimate import labelled
-from hazardry.core.noise import Noise, Source
-from hazardry.core.uncertainty import Draws, Normal
+from hazardry.core.results.estimate import labelled
+from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.uncertainty import Draws, Normal
 from monte_carlo import Z
 
 WALKS = np.random.default_rng(0).normal(size=(4, 1000, 2, 25)).cumsum(axis=-1)

@@ -14,8 +14,8 @@ from scipy.interpolate import BSpline
 
 import hazardry as hz
 from hazardry.core.data import prepare
+from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
-from hazardry.core.risk_sets import RiskSets
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(

@@ -12,7 +12,7 @@ from scipy import linalg, optimize, stats
 
 import hazardry as hz
 from hazardry.baselines import intensity_mle
-from hazardry.baselines.pure_birth import transition_probabilities
+from hazardry.baselines.intensity.pure_birth import transition_probabilities
 from monte_carlo import Z
 
 SPELLS = "Surv(start, stop, event) ~ 1"

@@ -13,12 +13,12 @@ from hazardry.core import limits, paths
 from hazardry.core.data import prepare
 from hazardry.core.jit import kernel
 from hazardry.core.outcomes import Surv
-from hazardry.models import beta_cox_fit
-from hazardry.samplers import lane_functions
-from hazardry.samplers.beta_integrals import ExponentialMarginal
-from hazardry.samplers.beta_paths import Stratum
-from hazardry.samplers.beta_risks import Risks
-from hazardry.samplers.lanes import WIDTH, load, store
+from hazardry.models.beta import fit as beta_cox_fit
+from hazardry.samplers.beta.integrals import ExponentialMarginal
+from hazardry.samplers.beta.paths import Stratum
+from hazardry.samplers.beta.risks import Risks
+from hazardry.samplers.numeric import lane_functions
+from hazardry.samplers.numeric.lanes import WIDTH, load, store
 
 PRIORS = [
     hz.BetaProcess(rate=0.2, concentration=1),

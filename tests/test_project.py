@@ -2,14 +2,15 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import os
-import pkgutil
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,13 @@ MAY_IMPORT = {
     "samplers": {"core", "samplers"},
     "baselines": {"core", "baselines"},
     "models": {"core", "samplers", "baselines", "models"},
+}
+MODULES = {
+    ".".join(["hazardry", *path.relative_to(ROOT).with_suffix("").parts[layer == "interface" :]]).removesuffix(
+        ".__init__"
+    ): path
+    for layer in (*MAY_IMPORT, "interface")
+    for path in sorted((ROOT / layer).rglob("*.py"))
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STUDIES = [
@@ -41,11 +49,32 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_import_directions(layer):
-    for path in (ROOT / layer).glob("*.py"):
+    for path in (ROOT / layer).rglob("*.py"):
         names = [[*name.split("."), ""] for name in imported(path)]
         assert {name[1] for name in names if name[0] == "hazardry"} <= MAY_IMPORT[layer], path
         if layer in ("core", "baselines") and path.name != "compat.py":
             assert not {name[0] for name in names} & {"pymc", "pytensor"}, path
+
+
+def test_every_folder_is_a_package_of_modest_size():
+    """`pkgutil`, and so `load`, would pass over a folder without `__init__.py`."""
+    for folder, n_files in Counter(path.parent for path in MODULES.values()).items():
+        assert (folder / "__init__.py").exists(), folder
+        assert n_files <= 17, folder
+
+
+def test_no_imports_go_in_a_circle():
+    """Those for type checkers and those inside functions count too. The lazy lists of public names do not."""
+
+    def home(name):
+        return name if name in MODULES else name.rpartition(".")[0]
+
+    graph = {
+        module: {home(name) for name in imported(path) if name.startswith("hazardry.")}
+        for module, path in MODULES.items()
+        if "on_first_use(__name__" not in path.read_text(encoding="utf-8")
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 100
 
 
 def test_studies_use_only_the_public_api():
@@ -91,11 +120,10 @@ print(fit.survival(times=5).values.item())
 
 def test_docstring_examples():
     runner, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), 0
-    for package in ("hazardry", *(f"hazardry.{layer}" for layer in MAY_IMPORT)):
-        for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
-            if module.name != "__main__":
-                for test in doctest.DocTestFinder().find(importlib.import_module(f"{package}.{module.name}")):
-                    attempted += runner.run(test).attempted
+    for name in MODULES:
+        if name != "hazardry.__main__":
+            for test in doctest.DocTestFinder().find(importlib.import_module(name)):
+                attempted += runner.run(test).attempted
     assert attempted > 20
     assert runner.failures == 0
 

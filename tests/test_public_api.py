@@ -7,7 +7,7 @@ import inspect
 from pathlib import Path
 
 import hazardry as hz
-from hazardry.core.fit import Fit
+from hazardry.core.results.fit import Fit
 
 LISTED = Path(__file__).with_name("public_api.txt")
 

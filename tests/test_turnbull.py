@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hazardry as hz
-from hazardry.baselines import mass_errors, mixture_solver, turnbull
+from hazardry.baselines import turnbull
+from hazardry.baselines.interval import mass_errors, mixture_solver
 
 INF = np.inf
 FORMULA, CLOSED = "Interval(left, right) ~ 1", 'Interval(left, right, closed="both") ~ 1'

@@ -1,0 +1,114 @@
+"""Parametric accelerated failure time regression, for every kind of single censoring and for delayed entry."""
+
+from typing import Any
+
+import numpy as np
+
+from hazardry.baselines.accelerated.fit import NAMES, AftFit
+from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, Sample, maximise
+from hazardry.core.checks import one_of
+from hazardry.core.data import SurvivalData, prepare
+from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, refuse_rows
+from hazardry.core.outcomes import Interval, Surv
+
+
+def aft(
+    formula: str,
+    data: Any,
+    *,
+    distribution: str = "weibull",
+    weights: Any = None,
+    missing: str = "raise",
+    merge_times: bool = True,
+) -> AftFit:
+    """Maximum likelihood for log T = x'β + σ ε, so that S(t | x) = S0(t exp(-x'β)).
+
+    A positive coefficient lengthens life: exp(β) is a ratio of times. An exact time contributes its density and
+    a censored one the probability of its interval, divided by S(entry) if it enters late. The coefficients and
+    `log(scale)`, which is log σ, are those of R's `survreg`.
+
+    Parameters
+    ----------
+    formula, data
+        `Surv(time, event) ~ x`, `Surv(entry, exit, event) ~ x` or `Interval(left, right) ~ x`.
+    distribution
+        "weibull" (ε extreme-value; the shape is 1 / σ), "exponential" (the same with σ = 1), "lognormal"
+        (ε normal) or "loglogistic" (ε logistic).
+    weights, missing, merge_times
+        Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> fit = hz.baselines.aft("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis())
+    >>> list(fit.summary().index)
+    ['Intercept', 'treatment[T.radiotherapy]', 'log(scale)']
+    """
+    one_of("distribution", distribution, tuple(DISTRIBUTIONS))
+    rows = prepare(
+        formula,
+        data,
+        outcomes=(Surv, Interval),
+        right_side="intercept",
+        weights=weights,
+        missing=missing,
+        merge_times=merge_times,
+        strata=False,
+    )
+    seen = _checked(rows, distribution)
+    entry = rows.outcome.start if isinstance(rows.outcome, Surv) else np.zeros(len(rows.x))
+    # Newton's method works on centred and scaled columns, so that no origin or unit of a covariate matters.
+    constant = np.ptp(rows.x, axis=0) == 0
+    centre = np.where(constant, 0.0, rows.x_mean) * constant.any()
+    spread = np.sqrt(rows.weights @ (rows.x - centre) ** 2 / rows.weights.sum())
+    best = maximise(Sample(seen.left, seen.right, entry, (rows.x - centre) / spread, rows.weights), distribution)
+    size, n_terms = len(best.parameters), len(spread)
+    if size > n_terms and (best.unbounded[-1] or not best.converged) and abs(best.parameters[-1]) > 3:
+        raise DataError(
+            f"The {NAMES[distribution]} likelihood has no maximum: it keeps rising as the scale goes to "
+            f"{'0, because the terms can match every time exactly' if best.parameters[-1] < 0 else 'infinity'}. "
+            'Use fewer terms, or distribution="exponential".'
+        )
+    back = np.eye(size)
+    back[:n_terms, :n_terms] = np.diag(1 / spread) - np.outer(
+        constant / np.where(constant, rows.x[0], 1), centre / spread
+    )
+    curvatures, axes = np.linalg.eigh(best.information)
+    root = back @ axes / np.sqrt(np.maximum(curvatures, 1e-16 * np.abs(curvatures).max(initial=1e-200)))
+    fit = AftFit(
+        data=rows,
+        distribution=distribution,
+        parameters=back @ best.parameters,
+        covariance_root=root,
+        log_likelihood=best.log_likelihood,
+    )
+    if curvatures[0] > 1e-13 * curvatures[-1] and best.converged and not best.unbounded.any():
+        return fit
+    drifting = [
+        term
+        for term, step in zip(fit._terms, back @ best.last_step * np.append(spread, 1)[:size], strict=True)
+        if abs(step) > 1e-3
+    ]
+    if best.converged and drifting:
+        message = f"The data set no bound on {listing(drifting)}: the estimate is infinite, and the value shown is"
+        fit._warn(SeparationWarning, f"{message} only where the search stopped. Merge levels that have no events.")
+    else:
+        message = "The likelihood has no single maximum that Newton's method could reach, so the estimates are"
+        fit._warn(ConvergenceWarning, f'{message} unreliable. Use fewer terms, or distribution="exponential".')
+    return fit
+
+
+def _checked(rows: SurvivalData[Any], distribution: str) -> Interval:
+    seen = Interval.of(rows.outcome)
+    if not seen.is_event.any():
+        raise DataError("There are no events, so the time scale has no finite estimate. Use kaplan_meier().")
+    if not seen.left.any():
+        raise DataError("No row is known to survive past time 0, so the time scale has no estimate above 0.")
+    if distribution != "exponential":
+        refuse_rows(
+            seen.right == 0,
+            rows.labels,
+            f"A {NAMES[distribution]} time cannot be exactly 0",
+            'Give such events as Interval(0, the unit of recording), or use distribution="exponential".',
+        )
+    return seen

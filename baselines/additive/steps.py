@@ -1,0 +1,103 @@
+"""What the Aalen estimators that jump at the event times have in common."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hazardry.baselines.classical_fit import ClassicalFit
+from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.limits import check_memory
+from hazardry.core.outcomes import Surv
+from hazardry.core.results.additive import AdditiveFit
+from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.uncertainty import Normal
+
+
+class Deaths(NamedTuple):
+    """The rows with an event, in order of time. Event time k has the rows bounds[k] to bounds[k + 1] - 1."""
+
+    slot: np.ndarray
+    time: np.ndarray
+    bounds: np.ndarray
+    row: np.ndarray
+    step: np.ndarray
+    """For each of those rows, the number of its event time."""
+
+    @classmethod
+    def of(cls, data: SurvivalData[Surv], risk: RiskSets) -> "Deaths":
+        """For an analysis without strata."""
+        row = np.flatnonzero(data.outcome.event)
+        slot, step = np.unique(risk.last[row], return_inverse=True)
+        check_memory(
+            f"The covariance of {len(data.terms)} terms at {len(row):,} events",
+            4.0 * len(row) * len(data.terms) ** 2,
+            'Use fewer terms, or method="piecewise".',
+        )
+        return cls(slot, risk.time[slot], np.searchsorted(step, np.arange(len(slot) + 1)), row, step)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sums over each event time's rows."""
+        return np.add.reduceat(values, self.bounds[:-1], axis=0) if len(values) else values
+
+    def covariance(self, influence: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The optional variation: Σ weight × influence influence' at each event time."""
+        return self.total(weights[:, None, None] * influence[:, :, None] * influence[:, None, :])
+
+
+class Jumps(NamedTuple):
+    """The jumps dA of shape (times, terms), and their covariance of shape (times, terms, terms)."""
+
+    time: np.ndarray
+    size: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class StepAalenFit(AdditiveFit, ClassicalFit):
+    """An additive fit whose A_j are step functions."""
+
+    _bounds = (-np.inf, np.inf)
+
+    @property
+    @abstractmethod
+    def _jumps(self) -> Jumps: ...
+
+    @cached_property
+    def _source(self) -> Source:
+        return Source(self._jumps.covariance)
+
+    def _jump_times(self) -> np.ndarray:
+        return self._jumps.time
+
+    def _sums(self, increments: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The running sums of values at the event times, read at `times`."""
+        sums = np.concatenate([np.zeros((1, *increments.shape[1:])), np.cumsum(increments, axis=0)])
+        return sums[np.searchsorted(self._jumps.time, times, side="right")]
+
+    def _noise(self, x: np.ndarray, times: np.ndarray) -> Noise:
+        """The error of x'A(t), over (row, time)."""
+        stop = np.tile(np.searchsorted(self._jumps.time, times, side="right"), len(x))
+        return Noise.between(self._source, np.zeros_like(stop), stop, np.repeat(x, len(times), axis=0))
+
+    def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Normal:
+        value = rows.x @ self._sums(self._jumps.size, times).T
+        return Normal(value.ravel(), self._noise(rows.x, times), bounds=self._bounds)
+
+    @cached_property
+    def _intensity(self) -> tuple[np.ndarray, Source]:
+        at_risk, jumps = self._mean_at_risk, self._jumps
+        level = at_risk.level[np.searchsorted(at_risk.time, jumps.time)]
+        variance = np.einsum("ki,kij,kj->k", level, jumps.covariance, level)
+        return (level * jumps.size).sum(axis=1), Source(variance[:, None, None])
+
+    def _average_intensity(self, times: np.ndarray) -> Normal:
+        increments, source = self._intensity
+        stop = np.searchsorted(self._jumps.time, times, side="right")
+        return Normal(self._sums(increments, times), Noise.between(source, 0 * stop, stop), bounds=self._bounds)
+
+    def _values_per_cell(self) -> int:
+        return 8 + 4 * len(self.data.terms) ** 2

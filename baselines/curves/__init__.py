@@ -1,0 +1,1 @@
+"""Product-limit curves, and the tests that compare them."""

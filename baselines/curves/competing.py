@@ -1,0 +1,113 @@
+"""The Aalen-Johansen estimator of cumulative incidence under competing risks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hazardry.baselines.classical_fit import running_sums, steps_up_to
+from hazardry.baselines.curves.product_limit import KaplanMeierFit
+from hazardry.core.archive import record
+from hazardry.core.data import Rows, prepare
+from hazardry.core.errors import DataError
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.limits import check_count
+from hazardry.core.outcomes import Competing
+from hazardry.core.results.estimate import Estimate
+from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.uncertainty import Normal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_CAUSES = 30
+
+
+def aalen_johansen(
+    formula: str, data: Any, *, weights: Any = None, missing: str = "raise", merge_times: bool = True
+) -> "AalenJohansenFit":
+    """The chance of having failed from each cause by each time, in each group.
+
+    F_j(t) = Σ S(s-) d_j / Y over the event times s up to t, where S is the Kaplan-Meier curve for any cause.
+    The variance is the delta method's, with multinomial events, which for one cause is Greenwood's.
+
+    Parameters
+    ----------
+    formula, data
+        `Competing(time, cause, censored="alive") ~ group`, or `Competing(entry, exit, cause, ...)`.
+    weights, missing, merge_times
+        As in `kaplan_meier`.
+    """
+    rows = prepare(
+        formula,
+        data,
+        outcomes=(Competing,),
+        right_side="groups",
+        weights=weights,
+        missing=missing,
+        merge_times=merge_times,
+    )
+    check_causes(rows.outcome)
+    return AalenJohansenFit(data=rows, variance="greenwood", interval="log-log")
+
+
+def check_causes(outcome: Competing) -> None:
+    """Refuse data with no cause of failure, or with implausibly many."""
+    if not outcome.causes:
+        raise DataError("There are no events, so there is no cause to estimate. Check censored=.")
+    check_count("causes", len(outcome.causes), MAX_CAUSES, "Merge rare causes, and check the order of the arguments.")
+
+
+@record("aalen_johansen")
+@dataclass(eq=False, repr=False, kw_only=True)
+class AalenJohansenFit(KaplanMeierFit):
+    """What `aalen_johansen` returns. `survival` and the other usual calls are for failure from any cause."""
+
+    @property
+    def title(self) -> str:
+        return "Aalen-Johansen"
+
+    def cumulative_incidence(self, newdata: Any = None, times: Any = None) -> Estimate:
+        """F_j(t), over `row`, `cause` and `time`."""
+        return self._cause_curve("Cumulative incidence", self._incidence, self.data.rows(newdata), times)
+
+    def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any) -> "Axes":  # type: ignore[override]
+        """Draw the cumulative incidence of each cause."""
+        return self.cumulative_incidence(newdata, times).plot(ax, **options)
+
+    def _summary_curves(self) -> Estimate:
+        return self._at_summary_times("Cumulative incidence", self._incidence, self.data.outcome.causes)
+
+    @cached_property
+    def _incidence_steps(self) -> tuple[np.ndarray, Source]:
+        """The steps of F, and the process W for which F_j(t) has the error W_j(t) - F_j(t) W_last(t)."""
+        risk, events, n_causes = RiskSets.of(self.data), self._events, len(self.data.outcome.causes)
+        hazard = (
+            risk.sum_dying(np.eye(n_causes)[self.data.outcome.cause])[risk.n_events > 0] / events.n_at_risk[:, None]
+        )
+        spared = 1 - events.n_events / events.n_at_risk
+        before = (
+            pd.Series(spared).groupby(events.group).cumprod().groupby(events.group).shift(fill_value=1.0).to_numpy()
+        )
+        steps = before[:, None] * hazard
+        incidence = pd.DataFrame(steps).groupby(events.group).cumsum().to_numpy()
+        inverse = np.divide(1.0, spared, out=np.zeros_like(spared), where=spared > 0)
+        loading = (np.column_stack([incidence, np.ones(len(steps))]) * inverse[:, None])[:, :, None] + np.zeros(
+            n_causes
+        )
+        loading[:, :n_causes] += before[:, None, None] * np.eye(n_causes)
+        multinomial = hazard[:, :, None] * (np.eye(n_causes) - hazard[:, None, :]) / events.n_at_risk[:, None, None]
+        return steps, Source(loading @ multinomial @ loading.transpose(0, 2, 1))
+
+    def _incidence(self, rows: Rows, times: np.ndarray) -> Normal:
+        (steps, source), events = self._incidence_steps, self._events
+        start, stop = steps_up_to(events.time, events.group, rows.group, times)
+        value = running_sums(steps, events.group, start, stop).reshape(*stop.shape, -1).transpose(0, 2, 1)
+        weight = np.zeros((*value.shape, value.shape[1] + 1))
+        weight += np.eye(value.shape[1], value.shape[1] + 1)[:, None, :]
+        weight[..., -1] = -value
+        start, stop = (np.broadcast_to(place[:, None, :], value.shape) for place in (start, stop))
+        noise = Noise.between(source, start, stop, weight)
+        return Normal(np.minimum(value.ravel(), 1.0), noise, "log-log", (0.0, 1.0))

@@ -1,0 +1,135 @@
+"""The log-rank test and its weighted relatives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hazardry.baselines.curves.product_limit import KaplanMeierFit
+from hazardry.core.archive import record
+from hazardry.core.checks import one_of, positive
+from hazardry.core.data import prepare
+from hazardry.core.errors import DataError
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.formula.design import Groups
+from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.limits import MAX_TERMS, check_count, check_memory
+from hazardry.core.outcomes import Surv
+
+WEIGHTINGS = ("logrank", "gehan-breslow", "tarone-ware", "fleming-harrington")
+
+
+def logrank(
+    formula: str,
+    data: Any,
+    *,
+    weighting: str = "logrank",
+    rho: float | None = None,
+    gamma: float | None = None,
+    weights: Any = None,
+    missing: str = "raise",
+    merge_times: bool = True,
+) -> "LogRankFit":
+    """Test whether two or more groups have the same hazard.
+
+    Each group's events are compared with those expected from its share of the risk set, with the
+    hypergeometric variance, and summed over event times and strata with a weight w(t).
+
+    Parameters
+    ----------
+    formula, data
+        `Surv(...) ~ group`, with `strata(s)` to compare only within strata. Delayed entry is allowed.
+    weighting
+        "logrank" (w = 1), "gehan-breslow" (the number at risk), "tarone-ware" (its square root), or
+        "fleming-harrington", S^rho (1 - S)^gamma with S the stratum's Kaplan-Meier curve just before t.
+    rho, gamma
+        For "fleming-harrington"; by default 1 and 0, which stresses early differences.
+    weights, missing, merge_times
+        As in `kaplan_meier`.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> round(hz.baselines.logrank("Surv(years, died) ~ ulcer", hz.datasets.melanoma()).statistic, 3)
+    29.563
+    """
+    one_of("weighting", weighting, WEIGHTINGS)
+    if weighting != "fleming-harrington" and (rho is not None or gamma is not None):
+        raise DataError('rho= and gamma= belong to weighting="fleming-harrington".')
+    rho, gamma = (positive("rho", 1 if rho is None else rho, zero=True), positive("gamma", gamma or 0, zero=True))
+    rows = prepare(
+        formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
+    )
+    parsed = parse_formula(formula)
+    arms, strata = Groups(list(parsed.factors.values()), rows.frame), Groups(parsed.strata, rows.frame)
+    if len(arms.labels) < 2:
+        raise DataError(f"The test compares two groups or more, but {formula!r} defines one. Write ~ group.")
+    check_count("groups", len(arms.labels), MAX_TERMS, "Is the grouping column continuous? Use cox() for that.")
+    check_memory("The numbers at risk in each group", 4 * len(rows.x) * len(arms.labels), "Merge some groups.")
+    arm, stratum = np.empty((2, len(rows.x)), dtype=np.int64)
+    arm[rows.row_of], stratum[rows.row_of] = arms.codes, strata.codes
+    risk, order = RiskSets.of_unsorted(rows.outcome, rows.weights, stratum)
+    member, at_event = np.eye(len(arms.labels))[arm[order]], risk.n_events > 0
+    d, y = risk.n_events[at_event], risk.n_at_risk[at_event]
+    share = risk.sum_at_risk(member)[at_event] / y[:, None]
+
+    after = pd.Series(1 - d / y).groupby(risk.group[at_event]).cumprod()
+    before = after.groupby(risk.group[at_event]).shift(fill_value=1.0).to_numpy()
+    w = dict(zip(WEIGHTINGS, (np.ones_like(y), y, np.sqrt(y), before**rho * (1 - before) ** gamma), strict=True))[
+        weighting
+    ]
+    observed, expected = w @ risk.sum_dying(member)[at_event], (w * d) @ share
+    spread = w**2 * d * (y - d) / np.maximum(y - 1, 1)
+    covariance = np.diag(spread @ share) - (share.T * spread) @ share
+    values, vectors = np.linalg.eigh(covariance)
+    informative = values > 1e-11 * spread.sum()
+    if not informative.any():
+        raise DataError("No event has two groups at risk and a survivor among them, so there is nothing to test.")
+    table = arms.labels.assign(n=np.bincount(arm, rows.weights).astype(int))
+    return LogRankFit(
+        data=rows,
+        variance="greenwood",
+        interval="log-log",
+        weighting=f"{weighting} (rho={rho:g}, gamma={gamma:g})" if weighting == "fleming-harrington" else weighting,
+        statistic=float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative])),
+        df=int(informative.sum()),
+        table=table.assign(observed=observed, expected=expected, variance=np.diag(covariance)),
+    )
+
+
+@record("logrank")
+@dataclass(eq=False, repr=False, kw_only=True)
+class LogRankFit(KaplanMeierFit):
+    """What `logrank` returns: the test, with the Kaplan-Meier curves of the groups that it compares.
+
+    Attributes
+    ----------
+    statistic, df, p_value
+        The χ² test.
+    table : DataFrame
+        Each group's size, weighted observed and expected events, and the variance of their difference.
+    """
+
+    weighting: str
+    statistic: float
+    df: int
+    table: pd.DataFrame
+
+    @property
+    def p_value(self) -> float:
+        """The chance of a statistic this large if all groups have the same hazard."""
+        return float(special.chdtrc(self.df, self.statistic))
+
+    @property
+    def title(self) -> str:
+        return "Log-rank test"
+
+    def details(self) -> dict[str, str]:
+        lines = {"Weighting": self.weighting}
+        lines["Test"] = f"χ² = {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
+        for row in self.table.to_dict("records"):
+            name = ", ".join(f"{key}={row[key]}" for key in list(row)[:-4])
+            lines[name or "Group"] = f"{row['observed']:.4g} events observed, {row['expected']:.4g} expected"
+        return lines

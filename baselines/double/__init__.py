@@ -1,0 +1,1 @@
+"""Nonparametric estimates under double censoring."""

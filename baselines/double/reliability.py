@@ -1,0 +1,78 @@
+"""Where a standard error from the information is not to be trusted.
+
+The information counts only the masses that the estimate has. These checks look for a mass that it lacks, that the
+data would allow, and that would move the curve by more than its error says. Each returns stretches [from, to).
+"""
+
+import numpy as np
+
+from hazardry.baselines.double.estimators import Part
+from hazardry.baselines.double.information import curve_derivatives, generalised_inverse
+from hazardry.baselines.interval import mixture_solver
+from hazardry.baselines.interval.mass_errors import MOST_DENSE, survival_after
+from hazardry.baselines.interval.mass_fit import Masses
+
+MOST_EMPTY = 500
+"""How many empty sets are tried: those that are closest to gaining mass."""
+_Z = 1.96
+
+
+def few_at_risk(masses: Masses, seen_to: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Where one more event would move the curve by more than its standard error.
+
+    `count` rows are known to last to each of `seen_to`.
+    """
+    order = np.argsort(seen_to)
+    times = np.unique(np.concatenate([seen_to, masses.time[np.isfinite(masses.time)]]))
+    beyond = count.sum() - np.append(0.0, np.cumsum(count[order]))
+    n_at_risk = beyond[np.searchsorted(seen_to[order], times, side="right")]
+    passed = np.searchsorted(masses.time, times, side="right")
+    step = survival_after(masses.mass)[passed] / (n_at_risk + 1)
+    return _stretches(times, (passed > 0) & (step > _sd(masses)[passed]))
+
+
+def room_in_empty_sets(part: Part) -> np.ndarray:
+    """Where mass in a set that has none could take the curve outside its 95% limits, and still fit the data.
+
+    Each empty set in turn gains mass, with the other masses adjusting as the information says is best, until a
+    likelihood-ratio test at 5% would object or one of them is spent. The other distribution is held fixed.
+    """
+    sets, solution = part.candidates, part.solution
+    rows = solution.rows._replace(lo=sets.lo, hi=sets.hi)
+    mass = np.zeros(len(sets.start))
+    mass[np.searchsorted(sets.start, solution.start)] = solution.mass
+    if mass.all() or len(solution.mass) > MOST_DENSE:
+        return np.zeros((0, 2))
+    chances = mixture_solver.chances(rows, mass)
+    slope = rows.frequency.sum() * (mixture_solver.scores(rows, chances, len(mass)) - 1)
+    tried = np.zeros(len(mass), dtype=bool)
+    tried[np.argsort(np.where(mass > 0, -np.inf, -slope))[: len(solution.mass) + MOST_EMPTY]] = True
+    place, mass, slope = np.append(0, np.cumsum(tried)), mass[tried], slope[tried]
+    values, shape = rows.coef * (np.sqrt(rows.frequency) / chances)[rows.row], (len(chances), len(mass))
+    design = curve_derivatives(rows.row, place[rows.lo], place[rows.hi], values, shape)
+    information = (design.T @ design).toarray()
+
+    empty, passed = np.flatnonzero(mass == 0), np.cumsum(mass > 0)[:-1]
+    kept = 1.0 * (passed[:, None] == np.arange(1, len(solution.mass)))
+    moves = (np.arange(len(passed))[:, None] < empty) - survival_after(mass)[1:-1, None]
+    inverse, _ = generalised_inverse(kept.T @ information @ kept)
+    moves -= kept @ (inverse @ (kept.T @ (information @ moves)))
+    bend, cost = (moves * (information @ moves)).sum(axis=0).clip(0), (-slope[empty]).clip(0)
+    taken = np.diff(np.pad(moves, ((1, 1), (0, 0))), axis=0)[mass > 0] / solution.mass[:, None]
+    gained = 1 / np.maximum((cost + np.sqrt(cost**2 + bend * _Z**2)) / _Z**2, taken.max(axis=0))
+    reach = np.abs(moves * gained).max(axis=1)
+    times = part.span(sets.start[tried], sets.stop[tried]).mean(axis=1)
+    return _stretches(times, np.append((passed > 0) & (reach > _Z * _sd(part.masses)[passed]), False))
+
+
+def _sd(masses: Masses) -> np.ndarray:
+    """The curve's standard error after 0, 1, 2, ... masses."""
+    assert masses.errors is not None
+    survival = survival_after(masses.mass)
+    return np.sqrt(masses.errors.noise(survival, np.arange(len(survival)), masses.time, False).variance())
+
+
+def _stretches(times: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    """The runs of flags, each of which holds from its time to the next."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return np.append(times, np.inf)[edges].reshape(-1, 2)

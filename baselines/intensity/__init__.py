@@ -1,0 +1,1 @@
+"""Jacobsen's multiplicative intensity model."""

@@ -1,0 +1,172 @@
+"""The fit of an estimator that puts masses on intervals of time, and says nothing of where inside them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hazardry.baselines.classical_fit import ClassicalFit
+from hazardry.baselines.interval.mass_errors import Loadings, Markov, Resamples, cumulative_hazard, survival_after
+from hazardry.baselines.interval.mixture_solver import TOLERANCE
+from hazardry.core.archive import record
+from hazardry.core.checks import one_of, whole
+from hazardry.core.data import Rows
+from hazardry.core.errors import ConvergenceWarning, DataError
+from hazardry.core.results.noise import Loading, Noise, Source
+from hazardry.core.results.uncertainty import INTERVALS, Inverted, Normal, Uncertainty
+
+VARIANCES = ("information", "bootstrap", "none")
+
+
+@record("masses")
+@dataclass(eq=False)
+class Masses:
+    """One group's estimate: positive masses between `left` and `right`, in order.
+
+    Attributes
+    ----------
+    undetermined : ndarray, shape (stretches, 2)
+        The open stretches of time in which other curves fit the data as well.
+    errors
+        The curve's sampling error, if it was asked for.
+    unreliable : ndarray, shape (stretches, 2)
+        The stretches of time [from, to) in which that error is not to be trusted.
+    """
+
+    left: np.ndarray
+    right: np.ndarray
+    mass: np.ndarray
+    undetermined: np.ndarray
+    errors: Loadings | Markov | Resamples | None = None
+    unreliable: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+
+    @cached_property
+    def time(self) -> np.ndarray:
+        """Where the curve is drawn to drop: the middle of each interval."""
+        return (self.left + self.right) / 2
+
+
+def check_options(variance: str, interval: str, n_resamples: int, random_seed: int) -> None:
+    """Refuse bad values of the options that these estimators share."""
+    one_of("variance", variance, VARIANCES)
+    one_of("interval", interval, INTERVALS)
+    whole("n_resamples", n_resamples, least=2)
+    whole("random_seed", random_seed, least=0)
+
+
+def bootstrap(
+    estimate: Callable[[np.ndarray], list[Masses]], weights: np.ndarray, n: int, rng: np.random.Generator
+) -> list[Resamples]:
+    """Resample the subjects `n` times. `estimate` takes their counts, and returns one or more curves."""
+    total = weights.sum()
+    fits = [estimate(rng.multinomial(int(total), weights / total).astype(float)) for _ in range(n)]
+    return [
+        Resamples(
+            np.cumsum([0, *(len(curve.mass) for curve in curves)]),
+            np.concatenate([curve.time for curve in curves]),
+            np.concatenate([curve.mass for curve in curves]),
+        )
+        for curves in zip(*fits, strict=True)
+    ]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class MassFit(ClassicalFit):
+    """A nonparametric maximum-likelihood estimate for each group.
+
+    Where the likelihood places a mass only within an interval, the curve drops at the interval's middle, and
+    times inside it are marked `undetermined`. Quantiles and restricted means are those of that curve.
+
+    Attributes
+    ----------
+    kuhn_tucker : float
+        The largest breach of the conditions for a maximum, as a share of the number of rows.
+    """
+
+    masses: list[Masses]
+    variance: str
+    interval: str
+    kuhn_tucker: float
+
+    def support(self) -> pd.DataFrame:
+        """The intervals that have mass: their group, `left`, `right`, `mass`, and the `survival` after them."""
+        groups = np.repeat(np.arange(len(self.masses)), [len(masses.mass) for masses in self.masses])
+        columns = {n: np.concatenate([getattr(m, n) for m in self.masses]) for n in ("left", "right", "mass")}
+        columns["survival"] = np.concatenate([survival_after(masses.mass)[1:] for masses in self.masses])
+        table = self.data.groups.iloc[groups].rename(columns={name: f"{name}_" for name in columns})
+        return table.reset_index(drop=True).assign(**columns)
+
+    def details(self) -> dict[str, str]:
+        return {
+            "Log likelihood": f"{self.log_likelihood:.8g} (Kuhn-Tucker conditions met to {self.kuhn_tucker:.0e})",
+            "Intervals": "none" if self.variance == "none" else f"{self.interval}, {self.variance} variance",
+        }
+
+    _slack = 0.0
+    """The rounding error, as a share, of masses' times that were computed rather than observed."""
+
+    def _check_maximum(self) -> None:
+        if not self.kuhn_tucker <= 1000 * TOLERANCE:
+            self._warn(
+                ConvergenceWarning,
+                f"The conditions for a maximum hold only to {self.kuhn_tucker:.1e}, so the curve may be off. "
+                "The likelihood is nearly flat: round the times, or use a Bayesian model.",
+            )
+
+    def _jump_times(self) -> np.ndarray:
+        times = np.unique(np.concatenate([masses.time for masses in self.masses]))
+        return times[np.isfinite(times)]
+
+    def _default_times(self) -> np.ndarray:
+        """The drops, and the ends of the undetermined stretches so that a plot can box them."""
+        stretches = np.concatenate([masses.undetermined for masses in self.masses])
+        times = np.concatenate([super()._default_times(), stretches.ravel(), stretches.mean(axis=1)])
+        return np.unique(times[times <= max(self._follow_up.max(), self._jump_times().max(initial=0.0))])
+
+    def _marks(self, rows: Rows, times: np.ndarray) -> Mapping[str, np.ndarray]:
+        def inside(stretches: np.ndarray) -> np.ndarray:
+            begun, ended = np.sort(stretches, axis=0).T
+            n_begun = np.searchsorted(begun, times * (1 - self._slack), side="left")
+            return n_begun > np.searchsorted(ended, times * (1 + self._slack), side="right")
+
+        return {"undetermined": np.array([inside(self.masses[group].undetermined) for group in rows.group])}
+
+    def _values_per_cell(self) -> int:
+        return 8 + sum(masses.errors.width for masses in self.masses if masses.errors)
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
+        value, noise = self._curves(rows, times, hazard=False)
+        return Normal(value, noise * ((value > 0) & (value < 1)), self.interval, (0.0, 1.0))
+
+    def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
+        value, noise = self._curves(rows, times, hazard=True)
+        return Normal(value, noise * (value > 0), "log" if self.interval == "log-log" else "plain", (0.0, np.inf))
+
+    def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Uncertainty, np.ndarray]:
+        numbers, not_reached = super()._first_passage(rows, level, given)
+        unknown = np.full(len(rows.x), np.nan)
+        if self.variance == "none":
+            numbers = Inverted(numbers.point(), lambda prob: (unknown, unknown))
+        return numbers, not_reached
+
+    def _hazard(self, rows: Rows, times: np.ndarray) -> Uncertainty:
+        raise DataError(f"{self.title} has jumps and so no hazard rate. Use cumulative_hazard(), or aft().")
+
+    def _curves(self, rows: Rows, times: np.ndarray, hazard: bool) -> tuple[np.ndarray, Noise]:
+        values = np.empty((len(rows.x), len(times)))
+        loadings: dict[Source, Loading] = {}
+        times = times * (1 + self._slack)
+        cell_time = np.tile(np.arange(len(times)), len(rows.x))
+        for group in np.unique(rows.group):
+            masses, chosen = self.masses[group], rows.group == group
+            survival, passed = survival_after(masses.mass), np.searchsorted(masses.time, times, side="right")
+            values[chosen] = (cumulative_hazard(survival) if hazard else survival)[passed]
+            if masses.errors is not None:
+                noise = masses.errors.noise(survival, passed, times, hazard).take(cell_time)
+                own = np.repeat(chosen, len(times))[:, None, None]
+                loadings |= {s: Loading(step, np.where(own, w, 0.0)) for s, (step, w) in noise.loadings.items()}
+        if not loadings:
+            return values.ravel(), Noise.linear(Source(np.ones((1, 1, 1))), np.full((values.size, 1), np.nan))
+        return values.ravel(), Noise(values.size, loadings)

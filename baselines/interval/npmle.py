@@ -1,0 +1,151 @@
+"""Turnbull's nonparametric maximum-likelihood estimator for interval-censored times."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hazardry.baselines.interval import mixture_solver
+from hazardry.baselines.interval.mass_errors import interval_errors
+from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options
+from hazardry.baselines.interval.mixture_solver import Mixture
+from hazardry.core.archive import record
+from hazardry.core.data import prepare
+from hazardry.core.errors import refuse_rows
+from hazardry.core.events.cuts import Cuts, Innermost, merge_runs
+from hazardry.core.outcomes import Interval, Surv
+
+LEAST_ROWS = 1e-6
+"""A mass worth less than this many rows is left over from the iteration, and is 0."""
+
+
+def turnbull(
+    formula: str,
+    data: Any,
+    *,
+    variance: str = "information",
+    interval: str = "log-log",
+    n_resamples: int = 200,
+    random_seed: int = 0,
+    weights: Any = None,
+    missing: str = "raise",
+    merge_times: bool = True,
+) -> "TurnbullFit":
+    """The distribution F in each group that maximises Π F(left, right] (Turnbull 1976).
+
+    It assumes that the times of the visits say nothing of the event time. The maximum is proved by the
+    Kuhn-Tucker conditions. With right-censored rows it is the Kaplan-Meier estimate, with Greenwood's variance.
+
+    Parameters
+    ----------
+    formula, data
+        `Interval(left, right) ~ 1`, or `~ group`; or `Surv(time, event)`.
+    variance
+        "information": the inverse observed information of the positive masses. "bootstrap": the variance over
+        `n_resamples` resamples of each group, drawn with `random_seed`. "none": no standard errors. Both are
+        large-sample results for visits on a fixed schedule, and only rough guides for continuous visit times.
+    interval
+        The scale on which limits are symmetric: "log-log", "log" or "plain".
+    weights, missing, merge_times
+        Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> fit = hz.baselines.turnbull("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis())
+    >>> round(fit.log_likelihood, 3)
+    -127.014
+    """
+    check_options(variance, interval, n_resamples, random_seed)
+    rows = prepare(
+        formula,
+        data,
+        outcomes=(Interval, Surv),
+        right_side="groups",
+        weights=weights,
+        missing=missing,
+        merge_times=merge_times,
+    )
+    if isinstance(rows.outcome, Surv):
+        remedy = "Use kaplan_meier(), which is the same estimator and allows for it."
+        refuse_rows(rows.outcome.entry > 0, rows.labels, "turnbull() does not take delayed entry", remedy)
+    seen, rng = Interval.of(rows.outcome), np.random.default_rng(random_seed)
+    masses, log_likelihood, worst = [], 0.0, 0.0
+    for group in range(len(rows.groups)):
+        chosen = np.flatnonzero(rows.group == group)
+        part, count = seen.take(chosen), rows.weights[chosen]
+        cuts = Cuts.of(part.left, part.right, part.includes_left)
+        best = Solution.of_intervals(cuts.start, cuts.stop, count)
+        masses.append(best.between(cuts.times))
+        if variance == "information":
+            masses[-1].errors = interval_errors(best.rows.lo, best.rows.hi, best.rows.frequency, best.mass)
+        elif variance == "bootstrap":
+            (masses[-1].errors,) = bootstrap(partial(_refit, cuts), count, n_resamples, rng)
+        log_likelihood, worst = log_likelihood + best.log_likelihood, max(worst, best.breach)
+    fit = TurnbullFit(
+        data=rows, masses=masses, variance=variance, interval=interval, kuhn_tucker=worst, log_likelihood=log_likelihood
+    )
+    fit._check_maximum()
+    return fit
+
+
+@record("turnbull")
+@dataclass(eq=False, repr=False, kw_only=True)
+class TurnbullFit(MassFit):
+    """What `turnbull` returns."""
+
+    @property
+    def title(self) -> str:
+        return "Turnbull"
+
+
+class Solution(NamedTuple):
+    """The positive masses of a maximum. Mass j lies between the cuts `start[j]` and `stop[j]`."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    mass: np.ndarray
+    rows: Mixture
+    """The rows, in terms of these masses."""
+    breach: float
+
+    @classmethod
+    def of_intervals(cls, start: np.ndarray, stop: np.ndarray, count: np.ndarray) -> "Solution":
+        """Turnbull's estimate for rows that each lie between two cuts."""
+        sets = Innermost.of(start[count > 0], stop[count > 0])
+        runs, count = merge_runs([sets.lo, sets.hi], count[count > 0])
+        lo, hi = np.ascontiguousarray(runs.T)
+        return cls.of(sets, Mixture(np.arange(len(lo)), lo, hi, np.ones(len(lo)), count))
+
+    @classmethod
+    def of(cls, sets: Innermost, rows: Mixture) -> "Solution":
+        """The maximum for rows that are mixtures of runs of these sets."""
+        mass = np.full(len(sets.start), 1 / len(sets.start))
+        return cls.at(sets, rows, mass, mixture_solver.maximise(rows, mass, mixture_solver.MAX_ITERATIONS))
+
+    @classmethod
+    def at(cls, sets: Innermost, rows: Mixture, mass: np.ndarray, breach: float) -> "Solution":
+        """Keep the masses that are positive."""
+        kept = mass * rows.frequency.sum() > LEAST_ROWS
+        place = np.append(0, np.cumsum(kept))
+        rows = rows._replace(lo=place[rows.lo], hi=place[rows.hi])
+        return cls(sets.start[kept], sets.stop[kept], mass[kept] / mass[kept].sum(), rows, breach)
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.rows.frequency @ np.log(mixture_solver.chances(self.rows, self.mass)))
+
+    def between(self, times: np.ndarray) -> Masses:
+        """The masses, where the cuts are those of `times`."""
+        left, right = times[self.start // 2], times[self.stop // 2]
+        return Masses(left, right, self.mass, stretches(left, right, self.start % 2 == 0)[left < right])
+
+
+def stretches(left: np.ndarray, right: np.ndarray, includes_left: np.ndarray | bool) -> np.ndarray:
+    """Open stretches of time that hold the intervals, but for their right ends, where the curve is known."""
+    return np.column_stack([np.where(includes_left, left * (1 - 1e-8), left), right])
+
+
+def _refit(cuts: Cuts, count: np.ndarray) -> list[Masses]:
+    return [Solution.of_intervals(cuts.start, cuts.stop, count).between(cuts.times)]

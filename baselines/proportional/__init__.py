@@ -1,0 +1,1 @@
+"""Cox's model by partial likelihood."""

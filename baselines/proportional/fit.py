@@ -1,0 +1,263 @@
+"""`CoxFit`: coefficients, tests and curves of a fit by partial likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to, wald_table
+from hazardry.baselines.profile import profile_interval
+from hazardry.baselines.proportional import checks as cox_checks
+from hazardry.baselines.proportional.frailty import VARIANCE_RANGE, Penalised, Profile
+from hazardry.baselines.proportional.partial_likelihood import CoxProblem, PartialLikelihood
+from hazardry.core.archive import record
+from hazardry.core.checks import one_of
+from hazardry.core.data import Rows
+from hazardry.core.errors import DataError
+from hazardry.core.limits import check_memory
+from hazardry.core.priors.frailty import gamma_log_laplace
+from hazardry.core.relative_risk import RelativeRisk
+from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.uncertainty import Normal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@record("cox")
+@dataclass(eq=False, repr=False, kw_only=True)
+class CoxFit(ClassicalFit):
+    """What `cox` returns. Survival is exp(-cumulative hazard), and bands include the coefficients' error.
+
+    Attributes
+    ----------
+    parameters, covariance : ndarray
+        The coefficients, then κ for the extended model; and the inverse of the observed information.
+    frailty_variance : float or None
+    """
+
+    ties: str
+    relative_risk: str
+    center: bool
+    parameters: np.ndarray
+    covariance: np.ndarray
+    log_frailties: np.ndarray | None = None
+    frailty_variance: float | None = None
+    frailty_variance_sd: float | None = None
+
+    @property
+    def title(self) -> str:
+        return "Cox regression"
+
+    def details(self) -> dict[str, str]:
+        link = "mixed" if self.data.logistic.any() else self.relative_risk
+        lines = {"Method": f"{link} relative risk, {self.ties.capitalize()} ties"}
+        lines["Log likelihood"] = f"{self.log_likelihood:.4f}"
+        for name, test in self.tests().iterrows() if self.data.terms else ():
+            lines[f"{name} test"] = f"{test['statistic']:.4g} on {test['df']:.0f} df, p = {test['p_value']:.3g}"
+        return lines
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The coefficients with Wald intervals and tests.
+
+        `kappa` and `frailty_variance` have profile-likelihood intervals, and likelihood-ratio tests of being 0.
+        """
+        table = wald_table(self.coefficients(), prob) if self.data.terms else super().summary(prob)
+        if self.relative_risk == "extended":
+            kappa, sd = self.parameters[-1], np.sqrt(self.covariance[-1, -1])
+            limits = profile_interval(self._kappa_profile(), kappa, min(sd, 0.25), prob, kappa - 20, kappa + 20)
+            deviance = max(2 * (self.log_likelihood - self.kappa_profile([0.0]).iloc[0]), 0.0)
+            table.loc["kappa"] = [kappa, sd, *limits, special.chdtrc(1, deviance)]
+        if self.frailty_variance is not None:
+            profile = Profile(self._problem, self.data.cluster, self.parameters)
+            start = max(self.frailty_variance, VARIANCE_RANGE[0])
+            lower, upper = profile_interval(profile, start, 0.1 + start / 4, prob, *VARIANCE_RANGE)
+            deviance = 2 * (self.log_likelihood - self._problem.maximise().value)
+            p_value = special.chdtrc(1, deviance) / 2 if deviance > 0 else 1.0  # 0 is on the boundary
+            table.loc["frailty_variance"] = [
+                self.frailty_variance,
+                self.frailty_variance_sd,
+                max(lower, 0.0),
+                upper,
+                p_value,
+            ]
+        return table
+
+    def coefficients(self) -> Estimate:
+        """The coefficients, over `term`."""
+        gradient = np.eye(len(self._names))
+        return labelled(
+            "Coefficient", Normal(self.parameters, Noise.linear(self._small_source, gradient)), {"term": self._names}
+        )
+
+    def tests(self) -> pd.DataFrame:
+        """The Wald, score and likelihood-ratio tests that every coefficient is 0.
+
+        They treat κ as known, at its estimate. With a frailty there is only the Wald test.
+        """
+        p = len(self.data.terms)
+        if p == 0:
+            raise DataError("This fit has no coefficients to test.")
+        beta, null = self.parameters[:p], np.append(np.zeros(p), self.parameters[p:])
+        statistics = {"Wald": beta @ np.linalg.solve(self.covariance[:p, :p], beta)}
+        if self.frailty_variance is None:
+            state = self._problem.at(null)
+            x = self.data.x - self.data.x_mean  # at 0 the gradient of log r is a multiple of x, which cancels
+            score = state.score @ x
+            statistics["Score"] = score @ np.linalg.solve(state.information(x), score)
+            statistics["Likelihood-ratio"] = max(2 * (self.log_likelihood - state.value), 0.0)
+        table = pd.DataFrame({"statistic": statistics, "df": p}).rename_axis("test")
+        return table.assign(p_value=special.chdtrc(p, table["statistic"]))
+
+    def kappa_profile(self, kappas: Any) -> pd.Series:
+        """The profile log partial likelihood of the extended model at some values of κ."""
+        if not self._problem.link.free_kappa:
+            raise DataError('Only a fit with relative_risk="extended" has a κ to profile.')
+        index = pd.Index(np.atleast_1d(kappas).astype(float), name="kappa")
+        return pd.Series([self._kappa_profile()(kappa) for kappa in index], index, name="log_likelihood")
+
+    def cumulative_baseline(self, times: Any = None) -> Estimate:
+        """The Breslow estimate of A(t), the cumulative hazard at a relative risk of 1, for each stratum."""
+
+        def baseline(rows: Rows, times: np.ndarray) -> Normal:
+            return self._hazard_sums(
+                np.zeros(len(rows.x)), np.zeros((len(rows.x), len(self._names))), rows.group, times
+            )
+
+        return self._curve("Cumulative baseline hazard", baseline, self.data.rows(), times)
+
+    def population_survival(self, newdata: Any = None, times: Any = None) -> Estimate:
+        """Survival averaged over the gamma frailty. Its band treats the frailty variance as known."""
+        variance = self._require_frailty()
+
+        def averaged(rows: Rows, times: np.ndarray) -> Normal:
+            hazard = self._cumulative_hazard(rows, times)
+            noise = hazard.noise * (1 / (1 + variance * hazard.value))
+            return replace(hazard, value=-gamma_log_laplace(hazard.value, variance), noise=noise).as_survival()
+
+        return self._curve("Population survival", averaged, self.data.rows(newdata), times)
+
+    def frailties(self) -> Estimate:
+        """Each cluster's estimated frailty, over `cluster`."""
+        self._require_frailty()
+        p, frailty = len(self.parameters), np.exp(self._penalised.omega)
+        noise = Noise.linear(self._source, np.eye(len(frailty), p + len(frailty), p) * frailty[:, None])
+        return labelled("Frailty", Normal(frailty, noise, "log"), {"cluster": self.data.clusters})
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Residuals, indexed like the data. A weighted row has the residual of one of its repeats.
+
+        "cox-snell" is the row's cumulative hazard while at risk, and "martingale" its event less that.
+        "schoenfeld" has a row for each event, by `time`: the covariates less their mean in the risk set.
+        "scaled-schoenfeld" is that times the events and the covariance, plus the coefficients; it estimates
+        β(t).
+        """
+        one_of("kind", kind, ("martingale", "cox-snell", "schoenfeld", "scaled-schoenfeld"))
+        if "schoenfeld" in kind:
+            return cox_checks.schoenfeld(self, scaled=kind != "schoenfeld")
+        expected = self._state.expected
+        values = expected if kind == "cox-snell" else self.data.outcome.event - expected
+        return pd.Series(values[self.data.row_of], self.data.frame.index, name=kind)
+
+    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """Grambsch and Therneau's (1994) score test of β(t) = β + θ g(t), for each term and for all (`GLOBAL`).
+
+        g is "km" (one minus the Kaplan-Meier curve), "rank", "identity" or "log".
+        """
+        return cox_checks.proportional_hazards_test(self, transform)
+
+    def plot_schoenfeld(self) -> "Figure":
+        """Scaled Schoenfeld residuals against time with a smooth, a panel a term. Flat is proportional."""
+        return cox_checks.plot_schoenfeld(self)
+
+    def plot_log_cumulative_hazards(self, ax: "Axes | None" = None) -> "Axes":
+        """The log of each stratum's cumulative baseline hazard. Parallel curves are proportional."""
+        return cox_checks.plot_log_cumulative_hazards(self, ax)
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self.data.terms, *["kappa"] * (self.relative_risk == "extended")]
+
+    @cached_property
+    def _problem(self) -> CoxProblem:
+        link = RelativeRisk.of(self.data, self.relative_risk, self.center)
+        return CoxProblem.of(self.data, link, self.ties)
+
+    @cached_property
+    def _penalised(self) -> Penalised:
+        variance = max(self._require_frailty(), VARIANCE_RANGE[0])
+        return Penalised(
+            self._problem, self.data.cluster, variance, np.append(self.parameters, np.asarray(self.log_frailties))
+        )
+
+    @cached_property
+    def _state(self) -> PartialLikelihood:
+        return self._problem.at(self.parameters) if self.frailty_variance is None else self._penalised.state
+
+    @cached_property
+    def _small_source(self) -> Source:
+        return Source(self.covariance[None])
+
+    @cached_property
+    def _source(self) -> Source:
+        """The error of all the parameters, with any log frailties."""
+        return self._small_source if self.frailty_variance is None else Source(self._penalised.covariance()[None])
+
+    @cached_property
+    def _steps_of_baseline(self) -> tuple[np.ndarray, Source]:
+        """For each factor: its step and minus the step's gradient, side by side; and the steps' own error."""
+        state, size = self._state, len(self._source.increments[0])
+        if self.frailty_variance is None:
+            means = state.means(self._problem.link.jacobian(self.data.x, self.parameters))
+        else:
+            check_memory("Bands under this frailty", len(state.hazard) * size, "Use a Bayesian model for curves.")
+            blocks = np.array_split(np.eye(size), 1 + size * len(self.data.x) // 2_000_000, axis=1)
+            means = np.hstack([state.means(self._penalised.spread(block)) for block in blocks if block.size])
+        steps = state.hazard[:, None] * np.column_stack([np.ones(len(means)), means])
+        return steps, Source((state.hazard / state.total)[:, None, None])
+
+    def _hazard_sums(self, log_risk: np.ndarray, gradient: np.ndarray, group: np.ndarray, times: np.ndarray) -> Normal:
+        """The cumulative hazard at given log relative risks, whose gradient in the parameters is given too."""
+        (steps, own_error), slot, risk = (self._steps_of_baseline, self._problem.factors.slot, self._problem.risk)
+        start, stop = steps_up_to(risk.time[slot], risk.group[slot], group, times)
+        r = np.repeat(np.exp(np.minimum(log_risk - self._state.shift, 300.0)), len(times))
+        sums = running_sums(steps, risk.group[slot], start, stop) * r[:, None]
+        slope = -sums[:, 1:]
+        slope[:, : gradient.shape[1]] += sums[:, :1] * np.repeat(gradient, len(times), axis=0)
+        noise = Noise.between(own_error, start, stop, r) + Noise.linear(self._source, slope)
+        return Normal(sums[:, 0], noise, "log", (0.0, np.inf))
+
+    def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
+        link = self._problem.link
+        return self._hazard_sums(
+            link.log_risk(rows.x, self.parameters), link.jacobian(rows.x, self.parameters), rows.group, times
+        )
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
+        return self._cumulative_hazard(rows, times).as_survival()
+
+    def _jump_times(self) -> np.ndarray:
+        return np.unique(self._problem.risk.time[self._problem.factors.slot])
+
+    def _values_per_cell(self) -> int:
+        return super()._values_per_cell() + 2 * len(self.data.clusters)
+
+    def _kappa_profile(self) -> Callable[[float], float]:
+        p = len(self.data.terms)
+
+        def profile(kappa: float) -> float:
+            starts = (self.parameters[:p], np.zeros(p))
+            return max(self._problem.maximise(np.append(start, kappa), p).value for start in starts)
+
+        return profile
+
+    def _require_frailty(self) -> float:
+        if self.frailty_variance is None:
+            raise DataError('This fit has no frailty. Fit it with frailty="column".')
+        return self.frailty_variance

@@ -1,0 +1,211 @@
+"""Cox's partial likelihood for any relative risk function, and its maximisation."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hazardry.core.data import SurvivalData
+from hazardry.core.events.cuts import number_runs
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.limits import cache_slices, check_memory
+from hazardry.core.outcomes import Surv
+from hazardry.core.relative_risk import RelativeRisk
+
+MAX_ITERATIONS = 100
+
+
+class Factors(NamedTuple):
+    """The factors of the partial likelihood.
+
+    Breslow's rule has one for each event time, raised to the number of events. Efron's has one for each event:
+    the k-th of d tied ones takes the share k/d of the dying out of its risk set.
+    """
+
+    slot: np.ndarray
+    share: np.ndarray
+    power: np.ndarray
+
+    @classmethod
+    def of(cls, risk: RiskSets, ties: str) -> "Factors":
+        slots = np.flatnonzero(risk.n_events)
+        d = risk.n_events[slots]
+        if ties == "breslow":
+            return cls(slots, np.zeros(len(d)), d)
+        check_memory("Efron's rule for this many events", 8 * d.sum(), 'Use ties="breslow".')
+        tie, k = number_runs(d.astype(np.int64))
+        return cls(slots[tie], k / d[tie], np.ones(len(k)))
+
+
+class PartialLikelihood:
+    """The partial likelihood at given log relative risks, with the sums that its derivatives are made of.
+
+    Risks are divided by their median, exp(`shift`), which cancels. An outlier is held within e^±300 of it.
+    """
+
+    def __init__(self, risk: RiskSets, factors: Factors, log_risk: np.ndarray) -> None:
+        self.risk, self.factors, self.shift = risk, factors, float(np.median(log_risk))
+        log_risk = np.clip(log_risk - self.shift, -300.0, 300.0)
+        self.r = np.exp(log_risk)
+        self.total = self._factor_sums(np.ones((len(self.r), 1)))[:, 0]
+        deaths = risk.weights * risk.event
+        self.value = float(deaths @ log_risk - factors.power @ np.log(self.total))
+
+    @cached_property
+    def hazard(self) -> np.ndarray:
+        """Each factor's step in the cumulative hazard of a subject whose log relative risk is `shift`."""
+        return self.factors.power / self.total
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """Each row's cumulative hazard while at risk."""
+        return self.r * self.sum_while_at_risk(self.hazard)
+
+    @property
+    def score(self) -> np.ndarray:
+        """The gradient in the log relative risks."""
+        return self.risk.weights * (self.risk.event - self.expected)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """The mean of each column over each factor's risk set, weighted by risk."""
+        sums = self._factor_sums(values)
+        return np.divide(sums, self.total[:, None], out=sums)
+
+    def information(self, gradient: np.ndarray, multiplier: np.ndarray | None = None) -> np.ndarray:
+        """The sum over the factors of `multiplier` times the covariance of the columns in the risk set."""
+        means, count, expected = self.means(gradient), self.factors.power, self.expected
+        if multiplier is not None:
+            count, expected = count * multiplier, self.r * self.sum_while_at_risk(self.hazard * multiplier)
+        return _gram(gradient, self.risk.weights * expected) - _gram(means, count)
+
+    def information_times(self, values: np.ndarray) -> np.ndarray:
+        """Minus the Hessian in the log relative risks, times some columns."""
+        pulled = self.r[:, None] * self.sum_while_at_risk(self.hazard[:, None] * self.means(values))
+        return self.risk.weights[:, None] * (self.expected[:, None] * values - pulled)
+
+    def sum_while_at_risk(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the sum of a value over the factors whose risk set holds it, in whole or in part."""
+        risk, shape = self.risk, (-1, *[1] * (values.ndim - 1))
+        total = risk.sum_while_at_risk(self.by_slot(values))
+        if self.factors.share.any():
+            total -= risk.event.reshape(shape) * self.by_slot(self.factors.share.reshape(shape) * values)[risk.last]
+        return total
+
+    def by_slot(self, values: np.ndarray) -> np.ndarray:
+        """Sums over the factors of each slot."""
+        sums = np.zeros((len(self.risk.time), *values.shape[1:]))
+        starts = np.flatnonzero(np.diff(self.factors.slot, prepend=-1))
+        sums[self.factors.slot[starts]] = values if len(starts) == len(values) else np.add.reduceat(values, starts)
+        return sums
+
+    def _factor_sums(self, columns: np.ndarray) -> np.ndarray:
+        """Σ r × each column over each factor's risk set."""
+        sums = self.risk.sum_at_risk(columns, self.r).take(self.factors.slot, axis=0)
+        if self.factors.share.any():
+            sums -= self.factors.share[:, None] * self.risk.sum_dying(self.r[:, None] * columns)[self.factors.slot]
+        return sums
+
+
+def _gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weight × x x'."""
+    return np.sum([(x[rows].T * weights[rows]) @ x[rows] for rows in cache_slices(len(x), 2 * x.shape[1])], axis=0)
+
+
+class Maximum(NamedTuple):
+    """Where Newton's method stopped."""
+
+    parameters: np.ndarray
+    value: float
+    information: np.ndarray
+    converged: bool
+    infinite: np.ndarray
+    """The parameters that were still running away when the likelihood had stopped rising."""
+
+
+@dataclass(frozen=True)
+class CoxProblem:
+    """Data, a relative risk function and a rule for ties."""
+
+    x: np.ndarray
+    risk: RiskSets
+    factors: Factors
+    link: RelativeRisk
+    scale: np.ndarray
+    """For each parameter, the typical change in log r for a unit change in it."""
+
+    @classmethod
+    def of(cls, data: SurvivalData[Surv], link: RelativeRisk, ties: str) -> "CoxProblem":
+        risk = RiskSets.of(data)
+        return cls(data.x, risk, Factors.of(risk, ties), link, np.append(data.x_spread, [1.0] * link.free_kappa))
+
+    def at(self, parameters: np.ndarray, offset: np.ndarray | float = 0.0) -> PartialLikelihood:
+        """The partial likelihood at some parameters."""
+        link, x = self._centred
+        return PartialLikelihood(self.risk, self.factors, link.log_risk(x, parameters) + offset)
+
+    def derivatives(self, parameters: np.ndarray, state: PartialLikelihood) -> tuple[np.ndarray, np.ndarray]:
+        """The score and the observed information."""
+        link, x = self._centred
+        gradient, score = link.jacobian(x, parameters), state.score
+        if link.bounded.any():
+            return score @ gradient, state.information(gradient) - link.curvature(x, parameters, score)
+        return score @ gradient, state.information(gradient)
+
+    @cached_property
+    def _centred(self) -> tuple[RelativeRisk, np.ndarray]:
+        """The link and the design, with the centre taken out once and for all."""
+        return replace(self.link, centre=np.zeros_like(self.link.centre)), self.link.centred(self.x)
+
+    @cached_property
+    def unidentified(self) -> np.ndarray:
+        """The columns of which some combination is the same for all at risk at every event."""
+        p = self.x.shape[1]
+        state = PartialLikelihood(self.risk, self.factors, np.zeros(len(self.x)))
+        information = state.information(self._centred[1] if self.link.centre.any() else self.x - self.x.mean(axis=0))
+        values, vectors = np.linalg.eigh(information / np.outer(self.scale[:p], self.scale[:p]))
+        return np.abs(vectors[:, values <= 1e-11 * max(self.factors.power.sum(), 1.0)]).sum(axis=1) > 1e-6
+
+    def maximise(self, start: np.ndarray | None = None, n_free: int | None = None) -> Maximum:
+        """Newton's method with step halving, in the first `n_free` parameters."""
+        parameters = np.zeros(len(self.scale)) if start is None else start
+        state, free, step = self.at(parameters), slice(n_free), np.zeros(len(parameters))
+        scale, settled = self.scale[free], False
+        for _ in range(MAX_ITERATIONS):
+            score, information = self.derivatives(parameters, state)
+            values, vectors = np.linalg.eigh(information[free, free] / np.outer(scale, scale))
+            values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max(initial=1e-100))  # uphill at a saddle too
+            step[free] = vectors @ (vectors.T @ (score[free] / scale) / values) / scale
+            size = np.abs(step * self.scale).max(initial=0.0)
+            if settled or size < 1e-9:
+                return Maximum(parameters, state.value, information, True, np.abs(step * self.scale) > 1e-3)
+            reach = max(5.0, np.abs(parameters * self.scale).max())
+            trial, slack = step / max(1.0, size / reach), 1e-13 * abs(state.value)
+            for _ in range(40):
+                if (moved := self.at(parameters + trial)).value >= state.value - slack:
+                    break
+                trial = trial / 2
+            settled = score @ step < 1e-10 or moved.value < state.value - slack
+            parameters, state = parameters + trial, moved
+        return Maximum(parameters, state.value, information, False, np.abs(step * self.scale) > 1e-3)
+
+    def covariance(self, peak: Maximum) -> np.ndarray:
+        """The inverse information. A direction without information gets a huge variance rather than none."""
+        scale = np.outer(self.scale, self.scale)
+        values, vectors = np.linalg.eigh(peak.information / scale)
+        return (vectors / np.maximum(values, 1e-20)) @ vectors.T / scale
+
+    def maximise_extended(self) -> Maximum:
+        """With κ free, from the fits at κ = 1 and at κ = 0, since the likelihood may have two peaks."""
+        p = self.x.shape[1]
+        starts = [self.maximise(np.append(np.zeros(p), kappa), p).parameters for kappa in (1.0, 0.0)]
+        return max((self.maximise(start) for start in starts), key=lambda peak: peak.value)
+
+
+def unbounded_terms(data: SurvivalData[Any], outcome: Surv | None = None) -> np.ndarray:
+    """Which coefficients of exp(x'β) the partial likelihood leaves without a bound, perhaps for other outcomes."""
+    outcome = data.outcome if outcome is None else outcome
+    risk, order = RiskSets.of_unsorted(outcome, data.weights, data.group)
+    link = RelativeRisk(data.x_mean, np.zeros(len(data.terms), dtype=bool))
+    problem = CoxProblem(data.x[order], risk, Factors.of(risk, "breslow"), link, data.x_spread)
+    return problem.unidentified if problem.unidentified.any() else problem.maximise().infinite

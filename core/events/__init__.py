@@ -1,0 +1,1 @@
+"""Times and who is at risk at them."""

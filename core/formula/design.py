@@ -1,0 +1,219 @@
+"""The right side of a formula as numbers: a design matrix, and groups. New rows reuse the fitted coding."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core.errors import DataError, listing, refuse_rows
+from hazardry.core.formula.expressions import Expression, as_numbers
+from hazardry.core.formula.parsing import Formula
+from hazardry.core.limits import MAX_TERMS, check_count, check_memory
+from hazardry.core.tables import is_categorical
+
+_PLACEHOLDER = re.compile(r"(v\d+v)(?:\[(T\.)?(\d+)\])?")
+"""A factor in formulaic's name for a column, with the number of its level or basis function."""
+
+
+class Design:
+    """The columns that a formula's terms stand for, with treatment coding of categories.
+
+    Attributes
+    ----------
+    matrix : ndarray, shape (rows, terms)
+        The design of the frame that it was built on.
+    terms : list of str
+    logistic : ndarray of bool, shape (terms,)
+        The columns written inside `logistic()`.
+    references : dict
+        The level with which each factor's others are compared.
+    """
+
+    def __init__(
+        self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None, intercept: bool, format_1: bool
+    ) -> None:
+        """`intercept` says whether the model has a column for it. If not, a baseline hazard stands in.
+
+        Fits saved in `format_1` need the design that they were made with: spline knots in the order given, and
+        no column for a level whose name starts with "__".
+        """
+        self._formula, self._format_1 = formula, format_1
+        for factor in formula.factors.values():
+            factor.sorts_knots = not format_1
+        self._levels: dict[str, list[Any]] = {}
+        self._keep = slice(0 if intercept else 1, None)
+        self._spec: Any = " + ".join(
+            ["1" if formula.intercept or not intercept else "0", *(":".join(term) for term in formula.terms)]
+        )
+        values = self._evaluate(frame, weights, learning=True)
+        widths = {key: len(self._levels.get(key, ())) or np.size(v) // len(frame) for key, v in values.items()}
+        width = sum(math.prod(widths[key] for key in term) for term in formula.terms)
+        widest = formula.factors[max(widths, key=widths.__getitem__)].name if widths else ""
+        remedy = f"Use fewer terms or merge levels; {widest!r} has the most."
+        check_count("columns in the design", width, MAX_TERMS, remedy)
+        check_memory("The design matrix", width * len(frame), remedy)
+        self.matrix, names = self._build(values, frame.index)
+        self.terms = [_PLACEHOLDER.sub(self._label, name) for name in names]
+        marks = [{m[1] in formula.logistic for m in _PLACEHOLDER.finditer(name)} for name in names]
+        if any(len(mark) > 1 for mark in marks):
+            raise DataError("An interaction must lie wholly inside or wholly outside logistic().")
+        self.references = {formula.factors[key].name: levels[0] for key, levels in self._levels.items()}
+        self.logistic = np.array([True in mark for mark in marks], dtype=bool)
+
+    def transform(self, frame: pd.DataFrame) -> np.ndarray:
+        """The design of new rows."""
+        return self._build(self._evaluate(frame, None, learning=False), frame.index)[0]
+
+    def _label(self, match: re.Match[str]) -> str:
+        key, contrast, number = match.groups(default="")
+        name = self._formula.factors[key].name
+        part = self._levels[key][int(number)] if key in self._levels else number
+        return (f"logistic({name})" if key in self._formula.logistic else name) + (
+            f"[{contrast}{part}]" if number else ""
+        )
+
+    def _evaluate(self, frame: pd.DataFrame, weights: np.ndarray | None, learning: bool) -> dict[str, Any]:
+        values = {}
+        for key, factor in self._formula.factors.items():
+            value = _per_row(factor, frame, weights)
+            if learning and is_categorical(value):
+                self._levels[key] = _levels(value, factor)
+            if key in self._levels:
+                # formulaic gets the levels' numbers, since it drops any level whose name starts with "__".
+                levels = self._levels[key]
+                hidden = [self._format_1 and str(level).startswith("__") for level in levels]
+                numbers = [f"{'__' * hide}{number}" for number, hide in enumerate(hidden)]
+                values[key] = pd.Categorical.from_codes(_codes(value, levels, factor), numbers)
+            else:
+                values[key] = value if isinstance(value, pd.DataFrame) else as_numbers(value, factor.name)
+                bad = ~np.isfinite(values[key].to_numpy().reshape(len(frame), -1)).all(axis=1)
+                refuse_rows(bad, frame.index, f"{factor.name!r} must be finite", "Correct or remove them.")
+        return values
+
+    def _build(self, values: dict[str, Any], labels: pd.Index) -> tuple[np.ndarray, list[str]]:
+        import formulaic
+
+        if not values:
+            names = ["Intercept"] if self._spec == "1" else []
+            return np.ones((len(labels), len(names)))[:, self._keep], names[self._keep]
+        columns, bases = {}, {}
+        for key, value in values.items():
+            if isinstance(value, pd.DataFrame):
+                bases[key] = {name: value[name].to_numpy() for name in value}
+            else:
+                columns[key] = value if key in self._levels else value.to_numpy()
+        frame = pd.DataFrame(columns, index=range(len(labels)))
+        built = formulaic.model_matrix(self._spec, frame, context=bases, output="numpy", na_action="ignore")
+        self._spec = built.model_spec
+        matrix = np.ascontiguousarray(np.asarray(built, dtype=float)[:, self._keep])
+        refuse_rows(~np.isfinite(matrix).all(axis=1), labels, "An interaction overflows", "Rescale its columns.")
+        return matrix, list(built.model_spec.column_names)[self._keep]
+
+
+class Groups:
+    """The combinations of values that occur in some columns: a model's strata, or an estimator's groups.
+
+    Attributes
+    ----------
+    codes : ndarray of int, shape (rows,)
+    labels : DataFrame
+        One row a group, in the order of the levels. With no columns there is one group.
+    """
+
+    def __init__(self, expressions: list[Expression], frame: pd.DataFrame) -> None:
+        self._expressions = list({expression.name: expression for expression in expressions}.values())
+        columns = [_per_row(expression, frame, None) for expression in self._expressions]
+        if any(isinstance(column, pd.DataFrame) for column in columns):
+            raise DataError("A basis such as bs() or poly() cannot define groups. Use a column of labels.")
+        self._levels = [c.astype("category").cat.remove_unused_categories().cat.categories for c in columns]
+        self._combinations, self.codes = self._combine(columns, len(frame))
+        self.labels = pd.DataFrame(
+            {
+                expression.name: np.asarray(levels)[self._combinations[:, j]]
+                for j, (expression, levels) in enumerate(zip(self._expressions, self._levels, strict=True))
+            },
+            index=range(len(self._combinations)),
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that define the groups."""
+        return [column for expression in self._expressions for column in expression.columns]
+
+    def transform(self, frame: pd.DataFrame) -> np.ndarray:
+        """The group of each new row."""
+        found, codes = self._combine([_per_row(e, frame, None) for e in self._expressions], len(frame))
+        known = {tuple(combination): group for group, combination in enumerate(self._combinations)}
+        groups = np.array([known.get(tuple(combination), -1) for combination in found])[codes]
+        rule = f"This combination of {listing(list(self.labels))} is not in the fitted data"
+        refuse_rows(groups < 0, frame.index, rule, "Predict for combinations that were observed.")
+        return groups
+
+    def _combine(self, columns: list[pd.Series], n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+        if not columns:
+            return np.zeros((1, 0), dtype=np.int64), np.zeros(n_rows, dtype=np.int64)
+        parts = zip(columns, self._levels, self._expressions, strict=True)
+        codes = np.column_stack([_codes(column, levels.tolist(), e) for column, levels, e in parts])
+        combinations, inverse = np.unique(codes, axis=0, return_inverse=True)
+        return combinations, inverse.ravel()
+
+
+def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None) -> None:
+    """Refuse columns that are constant or a combination of others.
+
+    `within` holds each row's stratum if a baseline hazard absorbs what is constant inside a stratum.
+    """
+    if not terms:
+        return
+    x = np.asfortranarray(x)  # everything below goes column by column
+    size = np.abs(x).max(axis=0)
+    if within is not None:
+        x = x - (pd.DataFrame(x).groupby(within).mean().to_numpy()[within] if within.any() else x.mean(axis=0))
+    where = " within each stratum" if within is not None and within.any() else ""
+    spread = np.abs(x).max(axis=0)
+    if (flat := spread <= 1e-13 * size).any():
+        names = listing([term for term, is_flat in zip(terms, flat, strict=True) if is_flat])
+        raise DataError(f"Column {names} is constant{where}, so it has no effect to estimate. Remove it.")
+    x = x / spread
+    gram = x.T @ x
+    scale = np.sqrt(np.diag(gram))
+    eigenvalues, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    if (null := eigenvalues < 1e-13 * eigenvalues[-1] * len(terms)).any():
+        involved = np.abs(vectors[:, null]).max(axis=1) > 1e-6
+        names = listing([term for term, used in zip(terms, involved, strict=True) if used], 10)
+        raise DataError(
+            f"Columns {names} are collinear{where}: one is constant or a combination of the others, "
+            "so their effects cannot be told apart. Remove one."
+        )
+
+
+def _per_row(expression: Expression, frame: pd.DataFrame, weights: np.ndarray | None) -> Any:
+    value = expression.evaluate(frame, weights)
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        raise DataError(f"{expression.text!r} in the formula names no column.")
+    return value
+
+
+def _levels(column: pd.Series, factor: Expression) -> list[Any]:
+    levels = column.cat.remove_unused_categories().cat.categories.tolist()
+    if len(levels) < 2:
+        raise DataError(f"Column {factor.name!r} is constant, so it has no effect to estimate. Remove it.")
+    if [factor.name] == factor.columns and isinstance(levels[0], str):
+        digits = pd.Series(levels).str.replace(",", ".")
+        numeric = pd.to_numeric(digits, errors="coerce").notna().to_numpy()
+        if numeric.sum() > 10 or (numeric.sum() > 2 and numeric.mean() > 0.7 and not numeric.all()):
+            odd = column.isin(np.array(levels)[~numeric]) if not numeric.all() else column.notna()
+            rule = f"Column {factor.name!r} looks like numbers, but holds text"
+            remedy = f"Convert it to numbers, or write C({factor.text}) if each value is a category."
+            refuse_rows(odd.to_numpy(), column.index, rule, remedy, column)
+    return levels
+
+
+def _codes(column: pd.Series, levels: list[Any], factor: Expression) -> np.ndarray:
+    values = np.asarray(column)
+    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(values, dtype=object))
+    rule = f"{factor.name!r} has a level that the fitted data lack"
+    refuse_rows(codes < 0, column.index, rule, f"The levels are {listing(levels, 10)}.", values)
+    return codes

@@ -1,0 +1,1 @@
+"""The priors on a baseline, and the laws of a frailty."""

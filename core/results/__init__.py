@@ -1,0 +1,1 @@
+"""Fits, the estimates that they return, and the uncertainty inside those."""

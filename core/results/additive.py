@@ -1,0 +1,126 @@
+"""What every fit of an additive model answers: its cumulative coefficients and its average intensity."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.jit import kernel
+from hazardry.core.outcomes import Surv
+from hazardry.core.paths import Paths
+from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.fit import Curve, Fit
+from hazardry.core.results.uncertainty import Uncertainty
+
+
+class MeanAtRisk(NamedTuple):
+    """R_j(t) / n: the sum of each term over the rows at risk, divided by the number of all rows.
+
+    It is `level[k]` on (time[k - 1], time[k]]. The last time is infinite, with level 0.
+    """
+
+    time: np.ndarray
+    level: np.ndarray
+    """Shape (times, terms)."""
+    area: np.ndarray
+    """Its integral from 0 to time[k - 1], of the same shape."""
+
+    @classmethod
+    def of(cls, data: SurvivalData[Surv]) -> "MeanAtRisk":
+        """For an analysis without strata."""
+        risk, zeros = RiskSets.of(data), np.zeros((1, len(data.terms)))
+        level = risk.sum_at_risk(data.x) / data.n_subjects
+        area = np.cumsum(level * (risk.time - risk.previous)[:, None], axis=0)
+        return cls(np.append(risk.time, np.inf), np.vstack([level, zeros]), np.vstack([zeros, area]))
+
+
+class AdditiveFit(Fit):
+    """A fit of the hazard Σ_j x_j α_j(t). Mix it in before `BayesianFit` or `ClassicalFit`."""
+
+    def cumulative_coefficients(self, times: Any = None) -> Estimate:
+        """A_j(t), the integral of each term's α_j, over `term` and `time`."""
+        return self._term_curve("Cumulative coefficient", self._cumulative_coefficients, times)
+
+    def average_intensity(self, times: Any = None) -> Estimate:
+        """The cumulative intensity of a row picked at random, ∫ Σ_j R_j(s) dA_j(s) / n, over `time`.
+
+        R_j(s) is the sum of term j over the rows at risk. This estimates the expected number of observed
+        events for each row by time t, and estimators that disagree about the terms agree about it.
+        """
+        grid, asked, beyond = self._grid(self.data.rows(), times)
+        return labelled(
+            "Average intensity",
+            self._average_intensity(grid),
+            {"time": asked},
+            {"extrapolated": beyond[0]},
+            self._steps,
+            self.data.time_name,
+        )
+
+    def _term_curve(self, name: str, curve: Curve, times: Any) -> Estimate:
+        """A curve for each term."""
+        grid, asked, beyond = self._grid(self._unit_rows, times)
+        axes: dict[str, Any] = {"term": self.data.terms, "time": asked}
+        marks = {"extrapolated": beyond}
+        return labelled(name, curve(self._unit_rows, grid), axes, marks, self._steps, self.data.time_name)
+
+    def _summary_curves(self) -> Estimate:
+        """The cumulative coefficients stand in for the curves."""
+        times = self._summary_times()
+        terms = [f"{term}({time:g})" for term in self.data.terms for time in times]
+        numbers = self._cumulative_coefficients(self._unit_rows, self.data.snap(times))
+        return labelled("Cumulative coefficient", numbers, {"term": terms})
+
+    @cached_property
+    def _unit_rows(self) -> Rows:
+        """For each term, a subject with 1 there and 0 elsewhere."""
+        terms = self.data.terms
+        return Rows(np.eye(len(terms)), np.zeros(len(terms), dtype=np.int64), pd.DataFrame({"term": terms}))
+
+    @cached_property
+    def _mean_at_risk(self) -> MeanAtRisk:
+        return MeanAtRisk.of(self.data)
+
+    @abstractmethod
+    def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Uncertainty:
+        """Cells over (term, time). `rows` are the unit vectors."""
+
+    @abstractmethod
+    def _average_intensity(self, times: np.ndarray) -> Uncertainty: ...
+
+
+@kernel
+def weighted_hazard(paths: Paths, at_risk: MeanAtRisk, term: int, times: np.ndarray) -> np.ndarray:
+    """∫ R_j(s) dA_j(s) / n at sorted times, of shape (paths, times), for the paths of one term."""
+    values = np.empty((len(paths.bounds) - 1, len(times)))
+    for p in range(len(values)):
+        j, stop, total, previous, passed, slot = paths.bounds[p], paths.bounds[p + 1], 0.0, 0.0, 0.0, 0
+        for k, time in enumerate(times):
+            while j < stop and paths.time[j] <= time:
+                slot, area = _area_up_to(at_risk, term, paths.time[j], slot)
+                if paths.time[j] > previous:
+                    total += paths.drift[j] * (area - passed) / (paths.time[j] - previous)
+                total -= at_risk.level[slot, term] * np.expm1(-paths.jump[j])
+                previous, passed, j = paths.time[j], area, j + 1
+            values[p, k] = total
+            if j < stop and time > previous:
+                area = _area_up_to(at_risk, term, time, slot)[1]
+                values[p, k] += paths.drift[j] * (area - passed) / (paths.time[j] - previous)
+    return values
+
+
+@kernel
+def _area_up_to(at_risk: MeanAtRisk, term: int, time: float, slot: int) -> tuple[int, float]:
+    """The slot that holds `time`, which is not before `slot`, and the integral of the level up to that time."""
+    reach = 1
+    while at_risk.time[slot] < time:
+        if slot + reach < len(at_risk.time) and at_risk.time[slot + reach - 1] < time:
+            slot, reach = slot + reach, 2 * reach
+        else:
+            reach = 1
+    start = at_risk.time[slot - 1] if slot else 0.0
+    return slot, at_risk.area[slot, term] + at_risk.level[slot, term] * (time - start)

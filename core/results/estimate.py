@@ -1,0 +1,245 @@
+"""`Estimate`, the one result type: labelled numbers with their uncertainty."""
+
+import html
+import operator
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hazardry.core.checks import probability
+from hazardry.core.errors import DataError, listing
+from hazardry.core.results.uncertainty import Draws, Limits, Operator, Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FLAGS = ("extrapolated", "undetermined", "out_of_range", "unreliable_sd")
+"""Marks on cells. Each becomes a column of `to_frame` if any cell has it."""
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
+"""Classes that keep a notebook from reading a `$` in a label as mathematics."""
+_RESERVED = {"row", "time", "term", "cause", "chain", "draw", "cell", "estimate", "sd", "lower", "upper"}
+_WORDS = {operator.add: "Sum", operator.sub: "Difference", operator.mul: "Product", operator.truediv: "Ratio"}
+
+
+class Estimate:
+    """A curve or a number for each row or term, with its uncertainty.
+
+    Fits return these; select from them with `sel` and combine them with `+`, `-`, `*` and `/`. Bayesian
+    estimates combine draw by draw. Classical ones use the delta method, with their covariance if they come
+    from one fit, and as independent if they come from two.
+
+    Attributes
+    ----------
+    name : str
+        What is estimated.
+    """
+
+    __array_ufunc__ = None  # makes NumPy scalars defer to the reflected operators
+
+    def __init__(self, name: str, cells: xr.Dataset, numbers: Uncertainty) -> None:
+        self.name = name
+        self._cells = cells
+        self._numbers = numbers
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions, such as `("row", "time")`."""
+        return tuple(self._cells["cell"].dims)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The point estimates, as an array over `dims`."""
+        return self._numbers.point().reshape(self._cells["cell"].shape)
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """The posterior draws, over `chain`, `draw` and `dims`. ArviZ takes this array as it is."""
+        if not isinstance(self._numbers, Draws):
+            raise AttributeError("Only a Bayesian estimate has draws. Use to_frame() for its limits.")
+        values, cell = self._numbers.values, self._cells["cell"]
+        chains = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+        return xr.DataArray(
+            values.reshape(*values.shape[:2], *cell.shape),
+            dims=("chain", "draw", *cell.dims),
+            coords={**chains, **cell.coords},
+            name=self.name.lower().replace(" ", "_"),
+        )
+
+    def to_frame(self, prob: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """A table with the labels and `estimate`, `sd`, `lower` and `upper`, by row or term and then by time.
+
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed interval.
+        simultaneous
+            Whether the limits hold each whole curve, at all its times at once, with that probability.
+            Without a time dimension they hold all the cells at once.
+        """
+        lower, upper = self._limits(probability("prob", prob), simultaneous)
+        cell = self._cells["cell"]
+        names = sorted(cell.coords, key=lambda name: (name == "time", name not in _RESERVED))
+        columns = {name: self._flat(name) for name in names}
+        columns |= {"estimate": self._numbers.point(), "sd": self._numbers.sd(), "lower": lower, "upper": upper}
+        for name in self._cells.data_vars:
+            if name != "cell" and (name not in FLAGS or self._cells[name].any()):
+                columns[name] = self._flat(name)
+        return pd.DataFrame(columns)
+
+    def sel(self, **labels: Any) -> "Estimate":
+        """Select by label, as in `sel(row=1)`, `sel(time=[2, 5])` or `sel(treatment="heavy")`.
+
+        One value drops its dimension; a list or a slice keeps it.
+        """
+        cells = self._cells
+        for name, wanted in labels.items():
+            if name not in cells.coords or cells[name].ndim != 1:
+                options = [str(key) for key, coord in cells.coords.items() if coord.ndim == 1]
+                raise DataError(f"This estimate has no label {name!r} to select by. It has {listing(options, 10)}.")
+            cells = cells.isel({cells[name].dims[0]: _positions(name, cells[name].to_numpy(), wanted)})
+        return Estimate(self.name, _renumbered(cells), self._numbers.take(cells["cell"].to_numpy().ravel()))
+
+    def exp(self) -> "Estimate":
+        """The exponential, such as the hazard ratios `fit.coefficients().exp()`."""
+        return Estimate(f"exp({self.name.lower()})", self._cells, self._numbers.exp())
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        band: bool = True,
+        label: str | None = None,
+        **style: Any,
+    ) -> "Axes":
+        """Draw each curve with its band, or each number with its interval, and return the axes.
+
+        `label` goes before each curve's own label in the legend, and `style` goes to matplotlib's lines.
+        Stretches past the follow-up are dotted, and undetermined ones are boxed.
+        """
+        from hazardry.core.results.plots import plot_table
+
+        return plot_table(
+            self.to_frame(prob, simultaneous), self.name, self.dims, self._cells.attrs, ax, band, label, style
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.name}, with 95% intervals\n{self.to_frame().to_string(max_rows=20, index=False)}"
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().to_html(max_rows=20, index=False)
+        return f'<div class="{NO_MATHS}"><p>{html.escape(self.name)}, with 95% intervals</p>{table}</div>'
+
+    def __add__(self, other: "Estimate | float") -> "Estimate":
+        return self._combine(operator.add, other)
+
+    def __sub__(self, other: "Estimate | float") -> "Estimate":
+        return self._combine(operator.sub, other)
+
+    def __mul__(self, other: "Estimate | float") -> "Estimate":
+        return self._combine(operator.mul, other)
+
+    def __truediv__(self, other: "Estimate | float") -> "Estimate":
+        return self._combine(operator.truediv, other)
+
+    def __rsub__(self, other: float) -> "Estimate":
+        return self._combine(operator.sub, other, reflected=True)
+
+    def __rtruediv__(self, other: float) -> "Estimate":
+        return self._combine(operator.truediv, other, reflected=True)
+
+    def __neg__(self) -> "Estimate":
+        return self * -1.0
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _combine(self, op: Operator, other: "Estimate | float", reflected: bool = False) -> "Estimate":
+        if not isinstance(other, Estimate):
+            if not isinstance(other, int | float | np.number):
+                return NotImplemented
+            sign = {operator.add: "+", operator.sub: "-", operator.mul: "×", operator.truediv: "/"}[op]
+            name = f"{other:g} {sign} {self.name}" if reflected else f"{self.name} {sign} {other:g}"
+            return Estimate(name, self._cells, self._numbers.combine(op, float(other), reflected))
+        try:
+            left, right = xr.broadcast(*xr.align(self._cells, other._cells, join="exact"))
+        except ValueError as error:
+            raise DataError("Both sides of a contrast need the same times, and the same rows or one.") from error
+        dims = sorted(left["cell"].dims, key=lambda dim: dim == "time")
+        left, right = left.transpose(*dims), right.transpose(*dims)
+        numbers = self._numbers.take(left["cell"].to_numpy().ravel()).combine(
+            op, other._numbers.take(right["cell"].to_numpy().ravel()), reflected
+        )
+        cells = xr.Dataset({"cell": left["cell"] * 0 + right["cell"] * 0}, attrs=self._cells.attrs)
+        for mark in {*left.data_vars, *right.data_vars} - {"cell"}:
+            marks = [side[mark].to_numpy() for side in (left, right) if mark in side]
+            cells[mark] = (dims, np.maximum.reduce(marks))
+        name = f"{_WORDS[op]} of {self.name.lower()}" if self.name == other.name else _WORDS[op]
+        return Estimate(name, _renumbered(cells), numbers)
+
+    def _limits(self, prob: float, simultaneous: bool) -> Limits:
+        if not simultaneous:
+            return self._numbers.interval(prob)
+        cell = self._cells["cell"]
+        curves = cell.to_numpy().reshape(-1, cell.sizes.get("time", cell.size))
+        lower, upper = zip(*(self._numbers.take(curve).band(prob) for curve in curves), strict=True)
+        return np.concatenate(lower), np.concatenate(upper)
+
+    def _flat(self, name: Any) -> np.ndarray:
+        cell = self._cells["cell"]
+        return self._cells[name].variable.set_dims(dict(cell.sizes)).transpose(*cell.dims).to_numpy().ravel()
+
+
+def labelled(
+    name: str,
+    numbers: Uncertainty,
+    axes: Mapping[str, pd.DataFrame | Sequence[Any] | np.ndarray],
+    marks: Mapping[str, np.ndarray] | None = None,
+    steps: bool = False,
+    time_name: str = "time",
+) -> Estimate:
+    """Build an `Estimate` from cells in row-major order over `axes`, with any `time` axis last.
+
+    An axis is its labels, or a DataFrame of labels whose rows are numbered from 0. `marks` are further
+    columns, such as the `FLAGS`, that broadcast to the cells. `steps` says that curves are step functions.
+    """
+    coords: dict[str, Any] = {}
+    for dim, labels in axes.items():
+        coords[dim] = np.arange(len(labels)) if isinstance(labels, pd.DataFrame) else np.asarray(labels)
+        if isinstance(labels, pd.DataFrame):
+            for column, values in labels.items():
+                taken = column in _RESERVED or column in FLAGS or column in axes
+                coords[f"{column}_" if taken else str(column)] = (dim, np.asarray(values))
+    dims, shape = tuple(axes), tuple(len(labels) for labels in axes.values())
+    variables = {"cell": np.arange(np.prod(shape, dtype=int)).reshape(shape), **(marks or {})}
+    cells = xr.Dataset(
+        {key: (dims, np.broadcast_to(values, shape)) for key, values in variables.items()},
+        coords=coords,
+        attrs={"steps": steps, "time_name": time_name},
+    )
+    return Estimate(name, cells, numbers)
+
+
+def _renumbered(cells: xr.Dataset) -> xr.Dataset:
+    cell = cells["cell"]
+    return cells.assign(cell=(cell.dims, np.arange(cell.size).reshape(cell.shape)))
+
+
+def _positions(name: str, labels: np.ndarray, wanted: Any) -> Any:
+    if isinstance(wanted, slice):
+        above = True if wanted.start is None else labels >= wanted.start
+        below = True if wanted.stop is None else labels <= wanted.stop
+        found = np.flatnonzero(np.broadcast_to(above & below, labels.shape))
+    elif np.ndim(wanted):
+        found = np.array([p for value in wanted for p in np.atleast_1d(_positions(name, labels, value))])
+        return np.unique(found) if name == "time" else found
+    else:
+        found = np.flatnonzero(labels == wanted)
+        if found.size == 0 and labels.dtype.kind == "f" and not isinstance(wanted, str):
+            found = np.flatnonzero(np.isclose(labels, wanted, rtol=1e-9, atol=0))
+    if found.size == 0:
+        raise DataError(f"{name}={wanted!r} is not among the labels: {listing(labels.tolist(), 10)}.")
+    return int(found[0]) if found.size == 1 and not isinstance(wanted, slice) else found

@@ -1,0 +1,3 @@
+"""The `hazardry` command."""
+
+from hazardry.cli.program import main

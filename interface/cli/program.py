@@ -1,0 +1,139 @@
+"""The `hazardry` command: its options and its errors. It imports nothing slow until there is work to do."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hazardry
+from hazardry.cli.choices import BASELINES, MODELS
+
+_STYLE: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+_EXAMPLE = """example:
+  hazardry fit melanoma.csv "Surv(days / 365.25, died) ~ male + thickness" --model beta-process-cox --out results
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, 1 for an error, 2 for wrong usage, 130 if interrupted."""
+    options = _parser().parse_args(arguments)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
+    try:
+        from hazardry.cli import commands
+
+        return commands.run(options)
+    except KeyboardInterrupt:
+        print("hazardry: interrupted; no partial file was left.", file=sys.stderr)
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="hazardry", description="Bayesian nonparametric survival analysis.", epilog=_EXAMPLE, **_STYLE
+    )
+    parser.add_argument("--version", action="version", version=f"hazardry {hazardry.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add_command, writes_csv in ((_add_fit, True), (_add_predict, True), (_add_report, False)):
+        command = add_command(commands)
+        _add_output_options(command, writes_csv)
+        _add_reading_options(command)
+    return parser
+
+
+def _add_fit(commands: Any) -> argparse.ArgumentParser:
+    names = "".join(
+        f"{title}:\n" + "".join(f"  {name}\n" for name in table)
+        for title, table in (("Bayesian models", MODELS), ("classical estimators", BASELINES))
+    )
+    fit = commands.add_parser(
+        "fit", help="fit a model to a file; write fit.nc, curves.csv and report.html", epilog=names + _EXAMPLE, **_STYLE
+    )
+    fit.add_argument("file", type=Path, metavar="FILE", help="a CSV, TSV or xlsx table")
+    fit.add_argument("formula", metavar="FORMULA", help='such as "Surv(time, event) ~ age + treatment"')
+    fit.add_argument(
+        "--model", required=True, choices=[*MODELS, *BASELINES], metavar="MODEL", help="one of those below"
+    )
+    fit.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    model = fit.add_argument_group("the model")
+    model.add_argument(
+        "--prior",
+        action="append",
+        metavar="ARGS",
+        help='such as "rate=0.05, prior_size=10"; or "TERM: ARGS", once a term',
+    )
+    model.add_argument("--origin-prior", metavar="ARGS", help="the same, for the origin of doubly censored data")
+    model.add_argument(
+        "--coef-prior", metavar="PRIOR", help='flat, jeffreys, or a PyMC distribution such as "Normal(0, 1)"'
+    )
+    model.add_argument("--weights", metavar="COLUMN", help="a column of frequencies")
+    model.add_argument("--frailty", metavar="COLUMN", help="a column whose equal values share a frailty")
+    model.add_argument("--missing", choices=["raise", "drop"], help="what to do with incomplete rows (default: raise)")
+    model.add_argument("--method", help="the sampler, or the variant of an estimator")
+    model.add_argument(
+        "--option", action="append", default=[], metavar="NAME=VALUE", help="any other argument, such as ties=breslow"
+    )
+    sampling = fit.add_argument_group("sampling")
+    for name, text in (
+        ("draws", "for each chain (default: 1000)"),
+        ("chains", "(default: 4)"),
+        ("tune", "warm-up draws"),
+        ("cores", "threads to use"),
+    ):
+        sampling.add_argument(f"--{name}", type=int, metavar="N", help=text)
+    sampling.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
+    return fit
+
+
+def _add_predict(commands: Any) -> argparse.ArgumentParser:
+    predict = commands.add_parser("predict", help="predict from a saved fit, as CSV", **_STYLE)
+    predict.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
+    predict.add_argument("subjects", type=Path, nargs="?", metavar="FILE", help="the same as --newdata")
+    quantities = ["survival", "cumulative-hazard", "hazard", "cumulative-incidence", "quantile", "restricted-mean"]
+    predict.add_argument("--quantity", choices=quantities, default="survival", help="(default: survival)")
+    predict.add_argument(
+        "--q", type=float, default=0.5, help="the share that have failed, for a quantile (default: 0.5)"
+    )
+    predict.add_argument("--tau", type=float, help="the horizon of a restricted mean")
+    predict.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    return predict
+
+
+def _add_report(commands: Any) -> argparse.ArgumentParser:
+    report = commands.add_parser("report", help="write the report of a saved fit", **_STYLE)
+    report.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
+    report.add_argument(
+        "--out", type=Path, metavar="HTML", help="the file to write (default: report.html beside the fit)"
+    )
+    return report
+
+
+def _add_output_options(command: argparse.ArgumentParser, writes_csv: bool) -> None:
+    output = command.add_argument_group("output")
+    output.add_argument(
+        "--newdata",
+        type=Path,
+        metavar="FILE",
+        help="subjects to give curves for (default: the groups, or the average)",
+    )
+    if writes_csv:
+        output.add_argument("--times", nargs="+", metavar="T", help="times for the CSV, such as 2 5 10 or 2,5,10")
+        output.add_argument("--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV")
+        output.add_argument("--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves")
+    output.add_argument("--prob", type=float, default=0.95, help="the probability of intervals (default: 0.95)")
+    output.add_argument("--overwrite", action="store_true", help="replace existing files")
+    output.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _add_reading_options(command: argparse.ArgumentParser) -> None:
+    reading = command.add_argument_group("reading files (needed only where a file is ambiguous)")
+    reading.add_argument("--sheet", help="the sheet of a workbook")
+    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--delimiter", help="the character between cells")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
+    reading.add_argument("--header", type=int, metavar="LINE", help="the line with the column names")
+    reading.add_argument("--keep-case", action="store_true", help="keep labels apart that differ only in case")

@@ -1,0 +1,1 @@
+"""Fits as pages, panels and sentences."""

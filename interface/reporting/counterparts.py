@@ -1,0 +1,32 @@
+"""For a fit, the classical estimator to set beside it, fitted to the same rows."""
+
+from typing import Any
+
+from hazardry import baselines
+from hazardry.baselines.accelerated.fit import AftFit
+from hazardry.core.outcomes import Competing, DoubleInterval, Interval
+from hazardry.core.results.fit import Fit
+from hazardry.models.bayesian_fit import BayesianFit
+
+
+def counterpart(fit: Fit) -> Any:
+    """The matching classical fit or, for a parametric one, the nonparametric. None if the fit is that already."""
+    data, outcome = fit.data, fit.data.outcome
+    options: dict[str, Any] = {"data": data.frame, "weights": data.weights_column, "merge_times": data.merge_times}
+    covariates = [term for term in data.terms if term != "Intercept"]
+    pooled = f"{data.left_side} ~ 1"
+    one_sample = baselines.turnbull if isinstance(outcome, Interval) else baselines.kaplan_meier
+    if not isinstance(fit, BayesianFit):
+        return one_sample(pooled, **options) if isinstance(fit, AftFit) else None
+    if isinstance(outcome, DoubleInterval):
+        return baselines.double_interval(data.formula, **options)
+    if isinstance(outcome, Competing):
+        return baselines.aalen_johansen(pooled if covariates else data.formula, **options)
+    if not covariates:
+        return one_sample(data.formula, **options)
+    if data.right_side == "intercept":
+        return baselines.aalen(data.formula, **options)
+    if isinstance(outcome, Interval):
+        return baselines.aft(data.formula, **options)
+    link = {name: getattr(fit, name) for name in ("relative_risk", "center")}
+    return baselines.cox(data.formula, **link, frailty=data.cluster_column, **options)

@@ -1,0 +1,1 @@
+"""Cox-type models with a Beta-process baseline."""

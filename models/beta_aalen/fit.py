@@ -1,0 +1,99 @@
+"""The fit of `BetaProcessAalen`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hazardry.core.archive import record
+from hazardry.core.data import Rows
+from hazardry.core.monotone import check_not_negative
+from hazardry.core.paths import Paths
+from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.core.results.additive import MeanAtRisk
+from hazardry.core.results.uncertainty import Draws
+from hazardry.models.additive_fit import BayesianAdditiveFit
+from hazardry.models.beta_aalen.moments import posterior_moments
+from hazardry.models.beta_aalen.posterior import AalenPosterior
+from hazardry.samplers.beta.timeline import on_guessed_clock, stretches_until
+from hazardry.samplers.beta_aalen.jumps import exact_jumps
+from hazardry.samplers.beta_aalen.paths import epsilon_paths, term_paths
+from hazardry.samplers.exact import PATH_KEY
+
+
+@record("beta_process_aalen")
+@dataclass(eq=False, repr=False, kw_only=True)
+class BetaProcessAalenFit(BayesianAdditiveFit):
+    """The posterior of `BetaProcessAalen`.
+
+    Attributes
+    ----------
+    processes : list of BetaProcess
+        Each term's prior, with its defaults filled in.
+    units : ndarray, shape (terms,)
+        The amount of each term whose cumulative hazard the prior describes.
+    ties, epsilon
+        As the model was given them.
+    """
+
+    processes: list[BetaProcess]
+    units: np.ndarray
+    ties: str
+    epsilon: float | None
+
+    @property
+    def title(self) -> str:
+        return "Beta-process monotone Aalen model"
+
+    def moments(self, times: Any = None, *, form: str = "exact", levy_density: Any = None) -> xr.Dataset:
+        """The posterior mean and covariance in closed form. See `BetaProcessAalen.moments`."""
+        return posterior_moments(self._exact, times, form, levy_density)
+
+    @cached_property
+    def _exact(self) -> AalenPosterior:
+        return AalenPosterior(self.data, self.processes, self.units, self.ties)
+
+    def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
+        exact, components = self._exact, []
+        ends = [term.line.time[stretches_until(term.line, horizon) - 1] for term in exact.terms]
+        n_times = int(np.searchsorted(exact.event_times, max(ends), side="right"))
+        if PATH_KEY in self.posterior:
+            cause, size = exact_jumps(exact.law, self.path_seed, draws, n_times)
+        else:
+            point = {str(name): self._pooled(str(name))[draws] for name in self.posterior.data_vars}
+            cause, size = exact.chosen_jumps(point, n_times)
+        for term, prior, end in zip(exact.terms, self.processes, ends, strict=True):
+            shared = (term, cause, size, self.path_seed, draws, int(np.searchsorted(term.line.time, end, side="right")))
+            paths = term_paths(*shared) if self.epsilon is None else epsilon_paths(*shared, self.epsilon)
+            components.append(on_guessed_clock(paths, term.line, prior))
+        return components
+
+    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        check_not_negative(rows.x, self.data.terms)
+        return super()._paths(draws, rows._replace(x=rows.x / self.units), horizon)
+
+    def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Draws:
+        per_unit = self._cumulative_hazard(rows._replace(x=rows.x * self.units), times)
+        return Draws(per_unit.values / np.repeat(self.units, len(times)))
+
+    @cached_property
+    def _mean_at_risk(self) -> MeanAtRisk:
+        time, level, area = MeanAtRisk.of(self.data)
+        return MeanAtRisk(time, level / self.units, area / self.units)
+
+    def _path_length(self) -> int:
+        masses = prior_masses(self.processes, self._time_scale)
+        between = 30 * np.minimum(masses, 500) if self.epsilon is None else masses / self.epsilon
+        return int(np.sum(between + len(self._exact.terms[0].place) + 50))
+
+    def _idata_groups(self) -> dict[str, xr.Dataset]:
+        curves = self.cumulative_coefficients(self._summary_times()).draws.drop_vars(["chain", "draw"])
+        return super()._idata_groups() | {"posterior": self.posterior.assign(cumulative_coefficient=curves)}
+
+
+def prior_masses(processes: list[BetaProcess], end: float) -> np.ndarray:
+    """∫ c dA0 up to `end`, for each prior."""
+    return np.concatenate([p.mass_between(np.zeros(1), p.mean.cumulative_hazard(np.array([end]))) for p in processes])

@@ -1,0 +1,1 @@
+"""Dirichlet-process models for censored times."""

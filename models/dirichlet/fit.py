@@ -1,0 +1,202 @@
+"""What the fits of the Dirichlet-process models share: whole paths from cell weights, and group comparison."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hazardry.core.checks import positive
+from hazardry.core.data import Rows
+from hazardry.core.errors import DataError
+from hazardry.core.events.cuts import spread_runs
+from hazardry.core.paths import Paths
+from hazardry.core.priors.dirichlet_process import Partition
+from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.uncertainty import Draws
+from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.samplers.dirichlet import paths as dirichlet_paths
+from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT
+from hazardry.samplers.dirichlet.weights import Imputed, Weights, weights_by_blocks, weights_in_one_pass, with_sums
+from hazardry.samplers.numeric.stream import subseed
+
+N_OCCUPIED = "n_occupied"
+
+
+class Placed(NamedTuple):
+    """A partition, and the number of its first cell among all those of the model."""
+
+    partition: Partition
+    first: int
+
+    @classmethod
+    def end_to_end(cls, partitions: list[Partition]) -> list["Placed"]:
+        """Number the cells through all the partitions."""
+        firsts = np.cumsum([0, *(len(partition.shape) for partition in partitions[:-1])])
+        return [cls(partition, int(first)) for partition, first in zip(partitions, firsts, strict=True)]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DirichletFit(BayesianFit):
+    """The posterior of a distribution in each group.
+
+    Attributes
+    ----------
+    imputed : tuple of two arrays, or None
+        Where the cells are too many to keep their weights for each draw: the cells into which each draw imputed
+        rows, and how many rows. The draws lie end to end, and `posterior["n_occupied"]` holds their lengths.
+    """
+
+    imputed: tuple[np.ndarray, np.ndarray] | None = None
+    _by_blocks: bool = False
+    """Whether weights are drawn from those counts a block of cells at a time. In format 1 they are not."""
+
+    def prob_outlives(self, first: Any, second: Any, tau: float | None = None) -> Estimate:
+        """The chance that a subject of the `first` group outlives an independent one of the `second`.
+
+        This is P(T1 > T2) + P(T1 = T2) / 2, with both times cut off at `tau`: two subjects who survive past it
+        are tied. So it is ½ for equal groups. Each draw of the two distributions gives one value.
+
+        Parameters
+        ----------
+        first, second
+            A group's label or, if several columns define the groups, a dict of them.
+        tau
+            By default the last time at which both groups are followed.
+        """
+        groups = np.array([self._group(first), self._group(second)])
+        rows = Rows(np.zeros((2, 0)), groups, pd.DataFrame())
+        end = self._follow_up[groups].min() if tau is None else positive("tau", tau)
+        end = float(self.data.snap(np.array([end]))[0])
+        beyond = self._check_reach(rows, np.array([end]), warning=True).max(axis=0)
+
+        def chances(batch: np.ndarray) -> np.ndarray:
+            one, other = self._paths(batch, rows, end)
+            return dirichlet_paths.outlives(one, other, end)
+
+        term = " > ".join(self.data.group_name(group) for group in groups)
+        numbers = self._draws(self._map_draws(chances, self._path_length()))
+        return labelled(f"Chance of outliving to {end:g}", numbers, {"term": [term]}, {"extrapolated": beyond})
+
+    @property
+    @abstractmethod
+    def _partitions(self) -> list[Placed]:
+        """The cells of each group."""
+
+    def _group(self, label: Any) -> int:
+        columns = list(self.data.groups)
+        if not columns:
+            raise DataError("This fit has one group. To compare groups, name them in the formula: ~ treatment.")
+        if not isinstance(label, Mapping):
+            if len(columns) == 1 and np.ndim(label) == 0:
+                found = np.flatnonzero(self.data.groups[columns[0]].to_numpy(dtype=object) == label)
+                if found.size:
+                    return int(found[0])
+            examples = "; ".join(map(self.data.group_name, range(min(len(self.data.groups), 10))))
+            raise DataError(f"{label!r} names no group. Give a label, or a dict of columns, for one of: {examples}.")
+        groups = self.data.rows(label).group
+        if len(groups) > 1:
+            raise DataError(f"{label!r} names several rows. Give one value for each column.")
+        return int(groups[0])
+
+    def _weights(self, draws: np.ndarray, group: int, cells: np.ndarray) -> Weights:
+        """A group's weights, which need be right only in some of its cells."""
+        (_, _, shape, _), first = self._partitions[group]
+        if self.imputed is None:
+            return with_sums(np.ascontiguousarray(self._dense[draws, first : first + len(shape)]))
+        row, entry = spread_runs(self._imputed_bounds[draws], self._imputed_bounds[draws + 1])
+        cell = self.imputed[0][entry].astype(np.int64) - first
+        own = (cell >= 0) & (cell < len(shape))
+        bounds = np.searchsorted(row[own], np.arange(len(draws) + 1))
+        imputed = Imputed(bounds, cell[own], self.imputed[1][entry[own]].astype(float))
+        if not self._by_blocks:
+            return weights_in_one_pass(shape, imputed, self.path_seed, draws, first)
+        size, seed = math.isqrt(len(shape) // 4) + 1, subseed(self.path_seed, 2**41 + first)
+        return weights_by_blocks(shape, imputed, size, np.unique(cells // size), seed, draws)
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return self._pooled(LOG_WEIGHT)
+
+    @cached_property
+    def _imputed_bounds(self) -> np.ndarray:
+        return np.append(0, np.cumsum(self._pooled(N_OCCUPIED)))
+
+    @cached_property
+    def _cells(self) -> list[dirichlet_paths.Cells]:
+        return [
+            dirichlet_paths.Cells(
+                prior.guess.cumulative_hazard(left),
+                prior.guess.cumulative_hazard(right),
+                left == right,
+                prior.concentration or 0.0,
+            )
+            for (left, right, _, prior), _ in self._partitions
+        ]
+
+    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        last_use = {group: row for row, group in enumerate(rows.group)}
+        kept: dict[int, Paths] = {}
+        for row, group in enumerate(rows.group):
+            if group not in kept:
+                kept[group] = self._group_paths(draws, group, horizon)
+            yield kept.pop(group) if last_use[group] == row else kept[group]
+
+    def _group_paths(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
+        left, right, _, prior = self._partitions[group].partition
+        (last,), (reach,) = self._locate(group, np.array([horizon], dtype=float))
+        weights = self._weights(draws, group, np.arange(last + 1))
+        bounds, cell, hazard, jump = dirichlet_paths.refine(
+            self._cells[group], weights, last, reach, self._split_seed(group), draws
+        )
+        earliest = np.minimum(np.nextafter(left, np.inf), right)
+        time = np.clip(prior.guess.time_at(hazard), earliest[cell], right[cell])
+        return Paths(bounds, time, np.zeros(len(time)), jump)
+
+    def _locate(self, group: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each time, the first cell that is not wholly past by then, and the guess's cumulative hazard."""
+        partition = self._partitions[group].partition
+        return np.searchsorted(partition.right, times, side="right"), partition.prior.guess.cumulative_hazard(times)
+
+    def _split_seed(self, group: int) -> int:
+        return subseed(self.path_seed, 2**40 + self._partitions[group].first)
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
+        groups, place = np.unique(rows.group, return_inverse=True)
+        located = {group: self._locate(group, times) for group in groups}
+
+        def curve(draws: np.ndarray, group: int) -> np.ndarray:
+            cells, hazards = located[group]
+            weights = self._weights(draws, group, cells)
+            return dirichlet_paths.survival(self._cells[group], weights, cells, hazards, self._split_seed(group), draws)
+
+        def curves(draws: np.ndarray) -> np.ndarray:
+            return np.stack([curve(draws, group) for group in groups], axis=1)[:, place]
+
+        return self._draws(self._map_draws(curves, max(len(part.shape) for part, _ in self._partitions)))
+
+    def _path_length(self) -> int:
+        return max(
+            len(partition.shape) + int(min(16 * (partition.prior.concentration or 0), 200_000))
+            for partition, _ in self._partitions
+        )
+
+    def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Draws:
+        for group in np.unique(rows.group):
+            prior = self._partitions[group].partition.prior
+            if prior.guess.cumulative_hazard(times[-1:])[0] > dirichlet_paths.DEEPEST - 250:
+                raise DataError(
+                    f"The guess {prior.guess} leaves no survivors at time {times[-1]:g}, so the cumulative "
+                    "hazard is not defined there. Ask for earlier times."
+                )
+        return super()._cumulative_hazard(rows, times)
+
+    def _idata_groups(self) -> dict[str, xr.Dataset]:
+        """The posterior gains `survival`, the summarised points of the curves."""
+        survival = xr.concat([part.draws for part in self._summarised], "term")
+        return {**super()._idata_groups(), "posterior": self.posterior.assign(survival=survival)}

@@ -1,0 +1,244 @@
+"""A Dirichlet-process posterior for exact, left-, right- and interval-censored times."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hazardry.baselines.accelerated.likelihood import Sample
+from hazardry.core.archive import record
+from hazardry.core.checks import checked_times
+from hazardry.core.data import SurvivalData, prepare
+from hazardry.core.errors import DataError
+from hazardry.core.events.cuts import Cuts, merge_runs
+from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.priors.dirichlet_process import LEAST_SHAPE, DirichletProcess, Partition, prior_mass
+from hazardry.models.dirichlet.fit import DirichletFit, Placed
+from hazardry.models.dirichlet.guess import resolve
+from hazardry.models.dirichlet.model import DirichletModel
+from hazardry.samplers.chains import Sampler
+from hazardry.samplers.dirichlet.rows import Problem
+from hazardry.samplers.dirichlet.sampler import Conjugate
+from hazardry.samplers.dirichlet.weights import Weights, conjugate_weights, with_sums
+from hazardry.samplers.exact import PATH_KEY, ExactDraws
+
+
+class _Group(NamedTuple):
+    """A group's cells, and its censored rows as runs of cells. An entry is a run with a negative count."""
+
+    partition: Partition
+    runs: np.ndarray
+    frequency: np.ndarray
+
+    @classmethod
+    def of(cls, data: SurvivalData[Any], group: int, prior: DirichletProcess) -> "_Group":
+        """The cells lie between successive ends of the rows, and each exact time is a cell of its own."""
+        rows = np.flatnonzero(data.group == group)
+        seen, weights, entry = Interval.of(data.outcome).take(rows), data.weights[rows], _entry(data)[rows]
+        late = entry > 0
+        left = np.concatenate([seen.left, entry[late]])
+        right = np.concatenate([seen.right, np.full(late.sum(), np.inf)])
+        includes_left = np.concatenate([seen.includes_left, np.zeros(late.sum(), dtype=bool)])
+        count, exact = np.concatenate([weights, -weights[late]]), left == right
+        times, start, stop = Cuts.of(left, right, includes_left)
+        # Between the cuts k and k + 1 lies a time if k is even, and a stretch of time if k is odd.
+        shape = np.bincount(start[exact], count[exact], minlength=2 * len(times) - 2).astype(float)
+        shape[1::2] = prior_mass(prior, times[:-1], times[1:])
+        kept, ends = shape > 0, np.repeat(times, 2)
+        cell = np.cumsum(np.concatenate([[0], kept, [0]]))
+        runs, count = merge_runs([cell[start[~exact]], cell[stop[~exact]]], count[~exact])
+        partition = Partition(ends[:-2][kept], ends[1:-1][kept], shape[kept], prior)
+        return cls(partition, runs[count != 0], count[count != 0])
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether every censored row is right-censored."""
+        return bool((self.runs[:, 1] == len(self.partition.shape)).all())
+
+    def beyond(self) -> np.ndarray:
+        """For each cell, the prior mass after it plus the number who are seen to survive it."""
+        left, right, shape, prior = self.partition
+        leaving = np.bincount(self.runs[:, 0], self.frequency, len(shape)) + np.where(left == right, shape, 0.0)
+        surviving = leaving.sum() - np.cumsum(leaving)
+        return np.maximum(surviving + prior.concentration * np.exp(-prior.guess.cumulative_hazard(right)), LEAST_SHAPE)
+
+
+class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
+    """The distribution of a lifetime in each group, under a Dirichlet-process prior.
+
+    F ~ DP(c G) independently in each group, and a row with its event in the set A contributes F(A) to the
+    likelihood. That assumes that the times of the visits say nothing of the event time. A row that enters late
+    is divided by S(entry); before the first entry, the curve is the prior's.
+
+    Parameters
+    ----------
+    formula, data
+        `Interval(left, right) ~ 1`, or `~ group`. The outcome may also be `Surv(time, event)` or
+        `Surv(entry, exit, event)`.
+    prior
+        A `DirichletProcess`. By default a Weibull guess fitted to each group, worth √n subjects.
+    weights, missing, merge_times
+        Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
+
+    Notes
+    -----
+    `fit(method=)` takes "exact", independent draws, which is the default where every row is exact or
+    right-censored (Ferguson 1973; Susarla and Van Ryzin 1976); "hybrid", the default otherwise, which adds
+    Hamiltonian moves to data augmentation; and "gibbs", data augmentation alone.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> model = hz.DirichletSurvival("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis())
+    >>> fit = model.fit(random_seed=1, progressbar=False)
+    >>> fit.survival(times=10).values.round(1)
+    array([[0.9],
+           [0.8]])
+    """
+
+    methods = ("hybrid", "gibbs", "exact")
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        prior: DirichletProcess | None = None,
+        weights: Any = None,
+        missing: str = "raise",
+        merge_times: bool = True,
+    ) -> None:
+        self.data = prepare(
+            formula,
+            data,
+            outcomes=(Interval, Surv),
+            right_side="groups",
+            weights=weights,
+            missing=missing,
+            merge_times=merge_times,
+        )
+        seen = Interval.of(self.data.outcome)
+        sample = Sample(seen.left, seen.right, _entry(self.data), np.ones((len(seen.left), 1)), self.data.weights)
+        self._processes, self._prior_lines = resolve("prior", prior, self.data, sample)
+        self._groups = [_Group.of(self.data, *numbered) for numbered in enumerate(self._processes)]
+        for group, (partition, _, _) in enumerate(self._groups):
+            rows = np.flatnonzero((self.data.group == group) & (seen.left < seen.right))
+            points = partition.left[partition.left == partition.right]
+            first = np.where(
+                seen.includes_left[rows],
+                *(np.searchsorted(points, seen.left[rows], s) for s in ("left", "right")),  # type: ignore[call-overload]
+            )
+            n_points = np.searchsorted(points, seen.right[rows], "right") - first
+            mass = prior_mass(partition.prior, seen.left[rows], seen.right[rows]) + n_points
+            self._refuse_impossible(rows, mass, partition.prior.guess)
+        no_pairs = np.zeros((0, 4), dtype=np.int64), np.zeros(0)
+        self._problems = [
+            Problem(partition.shape, len(partition.shape), runs, count, *no_pairs)
+            for partition, runs, count in self._groups
+        ]
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The cells of `log_weight`, whose softmax within a group gives their probabilities.
+
+        Each is (`left`, `right`], or an exact time. `shape` is its prior mass, or the number of events there.
+        """
+        return self._cell_table([group.partition for group in self._groups], np.arange(len(self._groups)))
+
+    def closed_form(self, times: Any) -> pd.DataFrame:
+        """The posterior mean (`estimate`) and `sd` of S(t), without sampling, for right-censored rows.
+
+        The chances of failing in successive cells are independent Beta(a, b) variables, with a the cell's
+        prior mass plus its events, and b the later prior mass plus its survivors. So E S(t) = Π b / (a + b) and
+        E S(t)² = Π b (b + 1) / ((a + b) (a + b + 1)). These are the moments of Susarla and Van Ryzin (1976) and,
+        without censoring, of Ferguson (1973).
+        """
+        self._require_conjugate("A closed form")
+        asked = checked_times(times)
+        grid, moments = self.data.snap(asked), []
+        for group in self._groups:
+            (left, right, shape, prior), beyond = group.partition, group.beyond()
+            cell = np.searchsorted(right, grid, side="right")
+            part, rest = prior_mass(prior, left[cell], grid), prior_mass(prior, grid, right[cell])
+            logs = [
+                np.append(0.0, np.cumsum(-np.log1p(shape[:-1] / (beyond[:-1] + s))))[cell]
+                - np.log1p(part / (rest + beyond[cell] + s))
+                for s in (0, 1)
+            ]
+            moments.append([np.exp(logs[0]), np.sqrt(np.exp(logs[0] + logs[1]) * -np.expm1(logs[0] - logs[1]))])
+        mean, sd = np.concatenate(moments, axis=1)
+        table = self.data.groups.iloc[np.repeat(np.arange(len(self._groups)), len(asked))]
+        table = table.rename(columns={name: f"{name}_" for name in ("time", "estimate", "sd")})
+        return table.reset_index(drop=True).assign(time=np.tile(asked, len(self._groups)), estimate=mean, sd=sd)
+
+    def _prior_shape(self) -> np.ndarray:
+        parts = [group.partition for group in self._groups]
+        return np.concatenate([np.where(part.left < part.right, part.shape, LEAST_SHAPE) for part in parts])
+
+    def _require_conjugate(self, what: str) -> None:
+        if not all(group.is_conjugate for group in self._groups):
+            raise DataError(
+                f"{what} exists only if every row is exact or right-censored. Use fit() with its default method."
+            )
+
+    def _method(self, method: str | None) -> str:
+        conjugate = all(group.is_conjugate for group in self._groups)
+        method = super()._method("exact" if method is None and conjugate else method)
+        if method == "exact":
+            self._require_conjugate("An exact posterior")
+        elif (_entry(self.data) > 0).any():
+            raise DataError(f'method="{method}" cannot allow for delayed entry. Use method="exact", which does.')
+        return method
+
+    def _sampler(self, method: str) -> Sampler:
+        if method != "exact":
+            return super()._sampler(method)
+        return Conjugate([g.partition.shape for g in self._groups], [g.beyond() for g in self._groups])
+
+    def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
+        return ExactDraws() if isinstance(sampler, Conjugate) else super()._direct_sampler(sampler, n_draws)
+
+    def _make_fit(self, **shared: Any) -> "DirichletSurvivalFit":
+        return DirichletSurvivalFit(processes=self._processes, **shared)
+
+
+@record("dirichlet_survival")
+@dataclass(eq=False, repr=False, kw_only=True)
+class DirichletSurvivalFit(DirichletFit):
+    """What `DirichletSurvival.fit` returns.
+
+    Attributes
+    ----------
+    processes : list of DirichletProcess
+        Each group's prior, with its guess and concentration filled in.
+    """
+
+    processes: list[DirichletProcess]
+
+    @property
+    def title(self) -> str:
+        return "Dirichlet-process survival"
+
+    @cached_property
+    def _groups(self) -> list[_Group]:
+        return [_Group.of(self.data, *numbered) for numbered in enumerate(self.processes)]
+
+    @cached_property
+    def _partitions(self) -> list[Placed]:  # type: ignore[override]
+        return Placed.end_to_end([group.partition for group in self._groups])
+
+    @cached_property
+    def _beyond(self) -> list[np.ndarray]:
+        return [group.beyond() for group in self._groups]
+
+    def _weights(self, draws: np.ndarray, group: int, cells: np.ndarray) -> Weights:
+        if PATH_KEY not in self.posterior:
+            return super()._weights(draws, group, cells)
+        partition, first = self._partitions[group]
+        return with_sums(conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first))
+
+
+def _entry(data: SurvivalData[Any]) -> np.ndarray:
+    return data.outcome.start if isinstance(data.outcome, Surv) else np.zeros(len(data.weights))

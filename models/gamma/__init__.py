@@ -1,0 +1,1 @@
+"""Additive and proportional hazards with gamma chains."""

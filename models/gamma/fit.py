@@ -1,0 +1,172 @@
+"""What the fits of both gamma-chain models answer beyond the usual calls."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hazardry.core import compat, paths
+from hazardry.core.checks import whole
+from hazardry.core.data import Rows
+from hazardry.core.errors import ConvergenceWarning, DataError
+from hazardry.core.limits import check_memory
+from hazardry.core.outcomes import Surv
+from hazardry.core.paths import Paths
+from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.uncertainty import Draws
+from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.gamma import predictive
+from hazardry.models.gamma.components import component_names
+from hazardry.samplers.gamma.paths import component_paths
+from hazardry.samplers.gamma.space import ChainSpace, Steps
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_AUTOMATIC_TERMS = 10_000_000
+"""`idata` has a `log_likelihood` group only if subjects × draws is at most this."""
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class GammaChainFit(BayesianFit):
+    """A posterior over step-function hazards. Its *components* are additive terms, or strata.
+
+    `idata` has a `log_likelihood` group with one term for each row, for `az.loo` and `az.compare`, unless that
+    would be very large; see `with_log_likelihood`.
+    """
+
+    chains: list[GammaChain]
+
+    def n_knots(self) -> Estimate:
+        """The number of knots of each component within the follow-up, over `term`."""
+        inside = self._step_functions.knots < self._space.follow_up
+        return labelled("Number of knots", self._draws(inside.sum(axis=-1).astype(float)), {"term": self._space.names})
+
+    def knot_density(self, bins: int = 30) -> Estimate:
+        """Knots for each unit of time, over `term` and the midpoints of equal bins. Peaks are where hazards change."""
+        edges, knots = (np.linspace(0, self._space.follow_up, whole("bins", bins) + 1), self._step_functions.knots)
+        check_memory("The counts of knots", knots[..., 0].size * bins, "Ask for fewer bins.")
+        counts = np.diff(np.stack([(knots < edge).sum(axis=-1) for edge in edges], axis=-1), axis=-1)
+        axes: dict[str, Any] = {"term": self._space.names, "time": (edges[1:] + edges[:-1]) / 2}
+        return labelled("Knots per unit of time", self._draws(counts / edges[1]), axes, time_name=self.data.time_name)
+
+    def with_log_likelihood(self, subjects: Any = None) -> Any:
+        """The ArviZ object with one log likelihood term for each subject, for `az.loo` and `az.compare`.
+
+        By default each row is a subject, and a row of weight w is w subjects. If a subject has several rows, as
+        with time-varying covariates or recurrent events, give `subjects`: a label for each row, such as
+        `data["id"]`. Terms are conditional on any frailties.
+        """
+        groups = super()._idata_groups() | {"log_likelihood": self._log_likelihood(subjects)}
+        return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
+
+    def predictive_check(self, times: Any = None, replications: int = 400, random_seed: int = 0) -> Estimate:
+        """The Kaplan-Meier curves of data sets simulated from the draws, over `time`.
+
+        Each keeps the covariates, entries and censoring of the real rows. For `Interval` data they are the
+        curves of the uncensored simulated times. On `sample_prior()` this is the prior predictive check.
+        """
+        return predictive.replicated_curves(
+            self, times, whole("replications", replications), whole("random_seed", random_seed, 0)
+        )
+
+    def plot_predictive_check(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw `predictive_check(**options)` with the Kaplan-Meier (or Turnbull) curve of the real data."""
+        ax = self.predictive_check(**options).plot(
+            ax, label="prior predictive" if self._is_prior else "posterior predictive"
+        )
+        return predictive.plot_observed(self.data, ax)
+
+    def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
+        """Each fitted row's multiple of component j, of shape (draws or 1, rows)."""
+        raise NotImplementedError
+
+    @cached_property
+    def _space(self) -> ChainSpace:
+        return ChainSpace(component_names(self.data), self.chains, float(self.data.follow_up.max()))
+
+    @cached_property
+    def _step_functions(self) -> Steps:
+        return self._space.steps({name: self._pooled(name) for name in self._space.dims() if name in self.posterior})
+
+    def _component(self, j: int, draws: np.ndarray, horizon: float) -> Paths:
+        return component_paths(self._space, self._step_functions, j, draws, self.path_seed, horizon)
+
+    def _path_length(self) -> int:
+        return int(self._step_functions.n_knots.sum(axis=1).mean()) + 2 * len(self.chains)
+
+    def _hazard(self, rows: Rows, times: np.ndarray) -> Draws:
+        return self._draws(self._map_paths(rows, times[-1], lambda p: paths.rate(p, times)))
+
+    def _hyperparameters(self) -> list[Estimate]:
+        """Any learnt smoothness and knot rate, for the summary."""
+        parts = []
+        for name in ("smoothness", "jump_rate"):
+            if name in self.posterior:
+                terms = [f"{name}[{label}]" for label in self.posterior[self.posterior[name].dims[-1]].to_numpy()]
+                parts.append(labelled(name, self._draws(self._pooled(name)), {"term": terms}))
+        return parts
+
+    def _check_convergence(self) -> None:
+        super()._check_convergence()
+        if "capacity_reached" in self.sample_stats and self.sample_stats["capacity_reached"].any():
+            self._warn(
+                ConvergenceWarning,
+                f"A chain filled its room of {self._space.capacity} knots, so the posterior is cut off there. The "
+                "data want far more knots than the prior expects: raise jump_rate, or use hierarchical=True.",
+            )
+
+    def _idata_groups(self) -> dict[str, xr.Dataset]:
+        small = self.data.n_subjects * np.prod(self._shape) <= MOST_AUTOMATIC_TERMS
+        return super()._idata_groups() | ({"log_likelihood": self._log_likelihood(None)} if small else {})
+
+    def _at_own_times(self, draws: np.ndarray, times: np.ndarray, cumulative: bool) -> np.ndarray:
+        """Each component's part of each fitted row's hazard at that row's time: (components, draws, rows)."""
+        distinct, place = np.unique(times, return_inverse=True)
+        parts = []
+        for j in range(len(self.chains)):
+            path = self._component(j, draws, distinct[-1])
+            values = paths.accumulate(path, distinct, False) if cumulative else paths.rate(path, distinct)
+            parts.append(self._own_multiples(draws, j) * values[:, place])
+        return np.array(parts)
+
+    def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
+        outcome = self.data.outcome
+        is_surv = isinstance(outcome, Surv)
+        first, last = (outcome.start, outcome.exit) if is_surv else (outcome.left, outcome.last_seen)
+        before, after = (self._at_own_times(draws, times, True).sum(axis=0) for times in (first, last))
+        with np.errstate(divide="ignore"):
+            log_hazard = np.log(self._at_own_times(draws, last, False).sum(axis=0))
+            if is_surv:
+                return np.where(outcome.event, log_hazard, 0.0) + before - after
+            inside = np.where(outcome.left == outcome.right, log_hazard, np.log(-np.expm1(before - after)))
+        return np.where(outcome.is_event, inside, 0.0) - before
+
+    def _log_likelihood(self, subjects: Any) -> xr.Dataset:
+        data = self.data
+        if isinstance(subjects, pd.Series) and len(subjects) != len(data.frame) and subjects.index.is_unique:
+            subjects = subjects.reindex(data.frame.index)
+        if subjects is not None and (np.shape(subjects) != (len(data.frame),) or pd.isna(subjects).any()):
+            raise DataError(
+                f"subjects needs a label for each of the {len(data.frame)} rows that were fitted, such as data['id']."
+            )
+        n_terms = data.n_subjects if subjects is None else len(pd.unique(np.asarray(subjects)))
+        check_memory(
+            "A log likelihood for each subject and draw", n_terms * int(np.prod(self._shape)), "Fit with fewer draws."
+        )
+        rows = np.repeat(np.arange(len(data.frame)), data.row_weights.astype(np.int64))
+        labels, subject = np.unique(
+            np.arange(len(rows)) if subjects is None else np.asarray(subjects)[rows], return_inverse=True
+        )
+        order = data.row_of[rows[np.argsort(subject, kind="stable")]]
+        starts = np.cumsum(np.bincount(subject)) - np.bincount(subject)
+        values = self._map_draws(
+            lambda draws: np.add.reduceat(self._row_log_likelihood(draws)[:, order], starts, axis=1),
+            len(rows) * len(self.chains),
+        )
+        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], "subject": labels}
+        return xr.Dataset({"outcome": (("chain", "draw", "subject"), values.reshape(*self._shape, -1))}, coords)

@@ -1,0 +1,146 @@
+"""The prior and the likelihood of gamma chains as PyTensor graphs."""
+
+from typing import Any
+
+import numpy as np
+
+from hazardry.core import compat
+from hazardry.core.data import prepare
+from hazardry.core.monotone import check_monotone
+from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.priors.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD
+from hazardry.models.building_blocks import check_building_block, per_row
+from hazardry.models.gamma.components import Data, chain_space
+from hazardry.samplers.gamma.space import ChainSpace
+
+
+class GammaChainLikelihood:
+    """A gamma chain on fixed knots, as differentiable parts for any PyMC model.
+
+    The hazard of row i is exp(η_i) Σ_j x_ij α_j(t). `add_levels()` adds the prior of the step functions α_j to the
+    model in context, and calling the object gives each row's log likelihood. Both are plain PyTensor graphs.
+
+    Parameters
+    ----------
+    formula, data
+        `Surv(...)` or `Interval(...)`, and on the right the additive terms: `~ 1` for a single baseline. No row
+        may be missing or have weight 0.
+    prior
+        A `GammaChain` with `knots=`, or a dict of them by term.
+    weights, merge_times
+        Frequencies, and whether times that differ by rounding error are tied.
+    """
+
+    def __init__(self, formula: str, data: Any, *, prior: Any, weights: Any = None, merge_times: bool = True) -> None:
+        self._data: Data = prepare(
+            formula,
+            data,
+            outcomes=(Surv, Interval),
+            right_side="intercept",
+            weights=weights,
+            merge_times=merge_times,
+            strata=False,
+        )
+        check_building_block(self._data, data)
+        check_monotone(self._data)
+        self._space = chain_space(self._data, prior)[0]
+        self._space.check_differentiable()
+        self.priors = dict(zip(self._space.names, self._space.priors, strict=True))
+
+    def add_levels(self, name: str = "log_levels") -> Any:
+        """Add the log levels of all the terms, end to end, with their prior; and return that variable."""
+        model = compat.pymc().modelcontext(None)
+        prefix = "" if name == "log_levels" else f"{name}_"
+        model.add_coords({prefix + dim: labels for dim, labels in self._space.coords().items()})
+        add_chains(compat.pymc(), self._space, name, prefix)
+        return model[name]
+
+    def __call__(self, log_levels: Any, linear_predictor: Any = None) -> Any:
+        """Each row's log likelihood times its weight, in the order of `data`. Sum it in a `pm.Potential`."""
+        import pytensor.tensor as pt
+
+        data, n = self._data, len(self._data.row_of)
+        eta = np.zeros(n) if linear_predictor is None else per_row(linear_predictor, n)
+        chains = _fixed_chains(self._space, pt.as_tensor_variable(log_levels))
+        return data.row_weights * row_log_likelihood(data.outcome.take(data.row_of), data.x[data.row_of], chains, eta)
+
+
+def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str = "") -> list[tuple[Any, Any]]:
+    """Add the variables of `ChainSpace` and their prior. Returns each component's knots and log levels.
+
+    Padding has no density: it is held at its fixed values.
+    """
+    import pytensor.tensor as pt
+
+    dims = {variable: [prefix + dim for dim in own] for variable, own in space.dims().items()}
+    smoothness, jump_rate = (pt.as_tensor_variable(space[key]) for key in ("smoothness", "jump_rate"))
+    if space.is_learnt.any():
+        centre = np.log(space["smoothness"][space.is_learnt])
+        learnt = pm.LogNormal(prefix + "smoothness", centre, SMOOTHNESS_SD, dims=dims["smoothness"])
+        smoothness = pt.set_subtensor(smoothness[np.flatnonzero(space.is_learnt)], learnt)
+    if space.has_rate.any():
+        learnt = pm.Gamma(
+            "jump_rate", JUMP_RATE_SHAPE, JUMP_RATE_SHAPE / space["jump_rate"][space.has_rate], dims=dims["jump_rate"]
+        )
+        jump_rate = pt.set_subtensor(jump_rate[np.flatnonzero(space.has_rate)], learnt)
+
+    start = np.log(space["first_shape"] / space["first_rate"])
+    if space.is_random.any():
+        count = pm.DiscreteUniform("n_knots", 0, space.capacity, dims=dims["n_knots"], initval=space.fixed_count)
+        knots = pm.Flat("knots", dims=dims["knots"], initval=space.fixed_knots)
+        levels = pm.Flat(name, dims=dims["log_levels"], initval=np.tile(start[:, None], space.capacity + 1))
+        chains = [(knots[j, : count[j]], levels[j, : count[j] + 1]) for j in range(len(start))]
+    else:
+        chains = _fixed_chains(
+            space, pm.Flat(name, dims=dims["log_levels"], initval=np.repeat(start, space.fixed_count + 1))
+        )
+
+    def log_gamma_density(z: Any, shape: Any, rate: Any) -> Any:
+        return pt.sum(shape * (z + pt.log(rate)) - rate * pt.exp(z) - pt.gammaln(shape))
+
+    total = 0.0
+    for j, ((own_knots, own), prior) in enumerate(zip(chains, space.priors, strict=True)):
+        total += log_gamma_density(own[0], prior["first_shape"], prior["first_rate"])
+        total += log_gamma_density(own[1:] - own[:-1], smoothness[j], smoothness[j])
+        if space.is_random[j]:
+            edges = pt.concatenate([[0.0], own_knots, [space.window]])
+            points = (
+                pt.sum(pt.log(jump_rate[j]) - prior["jump_decay"] * own_knots) - jump_rate[j] * space.knots_per_rate[j]
+            )
+            total += pt.switch(pt.all(edges[1:] > edges[:-1]), points, -np.inf)
+    pm.Potential(prefix + "chain_prior", total)
+    return chains
+
+
+def row_log_likelihood(outcome: Surv | Interval, x: np.ndarray, chains: list[tuple[Any, Any]], eta: Any) -> Any:
+    """Each row's log likelihood under the hazard exp(η) Σ_j x_j α_j(t), with no rows-by-pieces array."""
+    import pytensor.tensor as pt
+
+    if isinstance(outcome, Surv):
+        times = (outcome.start, outcome.exit, outcome.exit)
+        exact = outcome.event
+        between = np.zeros(len(x), dtype=bool)
+    else:
+        times = (np.zeros(len(x)), outcome.left, outcome.last_seen)
+        exact, between = outcome.left == outcome.right, outcome.left < outcome.last_seen
+    cumulative, hazard = [0.0, 0.0, 0.0], 0.0
+    for load, (knots, log_levels) in zip(x.T, chains, strict=True):
+        edges, rates = pt.concatenate([[0.0], knots]), pt.exp(log_levels)
+        before = pt.concatenate([[0.0], pt.cumsum(rates[:-1] * (edges[1:] - edges[:-1]))])
+        for i, time in enumerate(times):
+            piece = (np if isinstance(knots, np.ndarray) else pt).searchsorted(knots, time)
+            cumulative[i] += load * (before[piece] + rates[piece] * (time - edges[piece]))
+        hazard += load * rates[piece]
+    risk = pt.exp(eta)
+    value = pt.switch(exact, eta + pt.log(pt.switch(exact, hazard, 1.0)), 0.0) - risk * (cumulative[1] - cumulative[0])
+    if between.any():
+        value += pt.switch(between, pt.log1mexp(pt.switch(between, risk * (cumulative[1] - cumulative[2]), -1.0)), 0.0)
+    return value
+
+
+def _fixed_chains(space: ChainSpace, log_levels: Any) -> list[tuple[Any, Any]]:
+    ends = np.cumsum(space.fixed_count + 1).tolist()
+    return [
+        (np.array(p.knots, dtype=float), log_levels[end - len(p.knots) - 1 : end])
+        for p, end in zip(space.priors, ends, strict=True)
+    ]

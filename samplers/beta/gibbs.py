@@ -1,0 +1,200 @@
+"""The Gibbs sampler of De Blasi and Hjort (2007, section 6), for both links.
+
+It mixes hundreds of times more slowly than the default, and is here as an independent check on it. Three things
+differ from the article. A Poisson weight w counts as w jumps, not as one of w times the size. Where the dying
+contribute more than a constant to a fixed jump's density (ties, or the exponential link), the truncated Beta
+draw becomes a Metropolis proposal. And the random walk is scaled to the posterior instead of having variance 1.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hazardry.core.jit import inline, kernel
+from hazardry.samplers.beta.layout import LOG_RISK_LIMIT, Layout, risk_totals
+from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.independence import Target, dispersed_start, laplace
+
+N_WEIGHTS = 500
+"""The article's m: candidate jumps between events, for each sweep and stratum."""
+
+
+class SmallJumps(NamedTuple):
+    """The part of a path between events: `weight` jumps of size `v` in each listed slot."""
+
+    slot: np.ndarray
+    v: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass
+class _State:
+    coef: np.ndarray
+    fixed: np.ndarray
+    """v = -log(1 - s) of the jump at the end of each slot that has events."""
+
+
+class PoissonWeightedGibbs(Sampler):
+    """Leaves the joint posterior of the coefficients and the path invariant, as `N_WEIGHTS` grows.
+
+    The statistic `path_end` is the sampler's own A at the end of follow-up, summed over strata.
+    """
+
+    stats = ("accepted", "path_end")
+    tune = 1000
+    batch = 200
+
+    def __init__(
+        self,
+        target: Target,
+        log_prior: Callable[[np.ndarray], np.ndarray],
+        x: np.ndarray,
+        layout: Layout,
+        guessed: np.ndarray,
+        logistic: bool,
+        n_strata: int,
+    ) -> None:
+        """`x` is centred, and `guessed` is the rise of A0 over each slot."""
+        self.target, self.log_prior, self.x, self.layout, self.logistic = target, log_prior, x, layout, logistic
+        self.edges, self.n_weights = np.append(0.0, np.cumsum(guessed)), N_WEIGHTS * n_strata
+        self.centre, self.root = laplace(target)
+
+    def initial_point(self, rng: np.random.Generator) -> Point:
+        return dispersed_start(self.target, self.centre, self.root, rng)
+
+    def begin(self, point: Point, rng: np.random.Generator) -> _State:
+        coef, layout = np.array(point["coef"], dtype=float), self.layout
+        return _State(coef, layout.n_events / (layout.c_end + risk_totals(layout, self._risks(coef))[0]))
+
+    def advance(self, state: _State, rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
+        draws = {
+            "coef": np.empty((n_draws, len(state.coef))),
+            "accepted": np.zeros(n_draws),
+            "path_end": np.empty(n_draws),
+        }
+        for i in range(n_draws):
+            proposed = state.coef + self.root @ rng.standard_normal(len(state.coef))
+            r, other = self._risks(state.coef), self._risks(proposed)
+            ratio, draws["path_end"][i] = _sweep(
+                rng, self.layout, self.edges, self.n_weights, self.logistic, r, other, state.fixed
+            )
+            if ratio > -np.inf:
+                before, after = self.log_prior(np.array([state.coef, proposed]))
+                if ratio + after > before - rng.standard_exponential():
+                    state.coef, draws["accepted"][i] = proposed, 1.0
+            draws["coef"][i] = state.coef
+        return draws
+
+    def _risks(self, coef: np.ndarray) -> np.ndarray:
+        eta = np.clip(self.x @ coef, -LOG_RISK_LIMIT, LOG_RISK_LIMIT)
+        return special.expit(eta) if self.logistic else np.exp(eta)
+
+
+@kernel
+def _sweep(
+    rng: np.random.Generator,
+    layout: Layout,
+    edges: np.ndarray,
+    n_weights: int,
+    logistic: bool,
+    r: np.ndarray,
+    proposed: np.ndarray,
+    fixed: np.ndarray,
+) -> tuple[float, float]:
+    """Parts 1 and 2, which renew the path. Returns the log likelihood ratio for part 3, and the path's end."""
+    small = _poisson_weighted(rng, layout, edges, n_weights, logistic, r)
+    ceiling = _renew_fixed(rng, layout, logistic, r, fixed)
+    end = -np.sum(small.weight * np.expm1(-small.v)) - np.sum(np.expm1(-fixed))
+    if np.any(proposed > ceiling):
+        return -np.inf, end
+    ratio = 0.0
+    for row in layout.dying:
+        v = fixed[layout.last[row]]
+        ratio += layout.weights[row] * math.log(_dies(proposed[row], v, logistic) / _dies(r[row], v, logistic))
+    for slot, v, count in zip(small.slot, small.v, small.weight):  # noqa: B905
+        ratio += count * (
+            _log_all_survive(layout, slot, proposed, v, logistic) - _log_all_survive(layout, slot, r, v, logistic)
+        )
+    return ratio, end
+
+
+@inline
+def _dies(r: float, v: float, logistic: bool) -> float:
+    return -r * math.expm1(-v) if logistic else -math.expm1(-r * v)
+
+
+@kernel
+def _log_all_survive(layout: Layout, slot: int, r: np.ndarray, v: float, logistic: bool) -> float:
+    first, weights, s, total, product = layout.first, layout.weights, -math.expm1(-v), 0.0, 1.0
+    for row in range(layout.leaving[slot], len(r)):
+        if first[row] > slot:
+            continue
+        if not logistic:
+            total -= weights[row] * r[row] * v
+        elif weights[row] == 1.0 and product > 1e-200:
+            product *= 1 - r[row] * s
+        else:
+            total, product = total + math.log(product) + weights[row] * math.log1p(-r[row] * s), 1.0
+    return total + math.log(product)
+
+
+@kernel
+def _poisson_weighted(
+    rng: np.random.Generator, layout: Layout, edges: np.ndarray, m: int, logistic: bool, r: np.ndarray
+) -> SmallJumps:
+    """Part 1: places from dA0, sizes from Beta(1, c + Σ r), and Poisson weights that correct for the sizes."""
+    at_risk = risk_totals(layout, r)[0]
+    slots, sizes, counts, n = np.empty(m, dtype=np.int64), np.empty(m), np.empty(m), 0
+    for _ in range(m):
+        place = rng.random() * edges[-1]
+        slot = min(np.searchsorted(edges, place, side="right"), len(at_risk)) - 1
+        c = layout.c_start[slot]
+        if c != layout.c_end[slot]:
+            c *= math.exp(edges[slot] - place)
+        v = rng.standard_exponential() / (c + at_risk[slot])
+        excess = _log_all_survive(layout, slot, r, v, logistic) + at_risk[slot] * v if logistic else 0.0
+        intensity = edges[-1] / (m * -math.expm1(-v)) * c / (c + at_risk[slot]) * math.exp(excess)
+        count = rng.poisson(min(intensity, 1e15))
+        if count > 0:
+            slots[n], sizes[n], counts[n], n = slot, v, count, n + 1
+    return SmallJumps(slots[:n], sizes[:n], counts[:n])
+
+
+@kernel
+def _renew_fixed(
+    rng: np.random.Generator, layout: Layout, logistic: bool, r: np.ndarray, fixed: np.ndarray
+) -> np.ndarray:
+    """Part 2: a uniform below each survivor's chance of surviving, then the jump given those.
+
+    Returns the largest relative risk that the uniforms allow each row.
+    """
+    first, last, event, weights = layout.first, layout.last, layout.event, layout.weights
+    ceiling, room = np.full(len(r), np.inf), np.empty(len(r))
+    for slot in np.flatnonzero(layout.n_events):
+        v, most = fixed[slot], np.inf
+        size = -math.expm1(-v) if logistic else v  # r × size may not exceed a survivor's room
+        for row in range(layout.leaving[slot], len(r)):
+            room[row] = np.inf
+            if first[row] <= slot and not (event[row] and last[row] == slot):
+                if logistic:
+                    room[row] = 1 - (1 - r[row] * size) * rng.random() ** (1 / weights[row])
+                else:
+                    room[row] = r[row] * size + rng.standard_exponential() / weights[row]
+                most = min(most, room[row] / r[row])
+        if logistic:
+            most = -math.log1p(-most) if most < 1 else np.inf
+        c = layout.c_end[slot]
+        candidate = -math.log1p(rng.random() * math.expm1(-c * most)) / c
+        ratio = math.log(math.expm1(-v) / math.expm1(-candidate))
+        for row in layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]:
+            ratio += weights[row] * math.log(_dies(r[row], candidate, logistic) / _dies(r[row], v, logistic))
+        if ratio > -rng.standard_exponential():
+            fixed[slot] = candidate
+        size = -math.expm1(-fixed[slot]) if logistic else fixed[slot]
+        for row in range(layout.leaving[slot], len(r)):
+            ceiling[row] = min(ceiling[row], room[row] / size)
+    return ceiling

@@ -1,0 +1,170 @@
+"""The likelihood under the exponential link, 1 - dA_i = (1 - dA)^r_i, with the Beta process integrated out.
+
+In v = -log(1 - s) the Lévy density is c e^(-cv) / (1 - e^(-v)), and subject i survives a jump with
+probability e^(-r_i v). With R the sum of r over those at risk, and b = c + the sum over the survivors,
+
+    log L = - ∫ c [ψ(c + R) - ψ(c)] dA0  +  Σ_events log c ∫ Π_dying (1 - e^(-r_i v)) e^(-bv) / (1 - e^(-v)) dv.
+
+For one event the last integral is ψ(b + r) - ψ(b). For ties see `beta_ties`.
+The factor dA0 of each event time is left out.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from hazardry.core.events.risk_sets import sum_over_spells
+from hazardry.core.jit import inline, kernel
+from hazardry.samplers.beta.layout import LOG_RISK_LIMIT, Layout, Ties, risk_totals, tied_slots
+from hazardry.samplers.beta.risks import MOST_ROWS, Risks, fill_totals, tied_risks
+from hazardry.samplers.beta.ties import log_tie_integral, tie_quadrature
+from hazardry.samplers.numeric.lanes import WIDTH, Lanes, bits, load, store, where
+from hazardry.samplers.numeric.polygamma import digamma, digamma_rise, trigamma, trigamma_fall
+
+
+class ExponentialMarginal:
+    """The marginal log likelihood as a function of each row's log relative risk."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._ties = tied_slots(layout)
+        self._without_risk = _digamma_integrals(layout)
+        self._log_concentrations = float(np.log(layout.c_end[layout.n_events > 0]).sum())
+
+    def values(self, log_risk: np.ndarray) -> np.ndarray:
+        """The log likelihood for each row of a matrix of shape (points, rows)."""
+        if self._suits_lanes(len(log_risk)):
+            return self._in_lanes(Risks.listed(log_risk))
+        return np.array([self._at_one(point, gradient=False)[0] for point in log_risk])
+
+    def linear_values(self, x: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """As `values(coef @ x.T)`, without making that matrix."""
+        if self._suits_lanes(len(coef)):
+            return self._in_lanes(Risks.linear(x, coef))
+        return np.array([self._at_one(x @ point, gradient=False)[0] for point in coef])
+
+    def value_and_gradient(self, log_risk: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log likelihood and its gradient at one vector."""
+        return self._at_one(log_risk, gradient=True)
+
+    def _suits_lanes(self, n_points: int) -> bool:
+        return n_points > 4 and len(self.layout.last) <= MOST_ROWS
+
+    def _in_lanes(self, risks: Risks) -> np.ndarray:
+        values = _log_likelihoods(self.layout, self._without_risk, risks, self._ties)
+        return values.ravel()[: risks.n_draws] + self._log_concentrations
+
+    def _at_one(self, log_risk: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
+        r = np.exp(np.clip(log_risk, -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
+        at_risk, surviving = risk_totals(self.layout, r)
+        value = _log_likelihood(self.layout, self._without_risk, r, at_risk, surviving, self._ties)
+        slopes = _gradient(self.layout, r, at_risk, surviving, self._ties) * r if gradient else np.zeros(0)
+        return value + self._log_concentrations, slopes
+
+
+def _digamma_integrals(layout: Layout) -> np.ndarray:
+    """∫ c ψ(c) dA0 over each slot. Where c = k e^(-A0), c dA0 is -dc."""
+    middle = (layout.c_start + layout.c_end) / 2
+    width = layout.c_start - layout.c_end
+    with np.errstate(all="ignore"):
+        curvature = np.where(width > 0, special.polygamma(2, middle) * width**2 / 24, 0.0)
+    narrow = layout.mass * (special.digamma(middle) + curvature)
+    wide = special.gammaln(layout.c_start) - special.gammaln(layout.c_end)
+    return np.where((width > 1e-3 * middle) | ~np.isfinite(narrow), wide, narrow)
+
+
+@kernel
+def _log_likelihood(
+    layout: Layout, without_risk: np.ndarray, r: np.ndarray, at_risk: np.ndarray, surviving: np.ndarray, ties: Ties
+) -> float:
+    """The log likelihood of one draw, but for the log c of the events."""
+    dying, dying_from, total, product = layout.dying, layout.dying_from, 0.0, 1.0
+    for slot, n_events in enumerate(layout.n_events):
+        b = layout.c_end[slot] + surviving[slot]
+        if at_risk[slot] > 0.0:
+            total -= _digamma_integral(layout, slot, at_risk[slot]) - without_risk[slot]
+        if n_events == 1.0:
+            total, product = _folded(total, product * digamma_rise(b, r[dying[dying_from[slot]]]))
+        elif ties is not None and n_events > 1.0:
+            rows = dying[dying_from[slot] : dying_from[slot + 1]]
+            total += log_tie_integral(b, r[rows], layout.weights[rows])
+    return total + math.log(product)
+
+
+@kernel
+def _log_likelihoods(layout: Layout, without_risk: np.ndarray, risks: Risks, ties: Ties) -> np.ndarray:
+    """The same for many draws, in the shape (blocks, `WIDTH`)."""
+    values, shape = np.empty((len(risks.coef), WIDTH)), (len(layout.mass), WIDTH)
+    surviving, dying = np.empty(shape), np.empty(shape)
+    for block in range(len(values)):
+        fill_totals(layout, risks, block, surviving, dying)
+        total = 0.0
+        for slot in range(len(dying)):
+            at_risk = load(surviving, slot) + load(dying, slot)
+            if bits(at_risk > 0.0):
+                total -= _digamma_integral(layout, slot, at_risk) - without_risk[slot]
+        product = 1.0
+        for slot, n_events in enumerate(layout.n_events):
+            if n_events == 1.0:
+                rise = digamma_rise(layout.c_end[slot] + load(surviving, slot), load(dying, slot))
+                total, product = _folded(total, product * rise)
+        store(values, block, total + math.log(product))
+        if ties is not None:
+            for slot in ties:
+                r, weights = tied_risks(layout, risks, block, slot)
+                for k in range(len(r)):
+                    values[block, k] += log_tie_integral(layout.c_end[slot] + surviving[slot, k], r[k], weights)
+    return values
+
+
+@inline
+def _folded(total: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
+    """Move a running product into a sum of logarithms before it can leave the range of doubles."""
+    if bits(product < 1e-100) or bits(product > 1e15):
+        total, product = total + math.log(product), 1.0
+    return total, product
+
+
+@inline
+def _digamma_integral(layout: Layout, slot: int, at_risk: Lanes) -> Lanes:
+    """∫ ψ(c + R) c dA0 over a slot, by the midpoint rule unless c + R falls by much."""
+    mass, high, low = layout.mass[slot], layout.c_start[slot] + at_risk, layout.c_end[slot] + at_risk
+    if layout.c_start[slot] == layout.c_end[slot]:
+        return mass * digamma(high)
+    middle = (high + low) * 0.5
+    share = mass / middle
+    value = mass * digamma(middle) - share * share * (mass + share) * (1 / 24)
+    if bits(low < 1e3 * mass):
+        value = where(low < 1e3 * mass, math.lgamma(high) - math.lgamma(low), value)
+    return value
+
+
+@kernel
+def _gradient(layout: Layout, r: np.ndarray, at_risk: np.ndarray, surviving: np.ndarray, ties: Ties) -> np.ndarray:
+    """The gradient with respect to r."""
+    n_slots = len(at_risk)
+    while_at_risk, on_surviving, own = np.zeros(n_slots), np.zeros(n_slots), np.zeros(len(r))
+    for slot in range(n_slots):
+        low, mass = layout.c_end[slot] + at_risk[slot], layout.mass[slot]
+        if at_risk[slot] > 0.0:
+            constant = layout.c_start[slot] == layout.c_end[slot]
+            while_at_risk[slot] = -mass * trigamma(low) if constant else -digamma_rise(low, mass)
+        b = layout.c_end[slot] + surviving[slot]
+        if layout.n_events[slot] == 1.0:
+            row = layout.dying[layout.dying_from[slot]]
+            rise = digamma_rise(b, r[row])
+            own[row], on_surviving[slot] = trigamma(b + r[row]) / rise, -trigamma_fall(b, r[row]) / rise
+        elif ties is not None and layout.n_events[slot] > 1.0:
+            rows = layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]
+            means = np.zeros(len(rows) + 1)
+            tie_quadrature(b, r[rows], layout.weights[rows], means)
+            on_surviving[slot] = -means[-1]
+            for i, row in enumerate(rows):
+                own[row] = means[i]
+    # The dying take `own` in place of the survivors' term of their last slot, which can be huge.
+    earlier = sum_over_spells((while_at_risk + on_surviving).reshape(-1, 1), layout.first, layout.last - 1)
+    for row, slot in enumerate(layout.last):
+        ending = own[row] if layout.event[row] else on_surviving[slot]
+        own[row] = layout.weights[row] * (earlier[row, 0] + while_at_risk[slot] + ending)
+    return own

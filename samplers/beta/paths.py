@@ -1,0 +1,130 @@
+"""Whole paths of a Beta process given the relative risks: Theorem 1 of De Blasi and Hjort (2007).
+
+A path has a jump at each event time (`beta_jumps`) and a Poisson process of jumps between them (`beta_between`).
+Saved fits draw their paths with this code: see `samplers.stream`.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hazardry.core.data import SurvivalData
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.jit import kernel
+from hazardry.core.outcomes import Surv
+from hazardry.core.paths import Paths
+from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.samplers.beta import jumps as beta_jumps
+from hazardry.samplers.beta import lane_paths as beta_lane_paths
+from hazardry.samplers.beta.between import append_path, as_paths
+from hazardry.samplers.beta.layout import Layout, lay_out, risk_totals, tied_slots
+from hazardry.samplers.beta.risks import Risks
+from hazardry.samplers.beta.timeline import Timeline, on_guessed_clock, stretches_until, timeline
+from hazardry.samplers.numeric.stream import new_stream
+
+
+class Stratum(NamedTuple):
+    """All that is needed to draw the paths of one stratum."""
+
+    rows: slice
+    layout: Layout
+    line: Timeline
+    prior: BetaProcess
+    number: int
+
+    @classmethod
+    def each(cls, data: SurvivalData[Surv], prior: BetaProcess, observed: bool = True) -> list["Stratum"]:
+        """The strata of some data. Unless `observed` they have no rows, so that paths come from the prior."""
+        bounds, strata = np.searchsorted(data.group, np.arange(len(data.groups) + 1)) * observed, []
+        for number, (start, stop) in enumerate(pairwise(bounds)):
+            rows = np.arange(start, stop)
+            risk = RiskSets(data.outcome.take(rows), data.weights[rows], np.zeros_like(rows))
+            line = timeline(risk, prior, float(data.follow_up.max()) or 1.0)
+            strata.append(cls(slice(start, stop), lay_out(risk, prior), line, prior, number))
+        return strata
+
+    @property
+    def path_length(self) -> int:
+        """Roughly the work of one path over the follow-up."""
+        jumps = min(self.layout.mass.sum(), 500.0) * (2 + self.line.log_range)
+        return int(len(self.line.time) + len(self.layout.last) + jumps)
+
+    def draw(self, r: np.ndarray, logistic: bool, seed: int, draws: np.ndarray, horizon: float) -> Paths:
+        """A path of -log(1 - dA) summed, for each row of `r`, which holds the relative risks of the stratum's rows."""
+        r, n_stretches = np.ascontiguousarray(r), stretches_until(self.line, horizon)
+        paths = _draw_paths(self.layout, self.line, r, logistic, seed, draws, self.number, n_stretches)
+        return on_guessed_clock(paths, self.line, self.prior)
+
+    def draw_in_lanes(self, risks: Risks, seed: int, draws: np.ndarray, horizon: float) -> Paths:
+        """The same paths under the exponential link, many at a time."""
+        return self._in_lanes(risks, seed, draws, self.line.is_stop[: stretches_until(self.line, horizon)])[0]
+
+    def levels(self, risks: Risks, seed: int, draws: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Those paths at some sorted times, of shape (draws, times). Only the entries around the times are kept."""
+        stops = np.flatnonzero(self.line.is_stop[: stretches_until(self.line, times[-1])])
+        after, written = (np.searchsorted(self.line.time[stops], times, "right"), np.zeros(stops[-1] + 1, dtype=bool))
+        written[stops[np.clip([after - 1, after], 0, len(stops) - 1)]] = True
+        return beta_lane_paths.levels_at(*self._in_lanes(risks, seed, draws, written), times)
+
+    def _in_lanes(self, risks: Risks, seed: int, draws: np.ndarray, written: np.ndarray) -> tuple[Paths, np.ndarray]:
+        job = beta_lane_paths.Job(self.layout, self.line, risks, seed, draws, self.number, written)
+        paths, levels = beta_lane_paths.draw_paths(job, tied_slots(self.layout, len(written)))
+        return on_guessed_clock(paths, self.line, self.prior), levels
+
+
+@kernel
+def _draw_paths(
+    layout: Layout,
+    line: Timeline,
+    r: np.ndarray,
+    logistic: bool,
+    seed: int,
+    draws: np.ndarray,
+    part: int,
+    n_stretches: int,
+) -> Paths:
+    n_slots, bounds = len(layout.mass), np.zeros(len(draws) + 1, dtype=np.int64)
+    entries, n = np.empty((3, len(draws) * (len(layout.dying) + 200))), min(n_slots, n_stretches)
+    powers, fixed, level = np.empty((n_slots * logistic, beta_jumps.N_POWERS)), np.zeros(n), np.empty(n)
+    for i, draw in enumerate(draws):
+        risks = r[i]
+        at_risk, surviving = risk_totals(layout, risks)
+        survivors = beta_jumps.logistic_survivors(layout, risks, powers) if logistic else beta_jumps.no_survivors()
+        _single_jumps(new_stream(seed, draw, 3 * part), layout, risks, surviving, logistic, fixed, level)
+        stream = new_stream(seed, draw, 3 * part + 1)
+        for found in np.flatnonzero(level > -np.inf):
+            slot = int(found)
+            c, d = layout.c_end[slot], layout.n_events[slot]
+            if not logistic:
+                rows = layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]
+                fixed[slot] = beta_jumps.tied_jump(stream, c + surviving[slot], risks[rows], layout.weights[rows])
+            elif not beta_jumps.product_exceeds(survivors, slot, fixed[slot], level[slot]):
+                fixed[slot] = beta_jumps.logistic_jump(stream, c, d, survivors, slot)
+        stream = new_stream(seed, draw, 3 * part + 2)
+        entries, bounds[i + 1] = append_path(stream, line, at_risk, fixed, survivors, n_stretches, entries, bounds[i])
+    return as_paths(entries, bounds)
+
+
+@kernel
+def _single_jumps(
+    stream: np.ndarray,
+    layout: Layout,
+    r: np.ndarray,
+    surviving: np.ndarray,
+    logistic: bool,
+    fixed: np.ndarray,
+    level: np.ndarray,
+) -> None:
+    """The fixed jumps that come cheaply, in a loop of their own, which then needs no reference counting.
+
+    `level` is minus infinity where `fixed` is final, finite where it is a proposal, and else infinite.
+    """
+    n_events, c_end, dying, dying_from = layout.n_events, layout.c_end, layout.dying, layout.dying_from
+    for slot in range(len(fixed)):
+        fixed[slot], level[slot] = 0.0, np.inf if n_events[slot] else -np.inf
+        if n_events[slot] == 1.0 and not logistic:
+            size = beta_jumps.single_jump(stream, c_end[slot] + surviving[slot], r[dying[dying_from[slot]]])
+            fixed[slot], level[slot] = size, -np.inf
+        elif n_events[slot] == 1.0 and surviving[slot] >= beta_jumps.CROWDED:
+            fixed[slot], level[slot] = beta_jumps.crowded_proposal(stream, c_end[slot], surviving[slot])

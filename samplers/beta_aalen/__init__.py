@@ -1,0 +1,1 @@
+"""The monotone Aalen model under Beta-process priors."""

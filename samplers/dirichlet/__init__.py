@@ -1,0 +1,1 @@
+"""Dirichlet processes under censoring."""

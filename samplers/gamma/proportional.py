@@ -1,0 +1,256 @@
+"""The sampler of the Cox model with a gamma-chain baseline, for right-censored and interval-censored rows."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hazardry.core.data import SurvivalData
+from hazardry.core.events.risk_sets import two_sum
+from hazardry.core.jit import inline, kernel
+from hazardry.core.limits import MAX_ROWS, check_count
+from hazardry.core.outcomes import Interval, Surv
+from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.gamma import sweeps as gamma_sweeps
+from hazardry.samplers.gamma.additive import sweeps_per_draw
+from hazardry.samplers.gamma.space import ChainSpace
+from hazardry.samplers.gamma.tables import Chains, Priors, Tables
+from hazardry.samplers.numeric.stream import new_stream, uniform
+from hazardry.samplers.regression import RegressionBlock, RegressionState
+
+
+class Spells(NamedTuple):
+    """Rows at risk on (start, stop], sorted by stratum. Times are in the kernels' unit.
+
+    A spell with `left` below `right` ends in an event somewhere in that interval, and its `stop` is imputed.
+    """
+
+    row: np.ndarray
+    stratum: np.ndarray
+    start: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    weight: np.ndarray
+    deaths: np.ndarray
+
+    @classmethod
+    def of(cls, data: SurvivalData[Surv | Interval], window: float) -> "Spells":
+        """One for each row; a weighted interval has one for each repeat, since each has its own event time."""
+        outcome, weight = data.outcome, data.weights
+        if isinstance(outcome, Surv):
+            start, left, right = outcome.start, outcome.exit, outcome.exit
+        else:
+            start, left, right = np.zeros(len(weight)), outcome.left, outcome.last_seen
+        repeats = np.where(left < right, weight, 1).astype(np.int64)
+        check_count("interval-censored subjects", repeats.sum(), MAX_ROWS, "Use hz.baselines.aft for so many.")
+        row = np.repeat(np.arange(len(weight)), repeats)
+        weight = (weight / repeats)[row]
+        times = (values[row] / window for values in (start, left, right))
+        return cls(row, data.group[row], *times, weight, weight * outcome.is_event[row])  # type: ignore[call-arg,arg-type]
+
+
+@dataclass
+class _State:
+    chains: Chains
+    regression: RegressionState
+    stop: np.ndarray
+    order: np.ndarray
+
+
+class GammaCoxSampler(Sampler):
+    """Leaves the joint posterior of the baseline, the coefficients and any frailties invariant.
+
+    A cycle draws any unknown event times given the hazards, sweeps the baseline given the relative risks, and
+    updates the regression given each row's exposure. With frailties it then rescales them all against the
+    baseline, which leaves the likelihood unchanged.
+    """
+
+    stats = ("capacity_reached",)
+    tune = 200
+
+    def __init__(self, space: ChainSpace, spells: Spells, block: RegressionBlock, unit: np.ndarray) -> None:
+        self.space = space
+        self.spells = spells
+        self.block = block
+        self.unit = unit
+        self.priors = space.kernel_priors(unit)
+        self.is_imputed = bool((spells.left < spells.right).any())
+        self.n_cycles, self.n_imputations = 3, 3 if self.is_imputed else 1
+        self.n_sweeps = sweeps_per_draw(space, spells.deaths.sum()) - 1
+        self.threaded = len(spells.row) > 400 or self.is_imputed
+
+    def initial_point(self, rng: np.random.Generator) -> Point:
+        spells, steps = self.spells, self.space.dispersed(rng, self.unit)
+        rough = (
+            spells.weight
+            * ((spells.left + spells.right) / 2 - spells.start)
+            * self.space.window
+            / self.unit[spells.stratum]
+        )
+        regression = self.block.initial_point(rng, np.bincount(spells.row, rough))
+        return {name: values[0] for name, values in self.space.variables(steps).items()} | regression
+
+    def begin(self, point: Point, rng: np.random.Generator) -> _State:
+        stop = self.spells.right.copy()
+        order = np.lexsort([np.append(self.spells.start, stop), np.tile(self.spells.stratum, 2)])
+        order = order[(order >= len(stop)) | (np.append(self.spells.start, stop)[order] > 0)]
+        return _State(self.space.to_chains(point, self.unit, 1), self.block.begin(point), stop, order)
+
+    def advance(self, state: _State, rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
+        trace, stream = self.space.empty_chains(n_draws), new_stream(int(rng.integers(2**62)), 0, 0)
+        scale, was_full, regressions = self.space.window / self.unit, np.zeros(n_draws), []
+        for draw in range(n_draws):
+            latest = Chains(*(values[draw : draw + 1] for values in trace))
+            for _ in range(self.n_cycles):
+                if state.regression.variance:
+                    self._rescale(state, rng)
+                r = np.exp(self.block.log_risk(state.regression))
+                exposure, full = _update_baseline(
+                    stream,
+                    self.spells,
+                    r,
+                    scale,
+                    self.priors,
+                    state.chains,
+                    state.stop,
+                    state.order,
+                    self.n_imputations,
+                    self.n_sweeps,
+                    latest,
+                )
+                was_full[draw] = max(was_full[draw], full)
+                self.block.update(state.regression, exposure, rng)
+            regressions.append(self.block.variables(state.regression))
+        draws = {name: np.array([point[name] for point in regressions]) for name in regressions[0]}
+        return self.space.from_chains(trace, self.unit) | draws | {"capacity_reached": was_full}
+
+    def _rescale(self, state: _State, rng: np.random.Generator) -> None:
+        factor, first = self.block.proposed_frailty_scale(state.regression, rng), state.chains.level[0, :, 0]
+        ratio = -self.priors.first_shape.sum() * np.log(factor) - self.priors.first_rate @ np.exp(first) * (
+            1 / factor - 1
+        )
+        if ratio > -rng.standard_exponential():
+            state.regression.frailty = np.maximum(state.regression.frailty * factor, 1e-300)
+            state.chains.level[:] -= np.log(factor)
+
+
+@kernel
+def _update_baseline(
+    stream: np.ndarray,
+    spells: Spells,
+    r: np.ndarray,
+    scale: np.ndarray,
+    priors: Priors,
+    chains: Chains,
+    stop: np.ndarray,
+    order: np.ndarray,
+    n_imputations: int,
+    n_sweeps: int,
+    latest: Chains,
+) -> tuple[np.ndarray, float]:
+    """Impute and sweep, given the relative risks. Returns each row's weighted ∫ baseline, and if room ran out.
+
+    `scale` turns kernel level × kernel time into cumulative hazard. `order` sorts the spells' starts after 0 and
+    their stops, numbered from len(stop), by stratum and time.
+    """
+    one, holder, full = np.ones(1), np.zeros(1, dtype=np.int64), 0.0
+    for _ in range(n_imputations):
+        if n_imputations > 1:
+            _impute(stream, spells, r, _cumulated(chains, scale), chains, stop)
+            _sort_stops(spells.stratum, stop, order)
+        tables = _tables(spells, r, scale, stop, order)
+        full = max(full, gamma_sweeps.run(stream, tables, priors, chains, one, holder, one[:0], n_sweeps, latest)[0])
+    cumulated, exposure, knot = _cumulated(chains, scale), np.zeros(len(r)), chains.knot[0]
+    for i, j in enumerate(spells.stratum):
+        spent = _value_at(knot, cumulated, j, stop[i]) - _value_at(knot, cumulated, j, spells.start[i])
+        exposure[spells.row[i]] += spells.weight[i] * spent
+    return exposure, full
+
+
+@kernel
+def _cumulated(chains: Chains, scale: np.ndarray) -> np.ndarray:
+    """Each stratum's cumulative baseline hazard at its knots."""
+    values = np.zeros(chains.knot.shape[1:])
+    for j in range(len(values)):
+        for k in range(chains.n_knots[0, j] + 1):
+            width = chains.knot[0, j, k + 1] - chains.knot[0, j, k]
+            values[j, k + 1] = values[j, k] + scale[j] * math.exp(chains.level[0, j, k]) * width
+    return values
+
+
+@inline
+def _value_at(knot: np.ndarray, cumulated: np.ndarray, j: int, t: float) -> float:
+    k = 0
+    while knot[j, k + 1] < t:
+        k += 1
+    return cumulated[j, k] + (cumulated[j, k + 1] - cumulated[j, k]) * (t - knot[j, k]) / (knot[j, k + 1] - knot[j, k])
+
+
+@kernel
+def _impute(
+    stream: np.ndarray, spells: Spells, r: np.ndarray, cumulated: np.ndarray, chains: Chains, stop: np.ndarray
+) -> None:
+    """Draw each unknown event time inside its interval, by inverting the cumulative hazard."""
+    knot, n_knots, left, right = chains.knot[0], chains.n_knots[0], spells.left, spells.right
+    for i, j in enumerate(spells.stratum):
+        if left[i] < right[i]:
+            risk = r[spells.row[i]]
+            low = _value_at(knot, cumulated, j, left[i])
+            high = _value_at(knot, cumulated, j, right[i])
+            target, k = low - math.log1p(uniform(stream) * math.expm1(-risk * (high - low))) / risk, 0
+            while k < n_knots[j] and cumulated[j, k + 1] < target:
+                k += 1
+            time = knot[j, k] + (knot[j, k + 1] - knot[j, k]) * (target - cumulated[j, k]) / (
+                cumulated[j, k + 1] - cumulated[j, k]
+            )
+            stop[i] = time if left[i] < time <= right[i] else right[i]
+
+
+@kernel
+def _sort_stops(stratum: np.ndarray, stop: np.ndarray, order: np.ndarray) -> None:
+    """Sort again where every spell starts at 0: into buckets by stratum and time, then by insertion."""
+    n = len(stop)
+    per_stratum, edges = 2 * n // (stratum[-1] + 1), np.zeros(2 * n + stratum[-1] + 3, dtype=np.int64)
+    bucket = np.empty(n, dtype=np.int64)
+    for i in range(n):
+        bucket[i] = stratum[i] * (per_stratum + 1) + int(math.sqrt(stop[i]) * per_stratum)
+        edges[bucket[i] + 1] += 1
+    for b in range(1, len(edges)):
+        edges[b] += edges[b - 1]
+    for i in range(n):
+        order[edges[bucket[i]]] = n + i
+        edges[bucket[i]] += 1
+    for i in range(1, n):
+        moving, k = order[i], i
+        while k > 0 and bucket[order[k - 1] - n] == bucket[moving - n] and stop[order[k - 1] - n] > stop[moving - n]:
+            order[k], k = order[k - 1], k - 1
+        order[k] = moving
+
+
+@kernel
+def _tables(spells: Spells, r: np.ndarray, scale: np.ndarray, stop: np.ndarray, order: np.ndarray) -> Tables:
+    """Each stratum's exposure, weighted by relative risk, and its events, up to every start and stop."""
+    n = len(stop)
+    n_strata = len(scale)
+    stratum = spells.stratum
+    start = spells.start
+    weight = spells.weight
+    row = spells.row
+    size = len(order) + n_strata
+    bounds, time, exposure, seen = np.full(n_strata + 1, size), np.zeros(size), np.zeros(size), np.zeros(size)
+    high, low, current = 0.0, 0.0, -1
+    for place in range(len(order) - 1, -1, -1):  # backwards, leaving the risk at work on the stretch before
+        i = order[place] - n if order[place] >= n else order[place]
+        if stratum[i] != current:
+            high, low, current = 0.0, 0.0, stratum[i]
+        entry, is_stop = place + current + 1, order[place] >= n
+        high, low = two_sum(high, low, weight[i] * r[row[i]] * (1.0 if is_stop else -1.0))
+        time[entry], seen[entry] = (stop[i], spells.deaths[i]) if is_stop else (start[i], 0.0)
+        exposure[entry], bounds[current] = max(high + low, 0.0) * scale[current], entry - 1
+    for j in range(n_strata):
+        for entry in range(bounds[j] + 1, bounds[j + 1]):
+            exposure[entry] = exposure[entry - 1] + exposure[entry] * (time[entry] - time[entry - 1])
+            seen[entry] += seen[entry - 1]
+    none = np.zeros(0, dtype=np.int64)
+    return Tables(bounds, time, exposure, seen, none, none, np.zeros((n_strata, 0)), np.zeros(0))

@@ -1,0 +1,1 @@
+"""Arithmetic and random numbers for kernels. Nothing here knows of survival."""
