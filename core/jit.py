@@ -1,6 +1,7 @@
 """The one way that kernels are compiled."""
 
 import hashlib
+import pickle
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 F = TypeVar("F", bound=Callable[..., Any])
 _IMPORT = re.compile(r"^ *(?:from hazardry([\w.]*) import (\([^)]*\)|.+)|import hazardry([\w.]*))", re.MULTILINE)
@@ -46,11 +48,46 @@ def spliced(function: F) -> F:
 
 def _compiled(function: F, **options: Any) -> F:
     compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    with suppress(RuntimeError, AttributeError):  # nowhere to write, or compiling is switched off
-        compiled.enable_caching()
-        # numba watches only a kernel's own file, so after an upgrade it would run the old code of other files.
-        compiled._cache._cache_file._source_stamp = _stamp(Path(function.__code__.co_filename))
+    if not numba.config.DISABLE_JIT:
+        with suppress(RuntimeError, OSError):  # nowhere to write, or no source file
+            compiled._cache = _Cache(function)
     return compiled
+
+
+class _Cache(FunctionCache):
+    """numba's cache of one kernel, which is done without whenever it cannot be read or written."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        # numba watches only a kernel's own file, so after an upgrade it would run the old code of other files.
+        stamp = (numba.__version__, _stamp(Path(function.__code__.co_filename)))
+        self._cache_file = _StampedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged or outdated file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
+class _StampedFiles(IndexDataCacheFile):
+    """Files of machine code that say what they were compiled from.
+
+    numba writes its index first and reuses file names. If the disk then fills, a new index points at old code.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._source_stamp, key, data))
+
+    def load(self, key: Any) -> Any:
+        entry = super().load(key)
+        return entry[2] if entry is not None and entry[:2] == (self._source_stamp, key) else None
 
 
 @cache

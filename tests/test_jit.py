@@ -25,6 +25,24 @@ def answer():
 """
 
 
+def package(folder, statement, call):
+    """A small package with two kernels. Returns a function that sets the callee's value and runs the caller."""
+    core = folder / "hazardry" / "core"
+    (core / "family").mkdir(parents=True)
+    for place in (core / "family", core, core.parent):
+        (place / "__init__.py").touch()
+    shutil.copy(Path(jit.__file__), core)
+    (core / "caller.py").write_text(CALLER.format(statement, call))
+
+    def result_and_hits(value, first=""):
+        (core / "family" / "callee.py").write_text(CALLEE.format(value))
+        code = f"{first}\nfrom hazardry.core.caller import relay; print(relay(), len(relay.stats.cache_hits))"
+        environment = {name: text for name, text in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=folder, env=environment).split()
+
+    return result_and_hits
+
+
 @pytest.mark.parametrize(
     ("statement", "call"),
     [
@@ -34,17 +52,19 @@ def answer():
     ],
 )
 def test_a_cached_kernel_follows_a_change_in_another_folder(tmp_path, statement, call):
-    core = tmp_path / "hazardry" / "core"
-    (core / "family").mkdir(parents=True)
-    for folder in (core / "family", core, core.parent):
-        (folder / "__init__.py").touch()
-    shutil.copy(Path(jit.__file__), core)
-    (core / "caller.py").write_text(CALLER.format(statement, call))
-
-    def result_and_hits(value):
-        (core / "family" / "callee.py").write_text(CALLEE.format(value))
-        code = "from hazardry.core.caller import relay; print(relay(), len(relay.stats.cache_hits))"
-        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
-        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment).split()
-
+    result_and_hits = package(tmp_path, statement, call)
     assert [result_and_hits(value) for value in (1, 1, 2)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]
+
+
+def test_a_full_disk_or_a_damaged_cache_costs_only_time(tmp_path):
+    pytest.importorskip("resource")
+    result_and_hits = package(tmp_path, "from hazardry.core.family.callee import answer", "answer")
+    room_for_the_index_alone = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
+    assert result_and_hits(1) == [b"1", b"0"]
+    old_code = {path: path.read_bytes() for path in tmp_path.rglob("*.nbc")}
+    assert result_and_hits(2, room_for_the_index_alone) == [b"2", b"0"]
+    assert old_code == {path: path.read_bytes() for path in tmp_path.rglob("*.nbc")} != {}
+    assert result_and_hits(2) == [b"2", b"0"]
+    for path in tmp_path.rglob("*.nbi"):
+        path.write_bytes(b"")
+    assert [result_and_hits(2), result_and_hits(2)] == [[b"2", b"0"], [b"2", b"1"]]
