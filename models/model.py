@@ -18,6 +18,7 @@ from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
 
 FitT = TypeVar("FitT", bound=BayesianFit)
@@ -97,7 +98,7 @@ class Model(ABC, Generic[FitT]):
         else:
             options = {"step": self._steps(sampler), "initvals": [sampler.initial_point(rng) for rng in rngs]}
         options |= {"compute_convergence_checks": False, "progressbar": progressbar, **sample_options}
-        idata = compat.pymc().sample(
+        idata = through_pymc.sample(
             draws, tune=tune, chains=chains, cores=cores, random_seed=seed, model=self.pymc_model, **options
         )
         return self._from_idata(idata, settings)
