@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hazardry.core.errors import DataError, listing
+from hazardry.core.events.times import as_written
 
 T = TypeVar("T")
 
@@ -34,7 +35,7 @@ def positive(name: str, value: Any, zero: bool = False) -> float:
     )
     if not (is_number and np.isfinite(value) and (value >= 0 if zero else value > 0)):
         raise DataError(f"{name} must be a finite number {'from 0 on' if zero else 'above 0'}, not {value!r}.")
-    return float(value)
+    return float(as_written(value))
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
@@ -48,13 +49,13 @@ def probability(name: str, value: Any) -> float:
     """An argument as a number strictly between 0 and 1."""
     if not (isinstance(value, float | np.floating) and 0 < value < 1):
         raise DataError(f"{name} must lie strictly between 0 and 1, such as 0.5 or 0.95, not {value!r}.")
-    return float(value)
+    return float(as_written(value))
 
 
 def checked_times(times: Any) -> np.ndarray:
     """A user's times, sorted and without repeats."""
     try:
-        values = np.asarray(times, dtype=float) if np.asarray(times).dtype.kind in "iufO" else np.array(np.nan)
+        values = as_written(times) if np.asarray(times).dtype.kind in "iufO" else np.array(np.nan)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.ndim > 1 or values.size == 0 or not np.isfinite(values).all() or (values < 0).any():

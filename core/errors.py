@@ -49,7 +49,7 @@ class MissingDataWarning(HazardryWarning):
 
 
 class ReadingWarning(HazardryWarning):
-    """Something in a file was changed or left out in reading it."""
+    """Something in a file was changed or left out in reading it, or a column may not mean what it is taken to."""
 
 
 class FailedReplicationWarning(HazardryWarning):

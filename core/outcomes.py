@@ -9,8 +9,10 @@ import pandas as pd
 from hazardry.core.checks import one_of
 from hazardry.core.errors import DataError, listing, refuse_rows
 from hazardry.core.events.times import merge_close_times
+from hazardry.core.formula.doubts import which_is_the_event
 from hazardry.core.formula.expressions import Expression, as_numbers
 from hazardry.core.formula.parsing import Formula
+from hazardry.core.formula.words import spelt_as_in, unpadded
 from hazardry.core.tables import is_categorical
 
 
@@ -28,7 +30,8 @@ class Outcome:
         constant = not any(option.columns for option in formula.options.values())
         known = set(formula.options) <= set(cls.option_names)
         if len(formula.arguments) not in cls.arities or not known or not constant:
-            raise DataError(f"The outcome is written {cls.usage}.")
+            hint = " hz.read_table splits a column of 30+ or (5, 7] in two: see its types=."
+            raise DataError(f"The outcome is written {cls.usage}.{hint * (len(formula.arguments) == 1)}")
 
     @classmethod
     def needed(cls, formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -124,7 +127,7 @@ class Competing(Surv):
         status = _column(formula.arguments[-1], frame).astype("category").cat.remove_unused_categories()
         levels = status.cat.categories.tolist()
         given = _option(formula, "censored", 0)
-        censored = given if isinstance(given, list) else [given]
+        censored = [spelt_as_in(status, value) for value in (given if isinstance(given, list) else [given])]
         is_text = any(isinstance(level, str) for level in levels)
         if given not in (0, []) or (is_text and given == 0):
             for value in censored:
@@ -297,16 +300,11 @@ def _spell(expressions: list[Expression], frame: pd.DataFrame, merge_times: bool
 
 
 def _event(expression: Expression, frame: pd.DataFrame) -> np.ndarray:
-    column = _column(expression, frame)
+    column = unpadded(_column(expression, frame))
     values = np.asarray(column, dtype=object if is_categorical(column) else None)
     bad = ~pd.Series(values).isin([0, 1, False, True]).to_numpy()
     if bad.any():
-        levels = sorted(pd.unique(values).tolist())
-        example = f'"{levels[-1]}"' if isinstance(levels[-1], str) else f"{levels[-1]:g}"
-        remedy = (
-            f"Its values are {listing(levels)}: say which is the event, "
-            f"as in Surv(..., {expression.text} == {example})."
-        )
+        remedy = which_is_the_event(expression, sorted(pd.unique(values).tolist()))
         refuse_rows(bad, frame.index, f"The event {expression.name!r} must be 0/1 or true/false", remedy)
     return values.astype(bool)
 

@@ -141,7 +141,7 @@ def test_every_kind_of_table_gives_the_same_fit():
     [
         ("Surv(t, e) ~ aa", "no column 'aa'.*Did you mean 'a'"),
         ("Surv(t, arm == 'w') ~ a", "'w', which is not among its values: 'x', 'y', 'z'"),
-        ("Surv(t, arm) ~ a", 'arm == "z"'),
+        ("Surv(t, arm) ~ a", 'arm == "VALUE"'),
         ("Surv(arm, e) ~ a", "'arm' must hold numbers"),
         ("Surv(t) ~ a", "The outcome is written"),
         ("Interval(t, t) ~ a", "does not take the outcome Interval"),

@@ -9,13 +9,15 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hazardry.core.errors import DataError, listing, refuse_rows
-from hazardry.core.limits import MAX_TERMS, check_count, check_memory
+from hazardry.core.formula.words import spelt_as_in, text_among_amounts, unpadded
+from hazardry.core.limits import MAX_FORMULA_DEPTH, MAX_TERMS, check_count, check_memory
 from hazardry.core.tables import is_categorical
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
@@ -83,7 +85,18 @@ def tokenize(text: str) -> list[Token]:
         start = match.end() - len(match.group().lstrip())
         tokens.append(Token(match.lastgroup, match.group(match.lastgroup), start, match.end()))
         position = match.end()
+    brackets = [(t.value in "([") - (t.value in ")]") for t in tokens if t.kind == "symbol"]
+    if max(accumulate(brackets), default=0) > MAX_FORMULA_DEPTH:
+        raise too_deep(text)
     return tokens
+
+
+def too_deep(text: str) -> DataError:
+    """The error for a formula, or a part of one, with more levels than can be followed."""
+    return DataError(
+        f"The formula is too deep at {text.strip()[:30]!r}: the limit is {MAX_FORMULA_DEPTH} levels of brackets or "
+        "chained operations. Compute that part as a column first."
+    )
 
 
 class Expression:
@@ -102,7 +115,9 @@ class Expression:
         source = self._as_python()
         try:
             self._tree = ast.parse(source, mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        except (RecursionError, MemoryError) as error:
+            raise too_deep(self.text) from error
+        except (SyntaxError, ValueError) as error:
             raise DataError(f"{self.text!r} in the formula is not a valid expression.") from error
         self._check(self._tree, depth=0)
 
@@ -115,6 +130,11 @@ class Expression:
     def name(self) -> str:
         """The expression as a label: a lone column without its backticks."""
         return self._names[self._tree.id] if isinstance(self._tree, ast.Name) else self.text
+
+    @property
+    def literals(self) -> list[Any]:
+        """The texts and the numbers, without their signs, that the expression mentions."""
+        return [node.value for node in ast.walk(self._tree) if isinstance(node, ast.Constant)]
 
     def evaluate(self, frame: pd.DataFrame, weights: np.ndarray | None = None) -> Any:
         """The value in each row: a Series, a literal, or a DataFrame for a basis such as `bs(x, df=4)`."""
@@ -154,9 +174,11 @@ class Expression:
         return " ".join(words)
 
     def _check(self, node: ast.AST, depth: int) -> None:
+        if depth > MAX_FORMULA_DEPTH:
+            raise too_deep(self.text)
         known_call = not isinstance(node, ast.Call) or getattr(node.func, "id", None) in FUNCTIONS
         named = not isinstance(node, ast.keyword) or node.arg is not None
-        if not (isinstance(node, _NODES) and known_call and named) or depth > 100:
+        if not (isinstance(node, _NODES) and known_call and named):
             raise DataError(
                 f"{self.text!r} is not allowed in a formula, which holds only columns, literals, "
                 "arithmetic, comparisons and a fixed list of functions."
@@ -202,10 +224,12 @@ class Expression:
     def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Any:
         column, literal = (left, right) if isinstance(left, pd.Series) else (right, left)
         if isinstance(column, pd.Series) and not isinstance(literal, pd.Series):
-            spelt = [_spelt_as_in(column, item) for item in (literal if isinstance(literal, list) else [literal])]
+            column_first, items = column is left, literal if isinstance(literal, list) else [literal]
+            column = column if any(isinstance(item, str) for item in items) else unpadded(column)
+            spelt = [spelt_as_in(column, item) for item in items]
             self._check_literals(column, spelt)
             literal = spelt if isinstance(literal, list) else spelt[0]
-            left, right = (column, literal) if column is left else (literal, column)
+            left, right = (column, literal) if column_first else (literal, column)
         left, right = (np.asarray(side) if is_categorical(side) else side for side in (left, right))
         if isinstance(op, ast.In | ast.NotIn):
             result = pd.Series(left).isin(right).to_numpy() ^ isinstance(op, ast.NotIn)
@@ -250,7 +274,7 @@ class Expression:
         if not self._learning:
             return column
         found = column.cat.remove_unused_categories().cat.categories.tolist()
-        order = list(levels or found)
+        ref, order = spelt_as_in(column, ref), [spelt_as_in(column, level) for level in levels or []] or found
         if strays := [level for level in found if level not in order]:
             raise DataError(f"The levels in {self.text!r} leave out {listing(strays)}. List every level.")
         if ref is not None and ref not in found:
@@ -295,24 +319,11 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series:
     """A column as floats, with durations in days. Text and dates are refused with the remedy."""
     if column.dtype.kind == "M":
         raise DataError(f"{name!r} holds dates. Subtract another date to get days, as in `end - start`.")
+    column = unpadded(column)
     if is_categorical(column) and column.cat.categories.dtype.kind not in "biuf":
-        is_text = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
-        refuse_rows(
-            is_text if is_text.any() else column.notna(),
-            column.index,
-            f"{name!r} must hold numbers, but holds text",
-            "Convert it to numbers or dates; hz.read_table does so when it reads a file.",
-            column,
-        )
+        is_text, remedy = text_among_amounts(column, name)
+        refuse_rows(is_text.to_numpy(), column.index, f"{name!r} must hold numbers, but holds text", remedy, column)
     return _durations_in_days(column).astype(float)
-
-
-def _spelt_as_in(column: pd.Series, literal: Any) -> Any:
-    """The one level that differs from a text only in case, or the literal itself."""
-    if not (isinstance(literal, str) and is_categorical(column)):
-        return literal
-    alike = [level for level in column.cat.categories if str(level).casefold() == literal.casefold()]
-    return alike[0] if len(alike) == 1 and isinstance(alike[0], str) else literal
 
 
 def _durations_in_days(value: Any) -> Any:

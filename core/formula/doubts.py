@@ -1,0 +1,124 @@
+"""Columns that a formula can use, but probably not as their author meant."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core.errors import DataError, ReadingWarning, listing, warn
+from hazardry.core.formula.expressions import Expression
+from hazardry.core.formula.parsing import Formula
+from hazardry.core.formula.words import PERHAPS_MISSING, unpadded
+from hazardry.core.limits import MAX_GROUPS
+from hazardry.core.tables import is_categorical
+
+_EVENT = re.compile(r"(1:)?(dead|died|death|deceased|event|failed|failure|relapsed?|progressed|recurred|yes|true)")
+_UNKNOWN = re.compile(r".*\b(unknown|missing|not (known|available|reported|recorded))\b.*|-[0-9]+|9+|9+[78]|88+|77+")
+_CENSORING = re.compile(r"(^|[\W_])(cnsr|cens|censor|censored|censoring|alive)([\W_0-9]|$)", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"[$€£]? ?[-+]?[0-9][0-9.,]* ?(%|[^\W\d]+(?:/[^\W\d]+)?|[$€£]|)")
+
+
+def which_is_the_event(status: Expression, levels: list[Any]) -> str:
+    """How to turn a status into an event. A value is suggested only if its own word says so."""
+    named = [level for level in levels if _EVENT.fullmatch(str(level).casefold())]
+    blank = '"VALUE"' if isinstance(levels[0], str) else "VALUE"
+    example = f'"{named[0]}"' if len(named) == 1 else blank
+    return f"Its values are {listing(levels)}: say which is the event, as in Surv(..., {status.text} == {example})."
+
+
+def review(formula: Formula, frame: pd.DataFrame) -> None:
+    """Warn of each doubtful use of a column. `frame` holds the rows to be analysed."""
+    has_status = formula.outcome in ("Surv", "Competing")
+    times = formula.arguments[:-1] if has_status else formula.arguments
+    doubts = [_dates_as_digits(frame[name]) for name in dict.fromkeys(c for time in times for c in time.columns)]
+    if has_status:
+        status = formula.arguments[-1]
+        mentioned = [value for part in (status, *formula.options.values()) for value in part.literals]
+        if formula.outcome == "Competing" or status.literals:
+            doubts += [_unknown_status(frame[name], mentioned) for name in status.columns]
+        if formula.outcome == "Surv" and status.columns == [status.name]:
+            doubts.append(_named_for_censoring(status))
+    for factor in formula.factors.values():
+        if factor.columns == [factor.name]:
+            doubts.append(_amounts_as_labels(frame[factor.name], factor))
+    for doubt in filter(None, doubts):
+        warn(ReadingWarning, doubt)
+
+
+def check_group_count(formula: Formula, frame: pd.DataFrame) -> None:
+    """Refuse terms that would give nearly every subject a curve of their own."""
+    if len(frame) <= MAX_GROUPS or not formula.factors:
+        return
+    values = {factor.name: factor.evaluate(frame) for factor in formula.factors.values()}
+    if all(isinstance(value, pd.Series) for value in values.values()):
+        count = len(pd.DataFrame({name: np.asarray(value) for name, value in values.items()}).drop_duplicates())
+        if count > max(MAX_GROUPS, len(frame) / 10):
+            raise DataError(
+                f"Too many groups: {count:,} from {listing(list(values))}, where the limit is {MAX_GROUPS:,} unless "
+                "they average 10 rows. Is that an identifier or a measurement? Write ~ 1, or use a regression."
+            )
+
+
+def _unknown_status(column: pd.Series, mentioned: list[Any]) -> str | None:
+    def word(value: Any) -> str:
+        return value.strip().casefold() if isinstance(value, str) else f"{abs(value):g}"
+
+    if column.dtype.kind in "mM":
+        return None
+    levels, said = pd.unique(np.asarray(unpadded(column))).tolist(), set(map(word, mentioned))
+    if not isinstance(levels[0], str) and (len(levels) > 6 or {7, 8} <= set(levels)):  # a measurement or a count
+        return None
+    unknown = [
+        level
+        for level in levels
+        if word(level) not in said
+        and (
+            word(level) in PERHAPS_MISSING
+            or _UNKNOWN.fullmatch(word(level) if isinstance(level, str) else f"{level:g}")
+        )
+    ]
+    if len(levels) == 2:  # beside one other value, these are the ordinary words for no event
+        unknown = [level for level in unknown if level != -1 and word(level) not in ("none", "nil", "-")]
+    if not unknown:
+        return None
+    return (
+        f"The status {column.name!r} holds {listing(unknown)}, which looks like a code for a missing value, but those "
+        f"rows ({unpadded(column).isin(unknown).sum():,}) count as known. Make them missing, as by reading the file "
+        f'with na_values=["{unknown[0] if isinstance(unknown[0], str) else format(unknown[0], "g")}"], or mention the '
+        f"value in the formula, as in {column.name} not in [...]."
+    )
+
+
+def _named_for_censoring(status: Expression) -> str | None:
+    if not _CENSORING.search(status.name) or re.search(r"(^|[\W_])(not|non|un)[\W_]", status.name, re.IGNORECASE):
+        return None
+    return (
+        f"1 in {status.name!r} is taken as an event, but the name suggests that it means censored. If so, write "
+        f"Surv(..., {status.text} == 0); if not, write {status.text} == 1."
+    )
+
+
+def _dates_as_digits(column: pd.Series) -> str | None:
+    values = unpadded(column.dropna().head(1000))
+    if values.dtype.kind not in "if" or values.empty or not values.between(1_000_000, 31_129_999).all():
+        return None
+    digits = values.map("{:08.0f}".format)
+    for form in ("%Y%m%d", "%d%m%Y", "%m%d%Y"):
+        if pd.to_datetime(digits, format=form, errors="coerce").dt.year.between(1900, 2099).mean() > 0.8:
+            return (
+                f"{column.name!r} looks like dates, such as {digits.iloc[0]}, but is used as numbers, whose "
+                f'differences are not days. Read the file with types={{"{column.name}": "{form}"}}.'
+            )
+    return None
+
+
+def _amounts_as_labels(column: pd.Series, factor: Expression) -> str | None:
+    levels = column.cat.categories if is_categorical(column) else []
+    units = [match[1] for level in levels if (match := _WITH_UNIT.fullmatch(str(level))) and not str(level).isdigit()]
+    if len(units) <= max(5, 0.7 * len(levels)) or len(set(units)) > 1 or not isinstance(levels[0], str):
+        return None
+    return (
+        f"{factor.name!r} holds amounts as text, such as {levels[0]!r}, so each of its {len(levels)} values is a level "
+        f"of its own. Convert it to numbers, or write C({factor.text}) if each value is a category."
+    )
