@@ -13,7 +13,10 @@ from hazardry.core.errors import DataError
 @record("guess")
 @dataclass(frozen=True)
 class Guess:
-    """A continuous distribution of `scipy.stats` on the times from 0 on."""
+    """A continuous distribution of `scipy.stats` on the times from 0 on.
+
+    It is the centre of a prior: A0 for a Beta process, and the base distribution for a Dirichlet process.
+    """
 
     family: str
     arguments: tuple[float, ...]

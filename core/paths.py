@@ -1,4 +1,15 @@
-"""Whole posterior paths of a survival curve, and the summaries that every Bayesian model takes from them."""
+"""Whole posterior paths of a survival curve, and the summaries that every Bayesian model takes from them.
+
+A path is V(t) = -log S(t): straight lines, the *drift*, between jumps. The product integral S = Π (1 - dA), which
+is (1.2) of the monotone Aalen thesis, makes a jump v of V a jump 1 - e^(-v) of the cumulative hazard A.
+
+    accumulate       V(t), or A(t)
+    rate             V'(t), the hazard rate
+    first_passage    inf{t: V(t) - V(given) ≥ rise}, a quantile
+    area             ∫ exp(-V(t)) dt from 0 to tau, the restricted mean
+
+In the kernels p numbers a path, j an entry of it, and `previous` is the time of the entry before.
+"""
 
 from typing import NamedTuple
 
@@ -78,7 +89,10 @@ def first_passage(paths: Paths, rise: float, given: float) -> np.ndarray:
 
 @kernel
 def area(paths: Paths, tau: float) -> np.ndarray:
-    """For each path, the integral of S from 0 to `tau`."""
+    """For each path, the integral of S from 0 to `tau`.
+
+    Where V rises evenly by `drift` over `width`, the area is S at the start × width × (1 - e^(-drift)) / drift.
+    """
     areas = np.zeros(len(paths.bounds) - 1)
     for p in range(len(areas)):
         total, previous = 0.0, 0.0

@@ -37,7 +37,18 @@ class Study:
     failures: dict[int, str]
 
     def array(self, name: str) -> np.ndarray:
-        """One result of every finished replication, stacked along a first axis."""
+        """One result of every finished replication, stacked along a first axis.
+
+        Parameters
+        ----------
+        name : str
+            A key of the dicts that the function returned.
+
+        Returns
+        -------
+        ndarray
+            Of shape (replications, ...).
+        """
         return np.array(self.results[name].tolist())
 
     def __repr__(self) -> str:
@@ -64,12 +75,34 @@ def replicate(
     function
         Returns a dict of numbers, text, lists or arrays. For processes it must be importable, or a
         `functools.partial` of such a function. If it raises, the replication is counted as failed.
+    n
+        The number of replications.
+    random_seed
+        The seed from which every replication's generator is derived.
     executor
         Any `concurrent.futures.Executor`, such as `dask.distributed.Client(address).get_executor()`. By default,
         one process for each core; a script must then guard its work with `if __name__ == "__main__":`.
     checkpoint
         A file that gains a line as each replication ends. Running again resumes from it, and refuses a file
         from another seed or function name. Delete it after changing the function's code or arguments.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    Study
+        `results` has a row for each replication that finished, and `failures` the error of each other one.
+        `array(name)` stacks one result.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> def mean_life(rng):
+    ...     return {"mean": hz.simulate(50, baseline=1.0, random_seed=rng)["time"].mean()}
+    >>> with ThreadPoolExecutor(1) as executor:
+    ...     hz.replicate(mean_life, 3, random_seed=1, executor=executor, progressbar=False)
+    3 replications finished, 0 failed
     """
     n, seed = whole("n", n), whole("random_seed", random_seed, least=0)
     header = {"function": _name(function), "random_seed": seed}

@@ -43,6 +43,8 @@ def simulate(
         The hazard of an independent censoring time, in any form that `baseline` takes.
     follow_up
         The time at which everyone who is left is censored.
+    random_seed
+        A whole number or a NumPy generator.
 
     Returns
     -------

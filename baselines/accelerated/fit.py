@@ -21,6 +21,11 @@ _STEP = 1e-5
 NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
 
 
+def parameter_names(terms: list[str], distribution: str) -> list[str]:
+    """The terms and then, unless σ is fixed, `log(scale)`."""
+    return list(terms) if distribution == "exponential" else [*terms, "log(scale)"]
+
+
 @record("aft")
 @dataclass(eq=False, repr=False, kw_only=True)
 class AftFit(ClassicalFit):
@@ -56,7 +61,18 @@ class AftFit(ClassicalFit):
         return pd.DataFrame(self.covariance_root @ self.covariance_root.T, self._terms, self._terms)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The coefficients on the scale of log time, and `log(scale)`, with Wald intervals and p-values."""
+        """The coefficients on the scale of log time, and `log(scale)`, with Wald intervals and p-values.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of each interval.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `sd`, `lower`, `upper` and `p_value`, indexed by `term`.
+        """
         numbers = Normal(self.parameters, Noise.linear(self._source, self.covariance_root))
         return wald_table(labelled("Coefficient", numbers, {"term": self._terms}), prob)
 
@@ -65,7 +81,7 @@ class AftFit(ClassicalFit):
 
     @property
     def _terms(self) -> list[str]:
-        return [*self.data.terms, "log(scale)"][: len(self.parameters)]
+        return parameter_names(self.data.terms, self.distribution)
 
     @property
     def _errors(self) -> Errors:

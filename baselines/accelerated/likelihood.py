@@ -1,4 +1,13 @@
-"""The likelihood of log T = x'β + σ ε for censored and truncated rows, and its maximum by Newton's method."""
+"""The likelihood of log T = x'β + σ ε for censored and truncated rows, and its maximum by Newton's method.
+
+With z(t) = (log t - x'β) / σ, and f and S the density and survival function of ε, a row contributes
+
+    f(z(t)) / (σ t)            for an event at t,
+    S(z(left)) - S(z(right))   for one in (left, right],
+
+divided by S(z(entry)). An entry is therefore handled as one more right-censored row, with a negative weight.
+x'β is `location`, σ is `scale`, and the ends z(left) and z(right) are `a` and `b`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -156,7 +165,8 @@ class _Likelihood:
         information[-1, -1] = -by_ss.sum()
         return float(value.sum() + self.constant), np.append(by_z @ x, by_s.sum()), information
 
-    # Each row's term, with its derivatives by location / σ (written z) and by log σ (written s).
+    # Both methods give six numbers for each row: its log likelihood, and the derivatives by_z, by_s, by_zz, by_zs and
+    # by_ss. There z stands for x'β, in units of σ, and s for log σ.
 
     def _density(self, z: np.ndarray, log_scale: float) -> np.ndarray:
         slope, curvature = self.errors.slope(z), self.errors.curvature(z)

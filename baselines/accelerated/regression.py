@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hazardry.baselines.accelerated.fit import NAMES, AftFit
+from hazardry.baselines.accelerated.fit import NAMES, AftFit, parameter_names
 from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, Sample, maximise
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData, prepare
@@ -36,6 +36,15 @@ def aft(
         (ε normal) or "loglogistic" (ε logistic).
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
+
+    Returns
+    -------
+    AftFit
+        With `scale`, `covariance`, `hazard` and the usual predictions.
+
+    References
+    ----------
+    Andersen, Borgan, Gill and Keiding (1993). *Statistical Models Based on Counting Processes*. Springer.
 
     Examples
     --------
@@ -69,7 +78,7 @@ def aft(
             f"{'0, because the terms can match every time exactly' if best.parameters[-1] < 0 else 'infinity'}. "
             'Use fewer terms, or distribution="exponential".'
         )
-    back = np.eye(size)
+    back = np.eye(size)  # from the parameters of the scaled columns to those of the user's
     back[:n_terms, :n_terms] = np.diag(1 / spread) - np.outer(
         constant / np.where(constant, rows.x[0], 1), centre / spread
     )
@@ -84,11 +93,9 @@ def aft(
     )
     if curvatures[0] > 1e-13 * curvatures[-1] and best.converged and not best.unbounded.any():
         return fit
-    drifting = [
-        term
-        for term, step in zip(fit._terms, back @ best.last_step * np.append(spread, 1)[:size], strict=True)
-        if abs(step) > 1e-3
-    ]
+    names = parameter_names(rows.terms, distribution)
+    steps = back @ best.last_step * np.append(spread, 1)[:size]
+    drifting = [name for name, step in zip(names, steps, strict=True) if abs(step) > 1e-3]
     if best.converged and drifting:
         message = f"The data set no bound on {listing(drifting)}: the estimate is infinite, and the value shown is"
         fit._warn(SeparationWarning, f"{message} only where the search stopped. Merge levels that have no events.")

@@ -1,4 +1,9 @@
-"""Least squares for the additive hazard model: Aalen's, and Huffer and McKeague's weighted form."""
+"""Least squares for the additive hazard model: Aalen's, and Huffer and McKeague's weighted form.
+
+At each event time dA = (X'WX)⁻¹ X'W dN, where X has the terms of the rows at risk and dN marks those who die. W is
+the identity for "ols", and has the inverse of each row's estimated hazard for "wls". X'WX is `gram`, and one death's
+contribution (X'WX)⁻¹ w_i x_i is its `influence`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -35,12 +40,13 @@ class Solution(NamedTuple):
 def least_squares(data: SurvivalData[Surv], method: str, bandwidth: float | None) -> "LeastSquaresAalenFit":
     """Fit, and say where the rows at risk do not identify the terms."""
     fit = LeastSquaresAalenFit(data=data, method=method, bandwidth=bandwidth)
-    lost = fit._jumps.time[~fit._solution.full_rank]
+    jumps, full_rank, _ = fit._solution
+    lost = jumps.time[~full_rank]
     if lost.size:
         fit._warn(
             RankWarning,
             f"Rank is lost at time {lost[0]:.6g}: the rows at risk cannot tell the terms apart. The estimate "
-            f"does not move at {len(lost):,} of the {len(fit._jumps.time):,} event times "
+            f"does not move at {len(lost):,} of the {len(jumps.time):,} event times "
             f"({listing([float(f'{time:.6g}') for time in lost])}). Use fewer terms to reach them.",
         )
     return fit
@@ -63,14 +69,30 @@ class LeastSquaresAalenFit(StepAalenFit):
         return "Aalen least squares" if self.method == "ols" else "Huffer-McKeague weighted least squares"
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The cumulative coefficients at a few times; `p_value` tests each at its time. See `term_tests`."""
+        """The cumulative coefficients at a few times; `p_value` tests each at its time. See `term_tests`.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of each interval.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `sd`, `lower`, `upper` and `p_value`, indexed by labels such as `age(5)`.
+        """
         return wald_table(self._summary_curves(), prob)
 
     def term_tests(self) -> pd.DataFrame:
-        """For each term, Aalen's test that α_j is 0 throughout: `statistic`, `sd`, `z` and `p_value`.
+        """For each term, Aalen's test that α_j is 0 throughout.
 
         The statistic is Σ dA_j / (X'WX)⁻¹_jj over the event times, as in R's `aareg`. It has power against
         an effect of one sign, and little against one that changes sign.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `sd`, `z` and the two-sided `p_value`, indexed by `term`.
         """
         jumps, _, precision = self._solution
         statistic = (precision * jumps.size).sum(axis=0)

@@ -24,7 +24,7 @@ def monotone_aalen_limits(
 
     Both are ∫ E[V_j S z'α] / r_j dt, where z is a subject's terms, S = exp(-z'A) and r_j = E[z_j S]. For B_j,
     V_j is 1 if z_j / r_j is the largest and 0 otherwise. For D_j, the V_j sum to 1 and are proportional to
-    c_j α0_j z_j / r_j. (Theorems 6 and 8 of the thesis.) Censoring that is independent of z cancels out.
+    c_j α0_j z_j / r_j. Censoring that is independent of z cancels out.
 
     Parameters
     ----------
@@ -44,6 +44,10 @@ def monotone_aalen_limits(
     DataFrame
         `term`, `time`, `truth`, `npmle` and `beta_process`, by term and then by time.
 
+    References
+    ----------
+    The monotone Aalen thesis (see Sources in the manual), Theorem 6 for B_j and Theorem 8 for D_j.
+
     Examples
     --------
     >>> import hazardry as hz
@@ -60,7 +64,8 @@ def monotone_aalen_limits(
     if (np.diff(integral, axis=0) < 0).any():
         raise DataError("In a monotone Aalen model no α_j is negative. Correct additive=.")
 
-    # Cells that are short both in time and in hazard; V_j and r_j are taken at the middle of each.
+    # The midpoint rule, on steps that are short both in time and in hazard. `alive` is each point's chance times S,
+    # `failing` is that times z'dA, and `share` is z_j / r_j, each up to a factor that cancels.
     shares, mean_hazard = np.linspace(0.0, 1.0, _CELLS + 1), integral @ (chance @ z)
     by_hazard = np.interp(shares**2 * mean_hazard[-1], mean_hazard, fine)
     grid = np.unique(np.concatenate([asked, shares * fine[-1], by_hazard]))

@@ -1,4 +1,12 @@
-"""The nonparametric maximum likelihood estimator of the monotone Aalen model."""
+"""The nonparametric maximum likelihood estimator of the monotone Aalen model.
+
+It maximises the likelihood (2.2) of the monotone Aalen thesis. Without ties the maximum is
+
+    Â_j(t) = Σ_i ∫ [1 - (1 - x_ij / R_j)^(1 / x_ij)] V_ij dN_i,                                    (2.12)
+
+where V_ij is 1 for the term with the largest x_ij / R_j. In `npmle` that ratio is `share`, the term is picked by
+`at`, and `v` is -log(1 - dÂ_j).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +30,7 @@ def npmle(data: SurvivalData[Surv]) -> "NpmleAalenFit":
     With v_j = -log(1 - dA_j) and S_j the sum of term j over those who survive an event time, that time adds
     Σ_dying log(1 - exp(-x_i'v)) - S'v, which is concave. For one event, only the term with the largest
     π_j = x_ij / R_j jumps, by 1 - (1 - π_j)^(1 / x_ij); among equals it is the first in the formula. For a tie
-    the maximum is found numerically, and several terms may jump. (Equations 2.10 and 2.12 of the thesis.)
+    the maximum is found numerically, and several terms may jump. Equation (2.10) is the case of two events.
     """
     risk = RiskSets.of(data)
     deaths = Deaths.of(data, risk)

@@ -152,7 +152,18 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
         return {"Breaks": listing([float(f"{edge:.4g}") for edge in self.edges[1:-1]], 12) or "none"}
 
     def coefficients(self, times: Any = None) -> Estimate:
-        """The regression functions α_j(t), over `term` and `time`."""
+        """The regression functions α_j(t).
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, a grid over the follow-up.
+
+        Returns
+        -------
+        Estimate
+            Over `term` and `time`.
+        """
         return self._term_curve("Coefficient", self._hazard, times)
 
     @cached_property

@@ -58,6 +58,13 @@ def aalen(
         With `cumulative_coefficients`, `average_intensity` and the usual predictions. Least squares adds
         `term_tests`; the two piecewise methods add `coefficients` and `hazard`.
 
+    References
+    ----------
+    The monotone Aalen thesis (see Sources in the manual), equation (1.6) for the model, (2.12) for "npmle" and
+    Theorem 6 for its inconsistency.
+
+    Andersen, Borgan, Gill and Keiding (1993). *Statistical Models Based on Counting Processes*. Springer.
+
     Examples
     --------
     >>> import hazardry as hz

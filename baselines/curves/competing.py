@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.baselines.classical_fit import running_sums, steps_up_to
-from hazardry.baselines.curves.product_limit import KaplanMeierFit
+from hazardry.baselines.curves.product_limit import CountingFit
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, prepare
 from hazardry.core.errors import DataError
@@ -39,6 +39,23 @@ def aalen_johansen(
         `Competing(time, cause, censored="alive") ~ group`, or `Competing(entry, exit, cause, ...)`.
     weights, missing, merge_times
         As in `kaplan_meier`.
+
+    Returns
+    -------
+    AalenJohansenFit
+        With `cumulative_incidence`. The usual predictions are for failure from any cause.
+
+    References
+    ----------
+    Andersen, Borgan, Gill and Keiding (1993). *Statistical Models Based on Counting Processes*. Springer.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> rows = {"t": [1, 2, 3, 4], "cause": ["relapse", "death", "relapse", "none"]}
+    >>> fit = hz.baselines.aalen_johansen('Competing(t, cause, censored="none") ~ 1', rows)
+    >>> fit.cumulative_incidence(times=3).sel(cause="relapse").values.round(3).item()
+    0.5
     """
     rows = prepare(
         formula,
@@ -62,7 +79,7 @@ def check_causes(outcome: Competing) -> None:
 
 @record("aalen_johansen")
 @dataclass(eq=False, repr=False, kw_only=True)
-class AalenJohansenFit(KaplanMeierFit):
+class AalenJohansenFit(CountingFit):
     """What `aalen_johansen` returns. `survival` and the other usual calls are for failure from any cause."""
 
     @property
@@ -70,11 +87,37 @@ class AalenJohansenFit(KaplanMeierFit):
         return "Aalen-Johansen"
 
     def cumulative_incidence(self, newdata: Any = None, times: Any = None) -> Estimate:
-        """F_j(t), over `row`, `cause` and `time`."""
+        """F_j(t), the chance of having failed from cause j by time t.
+
+        Parameters
+        ----------
+        newdata, times
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row`, `cause` and `time`.
+        """
         return self._cause_curve("Cumulative incidence", self._incidence, self.data.rows(newdata), times)
 
     def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any) -> "Axes":  # type: ignore[override]
-        """Draw the cumulative incidence of each cause."""
+        """Draw the cumulative incidence of each cause.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, a new figure.
+        newdata, times
+            As in `survival`.
+        **options
+            Those of `Estimate.plot`.
+
+        Returns
+        -------
+        Axes
+            Those drawn in.
+        """
         return self.cumulative_incidence(newdata, times).plot(ax, **options)
 
     def _summary_curves(self) -> Estimate:
@@ -82,7 +125,11 @@ class AalenJohansenFit(KaplanMeierFit):
 
     @cached_property
     def _incidence_steps(self) -> tuple[np.ndarray, Source]:
-        """The steps of F, and the process W for which F_j(t) has the error W_j(t) - F_j(t) W_last(t)."""
+        """The steps of F, and the process W for which F_j(t) has the error W_j(t) - F_j(t) W_last(t).
+
+        With e_j the error of the hazard d_j / Y at one time, e their sum and q = 1 - d / Y, W_j gains
+        S(t-) e_j + F_j e / q there, and W_last gains e / q. S(t-) is `before`, and q is `spared`.
+        """
         risk, events, n_causes = RiskSets.of(self.data), self._events, len(self.data.outcome.causes)
         hazard = (
             risk.sum_dying(np.eye(n_causes)[self.data.outcome.cause])[risk.n_events > 0] / events.n_at_risk[:, None]

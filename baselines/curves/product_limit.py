@@ -46,6 +46,15 @@ def kaplan_meier(
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
+    Returns
+    -------
+    KaplanMeierFit
+        With `event_table`, `n_at_risk` and the usual predictions.
+
+    References
+    ----------
+    Andersen, Borgan, Gill and Keiding (1993). *Statistical Models Based on Counting Processes*. Springer.
+
     Examples
     --------
     >>> import hazardry as hz
@@ -88,6 +97,24 @@ def nelson_aalen(
         For true ties: "poisson", d/Y², as in R; or "binomial", d (Y - d) / Y³, for time that is discrete.
     interval
         The scale on which limits for A are symmetric: "log" or "plain".
+
+    Returns
+    -------
+    NelsonAalenFit
+        With `event_table`, `n_at_risk` and the usual predictions.
+
+    References
+    ----------
+    Aalen (1978). Nonparametric inference for a family of counting processes. *Annals of Statistics* 6, 701-726.
+
+    Andersen, Borgan, Gill and Keiding (1993). *Statistical Models Based on Counting Processes*. Springer.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> fit = hz.baselines.nelson_aalen("Surv(t, e) ~ 1", {"t": [1, 2, 3, 4], "e": [1, 0, 1, 0]})
+    >>> fit.cumulative_hazard(times=[1, 3]).values  # 1/4, and then 1/4 + 1/2
+    array([[0.25, 0.75]])
     """
     one_of("ties", ties, ("true", "rounded"))
     one_of(f"variance with {ties} ties", variance, ("poisson", "binomial")[: 1 + (ties == "true")])
@@ -109,12 +136,25 @@ class Events(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class CountingFit(ClassicalFit):
-    """An estimator that needs only the numbers at risk and of events in each group."""
+    """An estimator that needs only the numbers at risk and of events in each group.
+
+    Its curves are the product-limit ones, except in `NelsonAalenFit`.
+    """
 
     interval: str
+    variance: str
+
+    def details(self) -> dict[str, str]:
+        return {"Intervals": f"{self.interval}, {self.variance.capitalize()} variance"}
 
     def event_table(self) -> pd.DataFrame:
-        """The group, `time`, `n_at_risk` and `n_events` at each event time."""
+        """The counts at each event time.
+
+        Returns
+        -------
+        DataFrame
+            The group, `time`, `n_at_risk` and `n_events`.
+        """
         events = self._events
         counts = {
             "time": events.time,
@@ -124,9 +164,19 @@ class CountingFit(ClassicalFit):
         return pd.concat([self.data.groups.iloc[events.group].reset_index(drop=True), pd.DataFrame(counts)], axis=1)
 
     def n_at_risk(self, times: Any) -> pd.DataFrame:
-        """The number at risk, with a row for each group and a column for each time.
+        """The number at risk in each group.
 
         A subject is at risk on (entry, exit]. The column for time 0 counts those who enter at 0 too.
+
+        Parameters
+        ----------
+        times : array_like
+            When to count.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group and a column for each time.
         """
         data, (grid, asked, _) = self.data, self._grid(self.data.rows(), times, warning=False)
         counts = [
@@ -140,7 +190,24 @@ class CountingFit(ClassicalFit):
         return pd.DataFrame(np.transpose(counts).astype(int), index=names, columns=asked)
 
     def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, at_risk: bool = True, **options: Any) -> "Axes":
-        """Draw the survival curves with ticks at censoring times and, if `at_risk`, the numbers at risk below."""
+        """Draw the survival curves, with ticks at the censoring times.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, a new figure.
+        newdata
+            As in `survival`.
+        at_risk : bool
+            Whether to write the numbers at risk below.
+        **options
+            `times`, and the options of `Estimate.plot`.
+
+        Returns
+        -------
+        Axes
+            Those drawn in.
+        """
         from hazardry.core.results.plots import add_count_table, mark_times, new_axes
 
         ax, rows = new_axes(ax), self.data.rows(newdata)
@@ -167,21 +234,6 @@ class CountingFit(ClassicalFit):
         start, stop = steps_up_to(self._events.time, self._events.group, rows.group, times)
         return running_sums(increments, self._events.group, start, stop), Noise.between(source, start, stop)
 
-
-@record("kaplan_meier")
-@dataclass(eq=False, repr=False, kw_only=True)
-class KaplanMeierFit(CountingFit):
-    """What `kaplan_meier` returns. Its cumulative hazard is that of the product-limit curve, Σ d/Y."""
-
-    variance: str
-
-    @property
-    def title(self) -> str:
-        return "Kaplan-Meier"
-
-    def details(self) -> dict[str, str]:
-        return {"Intervals": f"{self.interval}, {self.variance.capitalize()} variance"}
-
     @cached_property
     def _source(self) -> Source:
         d, y = self._events.n_events, self._events.n_at_risk
@@ -204,13 +256,22 @@ class KaplanMeierFit(CountingFit):
         return Normal(value, noise, "log" if self.interval == "log-log" else "plain", (0.0, np.inf))
 
 
+@record("kaplan_meier")
+@dataclass(eq=False, repr=False, kw_only=True)
+class KaplanMeierFit(CountingFit):
+    """What `kaplan_meier` returns. Its cumulative hazard is that of the product-limit curve, Σ d/Y."""
+
+    @property
+    def title(self) -> str:
+        return "Kaplan-Meier"
+
+
 @record("nelson_aalen")
 @dataclass(eq=False, repr=False, kw_only=True)
 class NelsonAalenFit(CountingFit):
     """What `nelson_aalen` returns."""
 
     ties: str
-    variance: str
 
     @property
     def title(self) -> str:

@@ -1,7 +1,15 @@
 """The three maximum-likelihood estimators for one group of doubly censored rows.
 
-Each gives a row the probability P = Σ share · s_j · (f_lo + ... + f_{hi - 1}) over its entries, where s are the
-masses of the origin and f those of the elapsed time. They differ in the entries, and in what they maximise.
+They are those of chapter 2 of the interval-censoring thesis:
+
+    joint       DGL, section 2.3     maximises Π_i Σ_j Σ_k α_ijk w_j f_k, (2.1)
+    two_step    GL, section 2.4      the marginal likelihood (2.4) of w, then the conditional one (2.5) of f
+    modified    ModGL, section 2.5   the same on innermost intervals: (2.9) for s, then (2.17) for f
+
+The origin's masses, w or s, are `origin.mass`, and the elapsed time's, f, are `elapsed.mass`. α_ijk is 1 if row i
+allows origin j with elapsed time k. An *entry* is one pair (i, j); the k that it allows run from `lo` to `hi` - 1.
+A row's probability is then Σ share · s_j · (f_lo + ... + f_{hi - 1}) over its entries, where `share` is 1 unless
+several lattice points split s_j.
 """
 
 from collections.abc import Callable
@@ -61,7 +69,7 @@ def modified(seen: DoubleInterval, count: np.ndarray, merge_times: bool) -> Esti
     """Turnbull's estimate of the origin, and then the elapsed time's masses given it, in continuous time.
 
     An origin in the innermost interval [q, p] puts the elapsed time of an exact end V in [V - p, V - q]. For
-    a censored end the origin is taken at the middle of [q, p].
+    a censored end the origin is taken at the middle of [q, p], as in (2.14).
     """
     order = _origins_first(np.isfinite(seen.origin_right), count)
     seen, count = seen.take(order), count[order]

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.double import estimators as double_estimators
-from hazardry.baselines.double import information as double_information
+from hazardry.baselines.double import estimators, information
 from hazardry.baselines.double.estimators import Estimates
 from hazardry.baselines.double.reliability import few_at_risk, room_in_empty_sets
-from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options
+from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options, unmet_conditions
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import Rows, prepare
@@ -68,6 +67,15 @@ def double_interval(
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
+    Returns
+    -------
+    DoubleIntervalFit
+        The estimate of T, with `support` and the usual predictions. Its `origin` answers the same calls for X.
+
+    References
+    ----------
+    The interval-censoring thesis (see Sources in the manual), sections 2.3 ("dgl"), 2.4 ("gl") and 2.5 ("modgl").
+
     Examples
     --------
     >>> import hazardry as hz
@@ -100,9 +108,9 @@ def double_interval(
         seen, count = rows.outcome.take(chosen), rows.weights[chosen]
         estimator: Callable[[np.ndarray], Estimates]
         if method == "modgl":
-            estimator = partial(double_estimators.modified, seen, merge_times=merge_times)
+            estimator = partial(estimators.modified, seen, merge_times=merge_times)
         else:
-            on_lattice = double_estimators.joint if method == "dgl" else double_estimators.two_step
+            on_lattice = estimators.joint if method == "dgl" else estimators.two_step
             estimator = partial(on_lattice, lattice.take(chosen))
         results.append(best := estimator(count))
         origin, elapsed = best.origin.masses, best.elapsed.masses
@@ -125,7 +133,8 @@ def double_interval(
         kuhn_tucker=max(part.solution.breach for best in results for part in (best.origin, best.elapsed)),
         log_likelihood=sum(best.log_likelihood for best in results),
     )
-    fit._check_maximum()
+    for caution in unmet_conditions(fit.kuhn_tucker):
+        fit._warn(*caution)
     if unsettled:
         fit._warn(
             AssumptionWarning,
@@ -173,13 +182,38 @@ class DoubleIntervalFit(MassFit):
         return {**lattice, **super().details()}
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The curves at a few times, with standard errors and `prob` intervals, and any `unreliable_sd`."""
+        """The curves at a few times.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of each interval.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `sd`, `lower`, `upper` and an empty `p_value`, indexed by labels such as `S(5)`; and
+            `unreliable_sd`, if the data are too thin for any of those errors.
+        """
         table, times = super().summary(prob), self.data.snap(self._summary_times())
         flags = self._unreliable(self.data.rows(), times, times).ravel()
         return table.assign(**{UNRELIABLE: flags}) if flags.any() else table
 
     def restricted_mean(self, tau: float, newdata: Any = None) -> Estimate:
-        """The area under the survival curve up to `tau`, with `unreliable_sd` if the curve has it just before."""
+        """The area under the survival curve up to `tau`.
+
+        Parameters
+        ----------
+        tau : float
+            Where the area ends.
+        newdata
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row`. It has the column `unreliable_sd` if the curve has it just before `tau`.
+        """
         mean, end = super().restricted_mean(tau, newdata), np.array([tau * (1 - 1e-6)])
         return _flagged(mean, self._unreliable(self.data.rows(newdata), end, end))
 
@@ -216,14 +250,14 @@ def _mark_ambiguous(best: Estimates, method: str) -> None:
     """Add the stretches in which the maximum is not unique. Turnbull's masses always are."""
     for part in (best.elapsed, best.origin)[: 1 + (method == "dgl")]:
         lo, hi = part.candidates.lo, part.candidates.hi
-        more = double_information.ambiguous(part, part.solution.rows._replace(lo=lo, hi=hi))
+        more = information.ambiguous(part, part.solution.rows._replace(lo=lo, hi=hi))
         part.masses.undetermined = np.vstack([part.masses.undetermined, more])
 
 
 def _add_information_errors(best: Estimates, method: str, seen: DoubleInterval, count: np.ndarray, seed: int) -> float:
     """Give both curves their errors, and mark where those are not to be trusted. Returns `Both.constrained`."""
     origin, elapsed = best.origin.masses, best.elapsed.masses
-    errors = double_information.joint_errors if method == "dgl" else double_information.two_step_errors
+    errors = information.joint_errors if method == "dgl" else information.two_step_errors
     origin.errors, elapsed.errors, constrained = errors(best, seed)
     known = np.isfinite(seen.origin_right)
     middle = (seen.origin_left + np.minimum(seen.origin_right, seen.end_right))[known] / 2

@@ -15,7 +15,7 @@ Errors = Loadings | Markov
 _FLAT = 1e-9
 """A direction is flat if it has less than this share of the information that its coordinates have."""
 _LEAST = 1e-6
-"""It is also flat if it has less than this in all: what is left where masses are equal but for the solver's error."""
+"""It is also flat if its information is below this, which the solver's error alone can produce."""
 FEWEST_DRAWS, MOST_DRAWS = 200, 1_000
 _BLOCK = 50
 
@@ -152,8 +152,8 @@ def _loadings(covariance: np.ndarray, flat: np.ndarray) -> Loadings:
 def _resampled(scores: list[Any], count: np.ndarray, seed: int) -> list[np.ndarray]:
     """Each total score in resamples of the rows, with shape (draws, places). `scores` cover the first rows.
 
-    Normal draws would not do. They take more from a mass than its rows gave it, and the constraint would then
-    shrink even the error of a plain proportion. Many masses or many rows get fewer draws.
+    The counts are multinomial. Normal scores could make even a plain proportion negative, and projecting those
+    would shrink an error that was right. Many masses or many rows get fewer draws.
     """
     affordable = 1e7 / max(sum(score.shape[1] for score in scores) ** 2, len(count))
     n_draws = int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS))

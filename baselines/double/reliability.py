@@ -1,7 +1,7 @@
 """Where a standard error from the information is not to be trusted.
 
-The information counts only the masses that the estimate has. These checks look for a mass that it lacks, that the
-data would allow, and that would move the curve by more than its error says. Each returns stretches [from, to).
+The information treats every zero mass as known to be zero. That understates the error where the data would also
+allow a positive one. These two checks find such times, and return them as rows [from, to).
 """
 
 import numpy as np
@@ -32,10 +32,13 @@ def few_at_risk(masses: Masses, seen_to: np.ndarray, count: np.ndarray) -> np.nd
 
 
 def room_in_empty_sets(part: Part) -> np.ndarray:
-    """Where mass in a set that has none could take the curve outside its 95% limits, and still fit the data.
+    """Where a curve that fits the data nearly as well lies outside the 95% limits.
 
-    Each empty set in turn gains mass, with the other masses adjusting as the information says is best, until a
-    likelihood-ratio test at 5% would object or one of them is spent. The other distribution is held fixed.
+    An *empty set* is an innermost interval to which the estimate gives no mass. Move a mass m into one, and let the
+    positive masses adjust as the information says is best. The curve changes by m × `moves`, and the log likelihood
+    falls by about `cost` m + `bend` m² / 2. `gained` is the m at which a likelihood-ratio test at 5% would reject, or
+    at which another mass reaches 0. A time is flagged if, for some empty set, the curve has then moved by more than
+    1.96 standard errors. The other distribution, of the origin or of the elapsed time, is held fixed.
     """
     sets, solution = part.candidates, part.solution
     rows = solution.rows._replace(lo=sets.lo, hi=sets.hi)

@@ -65,35 +65,92 @@ class IntensityFit(ClassicalFit):
         }
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """The coefficients with Wald tests. Without any: G at a few times for lifetimes, and else -log G."""
+        """The coefficients with Wald tests. Without any: G at a few times for lifetimes, and else -log G.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of each interval.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `sd`, `lower`, `upper` and `p_value`, indexed by `term`.
+        """
         return wald_table(self.coefficients(), prob) if self.data.terms else super().summary(prob)
 
     def coefficients(self) -> Estimate:
-        """The coefficients, over `term`."""
+        """The coefficients β that maximise the full likelihood.
+
+        Returns
+        -------
+        Estimate
+            Over `term`.
+        """
         if not self.data.terms:
             raise DataError("This fit has no coefficients. Add terms to the formula.")
         noise = Noise.linear(self._coefficient_source, np.eye(len(self.parameters)))
         return labelled("Coefficient", Normal(self.parameters, noise), {"term": self.data.terms})
 
     def integrated_intensity(self, newdata: Any = None, times: Any = None) -> Estimate:
-        """The maximum likelihood estimate -log G of ∫α, over `row` and `time`. It is infinite once μ is 1."""
+        """The maximum likelihood estimate -log G of ∫α. It is infinite once μ is 1.
+
+        Parameters
+        ----------
+        newdata, times
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row` and `time`.
+        """
         return self._curve("Integrated intensity", self._integrated, self.data.rows(newdata), times)
 
     def aalen_estimate(self, newdata: Any = None, times: Any = None) -> Estimate:
-        """Aalen's estimate Σ dN / Z of ∫α, over `row` and `time`; with covariates, Breslow's at this fit's β."""
+        """Aalen's estimate Σ dN / Z of ∫α; with covariates, Breslow's at this fit's β.
+
+        Parameters
+        ----------
+        newdata, times
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row` and `time`.
+
+        References
+        ----------
+        Aalen (1978). Nonparametric inference for a family of counting processes. *Annals of Statistics* 6, 701-726.
+        """
         rows = self.data.rows(newdata)
         return self._curve("Aalen estimate", lambda r, t: self._sums(_AALEN, r, t), rows, times)
 
     def cumulative_baseline(self, times: Any = None) -> Estimate:
-        """Σ μ at a relative risk of 1, for each stratum."""
+        """Σ μ at a relative risk of 1, for each stratum.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, a grid over the follow-up.
+
+        Returns
+        -------
+        Estimate
+            Over `row`, which is the stratum, and `time`.
+        """
         rows = self.data.rows()
         rows = rows._replace(x=rows.x * self.center)
         return self._curve("Cumulative baseline hazard", self._cumulative_hazard, rows, times)
 
     def event_table(self) -> pd.DataFrame:
-        """The stratum, `time`, `n_events`, total `exposure`, and the jumps `mu` and `aalen` at each event time.
+        """What happens at each event time. Relative risks are measured as for `cumulative_baseline`.
 
-        Relative risks are measured as for `cumulative_baseline`.
+        Returns
+        -------
+        DataFrame
+            The stratum, `time`, `n_events`, the total `exposure`, and the jumps `mu` and `aalen`.
         """
         processes, (group, time) = self._problem.processes, self._events
         r = self._relative_risk(self.data.x_mean[None] * self.center)[0]

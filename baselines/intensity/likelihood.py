@@ -1,8 +1,24 @@
 """The likelihood of the multiplicative intensity model with jumps, and its profile in Cox's coefficients.
 
-At a time where the integrated α jumps by v = -log(1 - μ), a process with the exposure Z = r a stays as it is with
-the chance exp(-Z v), and makes y events with the chance π_y(a_0, ..., a_y) at the intensity u = r v (Jacobsen 1982,
-equation 5.8). Each v is found on its own. Derivatives are in log u, where v and r enter alike.
+Equation numbers are those of Jacobsen (1982). At a time where the integrated α jumps by v = -log(1 - μ), a process
+with the exposure Z = r a stays as it is with the chance exp(-Z v), and makes y events with the chance
+
+    π_y(r a_0, ..., r a_y; 1 - μ).                                                     (5.8)
+
+Each v is found on its own. For a single event the maximum is
+
+    μ = 1 - (1 + Δ / Z)^(-1 / Δ),   that is,   v = log(1 + Δ / Z) / Δ,                 (5.19)
+
+where Z is the total exposure just before the event and Δ the change that the event makes. `single_event_jump`
+computes it. Ties and multiple jumps start from there and take Newton steps.
+
+    Jacobsen                Here
+    y                       size
+    z_x, ..., z_(x + y)     r a_0, ..., r a_y; the extremes of a are `lowest` and `highest`
+    exp((β, v_i)) of (5.22) r
+    -log(1 - μ)             v
+
+Derivatives are in log u, with u = r v, where v and r enter alike.
 """
 
 from dataclasses import dataclass
@@ -15,6 +31,16 @@ from scipy import special
 from hazardry.baselines.intensity.pure_birth import log_transitions
 from hazardry.baselines.proportional.partial_likelihood import CoxProblem
 from hazardry.core.events.risk_sets import RiskSets, sum_at_risk, sum_over_spells
+
+
+def single_event_jump(exposure: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Equation (5.19), as v = -log(1 - μ) = log(1 + Δ / Z) / Δ, which is 1 / Z where Δ is 0.
+
+    It is unchanged if the totals before and after the event swap places. So `exposure`, Z, is the smaller of the
+    two and `change`, Δ, is not negative.
+    """
+    ratio = change / exposure
+    return np.divide(np.log1p(ratio), ratio, out=np.ones_like(ratio), where=ratio > 0) / exposure
 
 
 class Processes:
@@ -92,9 +118,8 @@ class FullLikelihood:
         self.certain = least == 0
         least[self.certain] = 1.0
         low, high = n_events / (self.staying + processes.total(r * processes.highest)), n_events / least
-        # Equation (5.19), which is the answer wherever one process jumps by evenly spaced rates.
-        spread = processes.total(r * processes.spacing * processes.size) / least
-        v = high * np.divide(np.log1p(spread), spread, out=np.ones_like(spread), where=spread > 0)
+        # This is already the maximum wherever one process jumps by evenly spaced rates. `low` and `high` bracket it.
+        v = n_events * single_event_jump(least, change=processes.total(r * processes.spacing * processes.size))
         for _ in range(200):
             value, self.slope, self.bend = (part * ~self.certain[step] for part in processes.log_chance(r * v[step]))
             gradient = processes.total(self.slope) - self.staying * v

@@ -59,6 +59,18 @@ def intensity_mle(
         Frequencies, which repeat whole processes; "raise" or "drop"; and whether times that differ by rounding
         error are tied.
 
+    Returns
+    -------
+    IntensityFit
+        With `integrated_intensity`, `aalen_estimate`, `event_table`, any `coefficients`, and the usual
+        predictions.
+
+    References
+    ----------
+    Jacobsen (1982). Maximum-likelihood estimation in the multiplicative intensity model. Preprint 4, Institute of
+    Mathematical Statistics, University of Copenhagen. Theorems 5.16 and 5.18; μ is equation (5.19), and Cox's model
+    is Example 5.21.
+
     Examples
     --------
     >>> import hazardry as hz
@@ -111,8 +123,9 @@ def intensity_mle(
                 f"The coefficient of {listing(np.array(rows.terms)[peak.infinite].tolist())} is infinite: the "
                 "likelihood keeps rising with it, so its estimate and interval mean nothing.",
             )
-    fit.log_likelihood = fit._state.value
-    if not (converged and fit._state.solved):
+    maximum = problem.at(fit.parameters)
+    fit.log_likelihood = maximum.value
+    if not (converged and maximum.solved):
         fit._warn(ConvergenceWarning, "The likelihood was not maximised. Try fewer terms, or rescale the exposure.")
     return fit
 

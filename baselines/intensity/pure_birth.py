@@ -27,6 +27,16 @@ def transition_probabilities(rates: Any, intensity: float) -> np.ndarray:
         The integral of α over the period, which is -log(1 - μ) for a jump μ, and -log β in Jacobsen (1982).
         If it is infinite, the process runs to its first rate of 0.
 
+    Returns
+    -------
+    ndarray
+        π_0, ..., π_K.
+
+    References
+    ----------
+    Jacobsen (1982). Maximum-likelihood estimation in the multiplicative intensity model. Preprint 4, Institute of
+    Mathematical Statistics, University of Copenhagen. Equations (4.2) and (4.3).
+
     Examples
     --------
     >>> import hazardry as hz

@@ -142,7 +142,11 @@ def _markov(diagonal: np.ndarray, beside: np.ndarray) -> Markov | None:
 
 
 def _simulated(design: Any, information: Any) -> np.ndarray:
-    """`N_SIMULATED` draws of the error, over √N_SIMULATED, by conjugate gradients with a tridiagonal guide."""
+    """`N_SIMULATED` draws of the error, over √N_SIMULATED, for an information too large to invert.
+
+    Each solves information · x = design' z for random signs z, by conjugate gradients. The tridiagonal part of
+    the information is the preconditioner.
+    """
     from scipy import linalg
 
     banded = linalg.cholesky_banded(np.array([np.append(0.0, information.diagonal(1)), information.diagonal()]))

@@ -13,7 +13,7 @@ from hazardry.baselines.interval.mixture_solver import TOLERANCE
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of, whole
 from hazardry.core.data import Rows
-from hazardry.core.errors import ConvergenceWarning, DataError
+from hazardry.core.errors import Caution, ConvergenceWarning, DataError
 from hazardry.core.results.noise import Loading, Noise, Source
 from hazardry.core.results.uncertainty import INTERVALS, Inverted, Normal, Uncertainty
 
@@ -56,6 +56,15 @@ def check_options(variance: str, interval: str, n_resamples: int, random_seed: i
     whole("random_seed", random_seed, least=0)
 
 
+def unmet_conditions(kuhn_tucker: float) -> list[Caution]:
+    """A warning, if the conditions for a maximum are breached by this much."""
+    message = (
+        f"The conditions for a maximum hold only to {kuhn_tucker:.1e}, so the curve may be off. "
+        "The likelihood is nearly flat: round the times, or use a Bayesian model."
+    )
+    return [] if kuhn_tucker <= 1000 * TOLERANCE else [(ConvergenceWarning, message)]
+
+
 def bootstrap(
     estimate: Callable[[np.ndarray], list[Masses]], weights: np.ndarray, n: int, rng: np.random.Generator
 ) -> list[Resamples]:
@@ -91,7 +100,13 @@ class MassFit(ClassicalFit):
     kuhn_tucker: float
 
     def support(self) -> pd.DataFrame:
-        """The intervals that have mass: their group, `left`, `right`, `mass`, and the `survival` after them."""
+        """The intervals that have mass.
+
+        Returns
+        -------
+        DataFrame
+            A row for each interval: its group, `left`, `right`, `mass`, and the `survival` after it.
+        """
         groups = np.repeat(np.arange(len(self.masses)), [len(masses.mass) for masses in self.masses])
         columns = {n: np.concatenate([getattr(m, n) for m in self.masses]) for n in ("left", "right", "mass")}
         columns["survival"] = np.concatenate([survival_after(masses.mass)[1:] for masses in self.masses])
@@ -105,15 +120,7 @@ class MassFit(ClassicalFit):
         }
 
     _slack = 0.0
-    """The rounding error, as a share, of masses' times that were computed rather than observed."""
-
-    def _check_maximum(self) -> None:
-        if not self.kuhn_tucker <= 1000 * TOLERANCE:
-            self._warn(
-                ConvergenceWarning,
-                f"The conditions for a maximum hold only to {self.kuhn_tucker:.1e}, so the curve may be off. "
-                "The likelihood is nearly flat: round the times, or use a Bayesian model.",
-            )
+    """The relative rounding error allowed in looking up a time, where the masses' times come from subtraction."""
 
     def _jump_times(self) -> np.ndarray:
         times = np.unique(np.concatenate([masses.time for masses in self.masses]))

@@ -3,6 +3,11 @@
 Near its maximum the log likelihood is a quadratic, and a resample tilts it. Without constraints the maximum moves
 by the inverse information times the score. With them it moves to the nearest point, in the metric of the
 information, at which no mass is negative.
+
+With e the linear error of the curve, I its information, m the masses and D the matrix that turns a curve into its
+drops, the nearest point minimises (z - e)' I (z - e) subject to m + D z ≥ 0. It is z = e + I⁻¹ D' λ, where the
+multipliers λ ≥ 0 are 0 for every mass that stays positive. Here e is `errors`, I⁻¹ is `inverse` and D is `drops`.
+The interval-censoring thesis (section 2.5.3) uses the inverse information without this step.
 """
 
 import numpy as np

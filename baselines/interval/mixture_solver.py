@@ -1,7 +1,14 @@
 """The masses that maximise Σ_i frequency_i log p_i, where each p_i is a weighted sum of runs of masses.
 
-The problem is concave. With score_j the derivative by mass j and N the total frequency, its Kuhn-Tucker conditions
-are score_j ≤ N, with equality where there is mass. Self-consistency gives only the equalities.
+A *run* is a set of successive masses, such as those inside a censoring interval. Two likelihoods of the
+interval-censoring thesis have this form:
+
+    L_X(s) = Π_i Σ_j α_ij s_j,             Turnbull's: `mass` is s, and a row is one run with `coef` 1;    (2.9)
+    L_T(f) = Π_i Σ_k Σ_j α_ijk ŝ_j f_k,    `mass` is f, and a row has a run for each j, with `coef` ŝ_j.   (2.17)
+
+The α are 1 inside a run and 0 outside. The problem is concave. With score_j the derivative by mass j and N the total
+frequency, its Kuhn-Tucker conditions are score_j ≤ N, with equality where there is mass. Self-consistency, which is
+(2.10) and (2.18), gives only the equalities, and so does not prove a maximum.
 """
 
 import math
@@ -71,7 +78,7 @@ def breach(rows: Mixture, mass: np.ndarray) -> float:
 
 @kernel
 def self_consistency_step(rows: Mixture, mass: np.ndarray) -> float:
-    """One step of the EM algorithm. Returns the largest change."""
+    """One EM step, mass_j ← mass_j score_j / N, as in (2.10) and (2.18). Returns the largest change."""
     score, change = scores(rows, chances(rows, mass), len(mass)), 0.0
     for j in range(len(mass)):
         change = max(change, abs(mass[j] * (score[j] - 1.0)))
@@ -81,7 +88,10 @@ def self_consistency_step(rows: Mixture, mass: np.ndarray) -> float:
 
 @kernel
 def _move_towards(rows: Mixture, mass: np.ndarray, p: np.ndarray, target: np.ndarray) -> None:
-    """Go the whole way, or half, or a quarter..., as soon as that gains a fair share of what the slope promises."""
+    """Move `mass` towards `target` by a backtracking line search.
+
+    The step is halved until the log likelihood gains a tenth of what its slope predicts (Armijo's rule).
+    """
     total, direction = target.sum(), np.empty(len(mass))
     for j in range(len(mass)):
         direction[j] = target[j] / total - mass[j]
@@ -227,8 +237,9 @@ def maximise(rows: Mixture, mass: np.ndarray, max_iterations: int) -> float:
 def maximise_jointly(first: Mixture, second: Mixture, w: np.ndarray, f: np.ndarray, n_em: int) -> float:
     """Improve both sets of masses when an entry is a run of `w` times a run of `f`. Returns the larger breach.
 
-    The entries of `second` are those that `first` begins with. Up to `n_em` steps of EM choose a hill, since
-    there can be several, and then each set is improved in turn with the other held.
+    This is the joint likelihood (2.1), Π_i Σ_j Σ_k α_ijk w_j f_k. `first` has its runs of w and `second` its runs
+    of f, entry for entry; `first` then goes on with the rows that have no origin. There can be several local
+    maxima, so `n_em` steps of EM choose one, and then w and f are improved in turn with the other held.
     """
     n, worst = len(second.row), np.inf
     for iteration in range(n_em + MAX_ITERATIONS):

@@ -1,4 +1,9 @@
-"""Turnbull's nonparametric maximum-likelihood estimator for interval-censored times."""
+"""Turnbull's nonparametric maximum-likelihood estimator for interval-censored times.
+
+It maximises Π_i Σ_j α_ij s_j, equation (2.9) of the interval-censoring thesis. s_j, `mass`, is the probability of
+the j-th innermost interval [q_j, p_j], and α_ij says whether row i's interval holds that one. `core.events.cuts`
+finds the innermost intervals, and `baselines.interval.mixture_solver` the maximum.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +13,7 @@ import numpy as np
 
 from hazardry.baselines.interval import mixture_solver
 from hazardry.baselines.interval.mass_errors import interval_errors
-from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options
+from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options, unmet_conditions
 from hazardry.baselines.interval.mixture_solver import Mixture
 from hazardry.core.archive import record
 from hazardry.core.data import prepare
@@ -50,6 +55,17 @@ def turnbull(
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
+    Returns
+    -------
+    TurnbullFit
+        With `support` and the usual predictions. Times inside an interval that has mass are marked
+        `undetermined`.
+
+    References
+    ----------
+    The interval-censoring thesis (see Sources in the manual), section 2.5: the likelihood is (2.9), and self-
+    consistency (2.10).
+
     Examples
     --------
     >>> import hazardry as hz
@@ -86,7 +102,8 @@ def turnbull(
     fit = TurnbullFit(
         data=rows, masses=masses, variance=variance, interval=interval, kuhn_tucker=worst, log_likelihood=log_likelihood
     )
-    fit._check_maximum()
+    for caution in unmet_conditions(fit.kuhn_tucker):
+        fit._warn(*caution)
     return fit
 
 
@@ -143,7 +160,10 @@ class Solution(NamedTuple):
 
 
 def stretches(left: np.ndarray, right: np.ndarray, includes_left: np.ndarray | bool) -> np.ndarray:
-    """Open stretches of time that hold the intervals, but for their right ends, where the curve is known."""
+    """Each interval as an open one, of shape (intervals, 2), inside which the curve is undetermined.
+
+    A closed left end is moved just below itself. The right end is left out, since S is known there.
+    """
     return np.column_stack([np.where(includes_left, left * (1 - 1e-8), left), right])
 
 

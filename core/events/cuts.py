@@ -33,6 +33,8 @@ class Innermost(NamedTuple):
     """The sets between a start and the next stop with no other end inside (Turnbull 1976).
 
     Set j lies between `start[j]` and `stop[j]`. Interval i holds the sets `lo[i]` to `hi[i] - 1`.
+
+    They are the intervals [q_j, p_j] of the interval-censoring thesis, section 2.5.
     """
 
     start: np.ndarray

@@ -38,7 +38,11 @@ class Lattice(NamedTuple):
 
     @classmethod
     def of(cls, outcome: DoubleInterval, resolution: float, discrete: bool) -> "Lattice":
-        """An interval gets the points whose centres it holds or, if it holds none, the one nearest to it."""
+        """Put the rows on the lattice.
+
+        Each point stands for a short range of times. An interval gets the points whose range has its centre inside
+        the interval or, if there are none, the nearest point.
+        """
         exact_origin = outcome.origin_left == outcome.origin_right
         shift = 0.5 if discrete or exact_origin.any() or (outcome.end_right == 0).any() else 0.0
 

@@ -52,9 +52,9 @@ def rates_at(rates: Sequence[Rate], times: np.ndarray) -> np.ndarray:
 def integrate_rates(rates: Sequence[Rate], end: float, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A grid from 0 to `end`, and the integrals of the rates up to each point, of shape (points, rates).
 
-    Cells are halved until straight lines between the points are within `TOLERANCE` of the integrals, relative
-    to their value, which finds steps and an integrable pole at 0. `size` is the largest factor that each rate
-    will be multiplied by: it says which integrals are too small to matter.
+    Each step of the grid is integrated by Simpson's rule. It is halved until linear interpolation of the integral
+    has a relative error below `TOLERANCE`, so the grid grows dense around a jump or an integrable pole at 0. `size`
+    is the largest factor that each rate will be multiplied by: it says which integrals are too small to matter.
     """
     grid = end * np.union1d(2.0 ** -np.arange(11.0, 400.0), np.arange(1, 2049) / 2048)
     while len(grid) < _MOST_CELLS:

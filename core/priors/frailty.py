@@ -16,11 +16,33 @@ class Frailty(ABC):
     """The distribution of Z, where a subject's hazard is Z α(t) and its cumulative hazard Z A(t)."""
 
     def population_survival(self, cumulative_hazard: ArrayLike) -> np.ndarray:
-        """E exp(-Z A): the share of the population that survives until the individual A has these values."""
+        """E exp(-Z A): the share of the population that survives.
+
+        Parameters
+        ----------
+        cumulative_hazard : array_like
+            Values of A, the cumulative hazard of a subject whose frailty is 1.
+
+        Returns
+        -------
+        ndarray
+            The survival function, in the same shape.
+        """
         return np.exp(self._log_laplace(_not_negative("cumulative_hazard", cumulative_hazard)))
 
     def population_hazard(self, hazard: ArrayLike, cumulative_hazard: ArrayLike) -> np.ndarray:
-        """α times the mean frailty of those still alive, -L'(A) / L(A), where L is the Laplace transform."""
+        """α times the mean frailty of those still alive, -L'(A) / L(A), where L is the Laplace transform.
+
+        Parameters
+        ----------
+        hazard, cumulative_hazard : array_like
+            α and A at the same times, for a subject whose frailty is 1.
+
+        Returns
+        -------
+        ndarray
+            The hazard of the population at those times.
+        """
         mean = self._mean_of_survivors(_not_negative("cumulative_hazard", cumulative_hazard))
         return _not_negative("hazard", hazard) * mean
 
@@ -34,6 +56,15 @@ class Frailty(ABC):
 @dataclass(frozen=True)
 class GammaFrailty(Frailty):
     """Gamma frailty with mean 1 and variance δ: S = (1 + δA)^(-1/δ), and the hazard is α / (1 + δA).
+
+    Parameters
+    ----------
+    variance : float
+        δ, from 0 on.
+
+    References
+    ----------
+    Andersen, Borgan, Gill and Keiding (1993). *Statistical Models Based on Counting Processes*. Springer.
 
     Examples
     --------
@@ -59,6 +90,18 @@ class PowerVarianceFrailty(Frailty):
 
     It needs ν > 0, m > -1 and φm > 0. The mean is φm/ν and the variance (φm/ν)(m + 1)/ν. For m > 0 a share
     e^(-φ) never fails; m = -1/2 is the inverse Gaussian, and m → 0 the gamma.
+
+    Parameters
+    ----------
+    phi, nu, m : float
+        φ, ν and m.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> frailty = hz.PowerVarianceFrailty(phi=1.0, nu=1.0, m=1.0)
+    >>> frailty.population_survival([0.0, 1.0, 1e9]).round(3)  # it levels off at exp(-1)
+    array([1.   , 0.607, 0.368])
     """
 
     phi: float
@@ -72,7 +115,20 @@ class PowerVarianceFrailty(Frailty):
 
     @classmethod
     def with_variance(cls, variance: float, m: float) -> "PowerVarianceFrailty":
-        """The member with mean 1 and a given variance."""
+        """The member with mean 1 and a given variance.
+
+        Parameters
+        ----------
+        variance : float
+            Var Z.
+        m : float
+            Above -1, and not 0.
+
+        Returns
+        -------
+        PowerVarianceFrailty
+            With ν = (m + 1) / variance and φ = ν / m.
+        """
         nu = (m + 1) / positive("variance", variance)
         if m == 0:
             raise DataError("m = 0 is the gamma distribution. Use GammaFrailty(variance).")

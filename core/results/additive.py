@@ -1,4 +1,9 @@
-"""What every fit of an additive model answers: its cumulative coefficients and its average intensity."""
+"""What every fit of an additive model answers: its cumulative coefficients and its average intensity.
+
+The hazard of subject i is Σ_j x_ij α_j(t), equation (1.6) of the monotone Aalen thesis, and A_j is the integral of
+α_j. The average intensity is ∫ Σ_j R_j dA_j / n (its sections 2.4 and 3.6), where R_j(t) = Σ_i x_ij Y_i(t) sums term
+j over those at risk. R_j / n is `MeanAtRisk.level[:, j]`.
+"""
 
 from abc import abstractmethod
 from functools import cached_property
@@ -39,17 +44,42 @@ class MeanAtRisk(NamedTuple):
 
 
 class AdditiveFit(Fit):
-    """A fit of the hazard Σ_j x_j α_j(t). Mix it in before `BayesianFit` or `ClassicalFit`."""
+    """A fit of the hazard Σ_j x_j α_j(t), whether Bayesian or classical."""
 
     def cumulative_coefficients(self, times: Any = None) -> Estimate:
-        """A_j(t), the integral of each term's α_j, over `term` and `time`."""
+        """A_j(t), the integral of each term's α_j.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, a grid over the follow-up.
+
+        Returns
+        -------
+        Estimate
+            Over `term` and `time`.
+        """
         return self._term_curve("Cumulative coefficient", self._cumulative_coefficients, times)
 
     def average_intensity(self, times: Any = None) -> Estimate:
-        """The cumulative intensity of a row picked at random, ∫ Σ_j R_j(s) dA_j(s) / n, over `time`.
+        """The cumulative intensity of a row picked at random, ∫ Σ_j R_j(s) dA_j(s) / n.
 
         R_j(s) is the sum of term j over the rows at risk. This estimates the expected number of observed
         events for each row by time t, and estimators that disagree about the terms agree about it.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, a grid over the follow-up.
+
+        Returns
+        -------
+        Estimate
+            Over `time`.
+
+        References
+        ----------
+        The monotone Aalen thesis (see Sources in the manual), sections 2.4 and 3.6.
         """
         grid, asked, beyond = self._grid(self.data.rows(), times)
         return labelled(
@@ -95,7 +125,11 @@ class AdditiveFit(Fit):
 
 @kernel
 def weighted_hazard(paths: Paths, at_risk: MeanAtRisk, term: int, times: np.ndarray) -> np.ndarray:
-    """∫ R_j(s) dA_j(s) / n at sorted times, of shape (paths, times), for the paths of one term."""
+    """∫ R_j(s) dA_j(s) / n at sorted times, of shape (paths, times), for the paths of one term.
+
+    A jump v of a path adds R_j / n × (1 - e^(-v)). A drift adds its slope times the area under R_j / n; `passed` is
+    that area up to the entry before.
+    """
     values = np.empty((len(paths.bounds) - 1, len(times)))
     for p in range(len(values)):
         j, stop, total, previous, passed, slot = paths.bounds[p], paths.bounds[p + 1], 0.0, 0.0, 0.0, 0
@@ -115,7 +149,10 @@ def weighted_hazard(paths: Paths, at_risk: MeanAtRisk, term: int, times: np.ndar
 
 @kernel
 def _area_up_to(at_risk: MeanAtRisk, term: int, time: float, slot: int) -> tuple[int, float]:
-    """The slot that holds `time`, which is not before `slot`, and the integral of the level up to that time."""
+    """The k for which `time` is in (time[k - 1], time[k]], and the integral of R_j / n up to `time`.
+
+    The search starts at k = `slot` and takes strides that double.
+    """
     reach = 1
     while at_risk.time[slot] < time:
         if slot + reach < len(at_risk.time) and at_risk.time[slot + reach - 1] < time:

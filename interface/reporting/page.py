@@ -44,12 +44,27 @@ def report(
 
     Parameters
     ----------
+    fit
+        Any Bayesian or classical fit.
+    path
+        The file to write.
     newdata
         The subjects whose curves to show. By default the groups, or the average subject.
     prob
         The probability of every interval and band.
     overwrite
         Whether an existing file may be replaced.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> fit = hz.baselines.kaplan_meier("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+    >>> with TemporaryDirectory() as folder:
+    ...     hz.report(fit, page := Path(folder, "fit.html"))
+    ...     "<h1>Kaplan-Meier</h1>" in page.read_text(encoding="utf-8")
+    True
     """
     if not isinstance(fit, Fit):
         raise DataError(f"Write report(fit, path), with a fit such as model.fit() first; got a {type(fit).__name__}.")

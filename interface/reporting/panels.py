@@ -22,7 +22,7 @@ def plot_cumulative_coefficients(
     band: bool = True,
     axes: Any = None,
 ) -> "Figure":
-    """Draw each term's cumulative coefficient in its own panel, and return the figure.
+    """Draw each term's cumulative coefficient in its own panel.
 
     Parameters
     ----------
@@ -38,6 +38,18 @@ def plot_cumulative_coefficients(
         As in `Estimate.plot`.
     axes
         Axes to draw in instead of a new figure, one for each panel.
+
+    Returns
+    -------
+    Figure
+        The one drawn in.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> fit = hz.baselines.aalen("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+    >>> [ax.get_title() for ax in hz.plot_cumulative_coefficients(fit).axes]
+    ['Intercept', 'ulcer']
     """
     from hazardry.core.results import plots
 

@@ -49,7 +49,18 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
         return "Beta-process monotone Aalen model"
 
     def moments(self, times: Any = None, *, form: str = "exact", levy_density: Any = None) -> xr.Dataset:
-        """The posterior mean and covariance in closed form. See `BetaProcessAalen.moments`."""
+        """The posterior mean and covariance of the A_j(t), in closed form.
+
+        Parameters
+        ----------
+        times, form, levy_density
+            As in `BetaProcessAalen.moments`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate` and `sd` over `term` and `time`, and `covariance` over `term`, `other_term` and `time`.
+        """
         return posterior_moments(self._exact, times, form, levy_density)
 
     @cached_property

@@ -1,4 +1,9 @@
-"""The integrals of the monotone Aalen posterior under any Lévy density (3.7 of the thesis), by quadrature."""
+"""The integrals of the monotone Aalen posterior under any Lévy density f(s, t), by quadrature.
+
+This is section 3.7 of the monotone Aalen thesis. The data multiply the density of term j by (1 - s)^R_j between
+events, and by Π_dying (1 - (1 - s)^x) (1 - s)^(Σ_surviving x) at an event. The Beta process is the case
+f = c α0 s⁻¹ (1 - s)^(c - 1), which gives (3.14), (3.18) and (3.19). Here f is `function` and R_j is `at_risk`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

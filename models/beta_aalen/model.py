@@ -55,6 +55,14 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
+    References
+    ----------
+    The monotone Aalen thesis (see Sources in the manual), chapter 3: the model is (2.1), the posterior (3.14),
+    (3.18) and (3.19), and its inconsistency Theorem 8.
+
+    Hjort (1990). Nonparametric Bayes estimators based on Beta processes in models for life history data. *Annals of
+    Statistics* 18, 1259-1294.
+
     Examples
     --------
     >>> import hazardry as hz
@@ -106,6 +114,13 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             check_count("jumps in a path", n_jumps, MAX_EPSILON_JUMPS, "Raise epsilon=, or leave it out.")
 
     def priors(self) -> dict[str, str]:
+        """The priors, with their defaults filled in.
+
+        Returns
+        -------
+        dict
+            A line of text for each term's prior, and for any ties or approximation.
+        """
         exact = self._exact
         lines = {
             f"Prior for {term}": repr(prior) + ("" if unit == 1 else f" for each {unit:.4g} of it")
@@ -128,8 +143,8 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             the prior's weight against the risk set's. The printed (3.27) lacks a term and is 1.5 to 2 times
             too large; "large_sample" restores the term, and "as_printed" does not.
         levy_density
-            A prior to use instead of the Beta processes (3.7): a function f(s, t) that takes arrays, or a dict
-            of them by term. Jumps of size s in (0, 1) come at the rate f(s, t) ds dt. It should be smooth.
+            A prior to use instead of the Beta processes (section 3.7): a function f(s, t) that takes arrays, or a
+            dict of them by term. Jumps of size s in (0, 1) come at the rate f(s, t) ds dt. It should be smooth.
 
         Returns
         -------

@@ -1,7 +1,12 @@
 """The posterior mean and covariance of the monotone Aalen model, without sampling.
 
-The posterior has independent increments, so means and covariances are sums over the event times plus
-integrals over the time between. Equation numbers are those of the thesis.
+The posterior has independent increments. In the monotone Aalen thesis, with sums over the events up to t,
+
+    E A_j(t)   = ∫ c_j dA0_j / (c_j + R_j)                   + Σ p_ij ξ_ij,                          (3.23)
+    Var A_j(t) = ∫ c_j dA0_j / ((c_j + R_j)(c_j + R_j + 1))  + Σ [p_ij E U_ij² - (p_ij ξ_ij)²].      (3.24)
+
+p_ij, `cause_chance`, is the chance (3.18) that term j jumps; U_ij is the size of that jump and ξ_ij its mean (3.22).
+`_beta_part` has the integrals and `_jumps` the sums.
 """
 
 from collections.abc import Callable, Mapping
@@ -93,7 +98,8 @@ def _large_sample_jumps(posterior: AalenPosterior, as_printed: bool) -> Incremen
     """(3.25) and (3.27), with every event counted on its own against the whole risk set.
 
     The first fraction in (3.27) approximates the second moment of a jump, where (3.24) has its variance. So
-    the printed form is too large by V / R² for each event: twice the right variance, with one term.
+    the printed form is too large by V / R² for each event: twice the right variance, with one term. V_ij is the
+    softmax below, equation (3.26), and R_j is `r`.
     """
     risk, rows = posterior.risk, np.flatnonzero(posterior.risk.event)
     step, x = np.searchsorted(posterior.event_slots, risk.last[rows]), posterior.x[rows]

@@ -1,4 +1,12 @@
-"""The exact posterior of the monotone Aalen model under Beta-process priors, laid out for the kernels."""
+"""The exact posterior of the monotone Aalen model under Beta-process priors, laid out for the kernels.
+
+At the death of subject i, term j of the monotone Aalen thesis jumps with the chance
+
+    p_ij = c_j α0_j [ψ(c_j + R_j) - ψ(c_j + R_j - x_ij)] / Σ_k (the same for term k).              (3.18)
+
+`AalenPosterior.law` computes it. log c_j α0_j is `log_rates`, R_j is `at_risk`, c_j + R_j - x_ij is `b`, and the log
+of the bracket is `jump_integrals(occasions, b, 0)`. `samplers.beta_aalen.jumps` defines an occasion, and has (3.19).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,13 +44,14 @@ class AalenPosterior:
     ties: str
 
     def __post_init__(self) -> None:
-        self.x, self.risk = self.data.x / self.units, RiskSets.of(self.data)
+        self.x = self.data.x / self.units
+        self.risk = RiskSets.of(self.data)
         self.event_slots = np.flatnonzero(self.risk.n_events > 0)
         self.event_times = self.risk.time[self.event_slots]
 
     @cached_property
     def at_risk(self) -> np.ndarray:
-        """R_j in each slot and, last, after the follow-up."""
+        """R_j = Σ_i x_ij Y_i in each slot of `RiskSets` and, last, after the follow-up."""
         anyone = self.risk.sum_at_risk(1.0 * (self.x > 0)) > 0
         sums = np.where(anyone, np.maximum(self.risk.sum_at_risk(self.x), 0.0), 0.0)
         return np.vstack([sums, np.zeros(len(self.units))])
@@ -72,6 +81,7 @@ class AalenPosterior:
         low, high = bounds[step], bounds[step + 1]
         surviving = sums_surviving(risk, self.x)[self.event_slots[step]]
         if (turn := in_turns[step]).any():
+            # Sorting by multiples of the golden ratio, modulo 1, interleaves a tie's small and large covariates.
             tie, rank = number_runs(length * in_turns)
             copies = np.repeat(np.arange(len(x)), (counts * np.repeat(in_turns, np.diff(bounds))).astype(np.int64))
             spread = copies[np.lexsort([rank * _GOLDEN % 1.0, tie])]
@@ -81,6 +91,7 @@ class AalenPosterior:
             along = (along + order % rotations[k] * length[k] // rotations[k]) % length[k]
             low[turn] = spread[np.searchsorted(tie, k) + along]
             high[turn] = low[turn] + 1
+            # Those who die later in the same order outlive this occasion.
             next_x = np.roll(x[low[turn]], -1, axis=0) * (position < length[k] - 1)[:, None]
             run = np.cumsum(position == 0)
             surviving[turn] += pd.DataFrame(next_x[::-1]).groupby(run[::-1]).cumsum().to_numpy()[::-1]
@@ -109,10 +120,14 @@ class AalenPosterior:
         occasions = self.occasions
         c = [prior.concentration_at(prior.mean.cumulative_hazard(self.event_times)) for prior in self.processes]
         b = np.column_stack(c)[occasions.step] + occasions.surviving
-        return JumpLaw(occasions, b, *self.chances(self.log_rates[occasions.step] + jump_integrals(occasions, b, 0)))
+        log_numerator = self.log_rates[occasions.step] + jump_integrals(occasions, b, power=0)  # of (3.18)
+        return JumpLaw(occasions, b, *self.chances(log_numerator))
 
     def chances(self, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From each term's factor of the likelihood on each occasion, the chances of the terms and of the orders."""
+        """From the log numerators of (3.18), by occasion and term: the chances p_ij, and those of each tie's orders.
+
+        An order's chance is proportional to the product of the denominators over its occasions.
+        """
         occasions = self.occasions
         if (impossible := ~np.isfinite(log_weights.max(axis=1))).any():
             times = listing(np.unique(self.event_times[occasions.step[impossible]]).tolist())

@@ -1,11 +1,30 @@
 """The jumps of the monotone Aalen posterior at the event times, under Beta-process priors.
 
-An *occasion* is one jump: a lone event, a whole tie, or one event of a tie that is taken in turns. One term
-takes it, with the chance (3.18) of the thesis, and its size v = -log(1 - dA) has the density
+This is Lemma 2 of the monotone Aalen thesis. When subject i dies at t, exactly one A_j jumps. With
+b_j = c_j(t) + R_j(t) - x_ij, it is term j with the chance
 
-    Π_dying (1 - e^(-x v)) e^(-bv) / (1 - e^(-v)),   b = c + Σ_surviving x,
+    p_ij ∝ c_j(t) α0_j(t) [ψ(b_j + x_ij) - ψ(b_j)],                                    (3.18)
 
-which is (3.19) with its Jacobian. Saved fits draw their paths with this code: see `samplers.stream`.
+and its size u has the density
+
+    g_ij(u) ∝ u⁻¹ (1 - u)^(b_j - 1) [1 - (1 - u)^x_ij].                                (3.19)
+
+The kernels work in v = -log(1 - u). With the Jacobian, and one factor for each death of a tie, (3.19) is
+
+    Π_dying (1 - e^(-x v)) e^(-bv) / (1 - e^(-v)),   b = c + Σ_surviving x.
+
+For one death its integral is the bracket in (3.18); for a tie that integral takes the bracket's place.
+
+    Thesis          Here
+    x_ij            occasions.x[j, row]
+    R_j - x_ij      occasions.surviving[u, j]
+    b_j             law.b[u, j]
+    the bracket     exp(jump_integrals(occasions, b, power=0))
+    p_ij            law.cause_chance[u, j], from `AalenPosterior.law`
+    -log(1 - U_ij)  `size` or `v`
+
+In the code, u numbers an *occasion*, which is one jump: a lone event, a whole tie, or one event of a tie whose
+events are taken one after another. Saved fits draw their paths with this code: see `samplers.numeric.stream`.
 """
 
 import math
@@ -22,10 +41,13 @@ from hazardry.samplers.numeric.stream import exponential, gamma, new_stream, uni
 
 
 class Occasions(NamedTuple):
-    """Event time k happened in one of `n_orders[k]` ways, each a run of `length[k]` occasions.
+    """The jumps that the events call for, under every order of the ties that is considered.
 
-    Way o starts at occasion first[k] + o × length[k]. On occasion u, `n_dying[u]` subjects die: the rows
-    low[u] to high[u] - 1 of `x`, each `counts` times unless `n_dying[u]` is 1.
+    The events at time k may have come in `n_orders[k]` orders, each of `length[k]` occasions. Both are 1 unless a
+    tie is taken one event after another. Order o starts at occasion first[k] + o × length[k].
+
+    On occasion u, `n_dying[u]` subjects die. They are the rows low[u] to high[u] - 1 of `x`, each `counts` times
+    unless `n_dying[u]` is 1.
     """
 
     first: np.ndarray
@@ -48,16 +70,20 @@ class JumpLaw(NamedTuple):
 
     occasions: Occasions
     b: np.ndarray
-    """Shape (occasions, terms)."""
+    """c_j + Σ_surviving x_j, of shape (occasions, terms)."""
     cause_chance: np.ndarray
-    """Shape (occasions, terms)."""
+    """p_ij of (3.18), of shape (occasions, terms)."""
     order_chance: np.ndarray
     """Shape (event times, most orders)."""
 
 
 @kernel
 def jump_integrals(occasions: Occasions, b: np.ndarray, power: int) -> np.ndarray:
-    """log ∫ dA^power × the density above, for a power of 0, 1 or 2; minus infinity if a term cannot jump."""
+    """log ∫ dA^power × the unnormalised density (3.19), of shape (occasions, terms); -∞ if a term cannot jump.
+
+    For one death, power 0 gives ψ(b + x) - ψ(b), as in (3.18). Power 1 gives 1/b - 1/(b + x), the numerator of the
+    mean (3.22), and power 2 that of the second moment.
+    """
     logs = np.full(b.shape, -np.inf)
     for u in range(len(b)):
         for j in range(b.shape[1]):
@@ -80,6 +106,7 @@ def jump_integrals(occasions: Occasions, b: np.ndarray, power: int) -> np.ndarra
 
 @inline
 def _pick(stream: np.ndarray, chances: np.ndarray, row: int) -> int:
+    """A column, drawn with the chances in one row."""
     left, last = uniform(stream), 0
     for k in range(chances.shape[1]):
         if chances[row, k] > 0:
@@ -91,13 +118,14 @@ def _pick(stream: np.ndarray, chances: np.ndarray, row: int) -> int:
 
 @kernel
 def _tie(stream: np.ndarray, law: JumpLaw, u: int, j: int) -> float:
+    """An exact draw of v for term j on an occasion with several deaths."""
     rows = slice(law.occasions.low[u], law.occasions.high[u])
     return tied_jump(stream, law.b[u, j], law.occasions.x[j][rows], law.occasions.counts[rows])
 
 
 @kernel
 def exact_jumps(law: JumpLaw, seed: int, draws: np.ndarray, n_times: int) -> tuple[np.ndarray, np.ndarray]:
-    """The term and the size of each jump at the first `n_times` event times; shape (draws, jumps)."""
+    """Each jump's term, by (3.18), and its v, by (3.19), up to event time `n_times`; shape (draws, jumps)."""
     first, length, n_orders = law.occasions.first, law.occasions.length, law.occasions.n_orders
     n_dying, x, low = law.occasions.n_dying, law.occasions.x, law.occasions.low
     b, chance = law.b, law.cause_chance
@@ -125,6 +153,7 @@ def _picks(stream: np.ndarray, chances: np.ndarray, n_draws: int) -> np.ndarray:
 
 @kernel
 def _exact_sizes(stream: np.ndarray, law: JumpLaw, candidates: np.ndarray, n_draws: int) -> np.ndarray:
+    """Independent draws of v from (3.19), for each pair (occasion, term) in `candidates`."""
     sizes, occasions = np.empty((n_draws, len(candidates))), law.occasions
     for n in range(len(candidates)):
         u, j = candidates[n, 0], candidates[n, 1]
@@ -138,7 +167,7 @@ def _exact_sizes(stream: np.ndarray, law: JumpLaw, candidates: np.ndarray, n_dra
 def _latent_sweeps(
     stream: np.ndarray, law: JumpLaw, candidates: np.ndarray, state: np.ndarray, n_draws: int, sweeps: int
 ) -> np.ndarray:
-    """Step 5 of the thesis's algorithm, for each size in `state`. It leaves the density above invariant.
+    """Step 5 of the algorithm in section 3.3, for each v in `state`. It leaves (3.19) invariant.
 
     1 / (1 - e^(-v)) is Σ_y e^(-vy) over y = 0, 1, ..., and 1 - e^(-xv) is ∫ xv e^(-xvw) dw over (0, 1). So y is
     geometric, each death's w is a truncated exponential, and v is Gamma(1 + deaths, b + y + Σ w x).

@@ -1,6 +1,14 @@
-"""One term's whole paths in the monotone Aalen posterior: its share of the jumps, and the part between events.
+"""One term's whole paths in the monotone Aalen posterior: its jumps at the events, and the part between them.
 
-Saved fits draw their paths with this code: see `samplers.stream`.
+Between events A_j is again a Beta process, by the monotone Aalen thesis:
+
+    A_j | data ~ Beta(c_j + R_j, ∫ c_j dA0_j / (c_j + R_j)).                           (3.14)
+
+So jumps of size u come at the rate c_j u⁻¹ (1 - u)^(c_j + R_j - 1) du dA0_j. Time is cut into *stretches*, in each
+of which nobody enters or leaves. At the end of stretch k, A0_j is `line.guessed[k]` and c_j is `line.c_end[k]`;
+R_j is `at_risk[k]` throughout. The jumps at the events, `cause` and `size`, come from `samplers.beta_aalen.jumps`.
+
+Saved fits draw their paths with this code: see `samplers.numeric.stream`.
 """
 
 import math
@@ -16,7 +24,11 @@ from hazardry.samplers.numeric.stream import exponential, log_gamma, new_stream
 
 
 class Term(NamedTuple):
-    """A term's timeline, in which a tie that is taken in turns has one stretch of no length for each later turn."""
+    """What the paths of term j, which is `number`, depend on.
+
+    Where the d events of a tie are taken one after another, d - 1 stretches of no length follow their time, so that
+    every jump ends a stretch of its own.
+    """
 
     number: int
     line: Timeline
@@ -28,6 +40,7 @@ class Term(NamedTuple):
 
 @kernel
 def _own_jumps(term: Term, cause: np.ndarray, size: np.ndarray, fixed: np.ndarray) -> None:
+    """Fill `fixed`, by stretch, with this term's jump at each event: 0 where another term jumped."""
     for n in range(len(cause)):
         fixed[term.place[n]] = size[n] if cause[n] == term.number else 0.0
 
@@ -56,6 +69,8 @@ def epsilon_paths(
 
     Jumps come at the rate c dA0 / ε and are Beta(ε, c + R), so their mean is low by the factor
     (c + R) / (c + R + ε).
+
+    `mass` is ∫ c dA0 over a stretch, and `clock` is how much of that integral is left before the next jump.
     """
     line, fixed, bounds = term.line, np.zeros(len(term.at_risk)), np.zeros(len(draws) + 1, dtype=np.int64)
     entries = [(0.0, 0.0, 0.0)][:0]

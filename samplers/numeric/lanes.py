@@ -1,7 +1,8 @@
 """A number type for kernels that holds one value for each of `WIDTH` draws, and computes on all at once.
 
 A pass over risk sets is sequential in time, so the compiler cannot vectorise it; but every draw makes the same
-pass. Arithmetic and comparisons on lanes are written as for one number, which stands for itself in every lane.
+pass. A *lane* is one draw's place in such a number. Arithmetic and comparisons are written as for plain numbers, and
+a plain number in a formula has the same value in every lane.
 No lane's result depends on another's. LLVM maps lanes to whatever vector registers the processor has.
 """
 
@@ -79,7 +80,7 @@ _define([operator.gt], "fcmp_ordered", test=">")
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """To the lanes at `array[index]`, where these are the first two arguments."""
+    """The address of `array[index]`, for an intrinsic whose first two arguments are `array` and `index`."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
     index = cgutils.unpack_tuple(builder, values[1]) if isinstance(index_type, types.BaseTuple) else values[1:2]
@@ -132,7 +133,7 @@ def where(typing: Any, test: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def bits(typing: Any, test: Any) -> Any:
-    """A test as an integer whose bit k is lane k. It is true if the test holds anywhere, and takes one number's too."""
+    """A comparison as an integer whose bit k is lane k, and so true if it holds in any lane. It takes a bool too."""
     size = ir.IntType(WIDTH if isinstance(test, _LanesType) else 1)
     return types.int64(test), lambda _, builder, __, values: builder.zext(
         builder.bitcast(values[0], size), ir.IntType(64)
@@ -141,7 +142,7 @@ def bits(typing: Any, test: Any) -> Any:
 
 @intrinsic
 def next_lane(typing: Any, chosen: Any) -> Any:
-    """The lowest lane in an integer of `bits` that is not 0, and the integer without it."""
+    """From a result of `bits` that is not 0: the first lane in which the test held, and the result with it cleared."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         rest = builder.and_(values[0], builder.sub(values[0], values[0].type(1)))

@@ -1,7 +1,12 @@
 """The digamma and trigamma functions for kernels, with differences that do not cancel.
 
-Each raises its argument to 10 by the recurrence and then uses the asymptotic series, for about 11 digits.
-`digamma` and `digamma_rise` also take lanes.
+Each raises x to at least 10 by ψ(x) = ψ(x + 1) - 1/x, or ψ'(x) = ψ'(x + 1) + 1/x², and then sums, with u = 1/x,
+
+    ψ(x)  ≈ log x - u/2 - u²/12 + u⁴/120 - u⁶/252 + u⁸/240,
+    ψ'(x) ≈ u + u²/2 + u³/6 - u⁵/30 + u⁷/42 - u⁹/30,
+
+for about 11 digits. `digamma_rise` subtracts two such series term by term, with w = 1/(x + step), so that the factor
+u - w comes out exactly. `digamma` and `digamma_rise` also take the numbers of `samplers.numeric.lanes`.
 """
 
 import math

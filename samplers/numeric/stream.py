@@ -2,7 +2,9 @@
 
 A fit stores a seed in place of its paths and draws them again whenever they are needed. For a saved fit to
 predict identically elsewhere, the generator has to be ours: changing anything here changes saved fits.
-The state is one unsigned integer, advanced by the SplitMix64 rule (Steele, Lea and Flood 2014).
+The state is one unsigned integer, advanced by the SplitMix64 rule (Steele, Lea and Flood 2014): each
+step adds `_GOLDEN`, which is 2⁶⁴ over the golden ratio, and the output is the state with its bits scrambled by `_mix`.
+A *stream* is an array that holds this one integer, so that kernels can advance it in place.
 """
 
 import math
@@ -37,7 +39,7 @@ def first_state(seed: int, draw: int, part: int) -> int:
 
 @kernel
 def new_stream(seed: int, draw: int, part: int) -> np.ndarray:
-    """A stream at that state."""
+    """The stream for one part of one posterior draw."""
     return np.full(1, first_state(seed, draw, part), dtype=np.uint64)
 
 
@@ -88,7 +90,10 @@ def gamma(stream: np.ndarray, shape: float) -> float:
 
 @kernel
 def log_gamma(stream: np.ndarray, shape: float) -> float:
-    """The logarithm of a gamma variable with rate 1, for any shape however small."""
+    """The logarithm of a gamma variable with rate 1, for any shape however small.
+
+    Below a shape a of 1 it uses Gamma(a) = Gamma(a + 1) U^(1/a), with U uniform.
+    """
     if shape >= 1.0:
         return math.log(gamma(stream, shape))
     return math.log(gamma(stream, shape + 1.0)) - exponential(stream) / shape
