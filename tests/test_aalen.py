@@ -218,6 +218,17 @@ def test_survival_above_one_is_flagged():
         assert (np.diff(curves, prepend=1.0) <= 0).all()
 
 
+@pytest.mark.parametrize("method", ["ols", "wls"])
+@pytest.mark.parametrize("unit", [1, 3, -7, 1e-9, 1e9])
+def test_a_hazard_that_is_zero_but_for_rounding_is_not_flagged(method, unit):
+    """Nobody with x = 0 dies, so their hazard is exactly 0. Just outside the data, it is truly negative."""
+    died = np.array([1, 0] * 4)
+    fit = aalen("Surv(t, e) ~ x", {"t": np.arange(1, 9), "e": died, "x": unit * died}, method=method)
+    assert "out_of_range" not in fit.survival({"x": [0]}).to_frame()
+    with pytest.warns(hz.RangeWarning):
+        assert fit.survival({"x": [-1e-6 * unit]}, 8).to_frame()["out_of_range"].all()
+
+
 def test_lost_rank_is_reported():
     with pytest.warns(hz.RankWarning, match="lost at time 5"):
         fit = aalen("Surv(t, e) ~ x", {"t": range(1, 7), "e": [1] * 6, "x": [0, 1, 0, 1, 0, 0]})

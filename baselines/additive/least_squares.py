@@ -130,8 +130,10 @@ class LeastSquaresAalenFit(StepAalenFit):
             return self._cumulative_hazard(rows, times).as_survival()
 
     def _marks(self, rows: Rows, times: np.ndarray) -> Mapping[str, np.ndarray]:
-        cumulative = self._sums(self._jumps.size, times).T
-        negative = rows.x @ cumulative < -1e-10 * (np.abs(rows.x) @ np.abs(cumulative).max(axis=1))[:, None]
+        # The solves mix the terms, so a coefficient that should be 0 has rounding error on the scale of the others.
+        largest_x = np.maximum(np.abs(rows.x), np.abs(self.data.x).max(axis=0))
+        rounding = 1e-10 * largest_x @ self._sums(np.abs(self._jumps.size), times).T
+        negative = rows.x @ self._sums(self._jumps.size, times).T < -rounding
         if negative.any():
             warn(
                 RangeWarning,
