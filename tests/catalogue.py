@@ -1,6 +1,7 @@
 """Every model and baseline, behind one call, for the tests that hold them all to the same contract."""
 
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,10 @@ class Entry:
     @property
     def takes_entry(self):
         return self.outcome in ("Surv", "Competing")
+
+    def is_among(self, patterns):
+        """Whether any word of `patterns` matches: a test id with wildcards, such as `Gamma*`, or `kind=cox`."""
+        return any(fnmatchcase(name, word) for word in patterns.split() for name in (str(self), f"kind={self.kind}"))
 
     def formula(self, right="x", entry=False):
         times = "entry, t" if entry else "t"

@@ -1,24 +1,34 @@
 """What every model and baseline promises, and the inputs that trip survival libraries."""
 
-import contextlib
 import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
+from expected_warnings import warns_exactly
 
 import hazardry as hz
 from catalogue import ENTRIES, ordinary, table
 from hazardry.cli.choices import BASELINES, MODELS
 from monte_carlo import Z, assert_agree, of_draws
 
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+INCONSISTENT = "BetaProcessAalen aalen-npmle"
+"""The entries that warn whenever they have more than one term."""
 TIMES, SUBJECTS = np.array([2.0, 5.0, 8.0]), {"x": [0, 1]}
 SET_T = table([1, 1, 2, 2, 2, 3, 4, 4], [1, 1, 1, 1, 0, 1, 1, 0], [1, 1, 1, 0, 1, 0, 1, 0])
 
 
+def tolerated(entry):
+    """The warnings that an entry may give on any data. Chains here are short. Any other must be named by its test."""
+    return ["ConvergenceWarning"] * entry.is_bayesian + ["InconsistentEstimatorWarning"] * entry.is_among(INCONSISTENT)
+
+
 def each(condition=lambda entry: True):
-    return pytest.mark.parametrize("entry", list(filter(condition, ENTRIES)), ids=str)
+    def case(entry):
+        marks = [pytest.mark.filterwarnings(f"ignore::hazardry.{name}") for name in tolerated(entry)]
+        return pytest.param(entry, id=str(entry), marks=marks)
+
+    return pytest.mark.parametrize("entry", [case(entry) for entry in ENTRIES if condition(entry)])
 
 
 def has_terms(entry):
@@ -49,10 +59,21 @@ def test_the_catalogue_is_complete():
 def test_row_order_weights_and_untouched_input(entry):
     data = ordinary().assign(n=np.arange(60) % 3)
     before = data.copy(deep=True)
-    weighted = entry.fit(data, weights="n")
+    rank_is_lost = ["RankWarning"] * entry.is_among("kind=additive")  # the last rows at risk share one x
+    with warns_exactly(rank_is_lost, tolerated(entry)):
+        weighted = entry.fit(data, weights="n")
+        repeated = entry.fit(before.loc[before.index.repeat(before["n"])].sample(frac=1, random_state=1))
     pd.testing.assert_frame_equal(data, before)
     data.iloc[:, :] = 0  # and the fit does not lean on the user's table afterwards
-    assert_same(weighted, entry.fit(before.loc[before.index.repeat(before["n"])].sample(frac=1, random_state=1)))
+    assert_same(weighted, repeated)
+
+
+@each()
+def test_ordinary_data_bring_no_warning_but_that_of_inconsistency(entry):
+    expected = ["InconsistentEstimatorWarning"] * entry.is_among(INCONSISTENT)
+    with warns_exactly(expected, tolerated(entry)) as raised:
+        fit = entry.fit(ordinary())
+    assert {name for name, _ in fit.warnings} == raised
 
 
 @each()
@@ -93,11 +114,12 @@ def test_answers_the_shared_calls(entry):
 @each(lambda entry: entry.is_bayesian)
 def test_a_draw_is_one_whole_path(entry):
     model, options = (entry.build(ordinary()), {"draws": 30, "tune": 10, "random_seed": 3, "progressbar": False})
-    fit = model.fit(cores=1, **options)
-    many = fit.survival(SUBJECTS, np.linspace(0, 40, 81)).draws
+    fit, in_threads = model.fit(cores=1, **options), model.fit(cores=2, **options)
+    with pytest.warns(hz.ExtrapolationWarning):
+        many, again = (one.survival(SUBJECTS, np.linspace(0, 40, 81)).draws for one in (fit, in_threads))
     assert (many.diff("time") <= 0).all()
     np.testing.assert_array_equal(fit.survival({"x": 1}, 5.5).draws[..., 0, 0], many.sel(row=1, time=5.5))
-    np.testing.assert_array_equal(model.fit(cores=2, **options).survival(SUBJECTS, many["time"]).draws, many)
+    np.testing.assert_array_equal(again, many)
     assert all(text in repr(model) and text in repr(fit) for text in model.priors().values())
 
 
@@ -153,7 +175,7 @@ def test_a_factor_keeps_its_coding_and_refuses_new_levels(entry):
 def test_bad_outcomes_are_named(entry):
     with pytest.raises(hz.DataError, match="later than the entry 'entry': see row 0"):
         entry.build(table([1, 2], entry=[1, 0]), entry=True)
-    with pytest.raises(hz.DataError, match="e == 2"):
+    with pytest.raises(hz.DataError, match="Its values are 1, 2: say which is the event"):
         entry.build(table([1, 2, 3, 4], [2, 1, 2, 1]))
     with pytest.raises(hz.DataError, match=r"'t' must be finite and not negative: see row 1 \(-2.0\)"):
         entry.build(table([1, -2, 3, 4]))
@@ -218,24 +240,57 @@ AWKWARD = {
     "group without events": table([1, 2, 3, 4, 5, 6], [1, 0, 1, 0, 1, 0]),
 }
 
+# Each row of these two tables is (data sets, right sides, entries as for `Entry.is_among`, what must happen).
+# Whatever is not listed must give an answer, with no warning but those of `tolerated`. The first refusal counts.
+BOTH = ["1", "x"]
+REFUSALS = [
+    (AWKWARD, ["1"], "LogisticCox BetaProcessCox-extended", "needs a covariate"),
+    (AWKWARD, ["1"], "logrank", "two groups or more"),
+    (["event at 0"], BOTH, "kind=aft", "cannot be exactly 0"),
+    (["no events"], BOTH, "cox* kind=aft *-Competing", "There are no events"),
+    (["no events", "all at 0"], BOTH, "Dirichlet*", "guess of prior cannot be fitted"),
+    (["no events", "all tied", "all at 0"], ["x"], "logrank", "No event has two groups at risk"),
+    (["no events", "all tied", "all at 0"], ["x"], "intensity_mle", "does not depend on the coefficient of 'x'"),
+    (["one row"], ["x"], "kind=cox kind=additive kind=monotone kind=aft", "'x' is constant"),
+    (["one row"], ["x"], "logrank", "two groups or more"),
+    (["one row"], ["1"], "*-g", "a frailty needs two clusters"),
+    (["one row", "one event"], BOTH, "BetaProcessCompetingRisks*", "Every event has the cause 1"),
+    (["one row", "all tied"], BOTH, "kind=aft", "has no maximum"),
+    (["all at 0"], BOTH, "LogisticCox BetaProcessCox* BetaProcessCompetingRisks* GammaChain*", "Every time is 0"),
+    (["all at 0"], BOTH, "aalen-nonnegative aalen-piecewise", "Every time is 0"),
+    (["all at 0"], BOTH, "kind=aft", "No row is known to survive past time 0"),
+]
+WARNINGS = [
+    (AWKWARD, ["x"], INCONSISTENT, "InconsistentEstimatorWarning"),
+    (["few events"], ["x"], "BetaProcessCompetingRisks*", "SeparationWarning"),  # cause 2 has a single event
+    (["no events", "one event", "group without events"], ["x"], "kind=cox kind=aft", "SeparationWarning"),
+    (["event at 0"], ["x"], "kind=additive", "RankWarning"),
+]
+
+
+def listed(rules, entry, case, right):
+    return [then for cases, rights, who, then in rules if case in cases and right in rights and entry.is_among(who)]
+
 
 @each()
+@pytest.mark.parametrize("right", BOTH)
 @pytest.mark.parametrize("case", AWKWARD)
-def test_awkward_data_give_a_valid_answer_or_a_reason(entry, case):
-    must_work = case == "few events" or (case == "event at 0" and entry.kind != "aft")
-    for right in ("x",) if must_work else ("1", "x"):
-        with contextlib.nullcontext() if must_work else contextlib.suppress(hz.DataError):
-            built = entry.build(AWKWARD[case], right)
-            if entry.is_bayesian and built._sampler(built._method(None)) is None:
-                continue  # left to NUTS, which has its own tests and would take long to compile here
-            fit = entry.fit(AWKWARD[case], right, draws=20)
-            values = fit.survival().values
-            assert np.isfinite(values).all()
-            assert (
-                entry.kind == "additive"
-                or ((values >= 0) & (values <= 1) & (np.diff(values, prepend=1) <= 1e-12)).all()
-            )
-            assert repr(fit)
+def test_awkward_data_give_a_valid_answer_or_the_listed_reason(entry, case, right):
+    if reasons := listed(REFUSALS, entry, case, right):
+        with pytest.raises(hz.DataError, match=reasons[0]):
+            entry.fit(AWKWARD[case], right, draws=20)
+        return
+    with warns_exactly(listed(WARNINGS, entry, case, right), ["ConvergenceWarning"] * entry.is_bayesian):
+        if entry.is_bayesian:
+            model = entry.build(AWKWARD[case], right)
+            if model._sampler(model._method(None)) is None:
+                pytest.skip("NUTS has its own tests, and would take long to compile for each data set")
+        fit = entry.fit(AWKWARD[case], right, draws=20)
+        values = fit.survival().values
+        assert repr(fit)
+    assert np.isfinite(values).all()
+    if entry.kind != "additive":
+        assert ((values >= 0) & (values <= 1) & (np.diff(values, prepend=1) <= 1e-12)).all()
 
 
 @each(lambda entry: entry.outcome == "Interval")
