@@ -5,7 +5,7 @@ PYTEST_ARGS ?= -n auto --dist loadfile
 BIN = $(VENV)/bin
 LAYERS = core samplers baselines models
 
-.PHONY: setup demo test lint docs bench clean
+.PHONY: setup demo test test-quick lint docs bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo.png
@@ -13,12 +13,17 @@ demo: $(VENV)/.base
 test: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
 
+test-quick: $(VENV)/.with-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m "not slow" $(PYTEST_ARGS)
+
 lint: $(VENV)/.with-lint build/links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Editors cannot follow the import hook of an editable install, but they do read a .pth file.
 setup: $(VENV)/.with-test $(VENV)/.with-lint build/links
+	echo "$(CURDIR)/build/links" > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/hazardry-links.pth"
 
 # Tools that read code without running it need the folders under their import names. Installing does not.
 build/links: interface

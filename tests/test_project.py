@@ -1,24 +1,20 @@
-"""The project's own promises: import directions, a light start, examples that run, and studies that run."""
+"""The project's own promises: import directions, a light start, docstrings that run, and studies that run."""
 
 import ast
 import doctest
 import graphlib
 import importlib
 import os
-import re
 import runpy
-import shlex
 import subprocess
 import sys
 from collections import Counter
-from pathlib import Path
 
 import pytest
+from manual_examples import PAGES, ROOT
 
 import hazardry as hz
-from hazardry import cli
 
-ROOT = Path(__file__).parent.parent
 MAY_IMPORT = {
     "core": {"core"},
     "samplers": {"core", "samplers"},
@@ -32,7 +28,6 @@ MODULES = {
     for layer in (*MAY_IMPORT, "interface")
     for path in sorted((ROOT / layer).rglob("*.py"))
 }
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STUDIES = [
     path for path in sorted((ROOT / "case_studies").glob("*.py")) if "__main__" in path.read_text(encoding="utf-8")
 ]
@@ -126,21 +121,6 @@ def test_docstring_examples():
                 attempted += runner.run(test).attempted
     assert attempted > 20
     assert runner.failures == 0
-
-
-@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_pages_link_to_what_exists_and_their_examples_run(page, tmp_path, monkeypatch):
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
-    links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL))
-    assert [link for link in links if not (page.parent / link).exists()] == []
-    monkeypatch.chdir(tmp_path)
-    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), namespace)
-        for line in code.replace("\\\n", " ").splitlines():
-            if language == "sh" and line.startswith("hazardry "):
-                assert cli.main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning", "error::hazardry.FailedReplicationWarning")
