@@ -1,13 +1,16 @@
-"""What was released keeps working: every public name, and every argument with its place and its default.
+"""What was released keeps working: every public name and field, and every argument with its place and its default.
 
 `public_api.txt` lists them. Lines are only ever added, which `python tests/test_public_api.py` does.
 """
 
+import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import hazardry as hz
 from hazardry.core.results.fit import Fit
+from hazardry.replication import Study
 
 LISTED = Path(__file__).with_name("public_api.txt")
 
@@ -27,6 +30,16 @@ def entries(name, item):
                 yield f"{name}({where}: {parameter.name}{default})"
 
 
+def fields(cls):
+    """What instances hold and `dir` of the class misses: a dataclass's fields, and the documented Attributes."""
+    names = {field.name for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    for base in cls.__mro__:
+        section = re.search(r"^Attributes\n-+\n(.*?)(?:\n\n\S|\Z)", inspect.cleandoc(base.__doc__ or ""), re.M | re.S)
+        for line in re.findall(r"^\w[\w, ]*", section[1] if section else "", re.M):
+            names.update(re.findall(r"\w+", line))
+    return {name for name in names if not name.startswith("_")}
+
+
 def surface():
     """A method is listed under each class that has it, so that it may move between base classes."""
     packages = {"hz": hz, "baselines": hz.baselines, "models": hz.models, "datasets": hz.datasets}
@@ -37,12 +50,13 @@ def surface():
         if cls.__module__.startswith("hazardry.") and not inspect.isabstract(cls)
     }
     lines = set()
-    for name, item in (items | fits).items():
+    for name, item in (items | fits | {"Study": Study}).items():
         lines.update(entries(name, item))
         if inspect.isclass(item) and not issubclass(item, Exception):
             members = [m for m in dir(item) if not m.startswith("_") or (m == "__init__" and name in items)]
             for member in members:
                 lines.update(entries(f"{name}.{member}", getattr(item, member)))
+            lines.update(f"{name}.{field}" for field in fields(item))
     return lines
 
 
@@ -63,6 +77,10 @@ def listed():
 def test_nothing_released_is_gone_and_nothing_new_is_unlisted():
     assert sorted(listed() - surface()) == []
     assert sorted(surface() - listed()) == []
+
+
+def test_fields_count_as_public_names():
+    assert {"LogRankFit.statistic", "LogRankFit.warnings", "hz.Estimate.name", "Study.results"} <= surface()
 
 
 if __name__ == "__main__":
