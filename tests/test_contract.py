@@ -306,7 +306,8 @@ def test_memory_does_not_grow_with_the_square_of_the_rows(entry):
     entry.fit(ordinary()).survival().to_frame()  # compiles outside the measurement
     tracemalloc.start()
     try:
-        entry.fit(data.assign(g=data.index % 5)).survival().to_frame()
+        with warns_exactly(["RankWarning"] * entry.is_among("kind=additive"), tolerated(entry)):  # at the last row
+            entry.fit(data.assign(g=data.index % 5)).survival().to_frame()
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
