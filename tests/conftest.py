@@ -13,20 +13,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SLOW = {
-    "test_beta_cox.py": "*articles_sampler* *brute_force?frailty* *brute_force?competing* *brute_force?extended*",
-    "test_classical.py": "*covers_whole_curves*",
-    "test_contract.py": "*awkward_data* *memory* *units_change* *calendar_year* *delayed_entry* *by_rounding*",
-    "test_dirichlet.py": "*trajectory_alone* *cosmesis_values* *memory* *thousand* *pymc_model*",
-    "test_dirichlet_double.py": "*haemophilia* *pymc_model*",
-    "test_extremes.py": "*spares_the_frailty_model*",
-    "test_gamma_chain.py": "*melanoma_reference* *loo_tells* *splitting_a_row* *hierarchical* *?frailty? *?strata?",
-    "test_jit.py": "*another_folder*",
-    "test_project.py": "*each_study* *need_no_pymc* *in_a_process* *switched_off*",
-    "test_pymc.py": "*inside_a_users_model* *fork_and_spawn* *NUMBA* *goes_to_nuts* *pm_sample_with*",
-    "test_replication.py": "*on_a_cluster*",
-    "test_saving.py": "*round_trip*",
+    "test_aalen.py": "its_own_limit",
+    "test_beta_aalen.py": "closed_form*gibbs in_pm_sample",
+    "test_beta_cox.py": "articles_sampler brute_force?frailty brute_force?competing brute_force?extended force?mixed",
+    "test_classical.py": "covers_whole_curves",
+    "test_command.py": "every_model_runs a_second_report",
+    "test_contract.py": "awkward memory units_change calendar_year delayed_entry by_rounding missing_values a_factor",
+    "test_dirichlet.py": "trajectory_alone cosmesis_values memory thousand pymc_model far_into_the_tail prob_outlives",
+    "test_dirichlet_double.py": "haemophilia pymc_model close_to_continuous",
+    "test_double_interval.py": "over_replications",
+    "test_extremes.py": "spares_the_frailty_model",
+    "test_gamma_chain.py": "melanoma loo_tells splitting_a_row hierarchical frailty strata force?interval ?rough]",
+    "test_jit.py": "another_folder full_disk",
+    "test_lanes.py": "one_draw_at_a_time*concentration=300 one_draw_at_a_time*1e+06",
+    "test_project.py": "each_study need_no_pymc in_a_process switched_off",
+    "test_pymc.py": "inside_a_users_model fork_and_spawn NUMBA goes_to_nuts pm_sample_with gamma_chain_density",
+    "test_replication.py": "cluster on_the_executor",
+    "test_saving.py": "round_trip v1-",
+    "test_steps.py": "NUMBA",
 }
-"""By file, the tests that `make test-quick` leaves out, besides those that are marked `slow` where they stand."""
+"""By file, parts of the names of tests that `make test-quick` leaves out, besides those marked `slow` themselves."""
 
 
 def pytest_configure(config):
@@ -36,7 +42,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
     for item in items:
-        if any(fnmatchcase(item.name, pattern) for pattern in SLOW.get(item.path.name, "").split()):
+        if any(fnmatchcase(item.name, f"*{part}*") for part in SLOW.get(item.path.name, "").split()):
             item.add_marker(pytest.mark.slow)
 
 
