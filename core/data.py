@@ -1,7 +1,9 @@
 """A formula and a table turned into checked, sorted arrays: the input of every model and baseline."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,6 +26,8 @@ RightSide = Literal["groups", "relative", "intercept"]
 OUTCOMES: dict[str, type[Outcome]] = {
     kind.__name__: kind for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
 }
+FRAILTY = "frailty"
+"""The key in `Rows.extra` of the cluster whose frailty a row shares."""
 
 
 class Rows(NamedTuple):
@@ -35,6 +39,13 @@ class Rows(NamedTuple):
     """Their stratum or group."""
     labels: pd.DataFrame
     """What to show beside each."""
+    extra: Mapping[str, np.ndarray] = MappingProxyType({})
+    """What each term other than the plain columns reads, of shape (rows, ...), by its name."""
+
+    def take(self, rows: Any) -> "Rows":
+        """Some of the subjects."""
+        extra = {name: values[rows] for name, values in self.extra.items()}
+        return Rows(self.x[rows], self.group[rows], self.labels.iloc[rows], extra)
 
 
 @record("data")
@@ -160,6 +171,12 @@ class SurvivalData(Generic[OutcomeT]):
     def group_name(self, group: int) -> str:
         """A group as text, such as `treatment=heavy`; empty if there is only the one."""
         return ", ".join(f"{name}={column.iloc[group]}" for name, column in self.groups.items())
+
+    @property
+    def fitted_rows(self) -> Rows:
+        """The merged rows themselves."""
+        extra = {} if self.cluster_column is None else {FRAILTY: self.cluster[:, None]}
+        return Rows(self.x, self.group, pd.DataFrame(index=range(len(self.x))), extra)
 
     def rows(self, newdata: Any = None) -> Rows:
         """The subjects in `newdata`; by default the average subject of the whole sample, in each group."""

@@ -12,11 +12,11 @@ import xarray as xr
 
 from hazardry.core import compat, paths
 from hazardry.core.data import Rows
-from hazardry.core.errors import DataError
+from hazardry.core.errors import Caution, DataError
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.fit import Fit, term_table
+from hazardry.core.results.fit import Fit, term_table, warn_of
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models import convergence
 from hazardry.samplers.chains import available_cores, in_threads
@@ -63,6 +63,10 @@ class BayesianFit(Fit):
         A model without coefficients is summarised by its curves at a few times.
         """
         return pd.concat([term_table(part, prob) for part in self._summarised]).join(self._diagnostics)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """`r_hat`, `ess_bulk` and `ess_tail` of all on which convergence is judged; empty for independent draws."""
+        return self._diagnostics.iloc[: 0 if self._is_independent else None].copy()
 
     def details(self) -> dict[str, str]:
         chains, draws = self._shape
@@ -123,11 +127,12 @@ class BayesianFit(Fit):
     def _diagnostics(self) -> pd.DataFrame:
         return convergence.diagnostics(self._judged_parts())
 
-    def _check_convergence(self) -> None:
-        if not self._is_independent:
-            divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
-            for caution in convergence.cautions(self._diagnostics, self._shape[0], divergences):
-                self._warn(*caution)
+    def _cautions(self) -> list[Caution]:
+        """Warnings that the draws themselves call for."""
+        if self._is_independent:
+            return []
+        divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
+        return convergence.cautions(self._diagnostics, self._shape[0], divergences)
 
     def _map_draws(
         self,
@@ -205,3 +210,9 @@ class BayesianFit(Fit):
 
     def _values_per_cell(self) -> int:
         return int(np.prod(self._shape))
+
+
+def judge(fit: BayesianFit) -> None:
+    """Raise the warnings that a new fit's draws call for, and keep them in it."""
+    for caution in fit._cautions():
+        warn_of(fit, *caution)

@@ -1,4 +1,4 @@
-"""The prior on the coefficients of a Cox-type model."""
+"""The priors that `coef_prior=` can put on the plain coefficients, in place of the default."""
 
 import threading
 from functools import lru_cache
@@ -8,96 +8,93 @@ import numpy as np
 from scipy import special
 
 from hazardry.core import compat
-from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
+from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.predictor.priors import NormalPrior, Point
 
-DEFAULT_SCALE = 2.5
-"""The default prior's sd for the effect on the log hazard of one standard deviation of a covariate."""
 _USAGE = 'coef_prior must be "jeffreys", "flat", None, or a continuous distribution such as pm.Normal.dist(0, 1)'
 _HIERARCHICAL = f"{_USAGE}, with fixed parameters. For a hierarchical prior, use hz.models.BetaProcessLikelihood."
 _ONE_AT_A_TIME = threading.Lock()
 """A compiled PyTensor function keeps its inputs in shared storage, so chains in threads must take turns."""
 
 
-class CoefficientPrior:
-    """Independent normals scaled to the covariates, a flat or Jeffreys prior, or a user's PyMC distribution.
+def chosen_prior(choice: Any, predictor: Predictor) -> NormalPrior:
+    """What `coef_prior=` stands for."""
+    default = predictor.coefficients.prior
+    if choice is None:
+        return default
+    if isinstance(choice, str) and choice in ("flat", "jeffreys"):
+        is_curved = choice == "jeffreys" and not predictor.is_exponential  # for exp(x'β) Jeffreys' prior is flat
+        return JeffreysPrior(default, predictor) if is_curved else FlatPrior(default, choice)
+    if not hasattr(getattr(getattr(choice, "owner", None), "op", None), "ndim_supp"):
+        raise DataError(f"{_USAGE}; got {choice!r}.")
+    return DistributionPrior(default, choice)
 
-    Attributes
-    ----------
-    mean, precision : ndarray
-        Of a normal prior that resembles this one. Samplers use it only to shape their proposals.
-    """
 
-    def __init__(
-        self, choice: Any, data: SurvivalData[Any], x: np.ndarray, bounded: np.ndarray, repeats: int = 1
-    ) -> None:
-        """`x` is centred. A `bounded` coefficient has half the effect at the centre, so twice the default sd.
+class FlatPrior(NormalPrior):
+    """An improper prior that is constant."""
 
-        With `repeats`, there is a set of coefficients for each of that many causes.
-        """
-        self._distribution, self._x, self._share = None, x, data.weights / data.weights.sum()
-        self._terms = data.terms
-        low, high = data.x.min(axis=0), data.x.max(axis=0)
-        is_indicator = ((data.x == low) | (data.x == high)).all(axis=0)  # a rare one's sd would make its prior vast
-        spread = np.where(is_indicator, (high - low) / 2, data.x_spread)
-        self._default_sd = np.tile(DEFAULT_SCALE * (1 + bounded) / spread, repeats)
-        size = len(self._default_sd)
-        self.mean, self.precision = np.zeros(size), self._default_sd**-2
-        if choice is None or (isinstance(choice, str) and choice in ("flat", "jeffreys")):
-            self.kind = choice or "normal"
-            self.precision *= 1.0 if choice is None else 1e-6
-            self._is_curved = choice == "jeffreys" and bool(bounded.any())  # for exp(x'β) Jeffreys' prior is flat
-            return
-        self.kind, self._is_curved = "user", False
-        if not hasattr(getattr(getattr(choice, "owner", None), "op", None), "ndim_supp"):
-            raise DataError(f"{_USAGE}; got {choice!r}.")
-        self._distribution, self._density, (low, self.mean, high) = _compiled(choice, size)
-        self.precision = (2 / (high - low)) ** 2
+    def __init__(self, default: NormalPrior, name: str) -> None:
+        super().__init__(default.labels, default.sd)
+        self.name, self.is_proper, self.precision = name, not default.size, default.precision * 1e-6
 
-    @property
-    def is_proper(self) -> bool:
-        """Whether it integrates to 1."""
-        return self.kind in ("normal", "user") or not len(self.mean)
+    def log_density(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.zeros(len(coefficients))
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        """At each row of a matrix, up to a constant."""
-        if self._distribution is not None:
-            with _ONE_AT_A_TIME:
-                return np.array(self._density(points))
-        if self._is_curved:  # equation (16) of De Blasi and Hjort (2007)
-            weights = self._share * special.expit(-points @ self._x.T) ** 2
-            return np.linalg.slogdet((self._x.T * weights[:, None, :]) @ self._x)[1] / 2
-        return -(points**2) @ self.precision / 2 if self.kind == "normal" else np.zeros(len(points))
-
-    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """Independent draws, of shape (n, coefficients)."""
-        if not self.is_proper:
-            raise DataError(f"The {self.kind} prior is improper, so it cannot be drawn from. Use a proper coef_prior.")
-        if self._distribution is None:
-            return self._default_sd * rng.standard_normal((n, len(self.mean)))
-        return _draws(self._distribution, rng, n)
+    def draw(self, rng: np.random.Generator, n: int) -> Point:
+        raise DataError(f"The {self.name} prior is improper, so it cannot be drawn from. Use a proper coef_prior.")
 
     def add_to_model(self, pm: Any) -> Any:
-        """Add the variable `coef` to the PyMC model in context."""
-        if self._distribution is not None:
-            copy = pm.distributions.shape_utils.change_dist_size(self._distribution, (), expand=True)
-            return pm.modelcontext(None).register_rv(copy, "coef", dims="term")
-        if self.kind == "normal":
-            return pm.Normal("coef", 0.0, self._default_sd, dims="term")
-        coef = pm.Flat("coef", dims="term")
-        if self._is_curved:
-            weights = self._share * pm.math.sigmoid(-pm.math.dot(self._x, coef)) ** 2
-            pm.Potential("jeffreys", pm.math.logdet(pm.math.dot(self._x.T * weights, self._x)) / 2)
+        return pm.Flat("coef", dims="term")
+
+    def describe(self) -> dict[str, str]:
+        return {"Coefficient prior": "flat (improper)"}
+
+
+class JeffreysPrior(FlatPrior):
+    """Equation (16) of De Blasi and Hjort (2007): the root of |Σ_i x_i x_i' / (1 + exp(x_i'γ))² / n|."""
+
+    def __init__(self, default: NormalPrior, predictor: Predictor) -> None:
+        super().__init__(default, "jeffreys")
+        self._x = predictor.fitted.columns.x[:, : default.size]
+        self._share = predictor.data.weights / predictor.data.weights.sum()
+
+    def log_density(self, coefficients: np.ndarray) -> np.ndarray:
+        weights = self._share * special.expit(-coefficients @ self._x.T) ** 2
+        return np.linalg.slogdet((self._x.T * weights[:, None, :]) @ self._x)[1] / 2
+
+    def add_to_model(self, pm: Any) -> Any:
+        coef = super().add_to_model(pm)
+        weights = self._share * pm.math.sigmoid(-pm.math.dot(self._x, coef)) ** 2
+        pm.Potential("jeffreys", pm.math.logdet(pm.math.dot(self._x.T * weights, self._x)) / 2)
         return coef
 
-    def __str__(self) -> str:
-        if self._distribution is not None:
-            return compat.pymc().printing.str_for_dist(self._distribution, formatting="plain").split("~")[-1].strip()
-        if self.kind == "normal":
-            return "Normal(0, sd) with sd " + ", ".join(
-                f"{t}: {sd:.3g}" for t, sd in zip(self._terms, self._default_sd, strict=False)
-            )
-        return "Jeffreys (improper)" if self._is_curved else "flat (improper)"
+    def describe(self) -> dict[str, str]:
+        return {"Coefficient prior": "Jeffreys (improper)"}
+
+
+class DistributionPrior(NormalPrior):
+    """A user's PyMC distribution. `mean` and `precision` are those of a normal one with like quantiles."""
+
+    def __init__(self, default: NormalPrior, choice: Any) -> None:
+        super().__init__(default.labels, default.sd)
+        self._distribution, self._density, (low, self.mean, high) = _compiled(choice, default.size)
+        self.precision = (2 / (high - low)) ** 2
+
+    def log_density(self, coefficients: np.ndarray) -> np.ndarray:
+        with _ONE_AT_A_TIME:
+            return np.array(self._density(coefficients))
+
+    def draw(self, rng: np.random.Generator, n: int) -> Point:
+        return {"coef": _draws(self._distribution, rng, n)}
+
+    def add_to_model(self, pm: Any) -> Any:
+        copy = pm.distributions.shape_utils.change_dist_size(self._distribution, (), expand=True)
+        return pm.modelcontext(None).register_rv(copy, "coef", dims="term")
+
+    def describe(self) -> dict[str, str]:
+        text = compat.pymc().printing.str_for_dist(self._distribution, formatting="plain")
+        return {"Coefficient prior": text.split("~")[-1].strip()}
 
 
 @lru_cache(maxsize=16)

@@ -17,7 +17,8 @@ from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, listi
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
-from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.core.results.fit import warn_of
+from hazardry.models.bayesian_fit import BayesianFit, judge
 from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
 
@@ -194,8 +195,8 @@ class Model(ABC, Generic[FitT]):
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = self._assemble(posterior, stats, settings)
         for category, message in [*self._cautions(), *_unobserved_stretches(self.data)]:
-            fit._warn(category, message)
-        fit._check_convergence()
+            warn_of(fit, category, message)
+        judge(fit)
         return fit
 
     def _assemble(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:

@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hazardry.core.jit import kernel
-from hazardry.samplers.beta.layout import LOG_RISK_LIMIT
+from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.samplers.chains import Point
 
 
@@ -54,10 +55,18 @@ class RegressionBlock:
     """
 
     x: np.ndarray
+    offset: np.ndarray
     deaths: np.ndarray
     cluster: np.ndarray
     prior: Prior
     variance_mean: float
+
+    @classmethod
+    def of(cls, predictor: Predictor) -> "RegressionBlock":
+        data, columns = predictor.data, predictor.fitted.columns
+        variance_mean = getattr(predictor.terms[-1].prior, "variance_mean", 0.0)
+        deaths = data.weights * data.outcome.is_event
+        return cls(columns.x, columns.offset, deaths, data.cluster, predictor.coefficients.prior, variance_mean)
 
     def __post_init__(self) -> None:
         self.cluster_deaths = np.bincount(self.cluster, self.deaths).astype(float)
@@ -92,7 +101,9 @@ class RegressionBlock:
 
     def log_risk(self, state: RegressionState) -> np.ndarray:
         """log Z + η for each row."""
-        return np.clip(self.x @ state.coef + np.log(state.frailty)[self.cluster], -LOG_RISK_LIMIT, LOG_RISK_LIMIT)
+        return np.clip(
+            self.x @ state.coef + self.offset + np.log(state.frailty)[self.cluster], -LOG_RISK_LIMIT, LOG_RISK_LIMIT
+        )
 
     def update(self, state: RegressionState, exposure: np.ndarray, rng: np.random.Generator) -> None:
         """One sweep. `exposure` includes the weights."""
@@ -121,7 +132,14 @@ class RegressionBlock:
     def _local(self, coef: np.ndarray, variance: float, exposure: np.ndarray) -> _Local:
         pull = self._dying_sum - self.prior.precision * (coef - self.prior.mean)
         value, step, root, hazard = _newton(
-            self.x, self.cluster, self.cluster_deaths, exposure, coef, variance, pull, self.prior.precision
+            self.x,
+            self.cluster,
+            self.cluster_deaths,
+            exposure * np.exp(self.offset),
+            coef,
+            variance,
+            pull,
+            self.prior.precision,
         )
         return _Local(value + self._dying_sum @ coef, step, root, hazard)
 

@@ -93,10 +93,10 @@ def test_brute_force_sees_a_missing_term(case):
     broken_tie = DATA.assign(time=DATA["time"] - [0, 1e-6, 0, 0, 0, 0, 0, 0])
     assert_differ(moments(model(case, broken_tie).fit(2000, **OPTIONS)), by_brute_force(case))
     without_exposure = model(case)
-    without_exposure._marginal.layout.mass[:] = 0
+    without_exposure._baseline.marginal.layout.mass[:] = 0
     if case == "exp":
-        without_exposure._marginal._without_risk[:] = 0
-        without_exposure._marginal.layout.c_start[:] = without_exposure._marginal.layout.c_end
+        without_exposure._baseline.marginal._without_risk[:] = 0
+        without_exposure._baseline.marginal.layout.c_start[:] = without_exposure._baseline.marginal.layout.c_end
     assert_differ(moments(without_exposure.fit(8000, **OPTIONS)), by_brute_force(case))
 
 
@@ -144,7 +144,10 @@ def test_strata_have_their_own_processes():
             build(f, d, prior=PRIORS["falling"][0])
             for f, d in [(FORMULA + " + strata(site)", both), (FORMULA, DATA), (FORMULA, doubled)]
         ]
-        joint, *parts = (m._marginal.values(np.array([[0.3, -0.8]]) @ m._x.T) for m in models)
+        joint, *parts = (
+            m._baseline.marginal.value_and_gradient(m._predictor.fitted.columns.times(np.array([0.3, -0.8])))[0]
+            for m in models
+        )
         assert joint == pytest.approx(sum(parts))
     prior = PRIORS["constant"][0]
     stratified = (
@@ -175,7 +178,7 @@ def article(melanoma):
 
 def test_melanoma_posterior_of_gamma(article):
     grid = np.linspace(0, 2.5, 1001)
-    density = special.softmax(article._target.log_density(grid[:, None]))
+    density = special.softmax(article._baseline.target.log_density(grid[:, None]))
     mean = density @ grid
     assert (mean, np.sqrt(density @ (grid - mean) ** 2)) == pytest.approx((0.9514, 0.1921), abs=2e-4)
     cdf = integrate.cumulative_trapezoid(density, initial=0)

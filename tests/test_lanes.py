@@ -13,13 +13,13 @@ from hazardry.core import limits, paths
 from hazardry.core.data import prepare
 from hazardry.core.jit import kernel
 from hazardry.core.outcomes import Surv
-from hazardry.models.beta import fit as beta_cox_fit
+from hazardry.core.predictor.log_risk import Columns, LogRisks
 from hazardry.samplers.beta.integrals import ExponentialMarginal
 from hazardry.samplers.beta.paths import Stratum
-from hazardry.samplers.beta.risks import Risks
 from hazardry.samplers.numeric import lane_functions
 from hazardry.samplers.numeric.lanes import WIDTH, load, store
 
+ONE_AT_A_TIME = "hazardry.samplers.beta.paths.MOST_ROWS"
 PRIORS = [
     hz.BetaProcess(rate=0.2, concentration=1),
     hz.BetaProcess(rate=0.2, concentration=1e-6),
@@ -55,32 +55,35 @@ def one_stratum(prior, spread):
     exit = entry + np.where(rng.random(300) < 0.3, rng.integers(1, 6, 300), rng.uniform(0, 5, 300))
     rows = {"a": entry, "b": exit, "e": rng.random(300) < 0.7, "n": rng.choice([1, 1, 1, 3], 300)}
     data = prepare("Surv(a, b, e) ~ 1", rows, outcomes=(Surv,), right_side="relative", weights="n")
-    x, coef = rng.standard_normal((len(data.x), 2)), spread * rng.standard_normal((WIDTH + 7, 2))
-    return Stratum.each(data, prior)[0], x, coef
+    n = len(data.x)
+    columns = Columns(rng.standard_normal((n, 2)), rng.random((n, 1)), rng.integers(2, 6, (n, 1)), rng.random(n))
+    return Stratum.each(data, prior)[0], LogRisks(columns, spread * rng.standard_normal((WIDTH + 7, 6)))
 
 
 @pytest.mark.parametrize("spread", [0.5, 4.0])
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
 def test_likelihoods_are_those_of_one_draw_at_a_time(prior, spread):
-    stratum, x, coef = one_stratum(prior, spread)
+    stratum, risks = one_stratum(prior, spread)
     marginal = ExponentialMarginal(stratum.layout)
-    alone = [marginal.value_and_gradient(x @ point)[0] for point in coef]
-    np.testing.assert_allclose(marginal.linear_values(x, coef), alone, rtol=1e-10)
-    np.testing.assert_allclose(marginal.values(coef @ x.T), alone, rtol=1e-10)
+    alone = [marginal.value_and_gradient(point)[0] for point in risks.values()]
+    np.testing.assert_allclose(marginal.values(risks), alone, rtol=1e-10)
+    np.testing.assert_allclose(marginal.values(LogRisks.of(risks.values())), alone, rtol=1e-10)
 
 
 @pytest.mark.parametrize("spread", [0.5, 4.0])
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
-def test_paths_are_those_of_one_draw_at_a_time(prior, spread):
-    stratum, x, coef = one_stratum(prior, spread)
-    draws, times = 5 * np.arange(len(coef)), np.array([0, 0.3, 2, 2.01, 7.5, 12, 30, 300.0])
-    alone = stratum.draw(np.exp(coef @ x.T), False, 9, draws, 300.0)
-    together = stratum.draw_in_lanes(Risks.linear(x, coef), 9, draws, 300.0)
+def test_paths_are_those_of_one_draw_at_a_time(prior, spread, monkeypatch):
+    stratum, risks = one_stratum(prior, spread)
+    draws, times = 5 * np.arange(WIDTH + 7), np.array([0, 0.3, 2, 2.01, 7.5, 12, 30, 300.0])
+    with monkeypatch.context() as patch:
+        patch.setattr(ONE_AT_A_TIME, 0)
+        alone = stratum.draw(risks, 9, draws, 300.0)
+    together = stratum.draw(risks, 9, draws, 300.0)
     for found, expected in zip(together, alone, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-7)
     levels = paths.accumulate(together, times, False)
-    np.testing.assert_array_equal(stratum.levels(Risks.linear(x, coef), 9, draws, times), levels)
-    some = stratum.levels(Risks.linear(x, coef[3:6]), 9, draws[3:6], times[2:3])
+    np.testing.assert_array_equal(stratum.levels(risks, 9, draws, times), levels)
+    some = stratum.levels(risks._replace(coefficients=risks.coefficients[3:6]), 9, draws[3:6], times[2:3])
     np.testing.assert_array_equal(some, levels[3:6, 2:3])
 
 
@@ -88,7 +91,7 @@ def test_data_too_large_for_lanes_get_the_same_curves(melanoma, monkeypatch):
     model = hz.BetaProcessCox("Surv(years, died) ~ thickness + strata(male)", melanoma)
     fit = model.fit(random_seed=1, progressbar=False)
     expected = fit.survival(times=[2, 8]).draws
-    monkeypatch.setattr(beta_cox_fit, "MOST_ROWS", 0)
+    monkeypatch.setattr(ONE_AT_A_TIME, 0)
     np.testing.assert_allclose(fit.survival(times=[2, 8]).draws, expected, rtol=1e-9)
 
 

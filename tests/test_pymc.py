@@ -52,7 +52,9 @@ def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
     model = (hz.LogisticCox if link == "logistic" else hz.BetaProcessCox)(
         "Surv(entry, time, event) ~ x + strata(z)", shuffled
     )
-    assert value == pytest.approx(3 * model._marginal.values(0.7 * model._x.T)[0])
+    assert value == pytest.approx(
+        3 * model._baseline.marginal.value_and_gradient(0.7 * model._predictor.fitted.columns.x[:, 0])[0]
+    )
     assert function(point * np.nan)[0] == -np.inf
 
 
@@ -69,7 +71,7 @@ def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
 )
 def test_pymc_density_is_the_samplers_target(build, melanoma):
     model = build(melanoma)
-    target, density = model._target, log_density(model)
+    target, density = getattr(model, "_target", None) or model._baseline.target, log_density(model)
     points = np.random.default_rng(0).normal(size=(3, len(target.scale))) * target.scale * 3
     variables = target.to_variables(points)
     theirs = np.array([density({name: values[i] for name, values in variables.items()}) for i in range(3)])

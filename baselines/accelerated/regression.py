@@ -10,6 +10,7 @@ from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, refuse_rows
 from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.results.fit import warn_of
 
 
 def aft(
@@ -98,10 +99,10 @@ def aft(
     drifting = [name for name, step in zip(names, steps, strict=True) if abs(step) > 1e-3]
     if best.converged and drifting:
         message = f"The data set no bound on {listing(drifting)}: the estimate is infinite, and the value shown is"
-        fit._warn(SeparationWarning, f"{message} only where the search stopped. Merge levels that have no events.")
+        warn_of(fit, SeparationWarning, f"{message} only where the search stopped. Merge levels that have no events.")
     else:
         message = "The likelihood has no single maximum that Newton's method could reach, so the estimates are"
-        fit._warn(ConvergenceWarning, f'{message} unreliable. Use fewer terms, or distribution="exponential".')
+        warn_of(fit, ConvergenceWarning, f'{message} unreliable. Use fewer terms, or distribution="exponential".')
     return fit
 
 

@@ -22,6 +22,7 @@ from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import RangeWarning, RankWarning, listing, warn
 from hazardry.core.events.risk_sets import RiskSets, sum_at_risk
 from hazardry.core.outcomes import Surv
+from hazardry.core.results.fit import warn_of
 from hazardry.core.results.uncertainty import Normal
 
 RANK_TOLERANCE = 1e-11
@@ -43,7 +44,8 @@ def least_squares(data: SurvivalData[Surv], method: str, bandwidth: float | None
     jumps, full_rank, _ = fit._solution
     lost = jumps.time[~full_rank]
     if lost.size:
-        fit._warn(
+        warn_of(
+            fit,
             RankWarning,
             f"Rank is lost at time {lost[0]:.6g}: the rows at risk cannot tell the terms apart. The estimate "
             f"does not move at {len(lost):,} of the {len(jumps.time):,} event times "

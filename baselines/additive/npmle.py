@@ -21,6 +21,7 @@ from hazardry.core.errors import ConvergenceWarning, InconsistentEstimatorWarnin
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.monotone import check_not_negative, inconsistency, sums_surviving
 from hazardry.core.outcomes import Surv
+from hazardry.core.results.fit import warn_of
 from hazardry.core.results.uncertainty import Normal
 
 
@@ -53,9 +54,9 @@ def npmle(data: SurvivalData[Surv]) -> "NpmleAalenFit":
     fit = NpmleAalenFit(data=data, log_jumps=v)
     fit.log_likelihood = float(counts @ chances - _exponents(surviving, v).sum())
     if len(data.terms) > 1:
-        fit._warn(InconsistentEstimatorWarning, inconsistency("the NPMLE"))
+        warn_of(fit, InconsistentEstimatorWarning, inconsistency("the NPMLE"))
     if unsolved:
-        fit._warn(ConvergenceWarning, f"The tie equation was not solved at the times {listing(unsolved)}.")
+        warn_of(fit, ConvergenceWarning, f"The tie equation was not solved at the times {listing(unsolved)}.")
     return fit
 
 

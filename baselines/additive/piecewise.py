@@ -23,6 +23,7 @@ from hazardry.core.monotone import check_not_negative
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.additive import AdditiveFit
 from hazardry.core.results.estimate import Estimate
+from hazardry.core.results.fit import warn_of
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
 
@@ -71,13 +72,14 @@ def piecewise(data: SurvivalData[Surv], method: str, breaks: Any) -> "PiecewiseA
     fit = PiecewiseAalenFit(data=data, method=method, edges=edges, levels=levels, covariance=covariance)
     fit.log_likelihood = float(log_likelihood) if method == "piecewise" else np.nan
     if deficient:
-        fit._warn(
+        warn_of(
+            fit,
             RankWarning,
             f"The rows at risk in {listing(deficient)} cannot tell the terms apart, so other coefficients fit "
             "as well there. Use fewer breaks or fewer terms.",
         )
     if unsolved:
-        fit._warn(ConvergenceWarning, f"The likelihood was not maximised in {listing(unsolved)}. Use fewer breaks.")
+        warn_of(fit, ConvergenceWarning, f"The likelihood was not maximised in {listing(unsolved)}. Use fewer breaks.")
     return fit
 
 

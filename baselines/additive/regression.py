@@ -10,6 +10,7 @@ from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
 from hazardry.core.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
+from hazardry.core.results.fit import warn_of
 
 METHODS = ("ols", "wls", "npmle", "nonnegative", "piecewise")
 
@@ -92,5 +93,5 @@ def aalen(
     check_monotone(rows)
     fit = npmle(rows) if method == "npmle" else piecewise(rows, method, breaks)
     for caution in protective_terms(rows):
-        fit._warn(*caution)
+        warn_of(fit, *caution)
     return fit

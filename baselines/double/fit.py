@@ -20,6 +20,7 @@ from hazardry.core.events.lattice import Lattice, choose_lattice, origin_data, r
 from hazardry.core.events.times import TOLERANCE
 from hazardry.core.outcomes import DoubleInterval
 from hazardry.core.results.estimate import Estimate
+from hazardry.core.results.fit import warn_of
 
 TITLES = {"modgl": "Modified Gómez-Lagakos", "gl": "Gómez-Lagakos", "dgl": "De Gruttola-Lagakos"}
 UNRELIABLE = "unreliable_sd"
@@ -134,9 +135,10 @@ def double_interval(
         log_likelihood=sum(best.log_likelihood for best in results),
     )
     for caution in unmet_conditions(fit.kuhn_tucker):
-        fit._warn(*caution)
+        warn_of(fit, *caution)
     if unsettled:
-        fit._warn(
+        warn_of(
+            fit,
             AssumptionWarning,
             f"For {', '.join(unsettled)}, the data do not settle which times have mass. The joint maximum can "
             "then jump to others, which the information cannot see, so a standard error may be as little as "

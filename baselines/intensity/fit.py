@@ -15,7 +15,7 @@ from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
-from hazardry.core.relative_risk import RelativeRisk
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Normal
@@ -25,9 +25,9 @@ _MAXIMUM, _ACCUMULATED, _AALEN = range(3)
 
 def profile_problem(data: SurvivalData[Surv], exposures: np.ndarray) -> ProfileProblem:
     """The likelihood of some rows, whose `cluster` numbers their row of `exposures`."""
-    risk, link = RiskSets.of(data), RelativeRisk.of(data, "exp", center=True)
+    risk, log_risk = RiskSets.of(data), Predictor(data, frailty_prior=None).fitted
     processes = Processes(risk, exposures[data.cluster])
-    return ProfileProblem(data.x, risk, Factors.of(risk, "breslow"), link, data.x_spread, processes)
+    return ProfileProblem(log_risk, risk, Factors.of(risk, "breslow"), data.x_spread, processes)
 
 
 @record("intensity_mle")

@@ -164,7 +164,7 @@ class ProfileProblem(CoxProblem):
     processes: Processes
 
     def at(self, parameters: np.ndarray, offset: np.ndarray | float = 0.0) -> Any:
-        return FullLikelihood(self.processes, self.link.log_risk(self.x, parameters) + offset)
+        return FullLikelihood(self.processes, self.log_risk(parameters) + offset)
 
     def derivatives(self, parameters: np.ndarray, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        return state.derivatives(self.link.jacobian(self.x, parameters))
+        return state.derivatives(self.log_risk.jacobian(parameters))

@@ -13,6 +13,7 @@ from hazardry.core.formula.expressions import as_numbers
 from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.limits import MAX_ROWS
 from hazardry.core.outcomes import Surv
+from hazardry.core.results.fit import warn_of
 from hazardry.core.tables import as_frame, select_columns
 
 _KIND = "(exposure)"
@@ -118,7 +119,8 @@ def intensity_mle(
         fit = IntensityFit(**shared, parameters=peak.parameters, covariance=problem.covariance(peak))
         converged = peak.converged or bool(peak.infinite.any())
         if peak.infinite.any():
-            fit._warn(
+            warn_of(
+                fit,
                 SeparationWarning,
                 f"The coefficient of {listing(np.array(rows.terms)[peak.infinite].tolist())} is infinite: the "
                 "likelihood keeps rising with it, so its estimate and interval mean nothing.",
@@ -126,7 +128,7 @@ def intensity_mle(
     maximum = problem.at(fit.parameters)
     fit.log_likelihood = maximum.value
     if not (converged and maximum.solved):
-        fit._warn(ConvergenceWarning, "The likelihood was not maximised. Try fewer terms, or rescale the exposure.")
+        warn_of(fit, ConvergenceWarning, "The likelihood was not maximised. Try fewer terms, or rescale the exposure.")
     return fit
 
 

@@ -20,6 +20,7 @@ from hazardry.core.data import prepare
 from hazardry.core.errors import refuse_rows
 from hazardry.core.events.cuts import Cuts, Innermost, merge_runs
 from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.results.fit import warn_of
 
 LEAST_ROWS = 1e-6
 """A mass worth less than this many rows is left over from the iteration, and is 0."""
@@ -103,7 +104,7 @@ def turnbull(
         data=rows, masses=masses, variance=variance, interval=interval, kuhn_tucker=worst, log_likelihood=log_likelihood
     )
     for caution in unmet_conditions(fit.kuhn_tucker):
-        fit._warn(*caution)
+        warn_of(fit, *caution)
     return fit
 
 

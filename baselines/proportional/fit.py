@@ -11,7 +11,7 @@ from scipy import special
 
 from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to, wald_table
 from hazardry.baselines.profile import profile_interval
-from hazardry.baselines.proportional import checks as cox_checks
+from hazardry.baselines.proportional.checks import Residuals
 from hazardry.baselines.proportional.frailty import VARIANCE_RANGE, Penalised, Profile
 from hazardry.baselines.proportional.partial_likelihood import CoxProblem, PartialLikelihood
 from hazardry.core.archive import record
@@ -19,8 +19,8 @@ from hazardry.core.checks import one_of
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
 from hazardry.core.limits import check_memory
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
-from hazardry.core.relative_risk import RelativeRisk
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Normal
@@ -28,6 +28,11 @@ from hazardry.core.results.uncertainty import Normal
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+def parameter_names(predictor: Predictor) -> list[str]:
+    """The terms, and then κ if it is estimated."""
+    return [*predictor.data.terms, *["kappa"] * predictor.free_kappa]
 
 
 @record("cox")
@@ -117,7 +122,7 @@ class CoxFit(ClassicalFit):
 
     def kappa_profile(self, kappas: Any) -> pd.Series:
         """The profile log partial likelihood of the extended model at some values of κ."""
-        if not self._problem.link.free_kappa:
+        if not self._predictor.free_kappa:
             raise DataError('Only a fit with relative_risk="extended" has a κ to profile.')
         index = pd.Index(np.atleast_1d(kappas).astype(float), name="kappa")
         return pd.Series([self._kappa_profile()(kappa) for kappa in index], index, name="log_likelihood")
@@ -160,7 +165,7 @@ class CoxFit(ClassicalFit):
         """
         one_of("kind", kind, ("martingale", "cox-snell", "schoenfeld", "scaled-schoenfeld"))
         if "schoenfeld" in kind:
-            return cox_checks.schoenfeld(self, scaled=kind != "schoenfeld")
+            return self._residuals.table(scaled=kind != "schoenfeld")
         expected = self._state.expected
         values = expected if kind == "cox-snell" else self.data.outcome.event - expected
         return pd.Series(values[self.data.row_of], self.data.frame.index, name=kind)
@@ -170,24 +175,36 @@ class CoxFit(ClassicalFit):
 
         g is "km" (one minus the Kaplan-Meier curve), "rank", "identity" or "log".
         """
-        return cox_checks.proportional_hazards_test(self, transform)
+        return self._residuals.test(transform)
 
     def plot_schoenfeld(self) -> "Figure":
         """Scaled Schoenfeld residuals against time with a smooth, a panel a term. Flat is proportional."""
-        return cox_checks.plot_schoenfeld(self)
+        return self._residuals.plot()
 
     def plot_log_cumulative_hazards(self, ax: "Axes | None" = None) -> "Axes":
         """The log of each stratum's cumulative baseline hazard. Parallel curves are proportional."""
-        return cox_checks.plot_log_cumulative_hazards(self, ax)
+        if len(self.data.groups) < 2:
+            raise DataError("This plot compares strata. Put the covariate to check in strata() and fit again.")
+        ax = self.cumulative_baseline().plot(ax, band=False)
+        ax.set_yscale("log", nonpositive="mask")
+        return ax
 
     @property
     def _names(self) -> list[str]:
-        return [*self.data.terms, *["kappa"] * (self.relative_risk == "extended")]
+        return parameter_names(self._predictor)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.data, self.relative_risk, self.center, frailty_prior=None)
 
     @cached_property
     def _problem(self) -> CoxProblem:
-        link = RelativeRisk.of(self.data, self.relative_risk, self.center)
-        return CoxProblem.of(self.data, link, self.ties)
+        return CoxProblem.of(self._predictor, self.ties)
+
+    @property
+    def _residuals(self) -> Residuals:
+        gradient = self._problem.log_risk.jacobian(self.parameters)
+        return Residuals(self.data, self._names, self.parameters, self.covariance, self._state, gradient)
 
     @cached_property
     def _penalised(self) -> Penalised:
@@ -214,7 +231,7 @@ class CoxFit(ClassicalFit):
         """For each factor: its step and minus the step's gradient, side by side; and the steps' own error."""
         state, size = self._state, len(self._source.increments[0])
         if self.frailty_variance is None:
-            means = state.means(self._problem.link.jacobian(self.data.x, self.parameters))
+            means = state.means(self._problem.log_risk.jacobian(self.parameters))
         else:
             check_memory("Bands under this frailty", len(state.hazard) * size, "Use a Bayesian model for curves.")
             blocks = np.array_split(np.eye(size), 1 + size * len(self.data.x) // 2_000_000, axis=1)
@@ -234,10 +251,8 @@ class CoxFit(ClassicalFit):
         return Normal(sums[:, 0], noise, "log", (0.0, np.inf))
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
-        link = self._problem.link
-        return self._hazard_sums(
-            link.log_risk(rows.x, self.parameters), link.jacobian(rows.x, self.parameters), rows.group, times
-        )
+        log_risk = self._predictor.log_risk(rows)
+        return self._hazard_sums(log_risk(self.parameters), log_risk.jacobian(self.parameters), rows.group, times)
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times).as_survival()

@@ -23,9 +23,9 @@ class Penalised:
     def __init__(self, problem: CoxProblem, cluster: np.ndarray, variance: float, point: np.ndarray) -> None:
         from scipy import sparse
 
-        self.point, self._nu, self._p = point, 1 / variance, problem.x.shape[1]
+        self.point, self._nu, self._p = point, 1 / variance, problem.log_risk.size
         self.omega = point[self._p :]
-        self._x = problem.x - problem.link.centre
+        self._x = problem.log_risk.columns.x
         self._cluster = cluster
         self._members = sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
         self.state: PartialLikelihood = problem.at(point[: self._p], self.omega[cluster])

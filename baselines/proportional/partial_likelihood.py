@@ -1,6 +1,6 @@
 """Cox's partial likelihood for any relative risk function, and its maximisation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from hazardry.core.events.cuts import number_runs
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import cache_slices, check_memory
 from hazardry.core.outcomes import Surv
-from hazardry.core.relative_risk import RelativeRisk
+from hazardry.core.predictor.log_risk import Columns, LogRisk
+from hazardry.core.predictor.predictor import Predictor
 
 MAX_ITERATIONS = 100
 
@@ -125,44 +126,33 @@ class Maximum(NamedTuple):
 
 @dataclass(frozen=True)
 class CoxProblem:
-    """Data, a relative risk function and a rule for ties."""
+    """Rows with their log relative risks, and a rule for ties."""
 
-    x: np.ndarray
+    log_risk: LogRisk
     risk: RiskSets
     factors: Factors
-    link: RelativeRisk
     scale: np.ndarray
     """For each parameter, the typical change in log r for a unit change in it."""
 
     @classmethod
-    def of(cls, data: SurvivalData[Surv], link: RelativeRisk, ties: str) -> "CoxProblem":
-        risk = RiskSets.of(data)
-        return cls(data.x, risk, Factors.of(risk, ties), link, np.append(data.x_spread, [1.0] * link.free_kappa))
+    def of(cls, predictor: Predictor, ties: str) -> "CoxProblem":
+        risk, scale = RiskSets.of(predictor.data), np.append(predictor.data.x_spread, [1.0] * predictor.free_kappa)
+        return cls(predictor.fitted, risk, Factors.of(risk, ties), scale)
 
     def at(self, parameters: np.ndarray, offset: np.ndarray | float = 0.0) -> PartialLikelihood:
         """The partial likelihood at some parameters."""
-        link, x = self._centred
-        return PartialLikelihood(self.risk, self.factors, link.log_risk(x, parameters) + offset)
+        return PartialLikelihood(self.risk, self.factors, self.log_risk(parameters) + offset)
 
     def derivatives(self, parameters: np.ndarray, state: PartialLikelihood) -> tuple[np.ndarray, np.ndarray]:
         """The score and the observed information."""
-        link, x = self._centred
-        gradient, score = link.jacobian(x, parameters), state.score
-        if link.bounded.any():
-            return score @ gradient, state.information(gradient) - link.curvature(x, parameters, score)
-        return score @ gradient, state.information(gradient)
-
-    @cached_property
-    def _centred(self) -> tuple[RelativeRisk, np.ndarray]:
-        """The link and the design, with the centre taken out once and for all."""
-        return replace(self.link, centre=np.zeros_like(self.link.centre)), self.link.centred(self.x)
+        gradient, score = self.log_risk.jacobian(parameters), state.score
+        return score @ gradient, state.information(gradient) - self.log_risk.curvature(parameters, score)
 
     @cached_property
     def unidentified(self) -> np.ndarray:
         """The columns of which some combination is the same for all at risk at every event."""
-        p = self.x.shape[1]
-        state = PartialLikelihood(self.risk, self.factors, np.zeros(len(self.x)))
-        information = state.information(self._centred[1] if self.link.centre.any() else self.x - self.x.mean(axis=0))
+        x, p = self.log_risk.columns.x, self.log_risk.size
+        information = PartialLikelihood(self.risk, self.factors, np.zeros(len(x))).information(x - x.mean(axis=0))
         values, vectors = np.linalg.eigh(information / np.outer(self.scale[:p], self.scale[:p]))
         return np.abs(vectors[:, values <= 1e-11 * max(self.factors.power.sum(), 1.0)]).sum(axis=1) > 1e-6
 
@@ -197,7 +187,7 @@ class CoxProblem:
 
     def maximise_extended(self) -> Maximum:
         """With κ free, from the fits at κ = 1 and at κ = 0, since the likelihood may have two peaks."""
-        p = self.x.shape[1]
+        p = self.log_risk.size
         starts = [self.maximise(np.append(np.zeros(p), kappa), p).parameters for kappa in (1.0, 0.0)]
         return max((self.maximise(start) for start in starts), key=lambda peak: peak.value)
 
@@ -206,6 +196,6 @@ def unbounded_terms(data: SurvivalData[Any], outcome: Surv | None = None) -> np.
     """Which coefficients of exp(x'β) the partial likelihood leaves without a bound, perhaps for other outcomes."""
     outcome = data.outcome if outcome is None else outcome
     risk, order = RiskSets.of_unsorted(outcome, data.weights, data.group)
-    link = RelativeRisk(data.x_mean, np.zeros(len(data.terms), dtype=bool))
-    problem = CoxProblem(data.x[order], risk, Factors.of(risk, "breslow"), link, data.x_spread)
+    log_risk = LogRisk(Columns.of(len(order), x=data.x[order] - data.x_mean), len(data.terms))
+    problem = CoxProblem(log_risk, risk, Factors.of(risk, "breslow"), data.x_spread)
     return problem.unidentified if problem.unidentified.any() else problem.maximise().infinite

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from hazardry.baselines.proportional.fit import CoxFit
+from hazardry.baselines.proportional.fit import CoxFit, parameter_names
 from hazardry.baselines.proportional.frailty import fit_frailty
 from hazardry.baselines.proportional.partial_likelihood import CoxProblem
 from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
 from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing
 from hazardry.core.outcomes import Surv
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import check_clusters
-from hazardry.core.relative_risk import RelativeRisk
+from hazardry.core.results.fit import warn_of
 
 
 def cox(
@@ -48,6 +49,14 @@ def cox(
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
+    Returns
+    -------
+    CoxFit
+
+    References
+    ----------
+    Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34, 187-220.
+
     Examples
     --------
     >>> import hazardry as hz
@@ -69,29 +78,32 @@ def cox(
     )
     if rows.n_events == 0:
         raise DataError("There are no events, so the partial likelihood is flat. Check the event column.")
-    problem = CoxProblem.of(rows, RelativeRisk.of(rows, relative_risk, center), ties)
+    predictor = Predictor(rows, relative_risk, center, frailty_prior=None)
+    problem = CoxProblem.of(predictor, ties)
     if problem.unidentified.any():
         names = listing(np.array(rows.terms)[problem.unidentified].tolist())
         raise DataError(
             f"Column {names} does not vary among those at risk at any event, so it has no estimate. Remove it."
         )
-    peak = problem.maximise_extended() if problem.link.free_kappa else problem.maximise()
+    peak = problem.maximise_extended() if predictor.free_kappa else problem.maximise()
     shared: dict[str, Any] = {"data": rows, "ties": ties, "relative_risk": relative_risk, "center": center}
     if frailty is None:
         covariance = problem.covariance(peak)
         fit = CoxFit(**shared, parameters=peak.parameters, covariance=covariance, log_likelihood=peak.value)
         converged = peak.converged
     else:
-        check_clusters(rows, exponential=not problem.link.bounded.any())
+        check_clusters(rows, predictor.is_exponential)
         fields, converged = fit_frailty(problem, rows.cluster, peak)
         fit = CoxFit(**shared, **fields)
     if peak.infinite.any():
-        fit._warn(
+        names = listing(np.array(parameter_names(predictor))[peak.infinite].tolist())
+        warn_of(
+            fit,
             SeparationWarning,
-            f"The coefficient of {listing(np.array(fit._names)[peak.infinite].tolist())} is infinite: the partial "
+            f"The coefficient of {names} is infinite: the partial "
             "likelihood keeps rising with it. Its estimate and Wald interval mean nothing, though the "
             "likelihood-ratio test holds. A Bayesian model with a proper prior gives a finite answer.",
         )
     elif not converged:
-        fit._warn(ConvergenceWarning, "The partial likelihood was not maximised. Try fewer or rescaled terms.")
+        warn_of(fit, ConvergenceWarning, "The partial likelihood was not maximised. Try fewer or rescaled terms.")
     return fit

@@ -169,11 +169,6 @@ class Fit(ABC):
     def _follow_up(self) -> np.ndarray:
         return self.data.follow_up
 
-    def _warn(self, category: type[HazardryWarning], message: str) -> None:
-        """Raise a warning about the fit, and keep it for reports."""
-        self.warnings.append((category.__name__, message))
-        warn(category, message)
-
     def _curve(self, name: str, curve: Curve, rows: Rows, times: Any) -> Estimate:
         """A curve for each row."""
         grid, asked, beyond = self._grid(rows, times)
@@ -240,6 +235,12 @@ class Fit(ABC):
         groups = [f" | {label}" if (label := self.data.group_name(group)) else "" for group in rows.group]
         terms = [f"{symbol}({time:g}{group})" for group in groups for symbol in symbols for time in times]
         return labelled(name, curve(rows, self.data.snap(times)), {"term": terms})
+
+
+def warn_of(fit: Fit, category: type[HazardryWarning], message: str) -> None:
+    """Raise a warning about a fit, and keep it there for reports."""
+    fit.warnings.append((category.__name__, message))
+    warn(category, message)
 
 
 def term_table(estimate: Estimate, prob: float) -> pd.DataFrame:

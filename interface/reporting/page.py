@@ -188,9 +188,8 @@ def _convergence(fit: Fit) -> str:
     failed = any(name == "ConvergenceWarning" for name, _ in fit.warnings)
     if not isinstance(fit, BayesianFit):
         return "<p>It did not converge; see the warnings.</p>" if failed else "<p>Fitting reported no trouble.</p>"
-    if fit._is_independent:
+    if (table := fit.diagnostics()).empty:
         return "<p>The draws are independent, so there is no chain to converge.</p>"
-    table = fit._diagnostics
     verdict = "<b>The chains may not have converged</b>; see the warnings." if failed else "The chains agree."
     return (
         f"<p>{verdict} The largest R-hat is {table['r_hat'].max():.3f}, where up to {MAX_R_HAT} is good. The smallest "

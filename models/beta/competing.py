@@ -15,24 +15,41 @@ from hazardry.core.data import Rows, SurvivalData, prepare
 from hazardry.core.errors import DataError
 from hazardry.core.limits import cache_slices
 from hazardry.core.outcomes import Competing
+from hazardry.core.predictor.log_risk import LogRisk, LogRisks
+from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.predictor.priors import NormalPrior
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.uncertainty import Draws
+from hazardry.models.baseline import BaselinePaths
 from hazardry.models.beta import likelihood as beta_likelihood
-from hazardry.models.beta.cox import BetaRegression
-from hazardry.models.beta.fit import BetaCoxFit
+from hazardry.models.beta.baseline import BetaBaseline
+from hazardry.models.beta.fit import BetaPaths, prob_logistic
 from hazardry.models.beta.target import CompetingTarget, cause_log_risks, log_total
+from hazardry.models.cox_type import CoxTypeModel
+from hazardry.models.cox_type_fit import CoxTypeFit
+from hazardry.samplers.beta.paths import Stratum
 from hazardry.samplers.chains import Point, Sampler
-from hazardry.samplers.independence import Target
+from hazardry.samplers.independence import Target, independence_sampler
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _predictor(data: SurvivalData[Competing], link: str, center: bool) -> Predictor:
+    """A predictor for one cause, whose prior is that of the coefficients of every cause in turn."""
+    predictor, causes = Predictor(data, link, center), data.outcome.causes
+    labels = [f"{cause}: {term}" for cause in causes for term in data.terms]
+    predictor.coefficients.prior = NormalPrior(labels, np.tile(predictor.coefficients.prior.sd, len(causes)))
+    return predictor
+
+
 @record("beta_process_competing_risks")
 @dataclass(eq=False, repr=False, kw_only=True)
-class CompetingRisksFit(BetaCoxFit):
+class CompetingRisksFit(CoxTypeFit):
     """The posterior of `BetaProcessCompetingRisks`. The usual calls are for failure from any cause."""
+
+    prior: BetaProcess
 
     @property
     def title(self) -> str:
@@ -43,7 +60,7 @@ class CompetingRisksFit(BetaCoxFit):
 
         def incidence(rows: Rows, times: np.ndarray) -> Draws:
             failed = 1 - self._survival(rows, times).values.reshape(-1, len(rows.x), 1, len(times))
-            chance = special.softmax(self._cause_log_risks(rows.x, slice(None)), axis=1)
+            chance = special.softmax(self._cause_log_risks(self._predictor.log_risk(rows), slice(None)), axis=1)
             return self._draws(failed * chance.transpose(0, 2, 1)[..., None])
 
         return self._cause_curve("Cumulative incidence", incidence, self.data.rows(newdata), times)
@@ -52,20 +69,35 @@ class CompetingRisksFit(BetaCoxFit):
         """Draw the cumulative incidence of each cause."""
         return self.cumulative_incidence(newdata, times).plot(ax, **options)
 
-    @property
-    def _is_logistic(self) -> bool:
-        return False  # whatever the relative risks are, they are powers of 1 - dA
+    def prob_logistic(self) -> float:
+        """Raises `DataError`: this model has no κ."""
+        return prob_logistic(self.posterior)
 
-    def _cause_log_risks(self, x: np.ndarray, draws: Any) -> np.ndarray:
-        return cause_log_risks(self._link, x, self._parameters[draws], self._pooled("share")[draws])
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return _predictor(self.data, self.relative_risk, self.center)
 
-    @property
-    def _is_linear(self) -> bool:
-        return False
+    @cached_property
+    def _source(self) -> BaselinePaths:
+        """Whatever the relative risks are, they are powers of 1 - dA."""
+        strata = Stratum.each(self.data, self.prior, observed=not self._is_prior)
+        return BetaPaths(strata, self._fitted_log_risks, self.path_seed)
 
-    def _log_risks(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        parts = cache_slices(len(x), len(draws) * len(self.data.outcome.causes))
-        return np.hstack([log_total(self._cause_log_risks(x[rows], draws)) for rows in parts])
+    def _cause_log_risks(self, log_risk: LogRisk, draws: Any) -> np.ndarray:
+        return cause_log_risks(log_risk, self._parameters[draws], self._pooled("share")[draws])
+
+    def _totals(self, log_risk: LogRisk, draws: np.ndarray) -> np.ndarray:
+        parts = cache_slices(len(log_risk.columns.x), len(draws) * len(self.data.outcome.causes))
+        return np.hstack([log_total(self._cause_log_risks(log_risk.take(rows), draws)) for rows in parts])
+
+    def _log_risks(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
+        return self._totals(self._predictor.log_risk(rows), draws)
+
+    def _fitted_log_risks(self, rows: slice, draws: np.ndarray) -> LogRisks:
+        return LogRisks.of(self._totals(self._predictor.fitted.take(rows), draws))
+
+    def _judged_parts(self) -> list[Estimate]:
+        return self._summarised
 
     def _summary_parts(self) -> list[Estimate]:
         terms = [f"{cause}: share" for cause in self.data.outcome.causes]
@@ -73,7 +105,7 @@ class CompetingRisksFit(BetaCoxFit):
         return [self.coefficients(), shares] if self.data.terms else [shares]
 
 
-class BetaProcessCompetingRisks(BetaRegression):
+class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
     """Several causes of failure whose hazards are all proportional to one Beta process.
 
     Cause j has the relative risk r_ij = π_j r(x_i'γ_j), where the shares π sum to 1 and are uniform a priori.
@@ -91,7 +123,9 @@ class BetaProcessCompetingRisks(BetaRegression):
         As in `BetaProcessCox`. `coef_prior` must be proper; a vector runs through the terms of each cause in turn.
     """
 
-    methods = ("marginal", "nuts")  # type: ignore[assignment]
+    methods = ("marginal", "nuts")
+    _prior_type = BetaProcess
+    _baseline: BetaBaseline
     data: SurvivalData[Competing]
 
     def __init__(
@@ -121,10 +155,11 @@ class BetaProcessCompetingRisks(BetaRegression):
         self._n_causes = len(self.data.outcome.causes)
         if self._n_causes < 2:
             raise DataError(f"Every event has the cause {self.data.outcome.causes[0]!r}. Use BetaProcessCox.")
-        self._set_up_regression(relative_risk, center, coef_prior, repeats=self._n_causes)
-        if not self._coef_prior.is_proper:
+        self._hold(_predictor(self.data, relative_risk, center), coef_prior)
+        if not self._predictor.coefficients.prior.is_proper:
             raise DataError("With competing risks an improper prior may leave no posterior. Use a proper coef_prior.")
-        self._set_up_baseline(prior, logistic=False)
+        self._baseline = BetaBaseline(self._predictor, prior, logistic=False)
+        self.prior = self._baseline.prior
 
     def priors(self) -> dict[str, str]:
         return super().priors() | {"Prior of the causes' shares": "uniform"}
@@ -135,34 +170,36 @@ class BetaProcessCompetingRisks(BetaRegression):
         return np.any([unbounded_terms(self.data, one_cause) for one_cause in each], axis=0)
 
     def _coords(self) -> dict[str, Any]:
-        causes = [str(cause) for cause in self.data.outcome.causes]
-        terms = [f"{cause}: {term}" for cause in causes for term in self.data.terms]
-        return {"cause": causes} | ({"term": terms} if terms else {})
+        return {"cause": [str(cause) for cause in self.data.outcome.causes]} | super()._coords()
 
     def _dims(self) -> dict[str, tuple[str, ...]]:
-        return {"coef": ("term",), "share": ("cause",)}
+        return {"share": ("cause",)} | super()._dims()
 
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         return self._draw_regression(rng, n) | {"share": rng.dirichlet(np.ones(self._n_causes), n)}
 
     @cached_property
     def _target(self) -> Target:
-        return CompetingTarget(self.data, self._link, self._marginal, self._coef_prior)
+        return CompetingTarget(self._predictor, self._baseline.marginal)
+
+    @cached_property
+    def _independence_sampler(self) -> Sampler | None:
+        return independence_sampler(self._target)
 
     def _sampler(self, method: str) -> Sampler | None:
         return None if method == "nuts" else self._independence_sampler
 
     def _build(self, pm: Any) -> None:
         outcome = self.data.outcome
-        log_risks = pm.math.log(pm.Dirichlet("share", np.ones(self._n_causes), dims="cause")) + np.zeros(
-            (len(self._x), 1)
-        )
-        if self.data.terms:
-            eta = pm.math.dot(self._x, self._coef_prior.add_to_model(pm).reshape((self._n_causes, -1)).T)
-            log_risks += -pm.math.log1pexp(-eta) if self._link.bounded.any() else eta
+        log_share = pm.math.log(pm.Dirichlet("share", np.ones(self._n_causes), dims="cause"))
+        coef, p = self._predictor.add_to_model(pm)[0], self._predictor.size
+        each = [
+            self._predictor.fitted.graph(pm, coef[j * p : (j + 1) * p] if p else None) for j in range(self._n_causes)
+        ]
+        log_risks = log_share + pm.math.stack(each, axis=1)
         total, dying = pm.math.logsumexp(log_risks, axis=1, keepdims=False), np.flatnonzero(outcome.event)
         causes = pm.math.sum(self.data.weights[dying] * (log_risks[dying, outcome.cause[dying]] - total[dying]))
-        pm.Potential("likelihood", beta_likelihood.symbolic(self._marginal, total) + causes)
+        pm.Potential("likelihood", beta_likelihood.symbolic(self._baseline.marginal, total) + causes)
 
     def _make_fit(self, **shared: Any) -> CompetingRisksFit:
         return CompetingRisksFit(**shared, **self._link_options, prior=self.prior)

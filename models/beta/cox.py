@@ -1,106 +1,20 @@
 """Proportional hazards with a Beta-process baseline (Hjort 1990; De Blasi and Hjort 2007)."""
 
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hazardry.core.checks import one_of
-from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import Caution, DataError
-from hazardry.core.events.risk_sets import RiskSets
-from hazardry.core.guess import crude_rate
+from hazardry.core.data import prepare
+from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Surv
 from hazardry.core.priors.beta_process import BetaProcess
-from hazardry.models.beta import likelihood as beta_likelihood
+from hazardry.models.beta.baseline import BetaBaseline
 from hazardry.models.beta.fit import BetaCoxFit
-from hazardry.models.beta.target import RegressionTarget
 from hazardry.models.cox_type import CoxTypeModel
-from hazardry.samplers.beta.frailty import BetaFrailtyGibbs
-from hazardry.samplers.beta.gibbs import PoissonWeightedGibbs
-from hazardry.samplers.beta.integrals import ExponentialMarginal
-from hazardry.samplers.beta.paths import Stratum
-from hazardry.samplers.chains import Point, Sampler
-from hazardry.samplers.exact import PATH_KEY, ExactDraws
-from hazardry.samplers.independence import Target, independence_sampler
 
 
-class BetaRegression(CoxTypeModel[BetaCoxFit]):
-    """The models whose Beta process is integrated out, and then drawn given the parameters."""
-
-    methods = ("marginal", "nuts", "gibbs")
-    _prior_type = BetaProcess
-    data: SurvivalData[Surv]
-    prior: BetaProcess
-
-    def priors(self) -> dict[str, str]:
-        return {"Baseline prior": repr(self.prior), **self._regression_priors()}
-
-    def _set_up_baseline(self, prior: BetaProcess | None, logistic: bool) -> None:
-        typical_risk = 2**-0.5 if self._link.free_kappa else 0.5 if self._link.bounded.any() else 1.0
-        self.prior = beta_likelihood.filled_in(prior, self.data, typical_risk)
-        self._logistic, self._risk = logistic, RiskSets.of(self.data)
-        self._marginal = beta_likelihood.marginal(self._risk, self.prior, self._logistic)
-
-    def _cautions(self) -> list[Caution]:
-        data = self.data
-        exposure = data.weights @ data.outcome.duration
-        rate = crude_rate(data.n_events, exposure or 1.0)
-        return super()._cautions() + self.prior.cautions(data.follow_up.max(), rate, data.n_events)
-
-    def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
-        return self._draw_regression(rng, n) or {PATH_KEY: rng.random(n)}
-
-    @cached_property
-    def _target(self) -> Target:
-        link = replace(self._link, bounded=np.zeros_like(self._link.bounded)) if self._logistic else self._link
-        return RegressionTarget(self.data, link, self._marginal, self._coef_prior)
-
-    @cached_property
-    def _independence_sampler(self) -> Sampler | None:
-        return independence_sampler(self._target)
-
-    def _sampler(self, method: str) -> Sampler | None:
-        if not self.data.terms and not self._variance_mean:
-            return ExactDraws()
-        if method == "gibbs":
-            return self._gibbs_sampler()
-        if method == "nuts":
-            return None
-        if self._variance_mean and isinstance(self._marginal, ExponentialMarginal):
-            strata = Stratum.each(self.data, self.prior)
-            return BetaFrailtyGibbs(self._regression_block(), strata, self._marginal, self._risk)
-        return self._independence_sampler
-
-    def _gibbs_sampler(self) -> Sampler:
-        if self._variance_mean or (self._link.bounded.any() and not self._logistic):
-            raise DataError('method="gibbs" is for the plain logistic and exponential models. Leave method= out.')
-        guess = self.prior.mean.cumulative_hazard
-        return PoissonWeightedGibbs(
-            target=self._target,
-            log_prior=self._coef_prior.log_density,
-            x=self._x,
-            layout=self._marginal.layout,
-            guessed=guess(self._risk.time) - guess(self._risk.previous),
-            logistic=self._logistic,
-            n_strata=len(self.data.groups),
-        )
-
-    def _build(self, pm: Any) -> None:
-        coef, linear = self._build_linear_predictor(pm)
-        if coef is None and not self._variance_mean:
-            pm.Uniform(PATH_KEY, 0.0, 1.0, default_transform=None)
-        if self._link.bounded.any() and not self._logistic:
-            kappa = pm.Uniform("kappa", 0.0, 1.0) if self._link.free_kappa else 1.0
-            linear = linear - kappa * pm.math.log1pexp(pm.math.sum(self._x * self._link.bounded * coef, axis=1))
-        pm.Potential("likelihood", beta_likelihood.symbolic(self._marginal, linear))
-
-    def _make_fit(self, **shared: Any) -> BetaCoxFit:
-        return BetaCoxFit(**shared, **self._link_options, prior=self.prior)
-
-
-class BetaProcessCox(BetaRegression):
+class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
     """Cox's model with a Beta-process baseline: 1 - dA_i = (1 - dA)^r_i, with r_i = exp(x_i'β).
 
     `~ 1` is Hjort's conjugate one-sample case, whose draws are independent. Otherwise the coefficients are drawn
@@ -133,6 +47,9 @@ class BetaProcessCox(BetaRegression):
     from normal), "nuts", or "gibbs" (the sampler of De Blasi and Hjort, which is slow).
     """
 
+    methods = ("marginal", "nuts", "gibbs")
+    _prior_type = BetaProcess
+
     def __init__(
         self,
         formula: str,
@@ -161,14 +78,18 @@ class BetaProcessCox(BetaRegression):
             logistic=True,
         )
         self._set_up_regression(relative_risk, center, coef_prior, frailty_prior)
-        if self._link.bounded.any() and not self._coef_prior.is_proper:
+        if not self._predictor.is_exponential and not self._predictor.coefficients.prior.is_proper:
             raise DataError(
                 "With a logistic factor or a free κ, an improper prior may leave no posterior. Use a proper coef_prior."
             )
-        self._set_up_baseline(prior, logistic=False)
+        self._baseline = baseline = BetaBaseline(self._predictor, prior, logistic=False)
+        self.prior = baseline.prior
+
+    def _make_fit(self, **shared: Any) -> BetaCoxFit:
+        return BetaCoxFit(**shared, **self._link_options, prior=self.prior)
 
 
-class LogisticCox(BetaRegression):
+class LogisticCox(CoxTypeModel[BetaCoxFit]):
     """Proportional hazards with a bounded relative risk: dA_i = expit(x_i'γ) dA, and A a Beta process.
 
     This is the model of De Blasi and Hjort (2007). The average subject has the hazard dA / 2, and nobody has
@@ -196,6 +117,9 @@ class LogisticCox(BetaRegression):
     Coefficient prior: Normal(0, sd) with sd thickness: 1.69
     """
 
+    methods = ("marginal", "nuts", "gibbs")
+    _prior_type = BetaProcess
+
     def __init__(
         self,
         formula: str,
@@ -220,11 +144,17 @@ class LogisticCox(BetaRegression):
         if not self.data.terms:
             raise DataError("LogisticCox needs a covariate. For one sample, use BetaProcessCox with ~ 1.")
         self._set_up_regression("logistic", center, coef_prior)
-        self._set_up_baseline(prior, logistic=True)
+        self._baseline = baseline = BetaBaseline(self._predictor, prior, logistic=True)
+        self.prior = baseline.prior
+
+    def _make_fit(self, **shared: Any) -> BetaCoxFit:
+        return BetaCoxFit(**shared, **self._link_options, prior=self.prior)
 
     def _find_unbounded(self) -> np.ndarray:
         """The likelihood also levels off along any direction in which no one who dies has x'γ < 0."""
-        dying = self._x[self.data.outcome.event] / self.data.x_spread
+        dying = (
+            self._predictor.coefficients.columns(self.data.fitted_rows).x[self.data.outcome.event] / self.data.x_spread
+        )
         suspect = _one_sided(dying[:: 1 + len(dying) // 500]).any()  # a subset that is not one-sided settles it
         return super()._find_unbounded() | (_one_sided(dying) if suspect else False)
 

@@ -13,12 +13,14 @@ from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
+from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.models.additive_fit import BayesianAdditiveFit
+from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.fit import GammaChainFit
 from hazardry.models.gamma.likelihood import add_chains, row_log_likelihood
-from hazardry.models.gamma.model import GammaChainModel
-from hazardry.samplers.chains import Sampler
+from hazardry.models.model import GenerativeModel
+from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.additive import GammaChainSampler, additive_tables
 
 
@@ -59,7 +61,7 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
         return [*super()._summary_parts(), *self._hyperparameters()]
 
 
-class GammaChainAalen(GammaChainModel[GammaAalenFit]):
+class GammaChainAalen(GenerativeModel[GammaAalenFit]):
     """The monotone Aalen model, h_i(t) = Σ_j x_ij α_j(t), with a gamma chain on each α_j.
 
     `~ 1` estimates one hazard. The number and the places of the knots are sampled along with the levels, exactly.
@@ -82,6 +84,7 @@ class GammaChainAalen(GammaChainModel[GammaAalenFit]):
     """
 
     methods = ("auto", "plain", "tempered", "nuts")
+    _prior_type = GammaChain
 
     def __init__(
         self,
@@ -104,7 +107,20 @@ class GammaChainAalen(GammaChainModel[GammaAalenFit]):
             strata=False,
         )
         check_monotone(self.data)
-        self._set_up_chains(prior)
+        self._chains = GammaChains(self.data, prior)
+        self._space, self.prior = self._chains.space, self._chains.priors
+
+    def priors(self) -> dict[str, str]:
+        return self._chains.describe()
+
+    def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
+        return self._chains.draw_prior(rng, n)
+
+    def _coords(self) -> dict[str, Any]:
+        return self._chains.coords()
+
+    def _dims(self) -> dict[str, tuple[str, ...]]:
+        return self._chains.dims()
 
     def _method(self, method: str | None) -> str:
         space, method = self._space, super()._method(method)
@@ -120,11 +136,12 @@ class GammaChainAalen(GammaChainModel[GammaAalenFit]):
 
     def _sampler(self, method: str) -> Sampler | None:
         if method == "nuts":
+            self._space.check_differentiable()
             return None
         return GammaChainSampler(self._space, *self._tables, self.data.n_events, tempered=method == "tempered")
 
     def _cautions(self) -> list[Caution]:
-        return protective_terms(self.data) + super()._cautions()
+        return protective_terms(self.data) + self._chains.cautions()
 
     def _build(self, pm: Any) -> None:
         data = self.data

@@ -10,14 +10,19 @@ from hazardry.core.archive import record
 from hazardry.core.data import prepare
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.paths import Paths
+from hazardry.core.predictor.log_risk import limited_exp
+from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate
-from hazardry.models.cox_type import CoxTypeFit, CoxTypeModel
+from hazardry.models.cox_type import CoxTypeModel
+from hazardry.models.cox_type_fit import CoxTypeFit
+from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.components import loadings
 from hazardry.models.gamma.fit import GammaChainFit
 from hazardry.models.gamma.likelihood import add_chains, row_log_likelihood
-from hazardry.models.gamma.model import GammaChainModel
-from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma.proportional import GammaCoxSampler, Spells
+from hazardry.samplers.regression import RegressionBlock
 
 
 @record("gamma_chain_cox")
@@ -33,14 +38,36 @@ class GammaCoxFit(GammaChainFit, CoxTypeFit):
         return self._component(int(group), draws, horizon)
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
-        frailty = self._pooled("frailty")[draws][:, self.data.cluster] if "frailty" in self.posterior else 1.0
-        return self._risks(self.data.x, draws) * frailty * (self.data.group == j)
+        return limited_exp(self._fitted_log_risks(slice(None), draws).values()) * (self.data.group == j)
+
+    def _path_length(self) -> int:
+        return GammaChainFit._path_length(self)
 
     def _summary_parts(self) -> list[Estimate]:
         return [*super()._summary_parts(), *self._hyperparameters()]
 
 
-class GammaChainCox(CoxTypeModel[GammaCoxFit], GammaChainModel[GammaCoxFit]):
+class GammaBaseline(GammaChains):
+    """A gamma chain for each stratum's baseline hazard."""
+
+    def __init__(self, predictor: Predictor, prior: Any) -> None:
+        super().__init__(predictor.data, prior)
+        self._predictor = predictor
+
+    def sampler(self, method: str) -> Sampler | None:
+        if method == "nuts":
+            self.space.check_differentiable()
+            return None
+        spells = Spells.of(self._data, self.space.window)
+        return GammaCoxSampler(self.space, spells, RegressionBlock.of(self._predictor), self.unit)
+
+    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
+        data, log_risk = self._data, self._predictor.fitted.graph(pm, coefficients)
+        terms = row_log_likelihood(data.outcome, loadings(data), add_chains(pm, self.space), log_risk)
+        pm.Potential("likelihood", pm.math.sum(data.weights * terms))
+
+
+class GammaChainCox(CoxTypeModel[GammaCoxFit]):
     """Cox's model, h_i(t) = α(t) exp(x_i'β), with a gamma chain on α.
 
     The hazard exists, so there is a likelihood for each subject, and it may be interval-censored.
@@ -60,6 +87,7 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit], GammaChainModel[GammaCoxFit]):
     """
 
     methods = ("plain", "nuts")
+    _prior_type = GammaChain
 
     def __init__(
         self,
@@ -86,13 +114,8 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit], GammaChainModel[GammaCoxFit]):
             cluster=frailty,
         )
         self._set_up_regression("exp", center, coef_prior, frailty_prior)
-        self._set_up_chains(prior)
-
-    def priors(self) -> dict[str, str]:
-        return super().priors() | self._regression_priors()
-
-    def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
-        return super()._draw_prior(rng, n) | self._draw_regression(rng, n)
+        self._baseline = baseline = GammaBaseline(self._predictor, prior)
+        self.prior = baseline.priors
 
     def _find_unbounded(self) -> np.ndarray:
         """For intervals, a bound must fail both with every event at its left end and with each at its right."""
@@ -103,17 +126,5 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit], GammaChainModel[GammaCoxFit]):
         extremes = [Surv(times, entry, outcome.is_event) for times in (outcome.left, outcome.last_seen)]
         return np.all([unbounded_terms(self.data, extreme) for extreme in extremes], axis=0)
 
-    def _sampler(self, method: str) -> Sampler | None:
-        if method == "nuts":
-            return None
-        return GammaCoxSampler(
-            self._space, Spells.of(self.data, self._space.window), self._regression_block(), self._unit
-        )
-
-    def _build(self, pm: Any) -> None:
-        data, chains = self.data, add_chains(pm, self._space)
-        terms = row_log_likelihood(data.outcome, loadings(data), chains, self._build_linear_predictor(pm)[1])
-        pm.Potential("likelihood", pm.math.sum(data.weights * terms))
-
     def _make_fit(self, **shared: Any) -> GammaCoxFit:
-        return GammaCoxFit(**shared, **self._link_options, chains=self._space.priors)
+        return GammaCoxFit(**shared, **self._link_options, chains=list(self.prior.values()))

@@ -11,7 +11,7 @@ import xarray as xr
 from hazardry.core import compat, paths
 from hazardry.core.checks import whole
 from hazardry.core.data import Rows
-from hazardry.core.errors import ConvergenceWarning, DataError
+from hazardry.core.errors import Caution, ConvergenceWarning, DataError
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
@@ -70,9 +70,18 @@ class GammaChainFit(BayesianFit):
         Each keeps the covariates, entries and censoring of the real rows. For `Interval` data they are the
         curves of the uncensored simulated times. On `sample_prior()` this is the prior predictive check.
         """
-        return predictive.replicated_curves(
-            self, times, whole("replications", replications), whole("random_seed", random_seed, 0)
-        )
+        data, rng = self.data, np.random.default_rng(whole("random_seed", random_seed, 0))
+        grid, asked, beyond = self._grid(data.rows().take([data.follow_up.argmax()]), times)
+        curves = []
+        for draw in np.linspace(0, np.prod(self._shape) - 1, whole("replications", replications)).astype(np.int64):
+            one = np.array([draw])
+            hazards = [
+                (self._component(j, one, self._time_scale), self._own_multiples(one, j)[0])
+                for j in range(len(self.chains))
+            ]
+            curves.append(predictive.replicated_curve(data, hazards, grid, rng))
+        marks = {"extrapolated": beyond[0]}
+        return labelled("Survival", Draws(np.array(curves)[None]), {"time": asked}, marks, time_name=data.time_name)
 
     def plot_predictive_check(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw `predictive_check(**options)` with the Kaplan-Meier (or Turnbull) curve of the real data."""
@@ -111,14 +120,14 @@ class GammaChainFit(BayesianFit):
                 parts.append(labelled(name, self._draws(self._pooled(name)), {"term": terms}))
         return parts
 
-    def _check_convergence(self) -> None:
-        super()._check_convergence()
-        if "capacity_reached" in self.sample_stats and self.sample_stats["capacity_reached"].any():
-            self._warn(
-                ConvergenceWarning,
-                f"A chain filled its room of {self._space.capacity} knots, so the posterior is cut off there. The "
-                "data want far more knots than the prior expects: raise jump_rate, or use hierarchical=True.",
-            )
+    def _cautions(self) -> list[Caution]:
+        if "capacity_reached" not in self.sample_stats or not self.sample_stats["capacity_reached"].any():
+            return super()._cautions()
+        message = (
+            f"A chain filled its room of {self._space.capacity} knots, so the posterior is cut off there. The "
+            "data want far more knots than the prior expects: raise jump_rate, or use hierarchical=True."
+        )
+        return [*super()._cautions(), (ConvergenceWarning, message)]
 
     def _idata_groups(self) -> dict[str, xr.Dataset]:
         small = self.data.n_subjects * np.prod(self._shape) <= MOST_AUTOMATIC_TERMS

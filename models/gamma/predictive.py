@@ -8,32 +8,27 @@ from hazardry.core import paths
 from hazardry.core.data import SurvivalData
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.uncertainty import Draws
+from hazardry.core.paths import Paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from hazardry.models.gamma.fit import GammaChainFit
+Hazards = list[tuple[Paths, np.ndarray]]
+"""For each component, one path and each fitted row's multiple of it."""
 
 
-def replicated_curves(fit: "GammaChainFit", times: Any, replications: int, seed: int) -> Estimate:
-    """One curve for each of `replications` draws, spread evenly through the chains."""
-    data, rng = fit.data, np.random.default_rng(seed)
-    grid, asked, beyond = fit._grid(
-        data.rows()._replace(x=data.x[:1], group=np.array([data.follow_up.argmax()])), times
-    )
+def replicated_curve(
+    data: SurvivalData[Any], hazards: Hazards, times: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The Kaplan-Meier curve of one simulated data set."""
     rows = np.repeat(np.arange(len(data.x)), data.weights.astype(np.int64))
     is_surv = isinstance(data.outcome, Surv)
     entry = data.outcome.entry[rows] if is_surv else np.full(len(rows), -np.inf)
-    curves = []
-    for draw in np.linspace(0, np.prod(fit._shape) - 1, replications).astype(np.int64):
-        lifetime = _lifetimes(fit, np.array([draw]), rows, np.maximum(entry, 0.0), rng)
-        censoring = _censoring_times(data, rows, rng) if is_surv else fit._time_scale
-        outcome = Surv(np.minimum(lifetime, censoring), entry, lifetime <= censoring)
-        curves.append(_product_limit(outcome, np.ones(len(rows)), grid))
-    marks = {"extrapolated": beyond[0]}
-    return labelled("Survival", Draws(np.array(curves)[None]), {"time": asked}, marks, time_name=data.time_name)
+    lifetime = _lifetimes(hazards, rows, np.maximum(entry, 0.0), rng)
+    censoring = _censoring_times(data, rows, rng) if is_surv else data.follow_up.max()
+    return _product_limit(
+        Surv(np.minimum(lifetime, censoring), entry, lifetime <= censoring), np.ones(len(rows)), times
+    )
 
 
 def plot_observed(data: SurvivalData[Any], ax: "Axes") -> "Axes":
@@ -54,17 +49,14 @@ def plot_observed(data: SurvivalData[Any], ax: "Axes") -> "Axes":
     return ax
 
 
-def _lifetimes(
-    fit: "GammaChainFit", draw: np.ndarray, rows: np.ndarray, start: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _lifetimes(hazards: Hazards, rows: np.ndarray, start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The first event of each row after its start: the earliest of one time from each component."""
     lifetime = np.full(len(rows), np.inf)
-    for j in range(len(fit.chains)):
-        path = fit._component(j, draw, fit._time_scale)
+    for path, multiple in hazards:
         knots = np.append(0.0, path.time)
         hazard = paths.accumulate(path, knots, False)[0]
         with np.errstate(divide="ignore", over="ignore"):
-            wait = rng.standard_exponential(len(rows)) / fit._own_multiples(draw, j)[0, rows]
+            wait = rng.standard_exponential(len(rows)) / multiple[rows]
         own = np.interp(np.interp(start, knots, hazard) + wait, hazard, knots, right=np.inf)
         lifetime = np.minimum(lifetime, np.maximum(own, np.nextafter(start, np.inf)))
     return lifetime

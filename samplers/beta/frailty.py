@@ -3,6 +3,7 @@
 import numpy as np
 
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.predictor.log_risk import LogRisks
 from hazardry.samplers.beta.integrals import ExponentialMarginal
 from hazardry.samplers.beta.paths import Stratum
 from hazardry.samplers.chains import Point, Sampler, collect
@@ -38,7 +39,7 @@ class BetaFrailtyGibbs(Sampler):
             for _ in range(self.sweeps):
                 self.block.update(state, self._exposure(np.exp(self.block.log_risk(state)), rng), rng)
                 log_risk, factor = self.block.log_risk(state), self.block.proposed_frailty_scale(state, rng)
-                before, after = self.marginal.values(np.array([log_risk, log_risk + np.log(factor)]))
+                before, after = self.marginal.values(LogRisks.of(np.array([log_risk, log_risk + np.log(factor)])))
                 if after > before - rng.standard_exponential():
                     state.frailty = np.maximum(state.frailty * factor, 1e-300)
             return self.block.variables(state)
@@ -51,7 +52,7 @@ class BetaFrailtyGibbs(Sampler):
         between, fixed = np.zeros((2, len(risk.time)))
         for stratum, low, high in zip(self.strata, risk.bounds, risk.bounds[1:], strict=False):
             times, seed = risk.time[low:high], int(rng.integers(2**62))
-            path = stratum.draw(r[None, stratum.rows], False, seed, np.zeros(1, np.int64), times[-1])
+            path = stratum.draw(LogRisks.of(np.log(r[None, stratum.rows])), seed, np.zeros(1, np.int64), times[-1])
             slot = np.searchsorted(times, path.time)
             at_event = (path.time == times[slot]) & (risk.n_events[low:high][slot] > 0)
             between[low:high] = np.bincount(slot, path.drift + path.jump * ~at_event, len(times))

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hazardry.core.jit import inline, kernel
-from hazardry.samplers.beta.layout import LOG_RISK_LIMIT, Layout, risk_totals
+from hazardry.core.predictor.log_risk import LogRisk, limited_exp
+from hazardry.samplers.beta.layout import Layout, risk_totals
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.independence import Target, dispersed_start, laplace
 
@@ -52,14 +52,15 @@ class PoissonWeightedGibbs(Sampler):
         self,
         target: Target,
         log_prior: Callable[[np.ndarray], np.ndarray],
-        x: np.ndarray,
+        log_risk: LogRisk,
         layout: Layout,
         guessed: np.ndarray,
         logistic: bool,
         n_strata: int,
     ) -> None:
-        """`x` is centred, and `guessed` is the rise of A0 over each slot."""
-        self.target, self.log_prior, self.x, self.layout, self.logistic = target, log_prior, x, layout, logistic
+        """`guessed` is the rise of A0 over each slot."""
+        self.target, self.log_prior, self.log_risk = target, log_prior, log_risk
+        self.layout, self.logistic = layout, logistic
         self.edges, self.n_weights = np.append(0.0, np.cumsum(guessed)), N_WEIGHTS * n_strata
         self.centre, self.root = laplace(target)
 
@@ -90,8 +91,7 @@ class PoissonWeightedGibbs(Sampler):
         return draws
 
     def _risks(self, coef: np.ndarray) -> np.ndarray:
-        eta = np.clip(self.x @ coef, -LOG_RISK_LIMIT, LOG_RISK_LIMIT)
-        return special.expit(eta) if self.logistic else np.exp(eta)
+        return limited_exp(self.log_risk(coef))
 
 
 @kernel

@@ -5,7 +5,7 @@ probability e^(-r_i v). With R the sum of r over those at risk, and b = c + the 
 
     log L = - ∫ c [ψ(c + R) - ψ(c)] dA0  +  Σ_events log c ∫ Π_dying (1 - e^(-r_i v)) e^(-bv) / (1 - e^(-v)) dv.
 
-For one event the last integral is ψ(b + r) - ψ(b). For ties see `beta_ties`.
+For one event the last integral is ψ(b + r) - ψ(b). For ties see `ties`.
 The factor dA0 of each event time is left out.
 """
 
@@ -16,9 +16,10 @@ from scipy import special
 
 from hazardry.core.events.risk_sets import sum_over_spells
 from hazardry.core.jit import inline, kernel
-from hazardry.samplers.beta.layout import LOG_RISK_LIMIT, Layout, Ties, risk_totals, tied_slots
-from hazardry.samplers.beta.risks import MOST_ROWS, Risks, fill_totals, tied_risks
+from hazardry.core.predictor.log_risk import LogRisk, LogRisks, limited_exp
+from hazardry.samplers.beta.layout import Layout, Ties, risk_totals, tied_slots
 from hazardry.samplers.beta.ties import log_tie_integral, tie_quadrature
+from hazardry.samplers.lane_risks import MOST_ROWS, Risks, fill_totals, tied_risks
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, bits, load, store, where
 from hazardry.samplers.numeric.polygamma import digamma, digamma_rise, trigamma, trigamma_fall
 
@@ -32,31 +33,24 @@ class ExponentialMarginal:
         self._without_risk = _digamma_integrals(layout)
         self._log_concentrations = float(np.log(layout.c_end[layout.n_events > 0]).sum())
 
-    def values(self, log_risk: np.ndarray) -> np.ndarray:
-        """The log likelihood for each row of a matrix of shape (points, rows)."""
-        if self._suits_lanes(len(log_risk)):
-            return self._in_lanes(Risks.listed(log_risk))
-        return np.array([self._at_one(point, gradient=False)[0] for point in log_risk])
+    def cost(self, log_risk: LogRisk) -> int:
+        """The work of one evaluation, as a number of rows that are read one at a time."""
+        return len(self.layout.last) // (WIDTH if log_risk.is_linear else 1) + 1
 
-    def linear_values(self, x: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """As `values(coef @ x.T)`, without making that matrix."""
-        if self._suits_lanes(len(coef)):
-            return self._in_lanes(Risks.linear(x, coef))
-        return np.array([self._at_one(x @ point, gradient=False)[0] for point in coef])
+    def values(self, log_risks: LogRisks) -> np.ndarray:
+        """The log likelihood of each draw."""
+        if len(log_risks.coefficients) <= 4 or len(self.layout.last) > MOST_ROWS:
+            return np.array([self._at_one(point, gradient=False)[0] for point in log_risks.values()])
+        risks = Risks.of(log_risks)
+        values = _log_likelihoods(self.layout, self._without_risk, risks, self._ties)
+        return values.ravel()[: risks.n_draws] + self._log_concentrations
 
     def value_and_gradient(self, log_risk: np.ndarray) -> tuple[float, np.ndarray]:
         """The log likelihood and its gradient at one vector."""
         return self._at_one(log_risk, gradient=True)
 
-    def _suits_lanes(self, n_points: int) -> bool:
-        return n_points > 4 and len(self.layout.last) <= MOST_ROWS
-
-    def _in_lanes(self, risks: Risks) -> np.ndarray:
-        values = _log_likelihoods(self.layout, self._without_risk, risks, self._ties)
-        return values.ravel()[: risks.n_draws] + self._log_concentrations
-
     def _at_one(self, log_risk: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
-        r = np.exp(np.clip(log_risk, -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
+        r = limited_exp(log_risk)
         at_risk, surviving = risk_totals(self.layout, r)
         value = _log_likelihood(self.layout, self._without_risk, r, at_risk, surviving, self._ties)
         slopes = _gradient(self.layout, r, at_risk, surviving, self._ties) * r if gradient else np.zeros(0)

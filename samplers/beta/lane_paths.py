@@ -14,8 +14,8 @@ from hazardry.core.paths import Paths
 from hazardry.samplers.beta.between import Walk, as_paths, cross_stretch, grown, quiet_stretch
 from hazardry.samplers.beta.jumps import single_jump, tied_jump
 from hazardry.samplers.beta.layout import Layout, Ties
-from hazardry.samplers.beta.risks import Risks, fill_totals, n_lanes, tied_risks
 from hazardry.samplers.beta.timeline import Timeline
+from hazardry.samplers.lane_risks import Risks, fill_totals, n_lanes, tied_risks
 from hazardry.samplers.numeric import lane_functions  # noqa: F401
 from hazardry.samplers.numeric.lanes import WIDTH, bits, lane, load, next_lane, store, where, with_lane
 from hazardry.samplers.numeric.stream import exponential, first_state, uniforms

@@ -8,8 +8,6 @@ from hazardry.core.events.risk_sets import RiskSets, two_sum
 from hazardry.core.jit import kernel
 from hazardry.core.priors.beta_process import BetaProcess
 
-LOG_RISK_LIMIT = 200.0
-"""Log relative risks are cut to this size, so that their sums and ratios stay inside the range of doubles."""
 Ties = np.ndarray | None
 """The slots with several events. With None for none, kernels do not compile their code for ties."""
 

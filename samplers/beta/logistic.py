@@ -18,7 +18,8 @@ from scipy import special
 
 from hazardry.core.jit import kernel, vector_kernel
 from hazardry.core.limits import cache_slices, check_memory
-from hazardry.samplers.beta.layout import LOG_RISK_LIMIT, Layout
+from hazardry.core.predictor.log_risk import LogRisk, LogRisks, limited_exp
+from hazardry.samplers.beta.layout import Layout
 from hazardry.samplers.beta.ties import trapezoid_step
 
 
@@ -50,8 +51,13 @@ class LogisticMarginal:
         most = layout.n_events.max(initial=0.0)
         self._rules = [_rule(layout, 1.0), *([_rule(layout, most)] if most > 1 else [])]
 
-    def values(self, logit: np.ndarray) -> np.ndarray:
-        """The log likelihood for each row of a matrix of shape (points, rows)."""
+    def cost(self, logit: LogRisk) -> int:
+        """The work of one evaluation, as a number of rows that are read one at a time."""
+        return len(self.layout.last) + 1
+
+    def values(self, logits: LogRisks) -> np.ndarray:
+        """The log likelihood of each draw."""
+        logit = logits.values()
         no_gradient = np.zeros((len(logit), 0))
         return np.concatenate([self._evaluate(logit[part], no_gradient[part]) for part in cache_slices(*logit.shape)])
 
@@ -62,7 +68,7 @@ class LogisticMarginal:
         return float(self._evaluate(logit[None], gradient)[0]), gradient[0]
 
     def _evaluate(self, logit: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        odds = np.exp(np.clip(logit, -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
+        odds = limited_exp(logit)
         q = 1 / (1 + odds)
         r = odds * q
         own = np.log(r[:, self.layout.dying]) @ self._deaths

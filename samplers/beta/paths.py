@@ -13,15 +13,20 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.jit import kernel
 from hazardry.core.outcomes import Surv
-from hazardry.core.paths import Paths
+from hazardry.core.paths import Paths, accumulate
+from hazardry.core.predictor.log_risk import LogRisks, limited_exp
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.samplers.beta import jumps as beta_jumps
 from hazardry.samplers.beta import lane_paths as beta_lane_paths
 from hazardry.samplers.beta.between import append_path, as_paths
 from hazardry.samplers.beta.layout import Layout, lay_out, risk_totals, tied_slots
-from hazardry.samplers.beta.risks import Risks
 from hazardry.samplers.beta.timeline import Timeline, on_guessed_clock, stretches_until, timeline
+from hazardry.samplers.lane_risks import MOST_ROWS, Risks
+from hazardry.samplers.numeric.lanes import WIDTH
 from hazardry.samplers.numeric.stream import new_stream
+
+BATCH = WIDTH
+"""Paths are drawn soonest in multiples of this many."""
 
 
 class Stratum(NamedTuple):
@@ -32,43 +37,54 @@ class Stratum(NamedTuple):
     line: Timeline
     prior: BetaProcess
     number: int
+    logistic: bool
 
     @classmethod
-    def each(cls, data: SurvivalData[Surv], prior: BetaProcess, observed: bool = True) -> list["Stratum"]:
+    def each(
+        cls, data: SurvivalData[Surv], prior: BetaProcess, logistic: bool = False, observed: bool = True
+    ) -> list["Stratum"]:
         """The strata of some data. Unless `observed` they have no rows, so that paths come from the prior."""
         bounds, strata = np.searchsorted(data.group, np.arange(len(data.groups) + 1)) * observed, []
         for number, (start, stop) in enumerate(pairwise(bounds)):
             rows = np.arange(start, stop)
             risk = RiskSets(data.outcome.take(rows), data.weights[rows], np.zeros_like(rows))
             line = timeline(risk, prior, float(data.follow_up.max()) or 1.0)
-            strata.append(cls(slice(start, stop), lay_out(risk, prior), line, prior, number))
+            strata.append(cls(slice(start, stop), lay_out(risk, prior), line, prior, number, logistic))
         return strata
+
+    @property
+    def takes_lanes(self) -> bool:
+        """Whether many paths are drawn at once, which gives the same paths sooner."""
+        return not self.logistic and len(self.layout.last) <= MOST_ROWS
 
     @property
     def path_length(self) -> int:
         """Roughly the work of one path over the follow-up."""
         jumps = min(self.layout.mass.sum(), 500.0) * (2 + self.line.log_range)
-        return int(len(self.line.time) + len(self.layout.last) + jumps)
+        return int(len(self.line.time) + len(self.layout.last) + jumps) // (6 if self.takes_lanes else 1) + 1
 
-    def draw(self, r: np.ndarray, logistic: bool, seed: int, draws: np.ndarray, horizon: float) -> Paths:
-        """A path of -log(1 - dA) summed, for each row of `r`, which holds the relative risks of the stratum's rows."""
-        r, n_stretches = np.ascontiguousarray(r), stretches_until(self.line, horizon)
-        paths = _draw_paths(self.layout, self.line, r, logistic, seed, draws, self.number, n_stretches)
+    def draw(self, log_risks: LogRisks, seed: int, draws: np.ndarray, horizon: float) -> Paths:
+        """A path of Σ -log(1 - dA) for each draw of the log relative risks of the stratum's rows."""
+        n_stretches = stretches_until(self.line, horizon)
+        if self.takes_lanes:
+            return self._in_lanes(log_risks, seed, draws, self.line.is_stop[:n_stretches])[0]
+        r = np.ascontiguousarray(limited_exp(log_risks.values()))
+        paths = _draw_paths(self.layout, self.line, r, self.logistic, seed, draws, self.number, n_stretches)
         return on_guessed_clock(paths, self.line, self.prior)
 
-    def draw_in_lanes(self, risks: Risks, seed: int, draws: np.ndarray, horizon: float) -> Paths:
-        """The same paths under the exponential link, many at a time."""
-        return self._in_lanes(risks, seed, draws, self.line.is_stop[: stretches_until(self.line, horizon)])[0]
-
-    def levels(self, risks: Risks, seed: int, draws: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def levels(self, log_risks: LogRisks, seed: int, draws: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Those paths at some sorted times, of shape (draws, times). Only the entries around the times are kept."""
+        if not self.takes_lanes:
+            return accumulate(self.draw(log_risks, seed, draws, times[-1]), times, False)
         stops = np.flatnonzero(self.line.is_stop[: stretches_until(self.line, times[-1])])
-        after, written = (np.searchsorted(self.line.time[stops], times, "right"), np.zeros(stops[-1] + 1, dtype=bool))
+        after, written = np.searchsorted(self.line.time[stops], times, "right"), np.zeros(stops[-1] + 1, dtype=bool)
         written[stops[np.clip([after - 1, after], 0, len(stops) - 1)]] = True
-        return beta_lane_paths.levels_at(*self._in_lanes(risks, seed, draws, written), times)
+        return beta_lane_paths.levels_at(*self._in_lanes(log_risks, seed, draws, written), times)
 
-    def _in_lanes(self, risks: Risks, seed: int, draws: np.ndarray, written: np.ndarray) -> tuple[Paths, np.ndarray]:
-        job = beta_lane_paths.Job(self.layout, self.line, risks, seed, draws, self.number, written)
+    def _in_lanes(
+        self, log_risks: LogRisks, seed: int, draws: np.ndarray, written: np.ndarray
+    ) -> tuple[Paths, np.ndarray]:
+        job = beta_lane_paths.Job(self.layout, self.line, Risks.of(log_risks), seed, draws, self.number, written)
         paths, levels = beta_lane_paths.draw_paths(job, tied_slots(self.layout, len(written)))
         return on_guessed_clock(paths, self.line, self.prior), levels
 

@@ -7,7 +7,8 @@ from numba import config
 
 from hazardry.core.events.risk_sets import two_sum
 from hazardry.core.jit import inline, kernel
-from hazardry.samplers.beta.layout import LOG_RISK_LIMIT, Layout
+from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisks
+from hazardry.samplers.beta.layout import Layout
 from hazardry.samplers.numeric import lane_functions
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, fma, lane, load, store, where
 
@@ -16,26 +17,24 @@ MOST_ROWS = 0 if config.DISABLE_JIT else 1_000_000
 
 
 class Risks(NamedTuple):
-    """log r = x'coef + offset for each row and draw. Kernels work it out as they go, which spares an array."""
+    """`LogRisks` with the draws in blocks: log r = x'coef + z'coef[place] + offset + listed."""
 
     x: np.ndarray
-    """Shape (rows, terms)."""
-    coef: np.ndarray
-    """Shape (blocks, terms, `WIDTH`)."""
+    z: np.ndarray
+    place: np.ndarray
     offset: np.ndarray
+    coef: np.ndarray
+    """Shape (blocks, coefficients, `WIDTH`)."""
+    listed: np.ndarray
     """Shape (blocks, rows, `WIDTH`), or with no rows."""
     n_draws: int
 
     @classmethod
-    def linear(cls, x: np.ndarray, coef: np.ndarray) -> "Risks":
-        """From a design and coefficients of shape (draws, terms)."""
-        return cls(np.ascontiguousarray(x), _in_blocks(coef), _in_blocks(coef[:, :0]), len(coef))
-
-    @classmethod
-    def listed(cls, log_risk: np.ndarray) -> "Risks":
-        """From log r itself, of shape (draws, rows)."""
-        no_terms = np.zeros((log_risk.shape[1], 0))
-        return cls(no_terms, _in_blocks(log_risk[:, :0]), _in_blocks(log_risk), len(log_risk))
+    def of(cls, log_risks: LogRisks) -> "Risks":
+        columns, coef, listed = log_risks
+        blocks = _in_blocks(coef), _in_blocks(coef[:, :0] if listed is None else listed)
+        x, z, place, offset = (np.ascontiguousarray(part) for part in columns)
+        return cls(x, z, place, offset, *blocks, len(coef))
 
 
 def _in_blocks(values: np.ndarray) -> np.ndarray:
@@ -48,9 +47,12 @@ def _in_blocks(values: np.ndarray) -> np.ndarray:
 
 @inline
 def _risk(risks: Risks, block: int, row: int) -> Lanes:
-    eta = load(risks.offset, (block, row)) if risks.offset.shape[1] else 0.0
+    i = np.uint64(row)
+    eta = (load(risks.listed, (block, row)) if risks.listed.shape[1] else 0.0) + risks.offset[i]
     for j in range(risks.x.shape[1]):
-        eta = fma(risks.x[np.uint64(row), j], load(risks.coef, (block, j)), eta)
+        eta = fma(risks.x[i, j], load(risks.coef, (block, j)), eta)
+    for j in range(risks.z.shape[1]):
+        eta = fma(risks.z[i, j], load(risks.coef, (block, risks.place[i, j])), eta)
     eta = where(eta > LOG_RISK_LIMIT, LOG_RISK_LIMIT, eta)
     return lane_functions.exp(where(eta < -LOG_RISK_LIMIT, -LOG_RISK_LIMIT, eta))
 

@@ -1,0 +1,71 @@
+"""What a family of baseline hazards supplies to a Cox-type model, and to its fit. It sees only log relative risks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hazardry.core import paths
+from hazardry.core.errors import Caution
+from hazardry.core.paths import Paths
+from hazardry.samplers.chains import Point, Sampler
+
+
+class Baseline:
+    """The prior of the baseline hazard, and the likelihood of a predictor's rows under it."""
+
+    def describe(self) -> dict[str, str]:
+        """The priors as text, with every default filled in."""
+        return {}
+
+    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
+        """Add any variables and the likelihood to the PyMC model in context, given the predictor's parameters."""
+        raise NotImplementedError
+
+    def sampler(self, method: str) -> Sampler | None:
+        """The sampler of the whole posterior, or None to leave it to NUTS."""
+        return None
+
+    def cautions(self) -> list[Caution]:
+        """Warnings that every fit raises."""
+        return []
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> Point:
+        """Independent draws of any variables."""
+        return {}
+
+    def coords(self) -> dict[str, Any]:
+        """The labels of the variables' dimensions."""
+        return {}
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each variable."""
+        return {}
+
+
+class BaselinePaths:
+    """The posterior paths of a baseline, under the rules of `BayesianFit._paths`.
+
+    Attributes
+    ----------
+    draw : callable
+        From the draws' numbers, a stratum and a horizon to the paths at a relative risk of 1.
+    length, batch : int
+        Roughly the work of one path, and the multiples in which draws are best taken.
+    """
+
+    length = 200
+    batch = 1
+    is_proportional = True
+    """Whether a relative risk multiplies -log S."""
+
+    def __init__(self, draw: Callable[[np.ndarray, int, float], Paths]) -> None:
+        self.draw = draw
+
+    def levels(self, draws: np.ndarray, group: int, times: np.ndarray) -> np.ndarray:
+        """The paths at some sorted times, of shape (draws, times)."""
+        return paths.accumulate(self.draw(draws, group, times[-1]), times, False)
+
+    def at_risk(self, baseline: Paths, r: np.ndarray) -> Paths:
+        """The paths of a subject, who has one relative risk for each."""
+        return paths.scaled(baseline, r)

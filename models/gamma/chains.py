@@ -1,0 +1,43 @@
+"""What both gamma-chain models hold: a chain for each component, with its variables and its prior."""
+
+from typing import Any
+
+import numpy as np
+
+from hazardry.core.errors import Caution
+from hazardry.models.baseline import Baseline
+from hazardry.models.gamma.components import Data, chain_cautions, chain_space
+from hazardry.samplers.chains import Point
+
+
+class GammaChains(Baseline):
+    """The chains of an additive model's terms, or of a Cox model's strata.
+
+    Attributes
+    ----------
+    space : ChainSpace
+    unit : ndarray
+        Each component's exposure for each event.
+    priors : dict
+        Each component's `GammaChain`, with the defaults filled in.
+    """
+
+    def __init__(self, data: Data, prior: Any) -> None:
+        self._data = data
+        self.space, self.unit = chain_space(data, prior)
+        self.priors = dict(zip(self.space.names, self.space.priors, strict=True))
+
+    def describe(self) -> dict[str, str]:
+        return {f"Prior of {name}": repr(prior) for name, prior in self.priors.items()}
+
+    def cautions(self) -> list[Caution]:
+        return chain_cautions(self._data, self.space)
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> Point:
+        return self.space.variables(self.space.draw_prior(rng, n))
+
+    def coords(self) -> dict[str, Any]:
+        return self.space.coords()
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return self.space.dims()
