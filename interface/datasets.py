@@ -1,10 +1,27 @@
-"""Three published data sets. Each call returns a fresh copy."""
+"""Published data sets. Each call returns a fresh copy.
+
+All but the first three are copies from R's `survival` package, version 3.5.3 (T. M. Therneau; LGPL), with
+underscores for the dots in column names.
+"""
 
 from importlib import resources
 
 import pandas as pd
 
-__all__ = ["breast_cosmesis", "haemophilia", "melanoma"]
+__all__ = [
+    "breast_cosmesis",
+    "cgd",
+    "colon",
+    "diabetic",
+    "flchain",
+    "gbsg",
+    "haemophilia",
+    "heart",
+    "melanoma",
+    "mgus2",
+    "rotterdam",
+    "veteran",
+]
 
 
 def melanoma() -> pd.DataFrame:
@@ -81,6 +98,211 @@ def haemophilia() -> pd.DataFrame:
     ['heavy', 'light']
     """
     return _read("haemophilia")
+
+
+def cgd() -> pd.DataFrame:
+    """Repeated serious infections of 128 children with chronic granulomatous disease, in a trial of interferon.
+
+    A row is at risk on (`tstart`, `tstop`], in days, and ends in an infection if `status` is 1. `id` is the patient,
+    `center` the hospital, and `treat` the arm.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Fleming and Harrington (1991). *Counting Processes and Survival Analysis*, appendix D.2. Wiley.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.cgd())
+    203
+    """
+    return _read("cgd")
+
+
+def colon() -> pd.DataFrame:
+    """Deaths in a trial of adjuvant chemotherapy for colon cancer.
+
+    `time` is in days, and `status` is 1 for a death. `rx` is "Obs", "Lev" or "Lev+5FU"; `extent` runs from 1 to 4;
+    `node4` marks more than four positive nodes.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Moertel and others (1990). Levamisole and fluorouracil for adjuvant therapy of resected colon carcinoma.
+    New England Journal of Medicine 322, 352-358.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.colon())
+    929
+    """
+    return _read("colon")
+
+
+def diabetic() -> pd.DataFrame:
+    """Months to loss of vision in both eyes of 197 patients with diabetic retinopathy.
+
+    One eye of each patient (`id`) had laser treatment (`trt`). `status` is 1 for loss of vision at `time`.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Huster, Brookmeyer and Self (1989). Modelling paired survival data with covariates. Biometrics 45, 145-156.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.diabetic())
+    394
+    """
+    return _read("diabetic")
+
+
+def flchain() -> pd.DataFrame:
+    """Residents of Olmsted County, aged 50 or more, whose serum free light chains were measured.
+
+    `age` is that at the sample, and `futime` the days from it to death (`death` is 1) or the last contact.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Dispenzieri, Katzmann, Kyle and others (2012). Mayo Clinic Proceedings 87.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.flchain())
+    7874
+    """
+    return _read("flchain")
+
+
+def gbsg() -> pd.DataFrame:
+    """Patients with node-positive breast cancer in a trial of the German Breast Cancer Study Group.
+
+    `rfstime` is the days to recurrence or death (`status` is 1), or to the last contact. `size` is in mm.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Royston and Altman (2013). External validation of a Cox prognostic model: principles and methods.
+    BMC Medical Research Methodology 13, 33.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.gbsg())
+    686
+    """
+    return _read("gbsg")
+
+
+def heart() -> pd.DataFrame:
+    """Patients on the waiting list of the Stanford heart transplant programme.
+
+    A row is at risk on (`start`, `stop`], in days, and a `transplant` begins a new row. `age` is in years less 48.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Crowley and Hu (1977). Covariance analysis of heart transplant survival data. Journal of the American
+    Statistical Association 72, 27-36.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.heart())
+    172
+    """
+    return _read("heart")
+
+
+def mgus2() -> pd.DataFrame:
+    """Patients with monoclonal gammopathy of undetermined significance.
+
+    `ptime` is the months to progression (`pstat` is 1) or the last contact, and `futime` those to `death`.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Kyle and others (2002). A long-term study of prognosis in monoclonal gammopathy of undetermined significance.
+    New England Journal of Medicine 346, 564-569.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.mgus2())
+    1384
+    """
+    return _read("mgus2")
+
+
+def rotterdam() -> pd.DataFrame:
+    """Patients with primary breast cancer in the Rotterdam tumour bank.
+
+    `rtime` is the days to recurrence (`recur` is 1) or the last contact, and `dtime` those to `death`.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Royston and Altman (2013). External validation of a Cox prognostic model: principles and methods.
+    BMC Medical Research Methodology 13, 33.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.rotterdam())
+    2982
+    """
+    return _read("rotterdam")
+
+
+def veteran() -> pd.DataFrame:
+    """Men with lung cancer in a trial of the Veterans' Administration.
+
+    `time` is in days, and `status` is 1 for a death. `karno` is the Karnofsky performance score.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Kalbfleisch and Prentice (1980). *The Statistical Analysis of Failure Time Data*. Wiley.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.veteran())
+    137
+    """
+    return _read("veteran")
 
 
 def _read(name: str) -> pd.DataFrame:

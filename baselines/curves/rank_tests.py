@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazardry.baselines.curves.product_limit import KaplanMeierFit
+from hazardry.baselines.curves.product_limit import CountingFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of, positive
 from hazardry.core.data import prepare
@@ -101,7 +101,7 @@ def logrank(
 
 @record("logrank")
 @dataclass(eq=False, repr=False, kw_only=True)
-class LogRankFit(KaplanMeierFit):
+class LogRankFit(CountingFit):
     """What `logrank` returns: the test, with the Kaplan-Meier curves of the groups that it compares.
 
     Attributes
