@@ -1,6 +1,6 @@
 """A formula and a table turned into checked, sorted arrays: the input of every model and baseline."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -14,7 +14,7 @@ from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.errors import DataError, MissingDataWarning, listing, refuse_rows, warn
 from hazardry.core.events.times import snap_times
-from hazardry.core.formula.design import Design, Groups, check_rank
+from hazardry.core.formula.design import Design, Groups, Specials, check_rank
 from hazardry.core.formula.expressions import as_numbers, tokenize
 from hazardry.core.formula.parsing import Formula, parse_formula
 from hazardry.core.limits import MAX_ROWS, check_count
@@ -26,6 +26,8 @@ RightSide = Literal["groups", "relative", "intercept"]
 OUTCOMES: dict[str, type[Outcome]] = {
     kind.__name__: kind for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
 }
+PREDICTOR_TERMS = ("offset",)
+_TAKEN_BY = {"offset": "the Cox-type models and hz.baselines.cox"}
 FRAILTY = "frailty"
 """The key in `Rows.extra` of the cluster whose frailty a row shares."""
 
@@ -64,6 +66,8 @@ class SurvivalData(Generic[OutcomeT]):
     terms : list of str
     logistic : ndarray of bool, shape (terms,)
         The terms written inside `logistic()`.
+    specials : list of Special
+        The terms that are no plain columns. `fitted_rows.extra` has what they read.
     weights : ndarray, shape (rows,)
         Whole numbers, as floats.
     group : ndarray of int, shape (rows,)
@@ -98,12 +102,15 @@ class SurvivalData(Generic[OutcomeT]):
         self._design = Design(parsed, frame, given, self.right_side == "intercept", self.format_1)
         self._groups = Groups(grouping, frame)
         self._covariates = [c for factor in parsed.factors.values() for c in factor.columns]
+        self.specials, self._specials = parsed.specials, Specials(parsed.specials, frame, given)
         cluster, self.clusters = np.zeros(len(frame), dtype=np.int64), np.zeros(1)
         if self.cluster_column is not None:
             self.clusters, cluster = np.unique(np.asarray(frame[self.cluster_column]), return_inverse=True)
 
         x = self._design.matrix
-        first, self.row_of = _merge_rows([self._groups.codes, *outcome.arrays().values(), cluster, *x.T])
+        extra = [column for values in self._specials.values.values() for column in values.T]
+        first, self.row_of = _merge_rows([self._groups.codes, *outcome.arrays().values(), cluster, *x.T, *extra])
+        self._extra = {name: values[first] for name, values in self._specials.values.items()}
         self.outcome: OutcomeT = outcome.take(first)
         self.x, self.terms, self.logistic = x[first], self._design.terms, self._design.logistic
         self.references = self._design.references
@@ -176,19 +183,22 @@ class SurvivalData(Generic[OutcomeT]):
     def fitted_rows(self) -> Rows:
         """The merged rows themselves."""
         extra = {} if self.cluster_column is None else {FRAILTY: self.cluster[:, None]}
-        return Rows(self.x, self.group, pd.DataFrame(index=range(len(self.x))), extra)
+        return Rows(self.x, self.group, pd.DataFrame(index=range(len(self.x))), self._extra | extra)
 
     def rows(self, newdata: Any = None) -> Rows:
         """The subjects in `newdata`; by default the average subject of the whole sample, in each group."""
         if newdata is None:
             n_groups = len(self.groups)
-            return Rows(np.tile(self.x_mean, (n_groups, 1)), np.arange(n_groups), self.groups)
-        frame = select_columns(as_frame(newdata, "newdata"), self._covariates + self._groups.columns, "newdata")
+            x = np.tile(self.x_mean, (n_groups, 1))
+            return Rows(x, np.arange(n_groups), self.groups, self._specials.average(n_groups))
+        needed = self._covariates + self._groups.columns + self._specials.columns
+        frame = select_columns(as_frame(newdata, "newdata"), needed, "newdata")
         if len(frame) == 0:
             raise DataError("newdata has no rows. Give one row for each subject to predict for.")
         for name, column in frame.items():
             refuse_rows(column.isna(), frame.index, f"{name!r} is missing in newdata", "Fill it in.")
-        return Rows(self._design.transform(frame), self._groups.transform(frame), frame.reset_index(drop=True))
+        x, group = self._design.transform(frame), self._groups.transform(frame)
+        return Rows(x, group, frame.reset_index(drop=True), self._specials.transform(frame))
 
 
 def prepare(
@@ -203,6 +213,7 @@ def prepare(
     cluster: str | None = None,
     strata: bool = True,
     logistic: bool = False,
+    specials: Collection[str] | None = None,
 ) -> SurvivalData[OutcomeT]:
     """Check a formula and a table, and return the rows to analyse. The table is not changed.
 
@@ -223,11 +234,15 @@ def prepare(
         The name of a column that says which rows share a frailty.
     strata, logistic
         Whether the caller understands `strata()` and `logistic()`.
+    specials
+        The kinds of `Special` term that it understands. By default, with a "relative" right side, all that a
+        `Predictor` takes; and otherwise none.
     """
     one_of("missing", missing, ("raise", "drop"))
     one_of("merge_times", merge_times, (True, False))
     parsed = parse_formula(formula)
     kind = _check_formula(parsed, outcomes, strata, logistic)
+    _check_specials(parsed, PREDICTOR_TERMS * (right_side == "relative") if specials is None else specials)
     table = as_frame(data)
     check_count("rows", len(table), MAX_ROWS, "Merge identical rows and pass their counts as weights=.")
     if weights is not None and not isinstance(weights, str):
@@ -264,6 +279,12 @@ def _check_formula(parsed: Formula, allowed: tuple[type[Outcome], ...], strata: 
     if parsed.logistic and not logistic:
         raise DataError("logistic() terms are for hz.BetaProcessCox and hz.baselines.cox. Remove logistic().")
     return kind
+
+
+def _check_specials(parsed: Formula, allowed: Collection[str]) -> None:
+    for special in parsed.specials:
+        if special.kind not in allowed:
+            raise DataError(f"This method does not take the term {special.name}. It is for {_TAKEN_BY[special.kind]}.")
 
 
 def _complete_rows(frame: pd.DataFrame, lacking: dict[str, np.ndarray], missing: str) -> tuple[pd.DataFrame, int]:

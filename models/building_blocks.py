@@ -9,7 +9,7 @@ from hazardry.core.tables import as_frame
 
 def check_building_block(rows: SurvivalData[Any], data: Any) -> None:
     """Refuse what would leave a user's predictor out of step with the rows."""
-    if rows.terms and rows.right_side == "relative":
+    if (rows.terms or rows.specials) and rows.right_side == "relative":
         raise DataError("Here the covariates enter through your linear predictor. Write ~ 1 or ~ strata(g).")
     if len(rows.frame) != len(as_frame(data)):
         raise DataError("Remove the rows of weight 0, so that the predictor has one entry for each row used.")

@@ -10,8 +10,9 @@ import importlib
 import numpy as np
 import pandas as pd
 import pytest
-from manual_examples import ROOT
 from scipy import stats
+
+from manual_examples import ROOT
 
 pytestmark = pytest.mark.slow
 REPLICATIONS = 120

@@ -5,10 +5,10 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from expected_warnings import warns_exactly
 
 import hazardry as hz
 from catalogue import ENTRIES, ordinary, table
+from expected_warnings import warns_exactly
 from hazardry.cli.choices import BASELINES, MODELS
 from monte_carlo import Z, assert_agree, of_draws
 

@@ -6,11 +6,11 @@ import re
 import shlex
 
 import pytest
-from expected_warnings import warns_exactly
-from manual_examples import DIGESTS, FROZEN, PAGES, Example, examples_in, with_dependencies
 
+from expected_warnings import warns_exactly
 from hazardry import cli
 from hazardry.models.model import Model
+from manual_examples import DIGESTS, FROZEN, PAGES, Example, examples_in, with_dependencies
 
 WARNINGS = {}
 """By page, every warning that its examples raise or its commands print, as in `"results": ["RankWarning"]`.

@@ -11,9 +11,9 @@ import sys
 from collections import Counter
 
 import pytest
-from manual_examples import PAGES, ROOT
 
 import hazardry as hz
+from manual_examples import PAGES, ROOT
 
 MAY_IMPORT = {
     "core": {"core"},

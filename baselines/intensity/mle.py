@@ -99,6 +99,7 @@ def intensity_mle(
         missing=missing,
         merge_times=merge_times,
         cluster=_KIND,
+        specials=(),
     )
     kinds = kinds[rows.clusters.astype(np.int64)]
     problem, n_terms = profile_problem(rows, kinds), len(rows.terms)

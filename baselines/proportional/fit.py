@@ -113,7 +113,8 @@ class CoxFit(ClassicalFit):
         statistics = {"Wald": beta @ np.linalg.solve(self.covariance[:p, :p], beta)}
         if self.frailty_variance is None:
             state = self._problem.at(null)
-            x = self.data.x - self.data.x_mean  # at 0 the gradient of log r is a multiple of x, which cancels
+            x = self._problem.log_risk.jacobian(null)[:, :p]
+            x = x - x.mean(axis=0)
             score = state.score @ x
             statistics["Score"] = score @ np.linalg.solve(state.information(x), score)
             statistics["Likelihood-ratio"] = max(2 * (self.log_likelihood - state.value), 0.0)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hazardry.core.errors import DataError, listing, refuse_rows
 from hazardry.core.formula.expressions import Expression, as_numbers
-from hazardry.core.formula.parsing import Formula
+from hazardry.core.formula.parsing import Formula, Special
 from hazardry.core.limits import MAX_TERMS, check_count, check_memory
 from hazardry.core.tables import is_categorical
 
@@ -158,6 +158,43 @@ class Groups:
         codes = np.column_stack([_codes(column, levels.tolist(), e) for column, levels, e in parts])
         combinations, inverse = np.unique(codes, axis=0, return_inverse=True)
         return combinations, inverse.ravel()
+
+
+class Specials:
+    """What the terms that are no plain columns read from each row: `Rows.extra`.
+
+    Attributes
+    ----------
+    values : dict
+        For the frame that it was built on.
+    """
+
+    def __init__(self, specials: list[Special], frame: pd.DataFrame, weights: np.ndarray | None) -> None:
+        self._offsets = [special for special in specials if special.kind == "offset"]
+        self.values = self.transform(frame, weights)
+        self._means = {name: np.average(values, 0, weights) for name, values in self.values.items()}
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that new rows need."""
+        return [column for special in self._offsets for column in special.expressions[0].columns]
+
+    def transform(self, frame: pd.DataFrame, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """For new rows."""
+        return {s.name: _finite_numbers(s.expressions[0], frame, weights)[:, None] for s in self._offsets}
+
+    def average(self, n_rows: int) -> dict[str, np.ndarray]:
+        """For copies of the average subject."""
+        return {name: np.tile(mean, (n_rows, 1)) for name, mean in self._means.items()}
+
+
+def _finite_numbers(expression: Expression, frame: pd.DataFrame, weights: np.ndarray | None) -> np.ndarray:
+    value = _per_row(expression, frame, weights)
+    if isinstance(value, pd.DataFrame):
+        raise DataError(f"{expression.text!r} is a basis, where one column of numbers is needed.")
+    numbers = as_numbers(value, expression.name).to_numpy()
+    refuse_rows(~np.isfinite(numbers), frame.index, f"{expression.name!r} must be finite", "Correct or remove them.")
+    return numbers
 
 
 def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None) -> None:

@@ -6,7 +6,7 @@ column and call is held back as an `Expression`.
 
 import ast
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from hazardry.core.errors import DataError
@@ -14,6 +14,18 @@ from hazardry.core.formula.expressions import Expression, Token, tokenize
 from hazardry.core.limits import MAX_FORMULA_LENGTH, MAX_TERMS, check_count
 
 EXAMPLE = '"Surv(time, event) ~ x"'
+SPECIAL_CALLS: dict[str, tuple[str, ...]] = {"offset": ()}
+"""The calls that stand for a term of their own kind, with the options of each."""
+
+
+@dataclass
+class Special:
+    """A term that is no plain column of the design, such as `offset(z)`."""
+
+    kind: str
+    name: str
+    expressions: list[Expression]
+    options: dict[str, Expression] = field(default_factory=dict)
 
 
 @dataclass
@@ -29,11 +41,12 @@ class Formula:
     strata: list[Expression]
     logistic: set[str]
     """The placeholders written as `logistic(x)`."""
+    specials: list[Special] = field(default_factory=list)
 
     @property
     def right_columns(self) -> list[str]:
         """The columns that the right side reads."""
-        return _columns([*self.factors.values(), *self.strata])
+        return _columns([*self.factors.values(), *self.strata, *(e for s in self.specials for e in s.expressions)])
 
     @property
     def left_columns(self) -> list[str]:
@@ -63,6 +76,7 @@ def _read_right_side(formula: Formula, text: str, tokens: list[Token]) -> None:
     words: list[str] = []
     placeholders: dict[str, str] = {}
     strata: dict[str, list[Expression]] = {}
+    specials: dict[str, Special] = {}
     position = 0
     while position < len(tokens):
         token, last = tokens[position], position
@@ -80,6 +94,8 @@ def _read_right_side(formula: Formula, text: str, tokens: list[Token]) -> None:
                 else:
                     formula.factors[key] = inner[0]
                     formula.logistic.add(key)
+            elif last > position and token.value in SPECIAL_CALLS:
+                specials[key] = _special(token.value, text, tokens[position + 2 : last])
             else:
                 formula.factors[key] = Expression(text[token.start : tokens[last].end])
             words.append(key)
@@ -94,7 +110,11 @@ def _read_right_side(formula: Formula, text: str, tokens: list[Token]) -> None:
     terms = _expand(words, text)
     formula.intercept = () in terms
     for term in filter(None, terms):
-        if not strata.keys() & term:
+        if special := next((specials[key] for key in term if key in specials), None):
+            if len(term) > 1:
+                raise DataError(f"{special.name} cannot be part of an interaction in {text!r}. Add it with +.")
+            formula.specials.append(special)
+        elif not strata.keys() & term:
             formula.terms.append(term)
         elif len(term) == 1:
             formula.strata += strata[term[0]]
@@ -103,6 +123,14 @@ def _read_right_side(formula: Formula, text: str, tokens: list[Token]) -> None:
     used = {key for term in formula.terms for key in term}
     formula.factors = {key: factor for key, factor in formula.factors.items() if key in used}
     formula.logistic &= used
+
+
+def _special(kind: str, text: str, tokens: list[Token]) -> Special:
+    inner, options = _arguments(text, tokens)
+    if len(inner) != 1 or not set(options) <= set(SPECIAL_CALLS[kind]) or any(o.columns for o in options.values()):
+        usage = "".join(f", {option}=number" for option in SPECIAL_CALLS[kind])
+        raise DataError(f"Write {kind}(column{usage}) in the formula; got {text!r}.")
+    return Special(kind, f"{kind}({inner[0].name})", inner, options)
 
 
 def _expand(words: list[str], text: str) -> list[tuple[str, ...]]:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.checks import one_of, positive
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import PREDICTOR_TERMS, Rows, SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.predictor.centring import Centring
 from hazardry.core.predictor.log_risk import Columns, LogRisk
 from hazardry.core.predictor.priors import Point, Prior
-from hazardry.core.predictor.terms import Coefficients, Frailty, Term
+from hazardry.core.predictor.terms import KINDS, Coefficients, Frailty, Term
 from hazardry.core.priors.frailty import check_clusters
 
 LINKS = ("exp", "logistic", "extended")
@@ -40,10 +40,11 @@ class Predictor:
             raise DataError('The "extended" relative risk needs a covariate, or κ has no meaning. Add one.')
         self.data, self.link, self.free_kappa = data, link, link == "extended"
         self.bounded = data.logistic | (link != "exp")
-        self.is_exponential = not self.bounded.any()
+        specials = [special for special in data.specials if special.kind in PREDICTOR_TERMS]
+        self.is_exponential = not (self.bounded.any() or (link != "exp" and specials))
         self.centring = Centring(data, center)
         self.coefficients = Coefficients(data, self.centring, self.bounded)
-        self.terms: list[Term] = [self.coefficients]
+        self.terms: list[Term] = [self.coefficients, *(KINDS[s.kind](s, data, self.centring) for s in specials)]
         variance_mean = frailty_prior is not None and positive("frailty_prior", frailty_prior)
         if variance_mean and data.cluster_column is not None:
             check_clusters(data, self.is_exponential)

@@ -1,11 +1,13 @@
 """The kinds of term. Each is one class, which gives its columns for any rows and holds its prior."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hazardry.core.data import FRAILTY, Rows, SurvivalData
+from hazardry.core.formula.parsing import Special
 from hazardry.core.predictor.centring import Centring
 from hazardry.core.predictor.log_risk import Columns
 from hazardry.core.predictor.priors import GammaFrailtyPrior, NormalPrior, Prior
@@ -52,6 +54,16 @@ class Coefficients(Term):
         return Columns.of(len(rows.x), x=rows.x - self._origin[rows.group])
 
 
+class Offset(Term):
+    """`offset(z)`: a covariate whose coefficient is 1. It is centred as the others are."""
+
+    def __init__(self, special: Special, data: SurvivalData[Any], centring: Centring) -> None:
+        self.name, self._origin = special.name, centring.origin(data.fitted_rows.extra[special.name])
+
+    def columns(self, rows: Rows) -> Columns:
+        return Columns.of(len(rows.x), offset=(rows.extra[self.name] - self._origin[rows.group])[:, 0])
+
+
 class Frailty(Term):
     """log Z, for a frailty Z that the rows of a cluster share. A row of no known cluster has Z = 1."""
 
@@ -65,3 +77,7 @@ class Frailty(Term):
     def columns(self, rows: Rows) -> Columns:
         cluster = rows.extra.get(FRAILTY, np.full((len(rows.x), 1), -1)).astype(np.int64)
         return Columns.of(len(cluster), z=1.0 * (cluster >= 0), place=np.maximum(cluster, 0))
+
+
+KINDS: dict[str, Callable[[Special, SurvivalData[Any], Centring], Term]] = {"offset": Offset}
+"""The class for each kind of `Special` in a formula."""
