@@ -7,6 +7,7 @@ is (1.2) of the monotone Aalen thesis, makes a jump v of V a jump 1 - e^(-v) of 
     rate             V'(t), the hazard rate
     first_passage    inf{t: V(t) - V(given) ≥ rise}, a quantile
     area             ∫ exp(-V(t)) dt from 0 to tau, the restricted mean
+    reweighted       ∫ f(u) dV(u) for a step function f: a spell at risk, or a relative risk that changes with time
 
 In the kernels p numbers a path, j an entry of it, and `previous` is the time of the entry before.
 """
@@ -135,6 +136,41 @@ def weighted_sum(a: Paths, weight_a: float, b: Paths, weight_b: float) -> Paths:
             previous, n = time, n + 1
         result.bounds[p + 1] = n
     return Paths(result.bounds, result.time[:n], result.drift[:n], result.jump[:n])
+
+
+@kernel
+def reweighted(paths: Paths, edges: np.ndarray, factors: np.ndarray) -> Paths:
+    """The paths with their increments multiplied by a step function of time that is nowhere negative.
+
+    `factors` has the shape (paths or 1, len(edges) + 1). Column k applies on (edges[k - 1], edges[k]], the first
+    from before time 0 and the last for ever. Edges do not decrease. A factor of 0 removes even an infinite jump.
+    """
+    n_paths = len(paths.bounds) - 1
+    size = len(paths.time) + n_paths * len(edges)
+    result = Paths(np.zeros_like(paths.bounds), np.empty(size), np.empty(size), np.empty(size))
+    n = 0
+    for p in range(n_paths):
+        factor, k, previous = factors[p if len(factors) > 1 else 0], 0, 0.0
+        for j in range(paths.bounds[p], paths.bounds[p + 1]):
+            time, start = paths.time[j], previous
+            while k < len(edges) and edges[k] < time:
+                if edges[k] > start:
+                    drift = paths.drift[j] * ((edges[k] - start) / (time - previous))
+                    result.time[n], result.drift[n], result.jump[n] = edges[k], _product(factor[k], drift), 0.0
+                    start, n = edges[k], n + 1
+                k += 1
+            drift = paths.drift[j] * ((time - start) / (time - previous)) if start > previous else paths.drift[j]
+            result.time[n], result.drift[n] = time, _product(factor[k], drift)
+            result.jump[n] = _product(factor[k], paths.jump[j])
+            previous, n = time, n + 1
+        result.bounds[p + 1] = n
+    return Paths(result.bounds, result.time[:n], result.drift[:n], result.jump[:n])
+
+
+@kernel
+def _product(factor: float, increment: float) -> float:
+    """factor × increment, with 0 × ∞ = 0."""
+    return factor * increment if factor != 0.0 and increment != 0.0 else 0.0
 
 
 def scaled(paths: Paths, factor: np.ndarray) -> Paths:
