@@ -1,6 +1,8 @@
 """Columns that a formula can use, but probably not as their author meant."""
 
 import re
+import unicodedata
+from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 from hazardry.core.errors import DataError, ReadingWarning, listing, warn
 from hazardry.core.formula.expressions import Expression
 from hazardry.core.formula.parsing import Formula
-from hazardry.core.formula.words import PERHAPS_MISSING, unpadded
+from hazardry.core.formula.words import PERHAPS_MISSING, spelt_as_in, unpadded
 from hazardry.core.limits import MAX_GROUPS
 from hazardry.core.tables import is_categorical
 
@@ -28,20 +30,25 @@ def which_is_the_event(status: Expression, levels: list[Any]) -> str:
 
 
 def review(formula: Formula, frame: pd.DataFrame) -> None:
-    """Warn of each doubtful use of a column. `frame` holds the rows to be analysed."""
+    """Warn of each doubtful use of a column in the rows to be analysed, and refuse a status with two spellings."""
     has_status = formula.outcome in ("Surv", "Competing")
     times = formula.arguments[:-1] if has_status else formula.arguments
-    doubts = [_dates_as_digits(frame[name]) for name in dict.fromkeys(c for time in times for c in time.columns)]
+    clocks = [frame[name] for name in dict.fromkeys(name for time in times for name in time.columns)]
+    doubts = [check(column) for column in clocks for check in (_dates_as_digits, _placeholder_dates)]
     if has_status:
         status = formula.arguments[-1]
         mentioned = [value for part in (status, *formula.options.values()) for value in part.literals]
         if formula.outcome == "Competing" or status.literals:
-            doubts += [_unknown_status(frame[name], mentioned) for name in status.columns]
+            doubts += [
+                check(frame[name], mentioned)
+                for name in status.columns
+                for check in (_misspelt_status, _unknown_status)
+            ]
         if formula.outcome == "Surv" and status.columns == [status.name]:
             doubts.append(_named_for_censoring(status))
     for factor in formula.factors.values():
         if factor.columns == [factor.name]:
-            doubts.append(_amounts_as_labels(frame[factor.name], factor))
+            doubts += [check(frame[factor.name], factor) for check in (_amounts_as_labels, _code_as_level)]
     for doubt in filter(None, doubts):
         warn(ReadingWarning, doubt)
 
@@ -58,6 +65,34 @@ def check_group_count(formula: Formula, frame: pd.DataFrame) -> None:
                 f"Too many groups: {count:,} from {listing(list(values))}, where the limit is {MAX_GROUPS:,} unless "
                 "they average 10 rows. Is that an identifier or a measurement? Write ~ 1, or use a regression."
             )
+
+
+def _misspelt_status(column: pd.Series, mentioned: list[Any]) -> str | None:
+    def letters(text: str) -> str:
+        return re.sub(r"</?[a-z]+>|[^\w+<>=-]|_", "", unicodedata.normalize("NFKC", text).casefold())
+
+    counts = column.value_counts() if is_categorical(column) else pd.Series()
+    named = {spelt_as_in(column, value) for value in mentioned if isinstance(value, str)}
+    pairs = [
+        (a, b)
+        for a in counts.index[counts > 0]
+        if isinstance(a, str) and a not in named
+        for b in sorted(named & set(counts.index))
+    ]
+    doubt = None
+    for other, level in pairs:
+        advice = f"The status {column.name!r} holds both {level!r} and {other!r}, and the formula names only the first."
+        advice += f" Correct the cells or name both, as in {column.name} in [...] or {column.name} not in [...]."
+        if letters(other) == letters(level) != "" and not re.search("[0-9]", other):
+            raise DataError(advice)
+        is_alike = (
+            other.isalpha()
+            and abs(len(other) - len(level)) < 2
+            and SequenceMatcher(None, letters(other), letters(level)).ratio() >= 0.75
+        )
+        if is_alike and counts[other] <= max(1, counts[level] / 10) and len(counts) > 2:  # a slip of the finger is rare
+            doubt = advice
+    return doubt
 
 
 def _unknown_status(column: pd.Series, mentioned: list[Any]) -> str | None:
@@ -111,6 +146,27 @@ def _dates_as_digits(column: pd.Series) -> str | None:
                 f'differences are not days. Read the file with types={{"{column.name}": "{form}"}}.'
             )
     return None
+
+
+def _placeholder_dates(column: pd.Series) -> str | None:
+    if column.dtype.kind != "M" or (late := column[column.dt.year > 2200]).empty:
+        return None
+    day = f"{late.iloc[0]:%Y-%m-%d}"
+    return (
+        f"{column.name!r} holds the date {day}, which probably stands for none, but counts as a real one. Put in the "
+        f'day on which the subject was last seen, or read the file with na_values=["{day}"].'
+    )
+
+
+def _code_as_level(column: pd.Series, factor: Expression) -> str | None:
+    levels = column.cat.categories.tolist() if is_categorical(column) else []
+    codes = [level for level in levels if str(level).casefold() in PERHAPS_MISSING and not str(level)[:1].isalpha()]
+    if not codes or any("+" in str(level) for level in levels):
+        return None
+    return (
+        f"{factor.name!r} has the level {codes[0]!r}, which looks like a code for a missing value. If it is one, read "
+        f'the file with na_values=["{codes[0]}"]; if not, write C({factor.text}).'
+    )
 
 
 def _amounts_as_labels(column: pd.Series, factor: Expression) -> str | None:
