@@ -7,6 +7,7 @@ names of those classes are the file format; docs/saved-fits.md says how to chang
 
 import dataclasses
 import hashlib
+import io
 import json
 import os
 from collections.abc import Callable
@@ -52,9 +53,11 @@ def write(item: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
     )
     root.attrs["checksum"] = _checksum(root, writer.datasets)
     with atomic_write(path, overwrite) as temporary:
+        image = io.BytesIO()  # HDF5 crashes the process if a write of its own fails
         for group, dataset in [(None, root), *writer.datasets.items()]:
             packed = {name: {"zlib": True, "complevel": 1} for name, v in dataset.data_vars.items() if v.size > 500}
-            dataset.to_netcdf(temporary, mode="a" if group else "w", group=group, engine="h5netcdf", encoding=packed)
+            dataset.to_netcdf(image, mode="a" if group else "w", group=group, engine="h5netcdf", encoding=packed)
+        temporary.write_bytes(image.getbuffer())
 
 
 def read(path: str | os.PathLike[str]) -> Any:

@@ -31,7 +31,8 @@ def pymc() -> ModuleType:
 
 
 def to_idata(groups: Mapping[str, xr.Dataset]) -> Any:
-    """Datasets as an `InferenceData` (ArviZ 0) or a `DataTree` (ArviZ 1)."""
+    """Copies of Datasets, which a user may then edit, as an `InferenceData` (ArviZ 0) or a `DataTree` (ArviZ 1)."""
+    groups = {name: group.copy(deep=True) for name, group in groups.items()}
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))

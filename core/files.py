@@ -31,5 +31,9 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path
             os.fsync(written.fileno())
         check_writable(target, overwrite)
         temporary.replace(target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(temporary)):  # such as a full disk
+            error.filename = str(target)
+        raise
     finally:
         temporary.unlink(missing_ok=True)

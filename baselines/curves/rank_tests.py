@@ -128,7 +128,7 @@ class LogRankFit(CountingFit):
 
     def details(self) -> dict[str, str]:
         lines = {"Weighting": self.weighting}
-        lines["Test"] = f"χ² = {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
+        lines["Test"] = f"chi-squared = {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
         for row in self.table.to_dict("records"):
             name = ", ".join(f"{key}={row[key]}" for key in list(row)[:-4])
             lines[name or "Group"] = f"{row['observed']:.4g} events observed, {row['expected']:.4g} expected"

@@ -12,6 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 
+def frozen_stream() -> np.random.RandomState:
+    """Random numbers for what a fit simulates anew after loading. NumPy promises never to change this generator."""
+    return np.random.RandomState(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A vector Gaussian process W with W(0) = 0 and Cov(W(k + 1) - W(k)) = increments[k].
@@ -112,9 +117,12 @@ class Noise:
             total += np.einsum("nmi,nmij,nmj->n", later, gained, later)
         return np.maximum(total, 0.0)
 
-    def largest_deviations(self, n_simulations: int, rng: np.random.Generator) -> np.ndarray:
-        """Simulated values of the maximum over the cells of |error| / sd."""
-        sd = np.sqrt(self.variance())
+    def largest_deviations(self, n_simulations: int) -> np.ndarray:
+        """Simulated values of the maximum over the cells of |error| / sd, the same in every call and release.
+
+        So they use the symmetric root of each covariance, which unlike its eigenvectors is unique.
+        """
+        sd, rng = np.sqrt(self.variance()), frozen_stream()
         random = np.flatnonzero(sd > 0)
         if random.size == 0:
             return np.zeros(n_simulations)
@@ -122,7 +130,8 @@ class Noise:
         for source, (step, weight) in self.take(random).loadings.items():
             needed, place = np.unique(step, return_inverse=True)
             values, vectors = np.linalg.eigh(source.gained(np.append(0, needed[:-1]), needed))
-            parts.append((vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :], place.reshape(step.shape), weight))
+            root = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]) @ vectors.mT
+            parts.append((root, place.reshape(step.shape), weight))
         batch = max(1, 4_000_000 // sum(weight.size for _, _, weight in parts))
         largest = []
         for done in range(0, n_simulations, batch):

@@ -151,7 +151,7 @@ class Normal(Uncertainty):
         if len(random) > BAND_TIMES:  # the standardised error moves fastest at the two ends
             half = np.geomspace(1, len(random) / 2, BAND_TIMES // 2).astype(int)
             random = random[np.unique(np.concatenate([half - 1, len(random) - half]))]
-        largest = self.noise.take(random).largest_deviations(BAND_SIMULATIONS, np.random.default_rng(0))
+        largest = self.noise.take(random).largest_deviations(BAND_SIMULATIONS)
         return self._limits(max(float(np.quantile(largest, prob)), special.ndtri((1 + prob) / 2)))
 
     def take(self, cells: np.ndarray) -> "Normal":
