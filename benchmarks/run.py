@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import bench_interval
+import bench_reading
 import bench_regression
 from measure import Row, seconds
 from scaling import MODELS
@@ -90,7 +91,7 @@ def main() -> None:
     if options.only != "installed":
         print_comparisons(
             row
-            for module in (bench_regression, bench_interval)
+            for module in (bench_regression, bench_interval, bench_reading)
             for benchmark in module.BENCHMARKS
             for row in benchmark()
         )

@@ -3,10 +3,12 @@
 import argparse
 import inspect
 import logging
+import os
 import re
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -19,13 +21,20 @@ from hazardry.cli.choices import BASELINES, MODELS
 from hazardry.core.checks import checked_times, probability
 from hazardry.core.errors import DataError, HazardryWarning
 from hazardry.core.files import atomic_write, check_writable
-from hazardry.core.tables import select_columns
+from hazardry.core.formula.expressions import tokenize
+from hazardry.core.tables import find_column, is_categorical, select_columns
 
 OUTPUTS = ("fit.nc", "curves.csv", "report.html")
 _FLAGS = {
     r"overwrite=True": "--overwrite",
     r'missing="drop"': "--missing drop",
     r"merge_case=False": "--keep-case",
+    r"row_names=True": "--row-names",
+    r"keep_default_na=False": "--no-default-na",
+    r'na_values=\["(.*?)"\]': r'--na-values="\1"',
+    r"na_values=": "--na-values",
+    r'(?:hz.read_table and )?types=\{"(.*?)": "(.*?)"\}': r'--type "\1=\2"',
+    r"hz.read_table (splits .*) its types=": r"Reading \1 --type",
     r"dayfirst=True or False": "--dayfirst or --no-dayfirst",
     r"\b(decimal)='(.)'": r"--\1 \2",
     r"\b(sheet|encoding|header|dayfirst|draws|tune)=(?![\w'\"])": r"--\1",
@@ -73,10 +82,10 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
         else getattr(hazardry.baselines, BASELINES[options.model])
     )
     given, sampling = _model_arguments(options, build, is_bayesian)
-    times, table = _times(options), _read(options.file, options)
-    newdata = _read(options.newdata, options, is_main=False)
-    ids = _ids(newdata, options)
+    times, table = _times(options), _read(options.file, options, _named_columns(options.formula, given))
+    ids = _ids(options.newdata, options, is_main=False)
     fit = build(options.formula, table, **given)
+    newdata = _subjects(options.newdata, options, fit, is_main=False)
     fit.data.rows(newdata)  # fails before the sampling if it is going to
     if is_bayesian:
         fit = fit.fit(progressbar=not options.quiet, **sampling)
@@ -100,7 +109,8 @@ def _predict(options: argparse.Namespace) -> None:
         check_writable(options.out, options.overwrite)
     if options.subjects and options.newdata:
         raise DataError("Give the subjects once: as FILE, or with --newdata.")
-    fit, newdata = hazardry.load(_fit_path(options)), _read(options.subjects or options.newdata, options)
+    fit, subjects = hazardry.load(_fit_path(options)), options.subjects or options.newdata
+    newdata = _subjects(subjects, options, fit)
     call = getattr(fit, options.quantity.replace("-", "_"), None)
     if call is None:
         raise DataError(f"{fit.title} has no {options.quantity}.")
@@ -112,7 +122,7 @@ def _predict(options: argparse.Namespace) -> None:
         estimate = call(options.q if options.tau is None else options.tau, newdata)
     else:
         estimate = call(newdata, _times(options))
-    text = _csv_of(estimate, _ids(newdata, options), options)
+    text = _csv_of(estimate, _ids(subjects, options), options)
     if options.out is None:
         _print(text.removesuffix("\n"))
         return
@@ -123,23 +133,24 @@ def _predict(options: argparse.Namespace) -> None:
 def _report(options: argparse.Namespace) -> None:
     path = _fit_path(options)
     out = options.out or path.with_name("report.html")
+    fit = hazardry.load(path)
     hazardry.report(
-        hazardry.load(path),
-        out,
-        newdata=_read(options.newdata, options),
-        prob=options.prob,
-        overwrite=options.overwrite,
+        fit, out, newdata=_subjects(options.newdata, options, fit), prob=options.prob, overwrite=options.overwrite
     )
     if not options.quiet:
         print(f"Wrote {out}", file=sys.stderr)
 
 
-def _ids(newdata: pd.DataFrame | None, options: argparse.Namespace) -> pd.DataFrame | None:
+def _ids(path: Path | None, options: argparse.Namespace, is_main: bool = True) -> pd.DataFrame | None:
+    """The column that `--id` names, as the file has it."""
     if options.id is None:
         return None
-    if newdata is None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HazardryWarning)  # they are given when the subjects are read
+        table = _read(path, options, [options.id], [options.id], is_main)
+    if table is None:
         raise DataError("--id names a column of the subjects' file, so it needs --newdata.")
-    return select_columns(newdata, [options.id], "newdata")
+    return select_columns(table, [options.id], "newdata")
 
 
 def _csv_of(estimate: Any, ids: pd.DataFrame | None, options: argparse.Namespace) -> str:
@@ -195,6 +206,13 @@ def _model_arguments(
     return given, sampling
 
 
+def _named_columns(formula: str, given: dict[str, Any]) -> list[str]:
+    """Every word of the formula and of the model's arguments that could name a column."""
+    values = [item for value in given.values() for item in (value if isinstance(value, list | tuple) else [value])]
+    words = [token.value for token in tokenize(formula) if token.kind in ("name", "quoted")]
+    return words + [value for value in values if isinstance(value, str)]
+
+
 def _check_folder(folder: Path, overwrite: bool) -> None:
     """Fail now rather than after the fit."""
     existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
@@ -205,13 +223,40 @@ def _check_folder(folder: Path, overwrite: bool) -> None:
     tempfile.TemporaryFile(dir=existing).close()
 
 
-def _read(path: Path | None, options: argparse.Namespace, is_main: bool = True) -> pd.DataFrame | None:
+def _read(
+    path: Path | None, options: argparse.Namespace, needed: list[str], text: Iterable[str] = (), is_main: bool = True
+) -> pd.DataFrame | None:
+    """A table in which only the `needed` columns can be at fault, and those named as `text` stay as written."""
     if path is None:
         return None
-    names = ["encoding", "decimal", "dayfirst", *["sheet", "delimiter", "header"] * is_main]
+    if not all("=" in item for item in options.type):
+        raise DataError("Write --type as COLUMN=TYPE, such as site=text.")
+    na_values: dict[str | None, list[str]] = {}
+    for column, _, code in (item.rpartition("=") for item in options.na_values):
+        na_values.setdefault(column or None, []).append(code)
+    names = ["encoding", "decimal", "dayfirst", *["sheet", "delimiter", "header", "row_names"] * is_main]
     return hazardry.read_table(
-        path, merge_case=not options.keep_case, line_numbers=True, **{n: getattr(options, n) for n in names}
+        path,
+        na_values=na_values,
+        keep_default_na=not options.no_default_na,
+        types=dict.fromkeys(text, "text") | dict(item.rsplit("=", 1) for item in options.type),
+        needed=needed,
+        merge_case=not options.keep_case,
+        line_numbers=True,
+        **{name: getattr(options, name) for name in names},
     )
+
+
+def _subjects(path: Path | None, options: argparse.Namespace, fit: Any, is_main: bool = True) -> pd.DataFrame | None:
+    """The subjects to predict for. What was a label in the fit is one here, even if these few look like numbers."""
+    frame = fit.data.frame
+    labels = [name for name in frame if is_categorical(frame[name]) and frame[name].cat.categories.dtype.kind == "O"]
+    table = _read(path, options, list(frame), is_main=is_main)
+    if table is not None:
+        found = [find_column(list(table), name) for name in labels]
+        if retyped := [name for name in found if name is not None and table[name].dtype.kind != "O"]:
+            return _read(path, options, list(frame), retyped, is_main)
+    return table
 
 
 def _times(options: argparse.Namespace) -> list[float] | None:
@@ -229,7 +274,13 @@ def _fit_path(options: argparse.Namespace) -> Path:
 def _print(text: str) -> None:
     """Print, even to a console that lacks some of the characters."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        with open(os.devnull, "w") as nowhere:  # or Python would fail again, in flushing what is left as it exits
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        error.filename = "standard output"
+        raise
 
 
 def _for_shell(message: str) -> str:

@@ -52,7 +52,9 @@ def _add_fit(commands: Any) -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit", help="fit a model to a file; write fit.nc, curves.csv and report.html", epilog=names + _EXAMPLE, **_STYLE
     )
-    fit.add_argument("file", type=Path, metavar="FILE", help="a CSV, TSV or xlsx table")
+    fit.add_argument(
+        "file", type=Path, metavar="FILE", help="a table: delimited text, a workbook, Parquet, Stata, SPSS or SAS"
+    )
     fit.add_argument("formula", metavar="FORMULA", help='such as "Surv(time, event) ~ age + treatment"')
     fit.add_argument(
         "--model", required=True, choices=[*MODELS, *BASELINES], metavar="MODEL", help="one of those below"
@@ -136,4 +138,22 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
     reading.add_argument("--header", type=int, metavar="LINE", help="the line with the column names")
+    reading.add_argument(
+        "--row-names", action=argparse.BooleanOptionalAction, help="whether rows start with names that the header lacks"
+    )
+    reading.add_argument(
+        "--na-values",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a further missing code, or COLUMN=CODE; once for each",
+    )
+    reading.add_argument("--no-default-na", action="store_true", help="take NA, NULL and the like as labels")
+    reading.add_argument(
+        "--type",
+        action="append",
+        default=[],
+        metavar="COLUMN=TYPE",
+        help="text, number, date, a format such as %%m/%%d/%%y, censored for 30+, or interval for (5, 7]",
+    )
     reading.add_argument("--keep-case", action="store_true", help="keep labels apart that differ only in case")

@@ -1,19 +1,21 @@
-"""`read_table`: CSV, TSV and xlsx files as people save them."""
+"""`read_table`: tables as people and their programs save them."""
 
 import os
+from collections import Counter
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from hazardry.core.checks import one_of, whole
-from hazardry.core.errors import DataError, ReadingWarning, listing, warn
-from hazardry.core.limits import MAX_FILE_BYTES, check_count
-from hazardry.reading.cells import is_data, typed_columns
-from hazardry.reading.grids import Line, text_lines, workbook_lines
-
-_HEADER_SEARCH = 50
-_SUMMARIES = {"total", "totals", "grand total", "sum", "subtotal", "mean", "average", "summe", "gesamt"}
+from hazardry.core.checks import one_of
+from hazardry.core.errors import DataError, listing
+from hazardry.reading.columns import TYPES, Cells, Reading, typed_table
+from hazardry.reading.formats import typed_columns, unpack
+from hazardry.reading.layout import find_table
+from hazardry.reading.text import TextGrid
+from hazardry.reading.workbooks import SheetGrid
 
 
 def read_table(
@@ -25,15 +27,20 @@ def read_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     header: int | None = None,
+    row_names: bool | None = None,
+    na_values: Collection[Any] | Mapping[str | None, Any] = (),
+    keep_default_na: bool = True,
+    types: Mapping[str, str] | None = None,
+    needed: Collection[str] | None = None,
     merge_case: bool = True,
     line_numbers: bool = False,
 ) -> pd.DataFrame:
-    """Read a table with a header row from a CSV, TSV or xlsx file.
+    """Read a table from delimited text, a workbook, or a Parquet, Arrow, Stata, SPSS or SAS file.
 
-    It copes with byte-order marks, UTF-16, semicolons, decimal commas, a title above the header, empty rows and
-    columns, stray spaces, NA spellings, `Inf` and `∞`, yes/no and TRUE/FALSE, and dates. Where a file could mean
-    two things it raises `DataError`, naming the line and the option that settles it. Where it changes or leaves
-    out anything but white space and a title, it raises `ReadingWarning`.
+    It copes with compression, UTF-16, semicolons, decimal commas, titles and comments, empty rows and columns, stray
+    spaces, missing codes, `Inf` and `∞`, yes/no, dates and value labels. Where a file could mean two things it raises
+    `DataError`, naming the line and the option that settles it. Where it changes or leaves out anything but white
+    space, a title and comments above the header, it raises `ReadingWarning`.
 
     Parameters
     ----------
@@ -42,110 +49,108 @@ def read_table(
     encoding
         Such as "cp1250". By default UTF-8 or what a byte-order mark says, and else Windows-1252 with a warning.
     delimiter, decimal
-        The character between cells, and "." or ",".
+        The character between cells, where " " stands for any run of spaces; and "." or ",".
     dayfirst
         Whether 01/02/2024 is 1 February. It is needed only if no date in the file shows which.
     header
         The line that holds the column names, counted from 1.
+    row_names
+        Whether each row of a text file starts with a name that the header has no cell for, as R writes them.
+    na_values, keep_default_na
+        Further codes for a missing value, for all columns or as a dict by column; and whether the usual ones, such
+        as NA, count too. An empty cell is always missing.
+    types
+        By column: "text", "number", "date", or a format of dates such as "%m/%d/%y". "censored" parts 30+ into a time
+        and `NAME_event`, and "interval" parts (5, 7] into `NAME_left` and `NAME_right`.
+    needed
+        The columns that will be used. Nothing in another column then stops the reading, or raises a warning.
     merge_case
         Whether labels that differ only in letter case, such as "Alive" and "alive", are one label.
     line_numbers
         Index the rows by their lines in the file, so that later errors point there.
+
+    Returns
+    -------
+    DataFrame
+        Columns of numbers, truth values, dates, text or, where the file has value labels, categories.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, hazardry as hz
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "trial.csv")
+    ...     _ = path.write_text("days;dose\\n30+;0,5\\n12;-99\\n")
+    ...     hz.read_table(path, types={"days": "censored"}, na_values=[-99])
+       days  days_event  dose
+    0    30       False   0.5
+    1    12        True   NaN
     """
     one_of("decimal", decimal, (None, ".", ","))
-    one_of("dayfirst", dayfirst, (None, True, False))
-    path = Path(path)
-    check_count(f"bytes in {path.name}", path.stat().st_size, MAX_FILE_BYTES, "Keep only the columns that you need.")
-    content = path.read_bytes()
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{path.name} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        lines, delimiter = workbook_lines(content, path.name, sheet), None
-    elif sheet is not None:
+    for name, value in (("dayfirst", dayfirst), ("row_names", row_names), ("keep_default_na", keep_default_na)):
+        one_of(name, value, (None, True, False))
+    codes = na_values if isinstance(na_values, Mapping) else {None: na_values}
+    codes = {name: [str(code).strip() for code in _several(given)] for name, given in codes.items()}
+    needed = None if needed is None else _several(needed)
+    reading = Reading(decimal, dayfirst, merge_case, codes, keep_default_na, _checked_types(types), needed)
+    path, shown = Path(path), set[str]()
+    content, kind = unpack(path)
+    if sheet is not None and kind not in ("xlsx", "xls"):
         raise DataError(f"{path.name} is not a workbook, so it has no sheet {sheet!r}.")
+    if kind == "text":
+        text = TextGrid(content, path.name, encoding, delimiter)
+        del content
+        place, is_row = find_table(text, path.name, header)
+        reading.match([" ".join(name.split()) for name in text.cells(place)], path.name)
+        (columns, shown), lines, delimiter = (
+            text.columns(place, is_row, reading, row_names),
+            text.lines[is_row],
+            text.delimiter,
+        )
+        del text
+    elif kind in ("xlsx", "xls"):
+        grid = SheetGrid(content, path.name, sheet, kind == "xls")
+        place, is_row = find_table(grid, path.name, header)
+        columns, lines, delimiter = grid.columns(place, is_row), grid.lines[is_row], None
+        reading.match([name for name, _ in columns], path.name)
     else:
-        lines, delimiter = text_lines(content, path.name, encoding, delimiter)
-    if not lines:
-        raise DataError(f"{path.name} is empty.")
-    place = _header_place(lines, path.name, header)
-    rows = _body(lines[place], lines[place + 1 :], is_text=delimiter is not None)
-    if not rows:
-        raise DataError(f"{path.name} has a header on line {lines[place].number}, but no rows below it.")
-    numbers = [row.number for row in rows]
-    table = typed_columns(_columns(lines[place], rows), numbers, delimiter, decimal, dayfirst, merge_case)
-    return table.set_axis(pd.Index(numbers, name="line")) if line_numbers else table
+        columns, lines = typed_columns(content, kind, path, encoding, reading)
+    named = [
+        (name or f"unnamed column {j + 1}", column)
+        for j, (name, column) in enumerate(columns)
+        if name or not isinstance(column, Cells) or column.distinct != [""]
+    ]
+    names = [name for name, _ in named]
+    if reading.needed is None and len(names) <= 2:  # every outcome takes two columns
+        reading.needed = names
+    for name, count in Counter(names).items():
+        if count > 1 and reading.needed is not None and reading.matters(name):
+            raise DataError(f"The header of {path.name} names {name!r} twice. Rename one of them.")
+    table = typed_table(named, lines, reading, delimiter, shown)
+    if kind in ("text", "xlsx", "xls"):
+        _digits_as_dates(table, reading)
+    return table.set_axis(pd.Index(lines.astype(np.int64), name="line")) if line_numbers else table
 
 
-def _filled(line: Line) -> list[Any]:
-    return [cell for cell in line.cells if cell != ""]
+def _several(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Collection) and not isinstance(given, str) else [given]
 
 
-def _header_place(lines: list[Line], name: str, header: int | None) -> int:
-    """The fullest of the first lines that hold only words. Titles above it are shorter."""
-    if header is not None:
-        numbers = [line.number for line in lines]
-        if whole("header", header) not in numbers:
-            raise DataError(f"Line {header} of {name} is empty, so it cannot be the header.")
-        return numbers.index(header)
-    top = lines[:_HEADER_SEARCH]
-    sizes = [len(_filled(line)) for line in top]
-    first_data = next(
-        (i for i, line in enumerate(top) if sizes[i] == max(sizes) and any(map(is_data, line.cells))), len(top)
-    )
-    wordy = [i for i in range(first_data) if not any(map(is_data, top[i].cells)) and 2 * sizes[i] > max(sizes)]
-    if not wordy:
-        raise DataError(
-            f"No line of {name} looks like a header: line {top[min(first_data, len(top) - 1)].number} already holds "
-            "numbers. Add a row of column names, or give its line as header=."
-        )
-    fullest = max(sizes[i] for i in wordy)
-    return next(i for i in wordy if sizes[i] == fullest)
+def _checked_types(types: Any) -> dict[str, str]:
+    if types is not None and not isinstance(types, Mapping):
+        raise DataError(f'types must be a dict by column, such as {{"site": "text"}}, not {types!r}.')
+    for name, kind in (types or {}).items():
+        if not isinstance(kind, str) or (kind not in TYPES and "%" not in kind):
+            raise DataError(f"The type of {name!r} must be {listing(TYPES)} or a format of dates, not {kind!r}.")
+    return dict(types or {})
 
 
-def _body(header: Line, rows: list[Line], is_text: bool) -> list[Line]:
-    """The rows of data, without repeated headers or the notes and totals at the end."""
-    kept = [row for row in rows if row.cells != header.cells]
-    left_out = [row for row in rows if row.cells == header.cells]
-    width = len(_filled(header))
-    while len(kept) > 1 and width > 1:
-        first, *rest = _filled(kept[-1])
-        is_note = (
-            not rest and not is_data(first) and (" " in first or first.startswith("#") or len(kept[-1].cells) == 1)
-        )
-        is_summary = isinstance(first, str) and first.casefold().rstrip(":") in _SUMMARIES
-        if not (is_note or is_summary) or any(first in row.cells for row in kept[:-1]):
-            break
-        left_out.append(kept.pop())
-    if left_out:
-        lines = listing([f"{row.number}: {_filled(row)[0]}" for row in sorted(left_out)])
-        warn(ReadingWarning, f"Left out lines that are notes, totals or repeats of the header: {lines}.")
-    named = max(i for i, cell in enumerate(header.cells) if cell != "") + 1
-    for row in kept if is_text else ():
-        if any(row.cells[len(header.cells) :]):
-            raise DataError(
-                f"Line {row.number} has {len(row.cells)} cells, but the header on line {header.number} has "
-                f"{len(header.cells)}. Is there a stray delimiter, or a decimal comma without quotes?"
-            )
-    short = [row.number for row in kept if is_text and len(row.cells) < named]
-    if short and (len(short) == 1 or len(short) == len(kept)):
-        raise DataError(
-            f"Line {short[0]} has fewer cells than the header's {named}. Is the file cut off, or a cell lost?"
-        )
-    if short:
-        warn(
-            ReadingWarning, f"Lines {listing(short)} have fewer cells than the header. Their last cells count as empty."
-        )
-    return kept
-
-
-def _columns(header: Line, rows: list[Line]) -> dict[str, list[Any]]:
-    """The cells under each name. A column without a name is kept if it holds anything."""
-    columns: dict[str, list[Any]] = {}
-    for j in range(max(len(line.cells) for line in (header, *rows))):
-        cells = [row.cells[j] if j < len(row.cells) else "" for row in rows]
-        name = " ".join(str(header.cells[j]).split()) if j < len(header.cells) else ""
-        if name in columns:
-            raise DataError(f"The header on line {header.number} names {name!r} twice. Rename one of them.")
-        if name or any(cell != "" for cell in cells):
-            columns[name or f"unnamed column {j + 1}"] = cells
-    return columns
+def _digits_as_dates(table: pd.DataFrame, reading: Reading) -> None:
+    """Turn columns such as 20200131 into dates if there are several. One alone could be an identifier."""
+    dates = {}
+    for j, (name, column) in enumerate(table.items()):
+        if column.dtype.kind in "if" and name not in reading.types and 19e6 < column.min() <= column.max() < 21e6:
+            found = pd.to_datetime(column.fillna(0).astype(int).astype(str), format="%Y%m%d", errors="coerce")
+            if found.isna().equals(column.isna()) and not (column % 1).any():
+                dates[j] = found.dt.as_unit("us")
+    for j in dates if len(dates) > 1 else ():
+        table.isetitem(j, dates[j])
