@@ -402,6 +402,11 @@ def test_the_command_keeps_identifiers_and_labels_as_written(command, tmp_path, 
     assert main(["predict", "out", "new.csv", "--id", "id", "--times", "2"]) == 0
     found = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"id": str})
     assert found[["id", "estimate"]].to_numpy().tolist() == [["0001", 0], ["1.50", 1]]
+    assert command(column_of(1, 10, 10), "Surv(t, e) ~ x") == 0
+    (tmp_path / "new.csv").write_text("t,x\n01/02/2024,01\n01/02/2024,10\n")
+    capsys.readouterr()
+    assert main(["predict", "out", "new.csv", "--times", "1"]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out))["estimate"].tolist() == [0, 1]
 
 
 def test_the_command_minds_only_the_columns_used_and_spells_remedies_as_flags(command, capsys):

@@ -90,7 +90,10 @@ def _misspelt_status(column: pd.Series, mentioned: list[Any]) -> str | None:
             and abs(len(other) - len(level)) < 2
             and SequenceMatcher(None, letters(other), letters(level)).ratio() >= 0.75
         )
-        if is_alike and counts[other] <= max(1, counts[level] / 10) and len(counts) > 2:  # a slip of the finger is rare
+        has_remark = re.search(rf"(?<!\w){re.escape(level)}(?!\w)", other, re.IGNORECASE) is not None
+        if (
+            (is_alike or has_remark) and counts[other] <= max(1, counts[level] / 10) and len(counts) > 2
+        ):  # slips are rare
             doubt = advice
     return doubt
 

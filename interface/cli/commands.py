@@ -8,7 +8,6 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from hazardry.core.checks import checked_times, probability
 from hazardry.core.errors import DataError, HazardryWarning
 from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.formula.expressions import tokenize
+from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.tables import find_column, is_categorical, select_columns
 
 OUTPUTS = ("fit.nc", "curves.csv", "report.html")
@@ -82,7 +82,7 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
         else getattr(hazardry.baselines, BASELINES[options.model])
     )
     given, sampling = _model_arguments(options, build, is_bayesian)
-    times, table = _times(options), _read(options.file, options, _named_columns(options.formula, given))
+    times, table = _times(options), _read(options.file, options, _named_columns(options.formula, given), {})
     ids = _ids(options.newdata, options, is_main=False)
     fit = build(options.formula, table, **given)
     newdata = _subjects(options.newdata, options, fit, is_main=False)
@@ -147,7 +147,7 @@ def _ids(path: Path | None, options: argparse.Namespace, is_main: bool = True) -
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HazardryWarning)  # they are given when the subjects are read
-        table = _read(path, options, [options.id], [options.id], is_main)
+        table = _read(path, options, [options.id], {options.id: "text"}, is_main)
     if table is None:
         raise DataError("--id names a column of the subjects' file, so it needs --newdata.")
     return select_columns(table, [options.id], "newdata")
@@ -224,9 +224,9 @@ def _check_folder(folder: Path, overwrite: bool) -> None:
 
 
 def _read(
-    path: Path | None, options: argparse.Namespace, needed: list[str], text: Iterable[str] = (), is_main: bool = True
+    path: Path | None, options: argparse.Namespace, needed: list[str], types: dict[str, str], is_main: bool = True
 ) -> pd.DataFrame | None:
-    """A table in which only the `needed` columns can be at fault, and those named as `text` stay as written."""
+    """A table in which only the `needed` columns can be at fault. The user's `--type` overrules `types`."""
     if path is None:
         return None
     if not all("=" in item for item in options.type):
@@ -239,7 +239,7 @@ def _read(
         path,
         na_values=na_values,
         keep_default_na=not options.no_default_na,
-        types=dict.fromkeys(text, "text") | dict(item.rsplit("=", 1) for item in options.type),
+        types=types | dict(item.rsplit("=", 1) for item in options.type),
         needed=needed,
         merge_case=not options.keep_case,
         line_numbers=True,
@@ -248,15 +248,20 @@ def _read(
 
 
 def _subjects(path: Path | None, options: argparse.Namespace, fit: Any, is_main: bool = True) -> pd.DataFrame | None:
-    """The subjects to predict for. What was a label in the fit is one here, even if these few look like numbers."""
-    frame = fit.data.frame
-    labels = [name for name in frame if is_categorical(frame[name]) and frame[name].cat.categories.dtype.kind == "O"]
-    table = _read(path, options, list(frame), is_main=is_main)
-    if table is not None:
-        found = [find_column(list(table), name) for name in labels]
-        if retyped := [name for name in found if name is not None and table[name].dtype.kind != "O"]:
-            return _read(path, options, list(frame), retyped, is_main)
-    return table
+    """The subjects to predict for. Labels and numbers are what they were in the fit, however these few rows look."""
+    formula, frame = parse_formula(fit.data.formula), fit.data.frame
+    needed = [name for name in frame if name in formula.right_columns or name not in formula.left_columns]
+    if (table := _read(path, options, needed, {}, is_main)) is None:
+        return None
+    types = {}
+    for name in needed:
+        if (found := find_column(list(table), name)) is not None and list(table).count(found) == 1:
+            was_text = is_categorical(frame[name]) and frame[name].cat.categories.dtype.kind == "O"
+            if was_text and table[found].dtype.kind != "O":
+                types[found] = "text"
+            elif frame[name].dtype.kind in "if" and table[found].dtype.kind == "O":
+                types[found] = "number"
+    return _read(path, options, needed, types, is_main) if types else table
 
 
 def _times(options: argparse.Namespace) -> list[float] | None:
