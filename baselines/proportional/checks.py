@@ -90,9 +90,7 @@ class Residuals:
         """For each merged row, its gradient of log r less the risk set's mean at its exit. Only events' count."""
         if not self.names:
             raise DataError("Schoenfeld residuals need a covariate, and this fit has none.")
-        state, risk = self.state, self.state.risk
-        sums = state.by_slot(state.factors.power[:, None] * state.means(self.gradient))
-        return self.gradient - (sums / np.maximum(risk.n_events, 1.0)[:, None])[risk.last]
+        return self.gradient - self.state.event_means(self.gradient)[self.state.risk.last]
 
     def _transformed_times(self, transform: str) -> np.ndarray:
         """g at each slot that has an event. Strata are pooled."""

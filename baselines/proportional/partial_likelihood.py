@@ -1,11 +1,12 @@
 """Cox's partial likelihood for any relative risk function, and its maximisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hazardry.baselines.proportional.tied_sets import TiedSets, TiedSums, tied_sums
 from hazardry.core.data import SurvivalData
 from hazardry.core.events.cuts import number_runs
 from hazardry.core.events.risk_sets import RiskSets
@@ -21,7 +22,8 @@ class Factors(NamedTuple):
     """The factors of the partial likelihood.
 
     Breslow's rule has one for each event time, raised to the number of events. Efron's has one for each event:
-    the k-th of d tied ones takes the share k/d of the dying out of its risk set.
+    the k-th of d tied ones takes the share k/d of the dying out of its risk set. The exact rule starts from
+    Breslow's factors.
     """
 
     slot: np.ndarray
@@ -32,7 +34,7 @@ class Factors(NamedTuple):
     def of(cls, risk: RiskSets, ties: str) -> "Factors":
         slots = np.flatnonzero(risk.n_events)
         d = risk.n_events[slots]
-        if ties == "breslow":
+        if ties != "efron":
             return cls(slots, np.zeros(len(d)), d)
         check_memory("Efron's rule for this many events", 8 * d.sum(), 'Use ties="breslow".')
         tie, k = number_runs(d.astype(np.int64))
@@ -51,7 +53,7 @@ class PartialLikelihood:
         self.r = np.exp(log_risk)
         self.total = self._factor_sums(np.ones((len(self.r), 1)))[:, 0]
         deaths = risk.weights * risk.event
-        self.value = float(deaths @ log_risk - factors.power @ np.log(self.total))
+        self.value = float(deaths @ log_risk - self._log_denominator())
 
     @cached_property
     def hazard(self) -> np.ndarray:
@@ -72,6 +74,11 @@ class PartialLikelihood:
         """The mean of each column over each factor's risk set, weighted by risk."""
         sums = self._factor_sums(values)
         return np.divide(sums, self.total[:, None], out=sums)
+
+    def event_means(self, values: np.ndarray) -> np.ndarray:
+        """For each slot, the mean that each column is expected to have among its events."""
+        n_events = self.risk.n_events[:, None]
+        return self.by_slot(self.factors.power[:, None] * self.means(values)) / np.where(n_events > 0, n_events, 1.0)
 
     def information(self, gradient: np.ndarray, multiplier: np.ndarray | None = None) -> np.ndarray:
         """The sum over the factors of `multiplier` times the covariance of the columns in the risk set."""
@@ -100,12 +107,69 @@ class PartialLikelihood:
         sums[self.factors.slot[starts]] = values if len(starts) == len(values) else np.add.reduceat(values, starts)
         return sums
 
+    def _log_denominator(self) -> float:
+        return self.factors.power @ np.log(self.total)
+
     def _factor_sums(self, columns: np.ndarray) -> np.ndarray:
         """Σ r × each column over each factor's risk set."""
         sums = self.risk.sum_at_risk(columns, self.r).take(self.factors.slot, axis=0)
         if self.factors.share.any():
             sums -= self.factors.share[:, None] * self.risk.sum_dying(self.r[:, None] * columns)[self.factors.slot]
         return sums
+
+
+class ExactLikelihood(PartialLikelihood):
+    """The exact partial likelihood: at each time, the chance that just these fail, given how many do.
+
+    It is the conditional likelihood of matched sets. `factors` are Breslow's, which are exact for a lone event.
+    `hazard`, `expected` and `means`, of which curves are made, stay Breslow's too, as in R.
+    """
+
+    @property
+    def score(self) -> np.ndarray:
+        alone = self.r * self.sum_while_at_risk(self.hazard * ~self._is_tied)
+        return self.risk.weights * (self.risk.event - alone - self._plain_sums.chance)
+
+    def event_means(self, values: np.ndarray) -> np.ndarray:
+        means = super().event_means(values)
+        means[self._sets.slot] = self._tied_sums(values).total / self._sets.n_events[:, None]
+        return means
+
+    def information(self, gradient: np.ndarray, multiplier: np.ndarray | None = None) -> np.ndarray:
+        multiplier = np.ones(len(self.total)) if multiplier is None else multiplier
+        tied = (gradient.T * self.risk.weights) @ self._tied_sums(gradient, multiplier).covariance
+        return super().information(gradient, multiplier * ~self._is_tied) + (tied + tied.T) / 2
+
+    def information_times(self, values: np.ndarray) -> np.ndarray:
+        hazard = self.hazard * ~self._is_tied
+        pulled = self.sum_while_at_risk(hazard[:, None] * self.means(values))
+        alone = self.r[:, None] * (self.sum_while_at_risk(hazard)[:, None] * values - pulled)
+        return self.risk.weights[:, None] * (alone + self._tied_sums(values).covariance)
+
+    def _log_denominator(self) -> float:
+        return np.log(self.total[~self._is_tied]).sum() + self._plain_sums.log_denominator.sum()
+
+    @cached_property
+    def _is_tied(self) -> np.ndarray:
+        return self.factors.power > 1
+
+    @cached_property
+    def _sets(self) -> TiedSets:
+        risk, slot = self.risk, self.factors.slot[self._is_tied]
+        start, stop = np.searchsorted(risk.last, [slot, risk.bounds[risk.group[slot] + 1]])
+        return TiedSets(slot, risk.n_events[slot], start, stop, risk.first, np.array(risk.weights, dtype=float))
+
+    @cached_property
+    def _plain_sums(self) -> TiedSums:
+        return self._tied_sums(np.zeros((len(self.r), 0)))
+
+    def _tied_sums(self, columns: np.ndarray, multiplier: np.ndarray | None = None) -> TiedSums:
+        by_set = np.ones(len(self._sets.slot)) if multiplier is None else multiplier[self._is_tied]
+        return tied_sums(self._sets, self.r, np.array(columns, dtype=float, order="C"), by_set)
+
+
+LIKELIHOODS = {"efron": PartialLikelihood, "breslow": PartialLikelihood, "exact": ExactLikelihood}
+"""For each rule for ties, the class that takes `Factors.of(risk, ties)`."""
 
 
 def _gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -133,15 +197,16 @@ class CoxProblem:
     factors: Factors
     scale: np.ndarray
     """For each parameter, the typical change in log r for a unit change in it."""
+    likelihood: type[PartialLikelihood] = field(default=PartialLikelihood, kw_only=True)
 
     @classmethod
     def of(cls, predictor: Predictor, ties: str) -> "CoxProblem":
         risk, scale = RiskSets.of(predictor.data), np.append(predictor.data.x_spread, [1.0] * predictor.free_kappa)
-        return cls(predictor.fitted, risk, Factors.of(risk, ties), scale)
+        return cls(predictor.fitted, risk, Factors.of(risk, ties), scale, likelihood=LIKELIHOODS[ties])
 
     def at(self, parameters: np.ndarray, offset: np.ndarray | float = 0.0) -> PartialLikelihood:
         """The partial likelihood at some parameters."""
-        return PartialLikelihood(self.risk, self.factors, self.log_risk(parameters) + offset)
+        return self.likelihood(self.risk, self.factors, self.log_risk(parameters) + offset)
 
     def derivatives(self, parameters: np.ndarray, state: PartialLikelihood) -> tuple[np.ndarray, np.ndarray]:
         """The score and the observed information."""
@@ -152,7 +217,7 @@ class CoxProblem:
     def unidentified(self) -> np.ndarray:
         """The columns of which some combination is the same for all at risk at every event."""
         x, p = self.log_risk.columns.x, self.log_risk.size
-        information = PartialLikelihood(self.risk, self.factors, np.zeros(len(x))).information(x - x.mean(axis=0))
+        information = self.likelihood(self.risk, self.factors, np.zeros(len(x))).information(x - x.mean(axis=0))
         values, vectors = np.linalg.eigh(information / np.outer(self.scale[:p], self.scale[:p]))
         return np.abs(vectors[:, values <= 1e-11 * max(self.factors.power.sum(), 1.0)]).sum(axis=1) > 1e-6
 

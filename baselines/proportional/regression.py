@@ -6,7 +6,7 @@ import numpy as np
 
 from hazardry.baselines.proportional.fit import CoxFit, parameter_names
 from hazardry.baselines.proportional.frailty import fit_frailty
-from hazardry.baselines.proportional.partial_likelihood import CoxProblem
+from hazardry.baselines.proportional.partial_likelihood import LIKELIHOODS, CoxProblem
 from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
 from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing
@@ -36,7 +36,9 @@ def cox(
         `Surv(...) ~ terms`, with `strata(g)` for a baseline in each stratum. Terms inside `logistic()` enter
         through a logistic factor beside the exponential one: r = exp(u'β) expit(v'γ).
     ties
-        "efron" or "breslow". The baseline hazard follows the same rule, as in R.
+        "efron" or "breslow"; the baseline hazard follows the same rule, as in R. Or "exact", the conditional
+        likelihood of matched sets and of discrete time, whose coefficients are log odds ratios and whose baseline
+        hazard is Breslow's.
     relative_risk
         "exp" for exp(x'β); "logistic" for expit(x'γ), which is bounded; or "extended" for
         exp(x'γ) / (1 + exp(x'γ))^κ, where κ = 0 is the first and κ = 1 the second (De Blasi and Hjort 2007).
@@ -64,7 +66,9 @@ def cox(
     >>> fit.summary()["estimate"].round(3).tolist()
     [0.459, 0.113, 1.167]
     """
-    one_of("ties", ties, ("efron", "breslow"))
+    one_of("ties", ties, tuple(LIKELIHOODS))
+    if ties == "exact" and frailty is not None:
+        raise DataError('A frailty cannot be fitted with exact ties. Use ties="efron", or put its column in strata().')
     rows = prepare(
         formula,
         data,
