@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hazardry.core.errors import DataError, listing, refuse_rows
+from hazardry.core.errors import DataError, ExtrapolationWarning, listing, refuse_rows, warn
+from hazardry.core.formula.splines import natural_spline
 from hazardry.core.formula.words import spelt_as_in, text_among_amounts, unpadded
 from hazardry.core.limits import MAX_FORMULA_DEPTH, MAX_TERMS, check_count, check_memory
 from hazardry.core.tables import is_categorical
@@ -29,7 +30,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log2": np.log2,
     "sqrt": np.sqrt,
 }
-STATEFUL = {"bs": ("df", "knots", "degree"), "center": (), "poly": ("degree",), "scale": ()}
+STATEFUL = {"bs": ("df", "knots", "degree"), "center": (), "ns": ("df", "knots"), "poly": ("degree",), "scale": ()}
 FUNCTIONS = (*ELEMENTWISE, *STATEFUL, "C", "factor", "I")
 
 _TOKEN = re.compile(
@@ -254,8 +255,8 @@ class Expression:
     def _call(self, node: ast.Call, frame: pd.DataFrame) -> Any:
         function = getattr(node.func, "id", "")
         options = {str(item.arg): self._value(item.value, frame) for item in node.keywords}
-        if function == "poly" and len(node.args) == 2:
-            options["degree"] = self._value(node.args[1], frame)
+        if function in ("ns", "poly") and len(node.args) == 2:
+            options[STATEFUL[function][0]] = self._value(node.args[1], frame)
         elif len(node.args) != 1:
             raise DataError(f"{function}() in {self.text!r} takes one column; give any options by name.")
         allowed = ("ref", "levels") if function in ("C", "factor") else STATEFUL.get(function, ())
@@ -284,13 +285,17 @@ class Expression:
     def _stateful(self, function: str, node: ast.Call, column: pd.Series, options: dict[str, Any]) -> Any:
         from formulaic.transforms import TRANSFORMS
 
+        if "knots" in options and not isinstance(options["knots"], list):
+            options["knots"] = [options["knots"]]
         width = options.get("df", 1) + options.get("degree", 1) + len(options.get("knots", []))
         check_count(f"columns in {self.text!r}", width, MAX_TERMS, "Ask for a smaller basis.")
         state = self._state.setdefault(node, {})
         values = column.to_numpy(dtype=float)
         refuse_rows(~np.isfinite(values), column.index, f"{self.text!r} needs finite values", "Mend those rows.")
-        if function == "bs":
-            self._check_spline_range(column, state)
+        if function == "bs" and state:
+            self._warn_outside_range(column, state)
+            options["extrapolation"] = "extend"
+        transform = natural_spline if function == "ns" else TRANSFORMS[function]
         if "knots" in options and self.sorts_knots:  # out of order, formulaic's functions are no splines
             options["knots"] = sorted(options["knots"])
         check_memory(f"The basis {self.text!r}", len(values) * width, "Ask for a smaller basis.")
@@ -298,21 +303,23 @@ class Expression:
             warnings.simplefilter("ignore", RuntimeWarning)
             if self._learning and self._weights is not None:
                 check_memory(f"Weighting {self.text!r}", self._weights.sum() * width, "Compute it as a column.")
-                TRANSFORMS[function](np.repeat(values, self._weights.astype(int)), **options, _state=state)
-            result = TRANSFORMS[function](values, **options, _state=state)
+                transform(np.repeat(values, self._weights.astype(int)), **options, _state=state)
+            result = transform(values, **options, _state=state)
         if function == "bs":
             return pd.DataFrame({k: np.asarray(result[k]) for k in result if k != 0}, index=column.index)
-        if function == "poly":
+        if function in ("ns", "poly"):
             basis = np.asarray(result)
             return pd.DataFrame(basis, index=column.index, columns=range(1, basis.shape[1] + 1))
         return pd.Series(np.asarray(result), index=column.index)
 
-    def _check_spline_range(self, column: pd.Series, state: dict[str, Any]) -> None:
-        if state:
-            low, high, values = state["lower_bound"], state["upper_bound"], column.to_numpy(dtype=float)
-            rule = f"{self.text!r} is defined only over the fitted range, {low:g} to {high:g}"
-            remedy = "Predict inside that range."
-            refuse_rows((values < low) | (values > high), column.index, rule, remedy, values)
+    def _warn_outside_range(self, column: pd.Series, state: dict[str, Any]) -> None:
+        low, high = state["lower_bound"], state["upper_bound"]
+        if (outside := (column < low) | (column > high)).any():
+            warn(
+                ExtrapolationWarning,
+                f"{self.text!r} was fitted from {low:g} to {high:g}, and its end polynomials are carried on for row "
+                f"{listing(column.index[outside].tolist())}. They can run wild there; ns() goes on in a straight line.",
+            )
 
 
 def as_numbers(column: pd.Series, name: str) -> pd.Series:
