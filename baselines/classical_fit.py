@@ -1,17 +1,17 @@
 """`ClassicalFit`: summaries, quantiles and restricted means for estimators whose curves are step functions."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from hazardry.core.data import Rows
-from hazardry.core.errors import DataError
 from hazardry.core.limits import check_memory
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import Fit, term_table
+from hazardry.core.results.spells import by_value, spans
 from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
 
 _LEVEL_TOLERANCE = 1e-10
@@ -50,26 +50,14 @@ class ClassicalFit(Fit):
         check_memory(f"Curves for {len(rows.x):,} rows", size, "Ask for fewer rows in one call.")
         return self._survival(rows, times)
 
-    def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Uncertainty, np.ndarray]:
+    def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
         """Limits are where the pointwise limits of the curve reach the level (Brookmeyer and Crowley 1982)."""
         times = self._default_times()
-        if given is not None:
-            times = np.append(given, times[times > given])
         curve = self._whole_curves(rows, times)
-        if given is not None:
-            at_start = curve.take(np.repeat(np.arange(len(rows.x)) * len(times), len(times)))
-            if (at_start.value <= 0).any():
-                raise DataError(f"Estimated survival is 0 at {given:g}, so no life is left. Lower given=.")
-            ratio = curve.value / at_start.value
-            curve = replace(
-                curve,
-                value=ratio,
-                noise=curve.noise * (1 / at_start.value) + at_start.noise * (-ratio / at_start.value),
-            )
 
         def crossing(values: np.ndarray) -> np.ndarray:
             reached = values.reshape(len(rows.x), -1) <= level + _LEVEL_TOLERANCE
-            return np.where(reached.any(axis=1), times[reached.argmax(axis=1)], np.inf) - (given or 0.0)
+            return np.where(reached.any(axis=1), times[reached.argmax(axis=1)], np.inf) - origin
 
         def limits(prob: float) -> Limits:
             lower, upper = curve.interval(prob)
@@ -94,24 +82,27 @@ def wald_table(coefficients: Estimate, prob: float) -> pd.DataFrame:
     return table.assign(p_value=2 * special.ndtr(-np.abs(table["estimate"] / table["sd"])))
 
 
-def steps_up_to(step_time: np.ndarray, step_group: np.ndarray, group: np.ndarray, times: np.ndarray) -> Limits:
-    """For steps sorted by group and time: where each row's group starts, and where it stands at each time.
+def steps_up_to(step_time: np.ndarray, step_group: np.ndarray, rows: Rows, times: np.ndarray) -> Limits:
+    """For steps sorted by group and time: the first in each row's spell, and the one after the last up to each time.
 
-    Both have shape (rows, times), and index an array of running sums that has a 0 in front.
+    Both have shape (rows, times).
     """
-    stop = np.empty((len(group), len(times)), dtype=np.int64)
-    start = np.searchsorted(step_group, group)
-    for g in np.unique(group):
-        low, high = np.searchsorted(step_group, [g, g + 1])
-        stop[group == g] = low + np.searchsorted(step_time[low:high], times, side="right")
-    return np.broadcast_to(start[:, None], stop.shape), stop
+    first, end = spans(rows, times)
+    start, stop = np.empty(first.shape, dtype=np.int64), np.empty(end.shape, dtype=np.int64)
+    for own in by_value(rows.group):
+        low, high = np.searchsorted(step_group, rows.group[own[0]] + np.arange(2))
+        start[own] = low + np.searchsorted(step_time[low:high], first[own], side="right")
+        stop[own] = low + np.searchsorted(step_time[low:high], end[own], side="right")
+    return np.broadcast_to(start, stop.shape), stop
 
 
-def running_sums(increments: np.ndarray, step_group: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+def running_sums(increments: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The sums of increments between the places that `steps_up_to` gave, flattened over (rows, times).
 
-    Each group is summed on its own, so an infinite or huge increment in one does not touch the next.
+    Each sum begins at its own start, so an infinite or huge increment before that does not touch it.
     """
-    pieces = np.split(increments, np.flatnonzero(np.diff(step_group)) + 1)
-    sums = np.concatenate([np.zeros((1, *increments.shape[1:])), *(np.cumsum(piece, axis=0) for piece in pieces)])
-    return sums[np.where(stop > start, stop, 0).ravel()]
+    sums, zero = np.empty((*stop.shape, *increments.shape[1:])), np.zeros((1, *increments.shape[1:]))
+    for own in by_value(start[:, 0]):
+        first = start[own[0], 0]
+        sums[own] = np.concatenate([zero, np.cumsum(increments[first : stop[own].max()], axis=0)])[stop[own] - first]
+    return sums.reshape(stop.size, *increments.shape[1:])

@@ -12,11 +12,12 @@ import xarray as xr
 
 from hazardry.core import compat, paths
 from hazardry.core.data import Rows
-from hazardry.core.errors import Caution, DataError
+from hazardry.core.errors import Caution, DataError, ExtrapolationWarning
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import Fit, term_table, warn_of
+from hazardry.core.results.spells import spells_of, within
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models import convergence
 from hazardry.samplers.chains import available_cores, in_threads
@@ -41,6 +42,9 @@ class BayesianFit(Fit):
         The method, the warm-up and the seed.
     path_seed : int
         Seeds whatever part of each path is drawn when it is needed rather than stored. A hash of the draws.
+    from_first_entry : bool
+        Whether predictions without `given` are for those who survive to their group's first entry, as those of
+        classical estimators are. It is set unless the model was given a `prior`, which may describe earlier times.
     """
 
     posterior: xr.Dataset
@@ -48,6 +52,7 @@ class BayesianFit(Fit):
     priors: dict[str, str]
     settings: dict[str, Any]
     path_seed: int
+    from_first_entry: bool = False
 
     _beyond_follow_up = "the prior"
 
@@ -62,7 +67,9 @@ class BayesianFit(Fit):
 
         A model without coefficients is summarised by its curves at a few times.
         """
-        return pd.concat([term_table(part, prob) for part in self._summarised]).join(self._diagnostics)
+        table = pd.concat([term_table(part, prob) for part in self._summarised])
+        flags = {"extrapolated": table.pop("extrapolated").eq(True)} if "extrapolated" in table else {}
+        return table.join(self._diagnostics).assign(**flags)
 
     def diagnostics(self) -> pd.DataFrame:
         """`r_hat`, `ess_bulk` and `ess_tail` of all on which convergence is judged; empty for independent draws."""
@@ -80,7 +87,7 @@ class BayesianFit(Fit):
         """For each row in turn, its paths for some draws, right up to `horizon` at least.
 
         Draws are numbered through the chains. A path must not depend on the horizon, on the other draws or on
-        the other rows. This is called from several threads.
+        the other rows, and takes no account of spells. This is called from several threads.
         """
 
     def _path_length(self) -> int:
@@ -104,6 +111,14 @@ class BayesianFit(Fit):
     def _is_prior(self) -> bool:
         """Whether the draws ignore the outcomes."""
         return self.settings["method"] == "prior"
+
+    @property
+    def _fills_gaps(self) -> bool:  # type: ignore[override]
+        return not self._is_prior
+
+    @property
+    def _default_start(self) -> np.ndarray:
+        return self._gaps.first_entry if self.from_first_entry else super()._default_start
 
     @property
     def _is_independent(self) -> bool:
@@ -159,7 +174,8 @@ class BayesianFit(Fit):
         self._check_size(rows, horizon)
 
         def run(batch: np.ndarray) -> np.ndarray:
-            return np.stack([summarise(row) for row in (source or self._paths)(batch, rows, horizon)], axis=1)
+            each = within((source or self._paths)(batch, rows, horizon), rows)
+            return np.stack([summarise(row) for row in each], axis=1)
 
         return self._map_draws(run, self._path_length() * max(1.0, horizon / self._time_scale), draws)
 
@@ -194,16 +210,16 @@ class BayesianFit(Fit):
     def _restricted_mean(self, rows: Rows, tau: float) -> Draws:
         return self._draws(self._map_paths(rows, tau, lambda p: paths.area(p, tau)))
 
-    def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Draws, np.ndarray]:
+    def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Draws, np.ndarray]:
         passage = np.full((int(np.prod(self._shape)), len(rows.x)), np.inf)
-        rise, start = -np.log(level), -1.0 if given is None else given
+        rise, start = -np.log(level), spells_of(rows)[0].max()
         for multiple in HORIZONS:
             horizon = max(multiple * self._time_scale, start)
             if (open_draws := np.flatnonzero(np.isinf(passage).any(axis=1))).size:
-                found = self._map_paths(rows, horizon, lambda p: paths.first_passage(p, rise, start), open_draws)
+                found = self._map_paths(rows, horizon, lambda p: paths.first_passage(p, rise, -1.0), open_draws)
                 passage[open_draws] = np.where(found <= horizon, found, np.inf)
         not_reached = (passage > self._follow_up[rows.group]).mean(axis=0)
-        return self._draws(passage - (given or 0.0), by_median=True), not_reached
+        return self._draws(passage - origin, by_median=True), not_reached
 
     def _default_times(self) -> np.ndarray:
         return np.linspace(0.0, self._time_scale, 201)
@@ -214,5 +230,8 @@ class BayesianFit(Fit):
 
 def judge(fit: BayesianFit) -> None:
     """Raise the warnings that a new fit's draws call for, and keep them in it."""
+    rows = fit._rows(None, None)
+    if (crossing := fit._gaps.crossed(rows, fit._follow_up[:, None])[:, 0]).any():
+        warn_of(fit, ExtrapolationWarning, fit._gap_message(rows.take(crossing)))
     for caution in fit._cautions():
         warn_of(fit, *caution)

@@ -15,9 +15,13 @@ from hazardry.core.predictor.log_risk import LogRisks, limited_exp
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.spells import SPELL, spans
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.baseline import BaselinePaths
 from hazardry.models.bayesian_fit import BayesianFit
+
+_SAFE_TO_SUBTRACT = 1e4
+"""Past this, -log S before a spell would cost the increments within it their digits."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -34,7 +38,7 @@ class CoxTypeFit(BayesianFit):
             raise DataError("This model has no coefficients. Use survival() or cumulative_hazard().")
         return labelled("Coefficient", self._draws(np.column_stack(list(numbers.values()))), {"term": list(numbers)})
 
-    def cumulative_baseline(self, times: Any = None) -> Estimate:
+    def cumulative_baseline(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """A(t), the cumulative hazard at a relative risk of 1, with a `row` for each stratum.
 
         With the exponential link and centred covariates that is the average subject's; with the logistic link
@@ -49,16 +53,19 @@ class CoxTypeFit(BayesianFit):
                 self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, True), source=each_stratum)
             )
 
-        return self._curve("Cumulative baseline hazard", baseline, self.data.rows(), times)
+        return self._curve("Cumulative baseline hazard", baseline, self._rows(None, given), times)
 
-    def population_survival(self, newdata: Any = None, times: Any = None) -> Estimate:
-        """Survival of a subject from a new cluster: the average over the gamma frailty."""
+    def population_survival(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
+        """Survival of a subject from a new cluster: the average over the gamma frailty.
+
+        The frailty has that distribution among those who survive past `given`, as it has at entry in the likelihood.
+        """
         variance = self._frailty_variable("frailty_variance")[:, None, None]
 
         def averaged(rows: Rows, times: np.ndarray) -> Draws:
             return self._draws(np.exp(gamma_log_laplace(self._exponent(rows, times), variance)))
 
-        return self._curve("Population survival", averaged, self.data.rows(newdata), times)
+        return self._curve("Population survival", averaged, self._rows(newdata, given), times)
 
     def frailties(self) -> Estimate:
         """Each cluster's frailty, over `cluster`."""
@@ -106,14 +113,21 @@ class CoxTypeFit(BayesianFit):
             return super()._exponent(rows, times)
         self._check_size(rows, times[-1])
         groups, place = np.unique(rows.group, return_inverse=True)
+        start, end = spans(rows, times)
+        grid = np.unique(np.append(start[start >= 0], end)) if SPELL in rows.extra else times
 
         def exponent(draws: np.ndarray) -> np.ndarray:
-            levels = np.stack([self._source.levels(draws, int(group), times) for group in groups], axis=1)
-            with np.errstate(over="ignore"):
-                return levels[:, place] * limited_exp(self._log_risks(rows, draws))[..., None]
+            levels = np.stack([self._source.levels(draws, int(group), grid) for group in groups], axis=1)
+            r = limited_exp(self._log_risks(rows, draws))[..., None]
+            if SPELL not in rows.extra:
+                return levels[:, place] * r
+            before = np.where(start >= 0, levels[:, place[:, None], np.searchsorted(grid, start)], 0.0)
+            if before.max() < _SAFE_TO_SUBTRACT:
+                return (levels[:, place[:, None], np.searchsorted(grid, end)] - before) * r
+            return self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, False), draws)
 
         length = self._source.length * max(1.0, times[-1] / self._time_scale) + len(rows.x) * len(times)
-        return self._map_draws(exponent, length, multiple=self._source.batch)
+        return self._map_draws(np.errstate(over="ignore")(exponent), length, multiple=self._source.batch)
 
     def _path_length(self) -> int:
         return self._source.length

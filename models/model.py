@@ -5,7 +5,7 @@ import html
 import inspect
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,10 +13,8 @@ import xarray as xr
 from hazardry.core import compat
 from hazardry.core.checks import one_of, whole
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, listing
-from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.errors import Caution, DataError, listing
 from hazardry.core.limits import check_memory
-from hazardry.core.outcomes import Surv
 from hazardry.core.results.fit import warn_of
 from hazardry.models.bayesian_fit import BayesianFit, judge
 from hazardry.samplers import through_pymc
@@ -33,6 +31,13 @@ class Model(ABC, Generic[FitT]):
     _prior_type: ClassVar[type]
     """The class that `prior=` takes, which the command line builds."""
     data: SurvivalData[Any]
+    _options: dict[str, Any]
+    """The keywords that the model was built with, apart from its formula and data."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        model = super().__new__(cls)
+        model._options = {name: value for name, value in options.items() if name not in ("formula", "data")}
+        return model
 
     @abstractmethod
     def priors(self) -> dict[str, str]:
@@ -194,7 +199,7 @@ class Model(ABC, Generic[FitT]):
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = self._assemble(posterior, stats, settings)
-        for category, message in [*self._cautions(), *_unobserved_stretches(self.data)]:
+        for category, message in self._cautions():
             warn_of(fit, category, message)
         judge(fit)
         return fit
@@ -210,6 +215,7 @@ class Model(ABC, Generic[FitT]):
             priors=self.priors(),
             settings=settings,
             path_seed=int.from_bytes(digest.digest(), "big"),
+            from_first_entry=self._options.get("prior") is None,
         )
 
 
@@ -226,25 +232,6 @@ class GenerativeModel(Model[FitT]):
     @abstractmethod
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         """Each variable, with a first axis of `n` independent draws."""
-
-
-def _unobserved_stretches(data: SurvivalData[Any]) -> list[Caution]:
-    """A warning if delayed entry leaves a gap in which, at the crude rate, over 5% would have had an event."""
-    if not isinstance(data.outcome, Surv) or not (data.outcome.entry > 0).any():
-        return []
-    risk = RiskSets.of(data)
-    width = risk.time - risk.previous
-    gaps = width * (risk.n_at_risk == 0)
-    if np.bincount(risk.group, gaps).max() * max(data.n_events, 0.5) <= 0.05 * (width @ risk.n_at_risk):
-        return []
-    slot = int(gaps.argmax())
-    where = f" with {name}" if (name := data.group_name(risk.group[slot])) else ""
-    message = (
-        f"Nobody{where} is at risk from {risk.previous[slot]:g} to {risk.time[slot]:g}. The hazard there rests on "
-        "the prior, and so does every later survival, quantile and mean, which classical estimators avoid by "
-        "taking that hazard as 0. For curves given survival to the first entry, subtract it from the times."
-    )
-    return [(ExtrapolationWarning, message)]
 
 
 def _check_sample_options(options: dict[str, Any], is_nuts: bool) -> None:

@@ -1,5 +1,6 @@
 """`AftFit`: the coefficients and curves of an accelerated failure time model."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from hazardry.core.archive import record
 from hazardry.core.data import Rows
 from hazardry.core.results.estimate import labelled
 from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.spells import is_inside, spans, spells_of
 from hazardry.core.results.uncertainty import Normal
 
 Quantity = Callable[[np.ndarray, float], np.ndarray]
@@ -24,6 +26,11 @@ NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-n
 def parameter_names(terms: list[str], distribution: str) -> list[str]:
     """The terms and then, unless σ is fixed, `log(scale)`."""
     return list(terms) if distribution == "exponential" else [*terms, "log(scale)"]
+
+
+def _common_start(rows: Rows) -> float:
+    """Quantiles and means are asked for with one `given` for all rows."""
+    return max(float(spells_of(rows)[0][0]), 0.0)
 
 
 @record("aft")
@@ -44,6 +51,7 @@ class AftFit(ClassicalFit):
     covariance_root: np.ndarray
 
     _steps = False
+    _fills_gaps = True
     _beyond_follow_up = "the assumed distribution"
 
     @property
@@ -107,7 +115,15 @@ class AftFit(ClassicalFit):
         return Normal(value.ravel(), Noise.linear(self._source, slopes @ self.covariance_root), "log", (0.0, np.inf))
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._positive(rows, lambda m, s: np.log(np.abs(self._errors.log_survival((np.log(times) - m) / s))))
+        start, end = spans(rows, times)
+
+        def log_hazard(location: np.ndarray, scale: float) -> np.ndarray:
+            return np.log(np.abs(self._log_survival(end, location, scale) - self._log_survival(start, location, scale)))
+
+        return self._positive(rows, log_hazard)
+
+    def _log_survival(self, times: np.ndarray | float, location: np.ndarray, scale: float) -> np.ndarray:
+        return self._errors.log_survival((np.log(np.maximum(times, 0.0)) - location) / scale)
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times).as_survival()
@@ -118,22 +134,25 @@ class AftFit(ClassicalFit):
             # Near 0 the hazard is t^(1/σ - 1) exp(-x'β / σ) / σ, except for the log-normal, where it vanishes.
             vanishes = self.distribution == "lognormal" or scale < 1
             at_zero = -location if self.distribution == "exponential" else -np.inf if vanishes else np.inf
-            return np.where(times > 0, inside, at_zero)
+            return np.where(is_inside(rows, times), np.where(times > 0, inside, at_zero), -np.inf)
 
         return self._positive(rows, log_hazard)
 
-    def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Normal, np.ndarray]:
-        start = given or 0.0
+    def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Normal, np.ndarray]:
+        start = _common_start(rows)
 
         def log_time(location: np.ndarray, scale: float) -> np.ndarray:
-            reached = self._errors.log_survival((np.log(start) - location) / scale) + np.log(level)
+            reached = self._log_survival(start, location, scale) + np.log(level)
             end = location + scale * self._errors.at_log_survival(reached)
             return end + np.log(-np.expm1(np.log(start) - end))
 
         numbers = self._positive(rows, log_time)
-        return numbers, 1.0 * (start + numbers.value > self._follow_up[rows.group])
+        not_reached = 1.0 * (start + numbers.value > self._follow_up[rows.group])
+        return numbers.combine(operator.add, start - origin, reflected=False), not_reached
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Normal:
+        start = _common_start(rows)
+
         def log_area(location: np.ndarray, scale: float) -> np.ndarray:
             # Gauss-Legendre rules over log time, on panels that follow both the fall of S and the growth of t.
             knots = location + scale * np.concatenate(
@@ -141,14 +160,19 @@ class AftFit(ClassicalFit):
             )
             knots = np.hstack([knots, np.broadcast_to(np.log(tau) - np.arange(0.0, 42, 2), (len(knots), 21))])
             knots = np.sort(np.minimum(np.hstack([knots, location - np.arange(2.0, 42, 4)]), np.log(tau)), axis=1)
+            before = self._log_survival(start, location, scale)
+            if start > 0:  # far in the tail, S falls within a small part of a panel
+                falls = location + scale * self._errors.at_log_survival(before - np.geomspace(0.25, 40, 9))
+                knots = np.sort(np.clip(np.hstack([knots, falls]), np.log(start), np.log(tau)), axis=1)
             half, area = np.diff(knots, axis=1) / 2, np.zeros(len(knots))
             for node, weight in zip(*np.polynomial.legendre.leggauss(12), strict=True):
                 u = knots[:, :-1] + half * (1 + node)
-                area += weight * (half * np.exp(u + self._errors.log_survival((u - location) / scale))).sum(axis=1)
+                log_survival = self._errors.log_survival((u - location) / scale) - before
+                area += weight * (half * np.exp(u + log_survival)).sum(axis=1)
             return np.log(area)[:, None]
 
         numbers = self._positive(rows, log_area)
-        return Normal(numbers.value, numbers.noise, "log", (0.0, tau))
+        return Normal(numbers.value, numbers.noise, "log", (0.0, tau - start)).combine(operator.add, start, False)
 
     def _jump_times(self) -> np.ndarray:
         return np.zeros(0)

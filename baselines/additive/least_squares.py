@@ -134,8 +134,9 @@ class LeastSquaresAalenFit(StepAalenFit):
     def _marks(self, rows: Rows, times: np.ndarray) -> Mapping[str, np.ndarray]:
         # The solves mix the terms, so a coefficient that should be 0 has rounding error on the scale of the others.
         largest_x = np.maximum(np.abs(rows.x), np.abs(self.data.x).max(axis=0))
-        rounding = 1e-10 * largest_x @ self._sums(np.abs(self._jumps.size), times).T
-        negative = rows.x @ self._sums(self._jumps.size, times).T < -rounding
+        passed = self._passed(rows, times)
+        rounding = 1e-10 * self._weighted_sums(largest_x, np.abs(self._jumps.size), passed)
+        negative = self._weighted_sums(rows.x, self._jumps.size, passed) < -rounding
         if negative.any():
             warn(
                 RangeWarning,

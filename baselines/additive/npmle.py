@@ -15,6 +15,7 @@ import numpy as np
 
 from hazardry.baselines.additive.nonnegative import concave_maximum, log_chance
 from hazardry.baselines.additive.steps import Deaths, Jumps, StepAalenFit
+from hazardry.baselines.classical_fit import running_sums
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import ConvergenceWarning, InconsistentEstimatorWarning, listing
@@ -116,11 +117,12 @@ class NpmleAalenFit(StepAalenFit):
     def _running(self, rows: Rows, times: np.ndarray, as_hazard: bool) -> np.ndarray:
         check_not_negative(rows.x, self.data.terms)
         jumps = (_exponents(x, self.log_jumps).sum(axis=1) for x in rows.x)
-        return np.concatenate([self._sums(-np.expm1(-v) if as_hazard else v, times) for v in jumps])
+        each = zip(jumps, *self._passed(rows, times), strict=True)
+        return np.concatenate([running_sums(-np.expm1(-v) if as_hazard else v, a[None], b[None]) for v, a, b in each])
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
-        return Normal(self._running(rows, times, True), self._noise(rows.x, times), "log", self._bounds)
+        return Normal(self._running(rows, times, True), self._noise(rows, times), "log", self._bounds)
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         value = np.exp(-self._running(rows, times, False))
-        return Normal(value, self._noise(rows.x, times) * -value, "log-log", (0.0, 1.0))
+        return Normal(value, self._noise(rows, times) * -value, "log-log", (0.0, 1.0))

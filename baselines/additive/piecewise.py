@@ -25,6 +25,7 @@ from hazardry.core.results.additive import AdditiveFit
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import warn_of
 from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.spells import is_inside, spans, spells_of
 from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
 
 MAX_LEVELS = 5_000
@@ -144,7 +145,8 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
     covariance: np.ndarray
 
     _steps = False
-    _beyond_follow_up = "carrying the last rates forward"
+    _fills_gaps = True
+    _beyond_follow_up = "carrying the nearest rates over"
 
     @property
     def title(self) -> str:
@@ -153,20 +155,22 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
     def details(self) -> dict[str, str]:
         return {"Breaks": listing([float(f"{edge:.4g}") for edge in self.edges[1:-1]], 12) or "none"}
 
-    def coefficients(self, times: Any = None) -> Estimate:
+    def coefficients(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """The regression functions α_j(t).
 
         Parameters
         ----------
         times : array_like, optional
             By default, a grid over the follow-up.
+        given : float, optional
+            Where the curves start.
 
         Returns
         -------
         Estimate
             Over `term` and `time`.
         """
-        return self._term_curve("Coefficient", self._hazard, times)
+        return self._term_curve("Coefficient", self._hazard, times, given, is_rate=True)
 
     @cached_property
     def _source(self) -> Source:
@@ -180,21 +184,24 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
         return Normal(gradient @ self.levels.ravel(), Noise.linear(self._source, gradient), bounds=(0.0, np.inf))
 
     def _for_rows(self, rows: Rows, by_piece: np.ndarray) -> Normal:
-        """Σ_k by_piece[time, k] x'α_k, over (row, time)."""
+        """Σ_k by_piece[row, time, k] x'α_k, over (row, time)."""
         check_not_negative(rows.x, self.data.terms)
-        size = len(rows.x) * len(by_piece) * self._values_per_cell()
+        size = len(rows.x) * by_piece.shape[1] * self._values_per_cell()
         check_memory(f"Curves for {len(rows.x):,} rows", size, "Ask for fewer rows in one call.")
-        return self._linear(by_piece[None, :, :, None] * rows.x[:, None, None, :])
+        return self._linear(by_piece[..., None] * rows.x[:, None, None, :])
 
-    def _time_in_pieces(self, times: np.ndarray) -> np.ndarray:
-        return np.clip(times[:, None] - self.edges[:-1], 0.0, np.append(np.diff(self.edges)[:-1], np.inf))
+    def _time_in_pieces(self, rows: Rows, times: np.ndarray) -> np.ndarray:
+        """How long each row's spell has spent in each piece by each time."""
+        start, end = spans(rows, times)
+        last = np.minimum(end[..., None], np.append(self.edges[1:-1], np.inf))
+        return np.maximum(last - np.maximum(start[..., None], self.edges[:-1]), 0.0)
 
     def _hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         piece = np.searchsorted(self.edges[1:-1], times)
-        return self._for_rows(rows, 1.0 * (piece[:, None] == np.arange(len(self.levels))))
+        return self._for_rows(rows, is_inside(rows, times)[..., None] * np.eye(len(self.levels))[piece])
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._for_rows(rows, self._time_in_pieces(times))
+        return self._for_rows(rows, self._time_in_pieces(rows, times))
 
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times)
@@ -208,13 +215,12 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
         area = at_risk.area[slot] + at_risk.level[slot] * (ends - np.append(0.0, at_risk.time)[slot])[..., None]
         return self._linear(np.diff(area, axis=1))
 
-    def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Uncertainty, np.ndarray]:
+    def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
         """The estimate is exact. Its limits are where those of the curve reach the level, read off a fine grid."""
-        start, rise = given or 0.0, -np.log(level)
+        start, rise = max(spells_of(rows)[0].min(), 0.0), -np.log(level)
         times = np.unique(np.linspace(self.edges[:-1], self.edges[1:], 1 + max(8, 400 // len(self.levels))))
         times = np.append(start, times[times > start])
-        spent = self._time_in_pieces(times)
-        curve = self._for_rows(rows, spent - spent[0])
+        curve = self._cumulative_hazard(rows, times)
 
         def crossing(values: np.ndarray) -> np.ndarray:
             curves = np.maximum.accumulate(values.reshape(len(rows.x), -1), axis=1)
@@ -223,7 +229,7 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
                 np.interp(rise, c[k - 1 : k + 1], times[k - 1 : k + 1]) if k else np.inf
                 for c, k in zip(curves, after, strict=True)
             ]
-            return np.array(found) - start
+            return np.array(found) - origin
 
         def limits(prob: float) -> Limits:
             lower, upper = curve.interval(prob)
@@ -234,14 +240,15 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Uncertainty:
         check_not_negative(rows.x, self.data.terms)
-        width = self._time_in_pieces(np.array([tau]))[0]
+        width = self._time_in_pieces(rows, np.array([tau]))[:, 0]
         rise = rows.x @ self.levels.T * width
         alive = np.exp(rise - np.cumsum(rise, axis=1))
         areas = alive * width * special.exprel(-rise)
         later = areas.sum(axis=1, keepdims=True) - np.cumsum(areas, axis=1)
         within = np.divide(special.gammainc(2, rise), rise**2, out=np.full_like(rise, 0.5), where=rise > 1e-8)
         slope = -width * (later + alive * width * within)
-        return Normal(areas.sum(axis=1), self._linear(slope[:, :, None] * rows.x[:, None, :]).noise, bounds=(0.0, tau))
+        value = np.clip(spells_of(rows)[0], 0.0, tau) + areas.sum(axis=1)
+        return Normal(value, self._linear(slope[:, :, None] * rows.x[:, None, :]).noise, bounds=(0.0, tau))
 
     def _jump_times(self) -> np.ndarray:
         return self.edges

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.baselines.classical_fit import ClassicalFit
+from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.additive import AdditiveFit
 from hazardry.core.results.noise import Noise, Source
-from hazardry.core.results.uncertainty import Normal
+from hazardry.core.results.uncertainty import Limits, Normal
 
 
 class Deaths(NamedTuple):
@@ -73,19 +73,21 @@ class StepAalenFit(AdditiveFit, ClassicalFit):
     def _jump_times(self) -> np.ndarray:
         return self._jumps.time
 
-    def _sums(self, increments: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The running sums of values at the event times, read at `times`."""
-        sums = np.concatenate([np.zeros((1, *increments.shape[1:])), np.cumsum(increments, axis=0)])
-        return sums[np.searchsorted(self._jumps.time, times, side="right")]
+    def _passed(self, rows: Rows, times: np.ndarray) -> Limits:
+        """The event times in each row's spell up to each time, as `steps_up_to` gives them."""
+        return steps_up_to(self._jumps.time, np.zeros(len(self._jumps.time), dtype=np.int64), rows, times)
 
-    def _noise(self, x: np.ndarray, times: np.ndarray) -> Noise:
+    def _weighted_sums(self, x: np.ndarray, increments: np.ndarray, passed: Limits) -> np.ndarray:
+        """Σ x'dA over those event times, of shape (rows, times)."""
+        return np.einsum("rtj,rj->rt", running_sums(increments, *passed).reshape(*passed[1].shape, -1), x)
+
+    def _noise(self, rows: Rows, times: np.ndarray) -> Noise:
         """The error of x'A(t), over (row, time)."""
-        stop = np.tile(np.searchsorted(self._jumps.time, times, side="right"), len(x))
-        return Noise.between(self._source, np.zeros_like(stop), stop, np.repeat(x, len(times), axis=0))
+        return Noise.between(self._source, *self._passed(rows, times), np.repeat(rows.x, len(times), axis=0))
 
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Normal:
-        value = rows.x @ self._sums(self._jumps.size, times).T
-        return Normal(value.ravel(), self._noise(rows.x, times), bounds=self._bounds)
+        value = self._weighted_sums(rows.x, self._jumps.size, self._passed(rows, times))
+        return Normal(value.ravel(), self._noise(rows, times), bounds=self._bounds)
 
     @cached_property
     def _intensity(self) -> tuple[np.ndarray, Source]:
@@ -96,8 +98,8 @@ class StepAalenFit(AdditiveFit, ClassicalFit):
 
     def _average_intensity(self, times: np.ndarray) -> Normal:
         increments, source = self._intensity
-        stop = np.searchsorted(self._jumps.time, times, side="right")
-        return Normal(self._sums(increments, times), Noise.between(source, 0 * stop, stop), bounds=self._bounds)
+        passed = self._passed(self.data.rows(), times)
+        return Normal(running_sums(increments, *passed), Noise.between(source, *passed), bounds=self._bounds)
 
     def _values_per_cell(self) -> int:
         return 8 + 4 * len(self.data.terms) ** 2

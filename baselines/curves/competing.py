@@ -1,13 +1,13 @@
 """The Aalen-Johansen estimator of cumulative incidence under competing risks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.classical_fit import running_sums, steps_up_to
+from hazardry.baselines.classical_fit import steps_up_to
 from hazardry.baselines.curves.product_limit import CountingFit
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, prepare
@@ -77,6 +77,20 @@ def check_causes(outcome: Competing) -> None:
     check_count("causes", len(outcome.causes), MAX_CAUSES, "Merge rare causes, and check the order of the arguments.")
 
 
+class _Incidence(NamedTuple):
+    """At each event time: S just before it, F just before and just after it, and the end of its run.
+
+    A *run* is the event times of a group up to one that spares nobody. With delayed entry others may follow, and S
+    and F start afresh for them. A last entry stands for the time after all events.
+    """
+
+    survival: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    run_end: np.ndarray
+    source: Source
+
+
 @record("aalen_johansen")
 @dataclass(eq=False, repr=False, kw_only=True)
 class AalenJohansenFit(CountingFit):
@@ -86,12 +100,12 @@ class AalenJohansenFit(CountingFit):
     def title(self) -> str:
         return "Aalen-Johansen"
 
-    def cumulative_incidence(self, newdata: Any = None, times: Any = None) -> Estimate:
+    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """F_j(t), the chance of having failed from cause j by time t.
 
         Parameters
         ----------
-        newdata, times
+        newdata, times, given
             As in `survival`.
 
         Returns
@@ -99,16 +113,24 @@ class AalenJohansenFit(CountingFit):
         Estimate
             Over `row`, `cause` and `time`.
         """
-        return self._cause_curve("Cumulative incidence", self._incidence, self.data.rows(newdata), times)
+        return self._cause_curve("Cumulative incidence", self._incidence, self._rows(newdata, given), times)
 
-    def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any) -> "Axes":  # type: ignore[override]
+    def plot(  # type: ignore[override]
+        self,
+        ax: "Axes | None" = None,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        given: float | None = None,
+        **options: Any,
+    ) -> "Axes":
         """Draw the cumulative incidence of each cause.
 
         Parameters
         ----------
         ax : Axes, optional
             Where to draw. By default, a new figure.
-        newdata, times
+        newdata, times, given
             As in `survival`.
         **options
             Those of `Estimate.plot`.
@@ -118,14 +140,14 @@ class AalenJohansenFit(CountingFit):
         Axes
             Those drawn in.
         """
-        return self.cumulative_incidence(newdata, times).plot(ax, **options)
+        return self.cumulative_incidence(newdata, times, given=given).plot(ax, **options)
 
     def _summary_curves(self) -> Estimate:
         return self._at_summary_times("Cumulative incidence", self._incidence, self.data.outcome.causes)
 
     @cached_property
-    def _incidence_steps(self) -> tuple[np.ndarray, Source]:
-        """The steps of F, and the process W for which F_j(t) has the error W_j(t) - F_j(t) W_last(t).
+    def _incidence_steps(self) -> _Incidence:
+        """The curves, and the process W for which F_j(t) has the error W_j(t) - F_j(t) W_last(t).
 
         With e_j the error of the hazard d_j / Y at one time, e their sum and q = 1 - d / Y, W_j gains
         S(t-) e_j + F_j e / q there, and W_last gains e / q. S(t-) is `before`, and q is `spared`.
@@ -135,26 +157,41 @@ class AalenJohansenFit(CountingFit):
             risk.sum_dying(np.eye(n_causes)[self.data.outcome.cause])[risk.n_events > 0] / events.n_at_risk[:, None]
         )
         spared = 1 - events.n_events / events.n_at_risk
-        before = (
-            pd.Series(spared).groupby(events.group).cumprod().groupby(events.group).shift(fill_value=1.0).to_numpy()
-        )
+        run = np.cumsum((np.diff(events.group, prepend=-1) > 0) | (np.roll(spared, 1) == 0))
+        before = pd.Series(spared).groupby(run).cumprod().groupby(run).shift(fill_value=1.0).to_numpy()
         steps = before[:, None] * hazard
-        incidence = pd.DataFrame(steps).groupby(events.group).cumsum().to_numpy()
+        incidence = pd.DataFrame(steps).groupby(run).cumsum().to_numpy()
         inverse = np.divide(1.0, spared, out=np.zeros_like(spared), where=spared > 0)
         loading = (np.column_stack([incidence, np.ones(len(steps))]) * inverse[:, None])[:, :, None] + np.zeros(
             n_causes
         )
         loading[:, :n_causes] += before[:, None, None] * np.eye(n_causes)
         multinomial = hazard[:, :, None] * (np.eye(n_causes) - hazard[:, None, :]) / events.n_at_risk[:, None, None]
-        return steps, Source(loading @ multinomial @ loading.transpose(0, 2, 1))
+        return _Incidence(
+            survival=np.append(before, 1.0),
+            before=np.pad(pd.DataFrame(incidence).groupby(run).shift(fill_value=0.0).to_numpy(), [(0, 1), (0, 0)]),
+            after=incidence,
+            run_end=np.append(np.searchsorted(run, run, side="right"), len(run)),
+            source=Source(loading @ multinomial @ loading.transpose(0, 2, 1)),
+        )
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
+        """Its error is -S W_last, which is Greenwood's, and so has its covariance with the incidences."""
+        curve, source = super()._survival(rows, times), self._incidence_steps.source
+        weight = np.outer(-curve.value, np.eye(len(self.data.outcome.causes) + 1)[-1])
+        passed = steps_up_to(self._events.time, self._events.group, rows, times)
+        return replace(curve, noise=Noise.between(source, *passed, weight))
 
     def _incidence(self, rows: Rows, times: np.ndarray) -> Normal:
-        (steps, source), events = self._incidence_steps, self._events
-        start, stop = steps_up_to(events.time, events.group, rows.group, times)
-        value = running_sums(steps, events.group, start, stop).reshape(*stop.shape, -1).transpose(0, 2, 1)
+        """From a start s, this is (F(t) - F(s)) / S(s), and has the error (ΔW_j - F_j(t) ΔW_last) / S(s)."""
+        curves, events = self._incidence_steps, self._events
+        start, stop = steps_up_to(events.time, events.group, rows, times)
+        stop, alive = np.minimum(stop, curves.run_end[start]), curves.survival[start][:, None, :]
+        reached = np.where((stop > start)[..., None], curves.after[stop - 1], curves.before[start]).transpose(0, 2, 1)
+        value = (reached - curves.before[start].transpose(0, 2, 1)) / alive
         weight = np.zeros((*value.shape, value.shape[1] + 1))
         weight += np.eye(value.shape[1], value.shape[1] + 1)[:, None, :]
-        weight[..., -1] = -value
+        weight[..., -1] = -reached
         start, stop = (np.broadcast_to(place[:, None, :], value.shape) for place in (start, stop))
-        noise = Noise.between(source, start, stop, weight)
-        return Normal(np.minimum(value.ravel(), 1.0), noise, "log-log", (0.0, 1.0))
+        noise = Noise.between(curves.source, start, stop, weight / alive[..., None])
+        return Normal(np.clip(value.ravel(), 0.0, 1.0), noise, "log-log", (0.0, 1.0))

@@ -201,7 +201,7 @@ class CountingFit(ClassicalFit):
         at_risk : bool
             Whether to write the numbers at risk below.
         **options
-            `times`, and the options of `Estimate.plot`.
+            `times`, `given`, and the options of `Estimate.plot`.
 
         Returns
         -------
@@ -217,7 +217,7 @@ class CountingFit(ClassicalFit):
         for line, group in zip(lines, rows.group, strict=True):
             mark_times(ax, line, self.data.outcome.exit[(self.data.group == group) & ~self.data.outcome.event])
         if at_risk:
-            ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
+            ticks = [tick for tick in ax.get_xticks() if max(ax.get_xlim()[0], 0) <= tick <= ax.get_xlim()[1]]
             counts = self.n_at_risk(ticks).iloc[rows.group]
             add_count_table(ax, "At risk", counts, [line.get_color() for line in lines])
         return ax
@@ -231,8 +231,8 @@ class CountingFit(ClassicalFit):
         return np.unique(self._events.time)
 
     def _sums(self, increments: np.ndarray, source: Source, rows: Rows, times: np.ndarray) -> tuple[np.ndarray, Noise]:
-        start, stop = steps_up_to(self._events.time, self._events.group, rows.group, times)
-        return running_sums(increments, self._events.group, start, stop), Noise.between(source, start, stop)
+        start, stop = steps_up_to(self._events.time, self._events.group, rows, times)
+        return running_sums(increments, start, stop), Noise.between(source, start, stop)
 
     @cached_property
     def _source(self) -> Source:

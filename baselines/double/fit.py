@@ -201,14 +201,14 @@ class DoubleIntervalFit(MassFit):
         flags = self._unreliable(self.data.rows(), times, times).ravel()
         return table.assign(**{UNRELIABLE: flags}) if flags.any() else table
 
-    def restricted_mean(self, tau: float, newdata: Any = None) -> Estimate:
+    def restricted_mean(self, tau: float, newdata: Any = None, *, given: float | None = None) -> Estimate:
         """The area under the survival curve up to `tau`.
 
         Parameters
         ----------
         tau : float
             Where the area ends.
-        newdata
+        newdata, given
             As in `survival`.
 
         Returns
@@ -216,13 +216,13 @@ class DoubleIntervalFit(MassFit):
         Estimate
             Over `row`. It has the column `unreliable_sd` if the curve has it just before `tau`.
         """
-        mean, end = super().restricted_mean(tau, newdata), np.array([tau * (1 - 1e-6)])
+        mean, end = super().restricted_mean(tau, newdata, given=given), np.array([tau * (1 - 1e-6)])
         return _flagged(mean, self._unreliable(self.data.rows(newdata), end, end))
 
-    def _passage(self, name: str, rows: Rows, level: float, given: float | None) -> Estimate:
+    def _passage(self, name: str, rows: Rows, level: float, origin: float) -> Estimate:
         """A quantile's limits are unreliable if the curve's error is so anywhere between them."""
-        passage = super()._passage(name, rows, level, given)
-        limits = passage.to_frame()[["lower", "upper"]].to_numpy() + (given or 0.0)
+        passage = super()._passage(name, rows, level, origin)
+        limits = passage.to_frame()[["lower", "upper"]].to_numpy() + origin
         first, last = np.hsplit(limits.clip(max=self._follow_up[rows.group, None]), 2)
         return _flagged(passage, self._unreliable(rows, first, last))
 

@@ -92,12 +92,12 @@ class IntensityFit(ClassicalFit):
         noise = Noise.linear(self._coefficient_source, np.eye(len(self.parameters)))
         return labelled("Coefficient", Normal(self.parameters, noise), {"term": self.data.terms})
 
-    def integrated_intensity(self, newdata: Any = None, times: Any = None) -> Estimate:
+    def integrated_intensity(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """The maximum likelihood estimate -log G of ∫α. It is infinite once μ is 1.
 
         Parameters
         ----------
-        newdata, times
+        newdata, times, given
             As in `survival`.
 
         Returns
@@ -105,14 +105,14 @@ class IntensityFit(ClassicalFit):
         Estimate
             Over `row` and `time`.
         """
-        return self._curve("Integrated intensity", self._integrated, self.data.rows(newdata), times)
+        return self._curve("Integrated intensity", self._integrated, self._rows(newdata, given), times)
 
-    def aalen_estimate(self, newdata: Any = None, times: Any = None) -> Estimate:
+    def aalen_estimate(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """Aalen's estimate Σ dN / Z of ∫α; with covariates, Breslow's at this fit's β.
 
         Parameters
         ----------
-        newdata, times
+        newdata, times, given
             As in `survival`.
 
         Returns
@@ -124,23 +124,25 @@ class IntensityFit(ClassicalFit):
         ----------
         Aalen (1978). Nonparametric inference for a family of counting processes. *Annals of Statistics* 6, 701-726.
         """
-        rows = self.data.rows(newdata)
+        rows = self._rows(newdata, given)
         return self._curve("Aalen estimate", lambda r, t: self._sums(_AALEN, r, t), rows, times)
 
-    def cumulative_baseline(self, times: Any = None) -> Estimate:
+    def cumulative_baseline(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """Σ μ at a relative risk of 1, for each stratum.
 
         Parameters
         ----------
         times : array_like, optional
             By default, a grid over the follow-up.
+        given : float, optional
+            Where the sum starts.
 
         Returns
         -------
         Estimate
             Over `row`, which is the stratum, and `time`.
         """
-        rows = self.data.rows()
+        rows = self._rows(None, given)
         rows = rows._replace(x=rows.x * self.center)
         return self._curve("Cumulative baseline hazard", self._cumulative_hazard, rows, times)
 
@@ -211,19 +213,21 @@ class IntensityFit(ClassicalFit):
 
     def _sums(self, which: int, rows: Rows, times: np.ndarray) -> Normal:
         (group, time), state, total = self._events, self._state, self._total_exposure
-        start, stop = steps_up_to(time, group, rows.group, times)
+        start, stop = steps_up_to(time, group, rows, times)
         risks = self._relative_risk(rows.x)
         r = np.repeat(risks, len(times))
         steps = self._problem.processes.n_events / total[:, 0] if which == _AALEN else state.v
         if which == _ACCUMULATED:
             parts = zip(risks, start, stop, strict=True)
-            value = np.concatenate([running_sums(-np.expm1(-k * self._log_jumps), group, a, b) for k, a, b in parts])
+            value = np.concatenate(
+                [running_sums(-np.expm1(-k * self._log_jumps), a[None], b[None]) for k, a, b in parts]
+            )
         else:
-            value = r * running_sums(steps if which == _AALEN else self._log_jumps, group, start, stop)
+            value = r * running_sums(steps if which == _AALEN else self._log_jumps, start, stop)
         noise = Noise.between(self._source, start, stop, np.outer(r, np.eye(3)[which]))
         if self.data.terms:
             means = total[:, 1:] / total[:, :1] if which == _AALEN else state.means(self.data.x - self.data.x_mean)
-            sums = r[:, None] * running_sums(np.column_stack([steps, steps[:, None] * means]), group, start, stop)
+            sums = r[:, None] * running_sums(np.column_stack([steps, steps[:, None] * means]), start, stop)
             x = np.repeat(rows.x - self.data.x_mean, len(times), axis=0)
             noise += Noise.linear(self._coefficient_source, sums[:, :1] * x - sums[:, 1:])
         return Normal(value, noise * np.isfinite(value), "log", (0.0, np.inf))

@@ -15,6 +15,7 @@ from hazardry.core.checks import one_of, whole
 from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, ConvergenceWarning, DataError
 from hazardry.core.results.noise import Loading, Noise, Source
+from hazardry.core.results.spells import SPELL, spans
 from hazardry.core.results.uncertainty import INTERVALS, Inverted, Normal, Uncertainty
 
 VARIANCES = ("information", "bootstrap", "none")
@@ -133,12 +134,14 @@ class MassFit(ClassicalFit):
         return np.unique(times[times <= max(self._follow_up.max(), self._jump_times().max(initial=0.0))])
 
     def _marks(self, rows: Rows, times: np.ndarray) -> Mapping[str, np.ndarray]:
-        def inside(stretches: np.ndarray) -> np.ndarray:
+        def inside(stretches: np.ndarray, times: np.ndarray) -> np.ndarray:
             begun, ended = np.sort(stretches, axis=0).T
             n_begun = np.searchsorted(begun, times * (1 - self._slack), side="left")
             return n_begun > np.searchsorted(ended, times * (1 + self._slack), side="right")
 
-        return {"undetermined": np.array([inside(self.masses[group].undetermined) for group in rows.group])}
+        each = zip((self.masses[group].undetermined for group in rows.group), *spans(rows, times), strict=True)
+        flags = [(inside(stretches, start) | inside(stretches, end)) & (end > start) for stretches, start, end in each]
+        return {"undetermined": np.array(flags)}
 
     def _values_per_cell(self) -> int:
         return 8 + sum(masses.errors.width for masses in self.masses if masses.errors)
@@ -151,8 +154,8 @@ class MassFit(ClassicalFit):
         value, noise = self._curves(rows, times, hazard=True)
         return Normal(value, noise * (value > 0), "log" if self.interval == "log-log" else "plain", (0.0, np.inf))
 
-    def _first_passage(self, rows: Rows, level: float, given: float | None) -> tuple[Uncertainty, np.ndarray]:
-        numbers, not_reached = super()._first_passage(rows, level, given)
+    def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
+        numbers, not_reached = super()._first_passage(rows, level, origin)
         unknown = np.full(len(rows.x), np.nan)
         if self.variance == "none":
             numbers = Inverted(numbers.point(), lambda prob: (unknown, unknown))
@@ -162,17 +165,31 @@ class MassFit(ClassicalFit):
         raise DataError(f"{self.title} has jumps and so no hazard rate. Use cumulative_hazard(), or aft().")
 
     def _curves(self, rows: Rows, times: np.ndarray, hazard: bool) -> tuple[np.ndarray, Noise]:
-        values = np.empty((len(rows.x), len(times)))
+        """The masses have no increments of their own, so a spell's curve is a difference or a ratio."""
+        start, end = spans(rows, times)
+        value, noise = self._from_zero(rows.group, end, hazard)
+        if SPELL not in rows.extra:
+            return value, noise
+        before, earlier = self._from_zero(rows.group, np.broadcast_to(start, end.shape), hazard)
+        if hazard:
+            return value - before, noise + earlier * np.array(-1.0)
+        inverse = np.divide(1.0, before, out=np.zeros_like(before), where=before > 0)
+        ratio = np.divide(value, before, out=np.ones_like(before), where=before > 0)  # no mass is left to fall by
+        return ratio, noise * inverse + earlier * (-ratio * inverse)
+
+    def _from_zero(self, groups: np.ndarray, times: np.ndarray, hazard: bool) -> tuple[np.ndarray, Noise]:
+        """The curve of each row's group at that row's times."""
+        values = np.empty(times.shape)
         loadings: dict[Source, Loading] = {}
-        times = times * (1 + self._slack)
-        cell_time = np.tile(np.arange(len(times)), len(rows.x))
-        for group in np.unique(rows.group):
-            masses, chosen = self.masses[group], rows.group == group
-            survival, passed = survival_after(masses.mass), np.searchsorted(masses.time, times, side="right")
-            values[chosen] = (cumulative_hazard(survival) if hazard else survival)[passed]
+        distinct, cell_time = np.unique(times.ravel() * (1 + self._slack), return_inverse=True)
+        for group in np.unique(groups):
+            masses, chosen = self.masses[group], groups == group
+            survival, passed = survival_after(masses.mass), np.searchsorted(masses.time, distinct, side="right")
+            curve = (cumulative_hazard(survival) if hazard else survival)[passed]
+            values[chosen] = curve[cell_time.reshape(times.shape)[chosen]]
             if masses.errors is not None:
-                noise = masses.errors.noise(survival, passed, times, hazard).take(cell_time)
-                own = np.repeat(chosen, len(times))[:, None, None]
+                noise = masses.errors.noise(survival, passed, distinct, hazard).take(cell_time)
+                own = np.repeat(chosen, times.shape[1])[:, None, None]
                 loadings |= {s: Loading(step, np.where(own, w, 0.0)) for s, (step, w) in noise.loadings.items()}
         if not loadings:
             return values.ravel(), Noise.linear(Source(np.ones((1, 1, 1))), np.full((values.size, 1), np.nan))

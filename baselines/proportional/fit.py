@@ -128,18 +128,19 @@ class CoxFit(ClassicalFit):
         index = pd.Index(np.atleast_1d(kappas).astype(float), name="kappa")
         return pd.Series([self._kappa_profile()(kappa) for kappa in index], index, name="log_likelihood")
 
-    def cumulative_baseline(self, times: Any = None) -> Estimate:
+    def cumulative_baseline(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """The Breslow estimate of A(t), the cumulative hazard at a relative risk of 1, for each stratum."""
 
         def baseline(rows: Rows, times: np.ndarray) -> Normal:
-            return self._hazard_sums(
-                np.zeros(len(rows.x)), np.zeros((len(rows.x), len(self._names))), rows.group, times
-            )
+            return self._hazard_sums(np.zeros(len(rows.x)), np.zeros((len(rows.x), len(self._names))), rows, times)
 
-        return self._curve("Cumulative baseline hazard", baseline, self.data.rows(), times)
+        return self._curve("Cumulative baseline hazard", baseline, self._rows(None, given), times)
 
-    def population_survival(self, newdata: Any = None, times: Any = None) -> Estimate:
-        """Survival averaged over the gamma frailty. Its band treats the frailty variance as known."""
+    def population_survival(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
+        """Survival averaged over the gamma frailty. Its band treats the frailty variance as known.
+
+        The frailty has that distribution among those who survive past `given`, as it has at entry in the likelihood.
+        """
         variance = self._require_frailty()
 
         def averaged(rows: Rows, times: np.ndarray) -> Normal:
@@ -147,7 +148,7 @@ class CoxFit(ClassicalFit):
             noise = hazard.noise * (1 / (1 + variance * hazard.value))
             return replace(hazard, value=-gamma_log_laplace(hazard.value, variance), noise=noise).as_survival()
 
-        return self._curve("Population survival", averaged, self.data.rows(newdata), times)
+        return self._curve("Population survival", averaged, self._rows(newdata, given), times)
 
     def frailties(self) -> Estimate:
         """Each cluster's estimated frailty, over `cluster`."""
@@ -240,12 +241,12 @@ class CoxFit(ClassicalFit):
         steps = state.hazard[:, None] * np.column_stack([np.ones(len(means)), means])
         return steps, Source((state.hazard / state.total)[:, None, None])
 
-    def _hazard_sums(self, log_risk: np.ndarray, gradient: np.ndarray, group: np.ndarray, times: np.ndarray) -> Normal:
+    def _hazard_sums(self, log_risk: np.ndarray, gradient: np.ndarray, rows: Rows, times: np.ndarray) -> Normal:
         """The cumulative hazard at given log relative risks, whose gradient in the parameters is given too."""
         (steps, own_error), slot, risk = (self._steps_of_baseline, self._problem.factors.slot, self._problem.risk)
-        start, stop = steps_up_to(risk.time[slot], risk.group[slot], group, times)
+        start, stop = steps_up_to(risk.time[slot], risk.group[slot], rows, times)
         r = np.repeat(np.exp(np.minimum(log_risk - self._state.shift, 300.0)), len(times))
-        sums = running_sums(steps, risk.group[slot], start, stop) * r[:, None]
+        sums = running_sums(steps, start, stop) * r[:, None]
         slope = -sums[:, 1:]
         slope[:, : gradient.shape[1]] += sums[:, :1] * np.repeat(gradient, len(times), axis=0)
         noise = Noise.between(own_error, start, stop, r) + Noise.linear(self._source, slope)
@@ -253,7 +254,7 @@ class CoxFit(ClassicalFit):
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         log_risk = self._predictor.log_risk(rows)
-        return self._hazard_sums(log_risk(self.parameters), log_risk.jacobian(self.parameters), rows.group, times)
+        return self._hazard_sums(log_risk(self.parameters), log_risk.jacobian(self.parameters), rows, times)
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times).as_survival()

@@ -5,6 +5,7 @@ The hazard of subject i is Σ_j x_ij α_j(t), equation (1.6) of the monotone Aal
 j over those at risk. R_j / n is `MeanAtRisk.level[:, j]`.
 """
 
+import operator
 from abc import abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,7 +19,8 @@ from hazardry.core.jit import kernel
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import Curve, Fit
+from hazardry.core.results.fit import Curve, Fit, stated
+from hazardry.core.results.spells import spans, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
 
 
@@ -46,22 +48,24 @@ class MeanAtRisk(NamedTuple):
 class AdditiveFit(Fit):
     """A fit of the hazard Σ_j x_j α_j(t), whether Bayesian or classical."""
 
-    def cumulative_coefficients(self, times: Any = None) -> Estimate:
+    def cumulative_coefficients(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """A_j(t), the integral of each term's α_j.
 
         Parameters
         ----------
         times : array_like, optional
             By default, a grid over the follow-up.
+        given : float, optional
+            Where the integral starts.
 
         Returns
         -------
         Estimate
             Over `term` and `time`.
         """
-        return self._term_curve("Cumulative coefficient", self._cumulative_coefficients, times)
+        return self._term_curve("Cumulative coefficient", self._cumulative_coefficients, times, given)
 
-    def average_intensity(self, times: Any = None) -> Estimate:
+    def average_intensity(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """The cumulative intensity of a row picked at random, ∫ Σ_j R_j(s) dA_j(s) / n.
 
         R_j(s) is the sum of term j over the rows at risk. This estimates the expected number of observed
@@ -71,6 +75,8 @@ class AdditiveFit(Fit):
         ----------
         times : array_like, optional
             By default, a grid over the follow-up.
+        given : float, optional
+            Where the integral starts.
 
         Returns
         -------
@@ -81,29 +87,31 @@ class AdditiveFit(Fit):
         ----------
         The monotone Aalen thesis (see Sources in the manual), sections 2.4 and 3.6.
         """
-        grid, asked, beyond = self._grid(self.data.rows(), times)
-        return labelled(
-            "Average intensity",
-            self._average_intensity(grid),
-            {"time": asked},
-            {"extrapolated": beyond[0]},
-            self._steps,
-            self.data.time_name,
-        )
+        rows = self._rows(None, given)
+        grid, asked, beyond = self._grid(rows, times)
+        start, end = spans(rows, grid)
+        numbers = self._average_intensity(end[0])
+        if given is not None:
+            before = self._average_intensity(start[0]).take(np.zeros(len(grid), dtype=np.int64))
+            numbers = numbers.combine(operator.sub, before, reflected=False)
+        name, marks = stated("Average intensity", rows), {"extrapolated": beyond[0]}
+        return labelled(name, numbers, {"time": asked}, marks, self._steps, self.data.time_name)
 
-    def _term_curve(self, name: str, curve: Curve, times: Any) -> Estimate:
+    def _term_curve(self, name: str, curve: Curve, times: Any, given: float | None, is_rate: bool = False) -> Estimate:
         """A curve for each term."""
-        grid, asked, beyond = self._grid(self._unit_rows, times)
+        rows = self._given(self._unit_rows, given, is_rate)
+        grid, asked, beyond = self._grid(rows, times)
         axes: dict[str, Any] = {"term": self.data.terms, "time": asked}
-        marks = {"extrapolated": beyond}
-        return labelled(name, curve(self._unit_rows, grid), axes, marks, self._steps, self.data.time_name)
+        marks = {"extrapolated": beyond | self._check_gaps(rows, grid, is_rate)}
+        return labelled(stated(name, rows), curve(rows, grid), axes, marks, self._steps, self.data.time_name)
 
     def _summary_curves(self) -> Estimate:
         """The cumulative coefficients stand in for the curves."""
-        times = self._summary_times()
-        terms = [f"{term}({time:g})" for term in self.data.terms for time in times]
-        numbers = self._cumulative_coefficients(self._unit_rows, self.data.snap(times))
-        return labelled("Cumulative coefficient", numbers, {"term": terms})
+        rows, times = self._given(self._unit_rows, None), self._summary_times()
+        since = f"{start:g} to " if (start := spells_of(rows)[0][0]) > 0 else ""
+        terms = [f"{term}({since}{time:g})" for term in self.data.terms for time in times]
+        numbers = self._cumulative_coefficients(rows, self.data.snap(times))
+        return labelled("Cumulative coefficient", numbers, {"term": terms}, self._summary_marks(rows, times))
 
     @cached_property
     def _unit_rows(self) -> Rows:

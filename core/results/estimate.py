@@ -173,7 +173,7 @@ class Estimate:
         numbers = self._numbers.take(left["cell"].to_numpy().ravel()).combine(
             op, other._numbers.take(right["cell"].to_numpy().ravel()), reflected
         )
-        cells = xr.Dataset({"cell": left["cell"] * 0 + right["cell"] * 0}, attrs=self._cells.attrs)
+        cells = _true_of_both(left, right, (self._cells, other._cells))
         for mark in {*left.data_vars, *right.data_vars} - {"cell"}:
             marks = [side[mark].to_numpy() for side in (left, right) if mark in side]
             cells[mark] = (dims, np.maximum.reduce(marks))
@@ -221,6 +221,21 @@ def labelled(
         attrs={"steps": steps, "time_name": time_name},
     )
     return Estimate(name, cells, numbers)
+
+
+def _true_of_both(left: xr.Dataset, right: xr.Dataset, operands: tuple[xr.Dataset, xr.Dataset]) -> xr.Dataset:
+    """The cells of a contrast, without the labels on which its two sides differ.
+
+    Those are noted as `mixed`, so that a third operand cannot bring them back. The labels of a dimension stay.
+    """
+    mixed = {name for side in operands for name in side.attrs.get("mixed", ())}
+    shared = set(left.coords) & set(right.coords)
+    mixed |= {name for name in shared if not left[name].variable.broadcast_equals(right[name].variable)}
+    labels = {name: label.variable for side in (right, left) for name, label in side.coords.items()}
+    order = dict.fromkeys([*left.coords, *right.coords])
+    kept = {name: labels[name] for name in order if name in left.dims or name not in mixed}
+    attrs = {**operands[0].attrs, "mixed": frozenset(mixed)}
+    return xr.Dataset({"cell": left["cell"].variable}, kept, attrs)
 
 
 def _renumbered(cells: xr.Dataset) -> xr.Dataset:

@@ -120,19 +120,25 @@ def _plot_curve(ax: Axes, curve: pd.DataFrame, steps: bool, band: bool, label: s
     time, value = curve["time"].to_numpy(), curve["estimate"].to_numpy()
     beyond = curve["extrapolated"].to_numpy() if "extrapolated" in curve else np.zeros(len(time), dtype=bool)
     style = {"drawstyle": "steps-post" if steps else "default", "marker": "o" * (len(time) < 10 and not steps), **style}
-    (line,) = ax.plot(time[~beyond], value[~beyond], label=label or None, gid="curve", **style)
+    solid = slice(np.flatnonzero(~beyond).max(initial=-1) + 1)
+    (line,) = ax.plot(time[solid], np.where(beyond, np.nan, value)[solid], label=label or None, gid="curve", **style)
     colour = line.get_color()
-    if beyond.any():
-        tail = slice(max(int(np.argmax(beyond)) - 1, 0), None)
-        ax.plot(time[tail], value[tail], color=colour, linestyle=":", drawstyle=style["drawstyle"])
+    for first, after in _runs(beyond):
+        part = slice(max(first - 1, 0), after + 1)
+        hollow = {"marker": style["marker"], "markerfacecolor": "none", "drawstyle": style["drawstyle"]}
+        ax.plot(time[part], value[part], color=colour, linestyle=":", **hollow)
     if band:
         step: Any = "post" if steps else None
         ax.fill_between(time, curve["lower"], curve["upper"], step=step, color=colour, alpha=0.18, linewidth=0)
     if "undetermined" in curve:
-        edges = np.flatnonzero(np.diff(curve["undetermined"].to_numpy(dtype=int), prepend=0, append=0))
-        for first, after in edges.reshape(-1, 2):
+        for first, after in _runs(curve["undetermined"].to_numpy()):
             ends = [max(first - 1, 0), min(after, len(time) - 1)]
             ax.fill_between(time[ends], *value[ends], facecolor="none", edgecolor=colour, hatch="////", linewidth=0.6)
+
+
+def _runs(flags: np.ndarray) -> np.ndarray:
+    """For each run of flags, its first place and the place after its last."""
+    return np.flatnonzero(np.diff(flags.astype(int), prepend=0, append=0)).reshape(-1, 2)
 
 
 def _plot_intervals(

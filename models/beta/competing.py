@@ -55,7 +55,7 @@ class CompetingRisksFit(CoxTypeFit):
     def title(self) -> str:
         return "Beta-process competing risks"
 
-    def cumulative_incidence(self, newdata: Any = None, times: Any = None) -> Estimate:
+    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """The chance of having failed from each cause, over `row`, `cause` and `time`."""
 
         def incidence(rows: Rows, times: np.ndarray) -> Draws:
@@ -63,11 +63,19 @@ class CompetingRisksFit(CoxTypeFit):
             chance = special.softmax(self._cause_log_risks(self._predictor.log_risk(rows), slice(None)), axis=1)
             return self._draws(failed * chance.transpose(0, 2, 1)[..., None])
 
-        return self._cause_curve("Cumulative incidence", incidence, self.data.rows(newdata), times)
+        return self._cause_curve("Cumulative incidence", incidence, self._rows(newdata, given), times)
 
-    def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, times: Any = None, **options: Any) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        given: float | None = None,
+        **options: Any,
+    ) -> "Axes":
         """Draw the cumulative incidence of each cause."""
-        return self.cumulative_incidence(newdata, times).plot(ax, **options)
+        return self.cumulative_incidence(newdata, times, given=given).plot(ax, **options)
 
     def prob_logistic(self) -> float:
         """Raises `DataError`: this model has no κ."""

@@ -14,6 +14,7 @@ from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.additive import MeanAtRisk
+from hazardry.core.results.estimate import labelled
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.additive_fit import BayesianAdditiveFit
 from hazardry.models.beta_aalen.moments import posterior_moments
@@ -48,12 +49,14 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
     def title(self) -> str:
         return "Beta-process monotone Aalen model"
 
-    def moments(self, times: Any = None, *, form: str = "exact", levy_density: Any = None) -> xr.Dataset:
+    def moments(
+        self, times: Any = None, *, form: str = "exact", levy_density: Any = None, given: float | None = None
+    ) -> xr.Dataset:
         """The posterior mean and covariance of the A_j(t), in closed form.
 
         Parameters
         ----------
-        times, form, levy_density
+        times, form, levy_density, given
             As in `BetaProcessAalen.moments`.
 
         Returns
@@ -61,7 +64,7 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
         xarray.Dataset
             `estimate` and `sd` over `term` and `time`, and `covariance` over `term`, `other_term` and `time`.
         """
-        return posterior_moments(self._exact, times, form, levy_density)
+        return posterior_moments(self._exact, times, form, levy_density, given, self.from_first_entry)
 
     @cached_property
     def _exact(self) -> AalenPosterior:
@@ -101,7 +104,9 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
         return int(np.sum(between + len(self._exact.terms[0].place) + 50))
 
     def _idata_groups(self) -> dict[str, xr.Dataset]:
-        curves = self.cumulative_coefficients(self._summary_times()).draws.drop_vars(["chain", "draw"])
+        times = self._summary_times()
+        numbers = self._cumulative_coefficients(self._given(self._unit_rows, None), self.data.snap(times))
+        curves = labelled("", numbers, {"term": self.data.terms, "time": times}).draws.drop_vars(["chain", "draw"])
         return super()._idata_groups() | {"posterior": self.posterior.assign(cumulative_coefficient=curves)}
 
 

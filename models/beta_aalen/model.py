@@ -133,7 +133,9 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             lines["Between events"] = f"compound Poisson with epsilon={self._epsilon:g}"
         return lines
 
-    def moments(self, times: Any = None, *, form: str = "exact", levy_density: Any = None) -> xr.Dataset:
+    def moments(
+        self, times: Any = None, *, form: str = "exact", levy_density: Any = None, given: float | None = None
+    ) -> xr.Dataset:
         """The posterior mean and covariance of the A_j(t), without sampling.
 
         Parameters
@@ -145,14 +147,17 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         levy_density
             A prior to use instead of the Beta processes (section 3.7): a function f(s, t) that takes arrays, or a
             dict of them by term. Jumps of size s in (0, 1) come at the rate f(s, t) ds dt. It should be smooth.
+        given
+            Where the A_j start from 0. By default the first entry, unless a prior was given.
 
         Returns
         -------
         xarray.Dataset
             `estimate` and `sd` over `term` and `time`, and `covariance` over `term`, `other_term` and `time`.
-            The coordinate `extrapolated` marks times past the follow-up.
+            The coordinate `extrapolated` marks times past the follow-up, or after a stretch with nobody at risk.
         """
-        moments = posterior_moments(self._exact, times, form, levy_density)
+        from_first_entry = self._options.get("prior") is None
+        moments = posterior_moments(self._exact, times, form, levy_density, given, from_first_entry)
         for category, message in self._cautions():
             warn(category, message)
         return moments

@@ -16,9 +16,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from hazardry.core.checks import checked_times, one_of
-from hazardry.core.errors import DataError, listing
+from hazardry.core.checks import checked_times, one_of, positive
+from hazardry.core.errors import DataError, ExtrapolationWarning, listing, warn
 from hazardry.core.limits import check_memory
+from hazardry.core.results.spells import Gaps, during
 from hazardry.models.beta_aalen.levy import LevyDensity
 from hazardry.models.beta_aalen.posterior import AalenPosterior
 from hazardry.samplers.beta_aalen.jumps import jump_integrals
@@ -28,14 +29,20 @@ Increments = tuple[np.ndarray, np.ndarray]
 FORMS = ("exact", "large_sample", "as_printed")
 
 
-def posterior_moments(posterior: AalenPosterior, times: Any, form: str, levy_density: Any) -> xr.Dataset:
+def posterior_moments(
+    posterior: AalenPosterior, times: Any, form: str, levy_density: Any, given: float | None, from_first_entry: bool
+) -> xr.Dataset:
     """See `BetaProcessAalen.moments`."""
     one_of("form", form, FORMS)
-    data, n_terms = posterior.data, len(posterior.units)
-    asked = np.linspace(0.0, posterior.time_scale, 201) if times is None else checked_times(times)
+    data, n_terms, gaps = posterior.data, len(posterior.units), Gaps(posterior.data)
+    start = gaps.first_entry[0] if from_first_entry and levy_density is None else -np.inf
+    if given is not None:
+        start = data.snap(np.array([positive("given", given, zero=True)]))[0]
+    whole = np.linspace(max(start, 0.0), max(start, posterior.time_scale), 201)
+    asked = checked_times(whole if times is None else times)
     size = 3.0 * (len(posterior.occasions.step) + len(asked)) * n_terms**2
     check_memory("The covariances of the terms", size, "Use fewer terms or times.")
-    grid = data.snap(asked)
+    grid = np.maximum(np.append(0.0, data.snap(asked)), start)  # increments are independent, so the first is taken off
     if levy_density is not None:
         if form != "exact":
             raise DataError('The large-sample forms are for Beta processes. With levy_density=, use form="exact".')
@@ -56,6 +63,10 @@ def posterior_moments(posterior: AalenPosterior, times: Any, form: str, levy_den
     passed = np.searchsorted(posterior.event_times, grid, side="right")
     mean = (mean + _running(jumps[0])[passed]) / posterior.units
     covariance = (_diagonal(variance) + _running(jumps[1])[passed]) / np.outer(posterior.units, posterior.units)
+    mean, covariance = (part[1:] - (part[0] if start >= 0 else 0.0) for part in (mean, covariance))
+    rows = during(data.rows(), start)
+    if (crossed := gaps.crossed(rows, grid[1:])[0] & (form == "exact")).any():
+        warn(ExtrapolationWarning, f"{gaps.describe(data, rows)} Later moments rest on the prior. Pass given=.")
     return xr.Dataset(
         {
             "estimate": (("term", "time"), mean.T),
@@ -66,7 +77,7 @@ def posterior_moments(posterior: AalenPosterior, times: Any, form: str, levy_den
             "term": data.terms,
             "other_term": data.terms,
             "time": asked,
-            "extrapolated": ("time", grid > data.follow_up[0]),
+            "extrapolated": ("time", (grid[1:] > data.follow_up[0]) | crossed),
         },
     )
 

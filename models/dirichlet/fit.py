@@ -18,6 +18,8 @@ from hazardry.core.events.cuts import spread_runs
 from hazardry.core.paths import Paths
 from hazardry.core.priors.dirichlet_process import Partition
 from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.fit import stated
+from hazardry.core.results.spells import SPELL, during, spells_of, within
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.samplers.dirichlet import paths as dirichlet_paths
@@ -56,7 +58,9 @@ class DirichletFit(BayesianFit):
     _by_blocks: bool = False
     """Whether weights are drawn from those counts a block of cells at a time. In format 1 they are not."""
 
-    def prob_outlives(self, first: Any, second: Any, tau: float | None = None) -> Estimate:
+    def prob_outlives(
+        self, first: Any, second: Any, tau: float | None = None, *, given: float | None = None
+    ) -> Estimate:
         """The chance that a subject of the `first` group outlives an independent one of the `second`.
 
         This is P(T1 > T2) + P(T1 = T2) / 2, with both times cut off at `tau`: two subjects who survive past it
@@ -68,20 +72,24 @@ class DirichletFit(BayesianFit):
             A group's label or, if several columns define the groups, a dict of them.
         tau
             By default the last time at which both groups are followed.
+        given
+            A time that both survive past. If curves start at the first entry, by default the later group's.
         """
         groups = np.array([self._group(first), self._group(second)])
-        rows = Rows(np.zeros((2, 0)), groups, pd.DataFrame())
+        rows = self._given(Rows(np.zeros((2, 0)), groups, pd.DataFrame(index=groups)), given)
+        rows = during(rows, spells_of(rows)[0].max())
         end = self._follow_up[groups].min() if tau is None else positive("tau", tau)
         end = float(self.data.snap(np.array([end]))[0])
-        beyond = self._check_reach(rows, np.array([end]), warning=True).max(axis=0)
+        beyond = self._check_reach(rows, np.array([end]), warning=True) | self._check_gaps(rows, np.array([end]))
 
         def chances(batch: np.ndarray) -> np.ndarray:
-            one, other = self._paths(batch, rows, end)
+            one, other = within(self._paths(batch, rows, end), rows)
             return dirichlet_paths.outlives(one, other, end)
 
         term = " > ".join(self.data.group_name(group) for group in groups)
         numbers = self._draws(self._map_draws(chances, self._path_length()))
-        return labelled(f"Chance of outliving to {end:g}", numbers, {"term": [term]}, {"extrapolated": beyond})
+        name = stated(f"Chance of outliving to {end:g}", rows)
+        return labelled(name, numbers, {"term": [term]}, {"extrapolated": beyond.max(axis=0)})
 
     @property
     @abstractmethod
@@ -167,6 +175,8 @@ class DirichletFit(BayesianFit):
         return subseed(self.path_seed, 2**40 + self._partitions[group].first)
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
+        if SPELL in rows.extra:
+            return super()._survival(rows, times)
         groups, place = np.unique(rows.group, return_inverse=True)
         located = {group: self._locate(group, times) for group in groups}
 

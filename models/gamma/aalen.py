@@ -33,9 +33,9 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
     def title(self) -> str:
         return "Gamma-chain additive hazards"
 
-    def coefficients(self, times: Any = None) -> Estimate:
+    def coefficients(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """α_j(t), the hazard that one unit of each term adds, over `term` and `time`."""
-        return self._term_curve("Coefficient", self._hazard, times)
+        return self._term_curve("Coefficient", self._hazard, times, given, is_rate=True)
 
     def event_shares(self) -> Estimate:
         """The share of the observed events that each term caused, over `term`."""
