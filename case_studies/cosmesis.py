@@ -13,6 +13,7 @@ import hazardry as hz
 ONE_ARM, BOTH_ARMS = "Interval(left, right) ~ 1", "Interval(left, right) ~ treatment"
 WATCHED = [(5, 8), (15, 16), (21, 22), (33, 34), (48, 60)]
 MONTHS = [10, 20, 30, 40]
+PRIOR = hz.DirichletProcess(concentration="sqrt")
 
 
 def four_estimates(run: Run, arm: pd.DataFrame) -> dict[str, Any]:
@@ -33,7 +34,7 @@ def four_estimates(run: Run, arm: pd.DataFrame) -> dict[str, Any]:
 
 def compare_arms(run: Run, data: pd.DataFrame) -> Any:
     """Figures 6.2 to 6.4, and how far apart the arms are."""
-    fit = hz.DirichletSurvival(BOTH_ARMS, data).fit(run.size(2000, 100), random_seed=1, progressbar=False)
+    fit = hz.DirichletSurvival(BOTH_ARMS, data, prior=PRIOR).fit(run.size(2000, 100), random_seed=1, progressbar=False)
     turnbull = hz.baselines.turnbull(BOTH_ARMS, data)
     figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     columns = []
@@ -75,7 +76,7 @@ def compare_arms(run: Run, data: pd.DataFrame) -> Any:
 
 def dispersed_starts(run: Run, arm: pd.DataFrame) -> None:
     """Figures 6.5 and 6.6: plain data augmentation from the thesis's five starts."""
-    model = hz.DirichletSurvival(ONE_ARM, arm)
+    model = hz.DirichletSurvival(ONE_ARM, arm, prior=PRIOR)
     cells = model.cells
     watched = [cells.index[(cells.left == left) & (cells.right == right)][0] for left, right in WATCHED]
     starts = np.full((5, len(cells)), (1 - 0.7001) / (len(cells) - 3))

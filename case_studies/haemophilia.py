@@ -86,7 +86,9 @@ def main(run: Run) -> None:
         for name, method in METHODS.items()
     }
     bootstrap = hz.baselines.double_interval(FORMULA, data, variance="bootstrap", n_resamples=run.size(2000, 20))
-    bayes = hz.DirichletDoubleInterval(FORMULA, data).fit(run.size(2000, 100), random_seed=1, progressbar=False)
+    prior = hz.DirichletProcess(concentration="sqrt")
+    model = hz.DirichletDoubleInterval(FORMULA, data, prior=prior, origin_prior=prior)
+    bayes = model.fit(run.size(2000, 100), random_seed=1, progressbar=False)
 
     figure, axes = pyplot.subplots(2, 2, figsize=(10, 7.5), sharey="row", layout="constrained")
     for ((part, group), text), ax in zip(PRINTED.items(), axes.ravel(), strict=True):

@@ -45,7 +45,7 @@ def estimates(truth: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndar
         # One short chain is enough for a mean; its effective sample size is reported below.
         warnings.simplefilter("ignore", hz.ConvergenceWarning)
         warnings.simplefilter("ignore", hz.ExtrapolationWarning)
-        model = hz.DirichletSurvival(formula, table, prior=hz.DirichletProcess("exponential"))
+        model = hz.DirichletSurvival(formula, table, prior=hz.DirichletProcess("exponential", "sqrt"))
         fit = model.fit(100, chains=1, tune=40, random_seed=rng, progressbar=False)
         bayes = fit.survival(times=times).values
     turnbull = []

@@ -74,6 +74,17 @@ def test_agrees_with_brute_force_on_and_between_the_ends(brute, method, compact,
     mc.assert_differ(found, brute["short of a row"])
 
 
+def test_resplits_agree_with_brute_force(brute, monkeypatch):
+    """They are used only on more rows than brute force can take, so here they are asked for."""
+    monkeypatch.setattr(dirichlet.Augmentation, "_plan", lambda *_: dirichlet.Plan(1, 0.0, False, 30, 6.0))
+    model = hz.DirichletSurvival(FORMULA, MIXED, prior=PRIOR)
+    mc.assert_agree(moments(model.fit(2500, **QUIET)), brute["right"])
+    index = dirichlet.RunsByEnd.of(model._problems[0])
+    index.first[0] = 0  # overlook the rows that start between the two cells
+    monkeypatch.setattr(dirichlet.RunsByEnd, "of", lambda _: index)
+    mc.assert_differ(moments(model.fit(2500, **QUIET)), brute["right"])
+
+
 def test_closed_intervals_hold_an_exact_time_at_their_left_end(brute):
     fit = hz.DirichletSurvival('Interval(left, right, closed="both") ~ 1', MIXED, prior=PRIOR).fit(**QUIET)
     mc.assert_agree(moments(fit), brute["both"])
@@ -291,7 +302,7 @@ def test_order_weights_cores_and_the_unit_of_time_change_nothing():
 
 def test_the_default_guess_is_each_groups_weibull_maximum():
     fit = hz.DirichletSurvival("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis()).sample_prior(2)
-    found = [(p.guess.keywords["scale"], *p.guess.arguments, p.concentration**2) for p in fit.processes]
+    found = [(p.guess.keywords["scale"], *p.guess.arguments, (2 * p.concentration) ** 3) for p in fit.processes]
     np.testing.assert_allclose(found, [(29.0166, 1.961448, 49), (55.75065, 1.175938, 47)], rtol=1e-6)
 
 

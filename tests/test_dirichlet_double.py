@@ -15,6 +15,7 @@ from hazardry.core.events.lattice import Lattice
 from hazardry.core.outcomes import DoubleInterval
 from hazardry.models.dirichlet import model as dirichlet_model
 from hazardry.samplers.dirichlet import pairs as interval_pairs
+from hazardry.samplers.dirichlet import sampler
 
 INF = np.inf
 ORIGIN, ELAPSED = stats.expon(scale=3), stats.weibull_min(1.5, scale=3)
@@ -71,6 +72,15 @@ def test_agrees_with_brute_force_on_and_between_lattice_points(brute, method, co
     monkeypatch.setattr(dirichlet_model, "MOST_KEPT_CELLS", 0 if compact else 1000)
     fit = hz.DirichletDoubleInterval(FORMULA, ROWS, resolution=1, **PRIORS).fit(1500, method=method, **QUIET)
     found = moments(fit)
+    mc.assert_agree(found, brute["right"])
+    mc.assert_differ(found, brute["a step off"])
+
+
+@pytest.mark.parametrize("plan", [sampler.Plan(1, 0.0, True), sampler.Plan(1, 0.0, False, 30, 6.0)])
+def test_the_urn_and_resplits_agree_with_brute_force(brute, plan, monkeypatch):
+    """They are used only on more rows than brute force can take, so here they are asked for."""
+    monkeypatch.setattr(sampler.Augmentation, "_plan", lambda *_: plan)
+    found = moments(hz.DirichletDoubleInterval(FORMULA, ROWS, resolution=1, **PRIORS).fit(2500, **QUIET))
     mc.assert_agree(found, brute["right"])
     mc.assert_differ(found, brute["a step off"])
 

@@ -31,7 +31,12 @@ class DirichletProcess:
         G: a frozen continuous SciPy distribution; or "weibull" or "exponential", fitted to each group by
         maximum likelihood.
     concentration
-        c, the number of subjects that the guess is worth. By default √n, for a group of n rows.
+        c, the number of subjects that the guess is worth. By default ∛n / 2, for a group of n rows. "sqrt" is
+        the √n of the interval-censoring thesis, under which bands can miss a truth that the guess does not suit.
+
+    References
+    ----------
+    Ferguson (1973), as set out in §4.3 of the interval-censoring thesis, where c is β.
 
     Examples
     --------
@@ -42,7 +47,7 @@ class DirichletProcess:
     """
 
     guess: Any = "weibull"
-    concentration: float | None = None
+    concentration: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.guess, str):
@@ -51,14 +56,17 @@ class DirichletProcess:
             raise DataError(
                 f'guess must be "weibull", "exponential" or a frozen SciPy distribution, not {self.guess!r}.'
             )
-        if self.concentration is not None:
+        if isinstance(self.concentration, str):
+            if self.concentration != "sqrt":
+                raise DataError(f'concentration must be a number or "sqrt", not {self.concentration!r}.')
+        elif self.concentration is not None:
             object.__setattr__(self, "concentration", positive("concentration", self.concentration))
             if not 1e-100 <= self.concentration <= 1e100:
                 raise DataError(f"concentration must lie between 1e-100 and 1e100, not {self.concentration}.")
 
     def __repr__(self) -> str:
         guess = repr(self.guess) if isinstance(self.guess, str) else str(self.guess)
-        concentration = "√n" if self.concentration is None else f"{self.concentration:.4g}"
+        concentration = {None: "∛n / 2", "sqrt": "'sqrt'"}.get(self.concentration) or f"{self.concentration:.4g}"
         return f"DirichletProcess(guess={guess}, concentration={concentration})"
 
 
@@ -73,6 +81,18 @@ class Partition(NamedTuple):
     right: np.ndarray
     shape: np.ndarray
     prior: DirichletProcess
+
+
+def concentration_for(prior: DirichletProcess, n: float) -> float:
+    """c for a group of n rows.
+
+    With one visit a row, the data resolve stretches of time that hold about 1/∛n of the events. A default that grows
+    as ∛n keeps the guess's pull at a fixed, small share of the posterior's spread, and still keeps atoms light enough
+    to sample. The factor was chosen by the coverage of fixed truths.
+    """
+    if prior.concentration is None:
+        return float(np.cbrt(n) / 2)
+    return float(np.sqrt(n) if prior.concentration == "sqrt" else prior.concentration)
 
 
 def prior_mass(prior: DirichletProcess, left: np.ndarray, right: np.ndarray) -> np.ndarray:

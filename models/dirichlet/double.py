@@ -42,7 +42,8 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
     formula, data
         `DoubleInterval(origin_left, origin_right, end_left, end_right) ~ 1`, or `~ group`.
     prior, origin_prior
-        A `DirichletProcess` for T and for X. By default a Weibull guess fitted to each group, worth √n subjects.
+        A `DirichletProcess` for T and for X. By default a Weibull guess fitted to each group, worth ∛n / 2
+        subjects.
     resolution
         The spacing of the lattice, which may have at most 2,000 points. By default the unit in which discrete
         times were recorded, or else 1/199 of the span of the times.
@@ -91,10 +92,11 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         # The guess for T is fitted to the widest interval that each row allows.
         shortest = np.where(lattice.has_origin, (seen.end_left - seen.origin_right).clip(0), 0.0)
         elapsed = Sample(shortest, seen.end_right - seen.origin_left, *plain, rows.weights * lattice.has_origin)
-        self._processes, lines = resolve("prior", prior, rows, elapsed)
+        self._processes, lines, cautions = resolve("prior", prior, rows, elapsed)
         origins = Sample(seen.origin_left, seen.origin_right, *plain, rows.weights)
         scaled = Guess.exponential(1 / (float(seen.origin.last_seen.max()) or step))
-        self._origin_processes, origin_lines = resolve("origin_prior", origin_prior, rows, origins, scaled)
+        self._origin_processes, origin_lines, others = resolve("origin_prior", origin_prior, rows, origins, scaled)
+        self._prior_cautions = cautions + others
         kind = "discrete" if self.discrete else "continuous"
         self._prior_lines = {**lines, **origin_lines, "lattice": f"resolution {step:.6g}, {kind} time"}
         self._partitions = _partitions(rows, step, self.discrete, self._origin_processes, self._processes)

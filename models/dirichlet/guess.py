@@ -1,20 +1,31 @@
 """Filling in the defaults of a Dirichlet-process prior from the data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hazardry.baselines.accelerated.likelihood import Sample, maximise
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError
+from hazardry.core.errors import Caution, DataError, PriorWarning
 from hazardry.core.guess import Guess
-from hazardry.core.priors.dirichlet_process import DirichletProcess
+from hazardry.core.priors.dirichlet_process import DirichletProcess, concentration_for
+
+FARTHEST_GUESS = 6.0
+"""A given guess is flagged if its times are this many times too long or too short, as with weeks for days."""
+
+
+class Resolved(NamedTuple):
+    """Each group's prior with no defaults left, the lines that describe them, and any warnings about them."""
+
+    priors: list[DirichletProcess]
+    lines: dict[str, str]
+    cautions: list[Caution]
 
 
 def resolve(
     name: str, prior: Any, data: SurvivalData[Any], sample: Sample, last_resort: Guess | None = None
-) -> tuple[list[DirichletProcess], dict[str, str]]:
-    """Each group's prior with no defaults left, and the lines that describe them.
+) -> Resolved:
+    """Fill in the prior that the argument `name` holds.
 
     `sample` has a row for each of the data's, with weight 0 where it is not to count. A group too poor for its
     guess to have a maximum likelihood gets an exponential, then the fit to all the groups, then `last_resort`.
@@ -27,15 +38,47 @@ def resolve(
         rows, guess, note = data.group == group, prior.guess, ""
         label = data.group_name(group)
         if isinstance(guess, str):
-            guess, note = _fitted(sample, rows, guess) or (last_resort, ", guess scaled to the times")
+            guess, note = _fitted_from_entry(sample, rows, guess) or (last_resort, ", guess scaled to the times")
         if guess is None:
             raise DataError(
                 f"The guess of {name} cannot be fitted, because the data have no events or no row that is known "
                 "to survive for a while. Give one, as in hz.DirichletProcess(guess=scipy.stats.expon(scale=10))."
             )
-        priors.append(DirichletProcess(guess, prior.concentration or np.sqrt(sample.weights[rows].sum())))
+        priors.append(DirichletProcess(guess, concentration_for(prior, sample.weights[rows].sum())))
         lines[f"{name} ({label})" if label else name] = f"{priors[-1]!r}{note}"
-    return priors, lines
+    return Resolved(priors, lines, [] if isinstance(prior.guess, str) else _unit_cautions(name, prior.guess, sample))
+
+
+def _unit_cautions(name: str, guess: Guess, sample: Sample) -> list[Caution]:
+    """Compare how long the guess and a fit to all the rows take to build up the hazard of the median event."""
+    events = np.isfinite(sample.right) & (sample.weights > 0)
+    if sample.weights[events].sum() < 5 or not (fitted := _fitted_from_entry(sample, sample.weights > 0, "weibull")):
+        return []
+    times = np.array([sample.entry.min(), np.median(sample.right[events])])
+    rise = np.diff(fitted[0].cumulative_hazard(times))
+    if not 0 < rise[0] < np.inf:
+        return []
+    ratio = (guess.time_at(guess.cumulative_hazard(times[:1]) + rise)[0] - times[0]) / (times[1] - times[0])
+    if not 0 < ratio < np.inf or 1 / FARTHEST_GUESS < ratio < FARTHEST_GUESS:
+        return []
+    how = f"{ratio:,.0f} times longer" if ratio > 1 else f"{1 / ratio:,.0f} times shorter"
+    message = (
+        f"The guess of {name}, {guess}, expects times about {how} than the data show. Is it in the data's unit of "
+        'time? guess="weibull" is fitted to them.'
+    )
+    return [(PriorWarning, message)]
+
+
+def _fitted_from_entry(sample: Sample, rows: np.ndarray, family: str) -> tuple[Guess, str] | None:
+    """A fit from time 0 or, if that would leave under 5% alive at the first entry, as in calendar time, from there."""
+    fitted, first = _fitted(sample, rows, family), float(sample.entry.min())
+    if first == 0 or (fitted and fitted[0].cumulative_hazard(sample.entry[rows]).min() < 3):
+        return fitted
+    since = sample._replace(left=sample.left - first, right=sample.right - first, entry=sample.entry - first)
+    if not (shifted := _fitted(since, rows, family)):
+        return fitted
+    guess, note = shifted
+    return Guess(guess.family, guess.arguments, {"loc": first} | guess.keywords), f"{note} from the first entry"
 
 
 def _fitted(sample: Sample, rows: np.ndarray, family: str) -> tuple[Guess, str] | None:

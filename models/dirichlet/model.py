@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hazardry.core.errors import refuse_rows
+from hazardry.core.errors import Caution, refuse_rows
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.limits import check_memory
 from hazardry.core.priors.dirichlet_process import NEGLIGIBLE_SHAPE, DirichletProcess, Partition
@@ -28,9 +28,13 @@ class DirichletModel(GenerativeModel[FitT]):
     _prior_type = DirichletProcess
     _problems: list[Problem]
     _prior_lines: dict[str, str]
+    _prior_cautions: list[Caution]
 
     def priors(self) -> dict[str, str]:
         return dict(self._prior_lines)
+
+    def _cautions(self) -> list[Caution]:
+        return self._prior_cautions
 
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         shape = self._prior_shape()

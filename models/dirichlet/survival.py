@@ -78,7 +78,7 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         `Interval(left, right) ~ 1`, or `~ group`. The outcome may also be `Surv(time, event)` or
         `Surv(entry, exit, event)`.
     prior
-        A `DirichletProcess`. By default a Weibull guess fitted to each group, worth √n subjects.
+        A `DirichletProcess`. By default a Weibull guess fitted to each group, worth ∛n / 2 subjects.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -121,7 +121,7 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         )
         seen = Interval.of(self.data.outcome)
         sample = Sample(seen.left, seen.right, _entry(self.data), np.ones((len(seen.left), 1)), self.data.weights)
-        self._processes, self._prior_lines = resolve("prior", prior, self.data, sample)
+        self._processes, self._prior_lines, self._prior_cautions = resolve("prior", prior, self.data, sample)
         self._groups = [_Group.of(self.data, *numbered) for numbered in enumerate(self._processes)]
         for group, (partition, _, _) in enumerate(self._groups):
             rows = np.flatnonzero((self.data.group == group) & (seen.left < seen.right))

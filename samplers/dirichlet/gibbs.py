@@ -1,30 +1,30 @@
-"""Data augmentation for a Dirichlet process under censoring: impute each row's cell, then draw the weights."""
+"""Data augmentation for a Dirichlet process under censoring: impute each row's cell, then draw the weights.
+
+This is the algorithm of §6.2 in the interval-censoring thesis:
+
+    row i falls in cell j with the chance β_ij w_j / Σ_l β_il w_l          (6.2)
+    w | n ~ Dirichlet(α_1 + n_1, ..., α_r + n_r), from gamma variables     Result 6.2.2
+
+Here w is `weights` up to their total, α is `shape`, n is `counts`, and β_ij is 1 if cell j lies in row i's run. A
+doubly censored row falls in a pair of cells, with the chances μ_jk of its (2.2).
+"""
 
 import math
 
 import numpy as np
 
 from hazardry.core.jit import inline, kernel, spliced
-from hazardry.samplers.dirichlet.rows import Problem, cumulate, elapsed_run
+from hazardry.samplers.dirichlet.rows import Problem, cell_at, cumulate, elapsed_run
 
 NEGLIGIBLE = -30.0
 """A weight with a logarithm below this is lost to rounding in the running sums."""
-
-
-@inline
-def _search(sums: np.ndarray, lo: int, hi: int, u: float) -> int:
-    """The cell in [lo, hi) at the share `u` of their joint weight."""
-    target, size = sums[lo] + u * (sums[hi] - sums[lo]), hi - lo
-    while size > 1:
-        half = size >> 1
-        lo += half * (sums[np.uint64(lo + half)] <= target)
-        size -= half
-    return lo
+MOST_RESEATED = 200
+"""The most doubly censored rows that one step draws from the urn."""
 
 
 @kernel
 def _cells_of_rows(problem: Problem, sums: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A cell for each row of each run in turn. The rows take each step of `_search` together, which is faster."""
+    """A cell for each row of each run in turn, as by `cell_at`. Halving all the rows' ranges in step is faster."""
     n_rows, row = int(problem.run_count.sum()), 0
     cells, last, target = (np.empty(n_rows, dtype=np.uint32), np.empty(n_rows, dtype=np.uint32), np.empty(n_rows))
     for i in range(len(problem.run_count)):
@@ -40,11 +40,22 @@ def _cells_of_rows(problem: Problem, sums: np.ndarray, rng: np.random.Generator)
 
 
 @inline
+def _origin_chances(problem: Problem, sums: np.ndarray, i: int, joint: np.ndarray) -> tuple[int, int]:
+    """Cumulate in `joint` the probability of pair i over its origins, and return their range."""
+    a, b = problem.pairs[i, 0], problem.pairs[i, 1]
+    joint[a] = 0.0
+    for j in range(a, b):
+        lo, hi = elapsed_run(problem, i, j)
+        joint[j + 1] = joint[j] + (sums[j + 1] - sums[j]) * (sums[hi] - sums[lo])
+    return a, b
+
+
+@inline
 def _scatter(sums: np.ndarray, lo: int, hi: int, count: int, counts: np.ndarray, rng: np.random.Generator) -> None:
     """Add a multinomial draw over the cells [lo, hi) to `counts`."""
     if count <= 4 * (hi - lo):
         for _ in range(count):
-            counts[_search(sums, lo, hi, rng.random())] += 1
+            counts[cell_at(sums, lo, hi, rng.random())] += 1
         return
     for j in range(lo, hi):
         rest = sums[hi] - sums[j + 1]
@@ -62,18 +73,14 @@ def impute(problem: Problem, sums: np.ndarray, counts: np.ndarray, rng: np.rando
     for i in range(len(problem.run_count)):
         lo, hi = problem.runs[i, 0], problem.runs[i, 1]
         if problem.run_count[i] == 1.0:
-            counts[_search(sums, lo, hi, rng.random())] += 1
+            counts[cell_at(sums, lo, hi, rng.random())] += 1
         else:
             _scatter(sums, lo, hi, int(problem.run_count[i]), counts, rng)
     if len(problem.pair_count) == 0:
         return
     joint, origins = np.zeros(problem.split + 1), np.zeros(problem.split, dtype=np.int64)
     for i in range(len(problem.pair_count)):
-        a, b = problem.pairs[i, 0], problem.pairs[i, 1]
-        joint[a] = 0.0
-        for j in range(a, b):
-            lo, hi = elapsed_run(problem, i, j)
-            joint[j + 1] = joint[j] + (sums[j + 1] - sums[j]) * (sums[hi] - sums[lo])
+        a, b = _origin_chances(problem, sums, i, joint)
         _scatter(joint, a, b, int(problem.pair_count[i]), origins, rng)
         for j in range(a, b):
             if origins[j]:
@@ -81,6 +88,40 @@ def impute(problem: Problem, sums: np.ndarray, counts: np.ndarray, rng: np.rando
                 _scatter(sums, lo, hi, origins[j], counts, rng)
                 counts[j] += origins[j]
                 origins[j] = 0
+
+
+@kernel
+def impute_and_reseat(problem: Problem, sums: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> None:
+    """As `impute`; then draw some pairs' cells again, one row at a time, with the weights integrated out.
+
+    Given the others' counts n, a row takes the cells j and k with a chance proportional to (α_j + n_j) (α_k + n_k):
+    Pólya's urn. So it can leave an elapsed time that it alone holds for an origin that nobody holds, in one step.
+    """
+    n_pairs = len(problem.pair_count)
+    stride = 1 + n_pairs // MOST_RESEATED
+    offset, others = int(rng.random() * stride), problem.pair_count.copy()
+    for i in range(offset, n_pairs, stride):
+        others[i] -= 1.0
+    impute(
+        Problem(problem.shape, problem.split, problem.runs, problem.run_count, problem.pairs, others), sums, counts, rng
+    )
+    joint, origin, elapsed = np.zeros(problem.split + 1), np.zeros(n_pairs, np.int64), np.zeros(n_pairs, np.int64)
+    urn = np.zeros(len(sums))
+    for from_urn in (False, True, True):  # the chosen rows are imputed as usual first
+        for i in range(offset, n_pairs, stride):
+            if from_urn:
+                counts[origin[i]] -= 1
+                counts[elapsed[i]] -= 1
+                for j in range(len(counts)):
+                    urn[j + 1] = urn[j] + (problem.shape[j] + counts[j])
+            mass = urn if from_urn else sums
+            a, b = _origin_chances(problem, mass, i, joint)
+            if not from_urn or joint[b] > 1e-12 * urn[-1] ** 2:  # or else its prior mass is lost in the running sums
+                origin[i] = cell_at(joint, a, b, rng.random())
+                lo, hi = elapsed_run(problem, i, origin[i])
+                elapsed[i] = cell_at(mass, lo, hi, rng.random())
+            counts[origin[i]] += 1
+            counts[elapsed[i]] += 1
 
 
 @kernel
@@ -109,11 +150,11 @@ def impute_and_relocate(
     for j in occupied[:n_occupied]:
         lo, hi, n = least[j], most[j], counts[j]
         if shape_sums[hi] - shape_sums[lo] > 1e-6 * shape_sums[hi]:
-            k = _search(shape_sums, lo, hi, rng.random())
+            k = cell_at(shape_sums, lo, hi, rng.random())
         else:  # these cells' prior mass is lost in the running sum
             own_sums = np.empty(hi - lo + 1)
             cumulate(shape[lo:hi], own_sums)
-            k = lo + _search(own_sums, 0, hi - lo, rng.random())
+            k = lo + cell_at(own_sums, 0, hi - lo, rng.random())
         if counts[k] == 0:
             gain = math.lgamma(shape[k] + n) - math.lgamma(shape[k] + 1.0)
             loss = math.lgamma(shape[j] + n) - math.lgamma(shape[j] + 1.0)
@@ -132,8 +173,9 @@ def draw_weights(
 ) -> None:
     """Draw each weight from Gamma(shape + count), and set `log_weights` too if `keep_logs`.
 
-    A gamma variable of shape a < 1 is one of shape a + 1 times exp(-E / a), with E exponential. Most are
-    negligible, and only their logarithms can be held. If E is so large, its excess serves as the next cell's E.
+    A gamma variable of shape a < 1 is one of shape a + 1 times exp(-E / a), with E exponential. It is negligible if E
+    exceeds 30a, as it nearly always does for a tiny shape. An exponential variable has no memory, so E - 30a is then
+    a fresh one, and serves for the next cell. `wait` holds it, and so most cells need no random number.
     """
     wait = rng.standard_exponential()
     for j in range(len(shape)):
@@ -159,7 +201,9 @@ def augment(
     """Draw `counts` given `weights`. Followed by `draw_weights`, this leaves the density of `Problem` invariant."""
     sums = np.empty(len(weights) + 1)
     cumulate(weights, sums)
-    if relocate:
+    if relocate and len(problem.pair_count):
+        impute_and_reseat(problem, sums, counts, rng)
+    elif relocate:
         shape_sums = np.empty(len(weights) + 1)
         cumulate(problem.shape, shape_sums)
         impute_and_relocate(problem, sums, shape_sums, counts, rng)

@@ -5,7 +5,12 @@ trajectory moves it in a straight line. Its coordinates are θ = 2√g - 1 / (2�
 give every weight a curvature of at most 1, so one step size suits cells of all sizes.
 
 Most cells have almost no weight. Each is drawn into the move with the chance g / (g + `SMALL`), and the others
-stay fixed. That chance enters the density of the move, which keeps it exact.
+stay fixed. That chance enters the density of the move, which keeps it exact. So over the moving cells j,
+
+    log p(θ) = log L(g) + Σ_j [shape_j log g_j - g_j + log(g_j / (g_j + SMALL)) - ½ log(θ_j² + 4)],
+
+where the last term is the Jacobian of log g, and L is the likelihood in `rows`, whose gradient in g is `score`. The
+interval-censoring thesis has the same posterior, in its §6.2, but not this move.
 """
 
 import math

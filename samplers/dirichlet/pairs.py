@@ -1,4 +1,10 @@
-"""The likelihood of doubly censored rows and its gradient, given the weights of both distributions."""
+"""The likelihood of doubly censored rows and its gradient, given the weights of both distributions.
+
+    log L = Σ_i log Σ_j Σ_k α_ijk w_j f_k,
+
+which is (2.1) in the interval-censoring thesis. Here `weights` holds w and then f, each up to its total, and α_ijk is 1
+if a ≤ j < b and c ≤ j + k < d, for row i's (a, b, c, d) in `Problem.pairs`. The inner sum is a row's `chance`.
+"""
 
 import math
 
@@ -22,7 +28,10 @@ def pair_scores(problem: Problem, weights: np.ndarray, scores: np.ndarray, value
 
 @vector_kernel
 def pair_scores_by_table(problem: Problem, weights: np.ndarray, scores: np.ndarray, value: bool) -> float:
-    """Through table[j, e], the sum of g_i later[e - i] over the origins i before j. `pull` is the gradient in it."""
+    """Through table[j, e] = Σ_{i < j} g_i later[e - i], of which each pair's probability takes four entries.
+
+    The gradient goes back through the same steps: `pull` is the one in `table`, and `slope` the one in `later`.
+    """
     n_origins, n_ends = problem.split, len(weights) + 1
     later, slope = np.zeros(n_origins + n_ends), np.zeros(n_origins + n_ends)  # both from k = -n_origins on
     for k in range(len(weights) - 1, -1, -1):
@@ -57,7 +66,10 @@ def pair_scores_by_table(problem: Problem, weights: np.ndarray, scores: np.ndarr
 
 @vector_kernel
 def pair_scores_by_row(problem: Problem, weights: np.ndarray, scores: np.ndarray, value: bool) -> float:
-    """Pair by pair. `later` is held reversed and padded, so that each sum runs forward."""
+    """Pair by pair. `later` is held reversed and padded, so that each sum runs forward.
+
+    `slope` is the gradient in `later`. A pair has not `ended` if it is right-censored, so that later[d - j] is 0.
+    """
     n_origins, n_elapsed = problem.split, len(weights) - problem.split
     later, slope = np.zeros(n_elapsed + n_origins + 1), np.zeros(n_elapsed + n_origins + 1)
     for place in range(1, len(later)):

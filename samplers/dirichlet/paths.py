@@ -1,5 +1,14 @@
 """From the weights of a partition to whole paths of a Dirichlet process, drawn from a fit's own streams.
 
+Given its weight w, a cell B holds w times a Dirichlet process with the prior's measure on B (Result 6.2.1 of the
+interval-censoring thesis). With a = c G(B), that process is (Sethuraman 1994)
+
+    Σ_k V_k Π_{l < k} (1 - V_l) δ(X_k),    V_k ~ Beta(1, a),    X_k ~ G restricted to B.
+
+Here a is `shape`, which the thesis writes α(B), and log(1 - V_k) is `kept`. Times are held as the guess's cumulative
+hazard, and an atom of weight p, with the weight q after it, is the jump log(1 + p / q) in -log S. The thesis
+interpolates between the cells' ends instead.
+
 Changing the order of the draws in this file changes what saved fits predict.
 """
 

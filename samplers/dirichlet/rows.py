@@ -1,4 +1,15 @@
-"""Censored rows as runs of cells of time, and the likelihood of the interval-censored ones given the cells' weights."""
+"""Censored rows as runs of cells of time, and the likelihood of the interval-censored ones given the cells' weights.
+
+A *cell* is a stretch of time between successive ends of the rows, or one exact time. A *run* is a row whose event lies
+in some successive cells. A *pair* is a doubly censored row, whose origin and elapsed time lie in a cell each. In the
+interval-censoring thesis, their probabilities are
+
+    run     p_i = Σ_j β_ij w_j          the denominator of (6.1)
+    pair    Σ_j Σ_k α_ijk w_j f_k       the factors of (2.1)
+
+Here β_ij is 1 for lo ≤ j < hi, α_ijk is 1 for the cells that `Problem.pairs` allows, and w and f are the weights g over
+their totals. The prior masses α_j of its §6.2 are `Problem.shape`, which also counts the exact events.
+"""
 
 import math
 from typing import NamedTuple
@@ -38,6 +49,17 @@ def cumulate(weights: np.ndarray, sums: np.ndarray) -> None:
 
 
 @inline
+def cell_at(sums: np.ndarray, lo: int, hi: int, u: float) -> int:
+    """The cell in [lo, hi) at the share `u` of their joint weight, given the cumulated weights."""
+    target, size = sums[lo] + u * (sums[hi] - sums[lo]), hi - lo
+    while size > 1:
+        half = size >> 1
+        lo += half * (sums[np.uint64(lo + half)] <= target)
+        size -= half
+    return lo
+
+
+@inline
 def elapsed_run(problem: Problem, row: int, origin: int) -> tuple[int, int]:
     """The cells that a pair's elapsed time may lie in, given its origin."""
     lo = problem.split + max(problem.pairs[row, 2] - origin, 0)
@@ -58,12 +80,13 @@ class Runs(NamedTuple):
 
 
 SPREAD = 4
-"""Successive runs often share an end. Each adds to the next of this many sums, and so need not wait for the last."""
+"""Each edge has this many partial sums, which successive runs use in turn. They often share an end, and the processor
+would otherwise have to finish one addition before it could start the next."""
 
 
 @kernel
 def run_scores(runs: Runs, sums: np.ndarray, scores: np.ndarray, value: bool) -> float:
-    """Set `scores` to the runs' gradient, given the cumulated weights. Returns their log likelihood if `value`."""
+    """Set `scores` to the runs' gradient Σ_i β_ij / p_i, given the cumulated weights. Returns Σ log p_i if `value`."""
     lo, hi, count, fixed, work, steps = runs
     for i in range(len(work)):
         work[i] = fixed[i] + (sums[hi[i]] - sums[lo[i]])

@@ -1,4 +1,7 @@
-"""The samplers of the Dirichlet-process models. Groups are independent, and their cells lie end to end."""
+"""The samplers of the Dirichlet-process models. Groups are independent, and their cells lie end to end.
+
+`rows` gives the posterior, which is that of §6.2 in the interval-censoring thesis, and `gibbs` the thesis's sampler.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +14,7 @@ from hazardry.core.jit import kernel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.dirichlet.gibbs import augment, draw_weights
 from hazardry.samplers.dirichlet.hamiltonian import trajectory
+from hazardry.samplers.dirichlet.resplit import RunsByEnd, resplit
 from hazardry.samplers.dirichlet.rows import Problem
 from hazardry.samplers.dirichlet.weights import conjugate_weights
 
@@ -22,11 +26,16 @@ _FAINT = 1e-8
 
 
 class Plan(NamedTuple):
-    """What one draw consists of. A `length` of 0 leaves the trajectories out."""
+    """What one draw consists of. A `length` of 0 leaves the trajectories out.
+
+    `relocate` adds the moves of imputed rows in `gibbs`. `n_resplits` and `reach` are for `resplit`.
+    """
 
     sweeps: int
     length: float
     relocate: bool
+    n_resplits: int = 0
+    reach: float = 1.0
 
 
 class Chain(NamedTuple):
@@ -35,6 +44,7 @@ class Chain(NamedTuple):
     weights: np.ndarray
     counts: np.ndarray
     tuning: np.ndarray
+    by_end: RunsByEnd
 
 
 @kernel
@@ -49,7 +59,8 @@ def run(
 ) -> float:
     """Make a draw for each row of `log_weights` and of `counts`, and fill whichever of them has columns.
 
-    A sweep is a trajectory and then a step of data augmentation. Returns the mean chance of accepting.
+    A sweep is a trajectory, any resplits, and a step of data augmentation. Returns the mean chance of accepting a
+    trajectory.
     """
     accepted, tuning = 0.0, chain.tuning
     for draw in range(len(log_weights)):
@@ -64,6 +75,8 @@ def run(
                     change = (chance - TARGET_ACCEPTANCE) / math.sqrt(tuning[1] + 10.0)
                     tuning[0] = min(tuning[0] * math.exp(change), 1.5)
             accepted += chance
+            if plan.n_resplits:
+                resplit(problem, chain.by_end, chain.weights, plan.n_resplits, plan.reach, rng)
             augment(problem, chain.weights, chain.counts, plan.relocate, rng)
             keep = log_weights.shape[1] > 0 and sweep == plan.sweeps - 1
             draw_weights(problem.shape, chain.counts, chain.weights, log_weights[draw], keep, rng)
@@ -107,7 +120,8 @@ class Augmentation(Sampler):
                 shares = np.exp(shares - shares.max())
                 weights[cells] = shares / shares.sum() * rng.gamma(shape.sum() + n_rows)
             _support_every_row(problem, weights, rng)
-            chains.append(Chain(weights, np.zeros(len(logs), dtype=np.int64), np.array([0.3, 0.0])))
+            counts = np.zeros(len(logs), dtype=np.int64)
+            chains.append(Chain(weights, counts, np.array([0.3, 0.0]), RunsByEnd.of(problem)))
         return chains
 
     def advance(self, state: list[Chain], rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
@@ -132,10 +146,14 @@ class Augmentation(Sampler):
         concentration = max(problem.shape.sum() / len(_distributions(problem)), 1.0)
         size = len(problem.shape) + len(problem.runs) + len(problem.pairs)
         few_repeats = n_rows < 10 * size
+        # With a concentration of √n or more, atoms are light, and need no moves of their own.
+        is_heavy = concentration**2 <= n_rows / 2
         return Plan(
             int(np.clip(600 // size, *((2, 3) if len(problem.pairs) else (1, 2)))),
             2.0 + 2.0 * math.sqrt(n_rows / concentration),
-            bool(len(problem.pairs) == 0 and few_repeats),
+            bool(is_heavy if len(problem.pairs) else few_repeats),
+            (10 if len(problem.pairs) else round(30 * concentration)) if is_heavy else 0,
+            max(problem.split / (4 * concentration), 6.0),
         )
 
     def _by_group(self, values: np.ndarray) -> list[np.ndarray]:

@@ -1,5 +1,11 @@
 """The weights of a partition's cells in each draw of a fit that does not store them.
 
+    given imputed counts n     w ~ Dirichlet(α + n)                  §6.2.1 of the interval-censoring thesis
+    for right-censored rows    w_j / Σ_{l ≥ j} w_l ~ Beta(α_j, b_j)   independently; the mean of S is its (4.8)
+
+Here α is `shape`: a cell's prior mass, or its number of exact events. b_j is `beyond`: the prior mass after cell j,
+plus the number who are seen to survive it.
+
 Changing the order of the draws in this file changes what saved fits predict.
 """
 
