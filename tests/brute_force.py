@@ -56,8 +56,11 @@ def sum_until(time, values):
 class Chains:
     """n gamma chains from the prior, on (0, END]."""
 
-    def __init__(self, rng, n, first_shape, first_rate, smoothness, jump_rate=None, jump_decay=0.0, knots=None):
-        if knots is None:
+    def __init__(self, rng, n, first_shape, first_rate, smoothness, jump_rate=None, jump_decay=0.0, knots=None, **more):
+        if "sites" in more:
+            is_knot = rng.random((n, len(more["sites"]))) < more["mean_knots"] / len(more["sites"])
+            knots = np.sort(np.where(is_knot, more["sites"], END))
+        elif knots is None:
             count = rng.poisson(jump_rate * END, n)
             knots = rng.uniform(0, END, (n, count.max()))
             kept = (np.arange(count.max()) < count[:, None]) & (rng.random(knots.shape) < np.exp(-jump_decay * knots))
@@ -65,6 +68,8 @@ class Chains:
         self.knots = np.broadcast_to(knots, (n, np.shape(knots)[-1]))
         a = np.reshape(smoothness, (-1, 1))
         factors = [rng.gamma(first_shape, 1 / first_rate, (n, 1)), rng.gamma(a, 1 / a, self.knots.shape)]
+        if more.get("steps") == "symmetric":
+            factors[1] /= rng.gamma(a, 1 / a, self.knots.shape)
         self.levels = np.cumprod(np.hstack(factors), axis=1)
 
     def hazard(self, t):

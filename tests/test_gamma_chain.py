@@ -11,19 +11,31 @@ import brute_force
 import hazardry as hz
 from brute_force import DATA, TIMES, Chains
 from hazardry.core import compat
-from monte_carlo import Z, assert_agree, assert_differ, exact, of_draws
+from hazardry.core.data import prepare
+from hazardry.core.outcomes import Interval
+from hazardry.core.paths import accumulate
+from hazardry.models.gamma.components import chain_space
+from hazardry.samplers.gamma.intervals import Ends, redistribute
+from hazardry.samplers.gamma.paths import component_paths
+from hazardry.samplers.gamma.proportional import Spells
+from hazardry.samplers.numeric.stream import new_stream
+from monte_carlo import Moments, Z, assert_agree, assert_differ, exact, of_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning", "ignore::hazardry.SeparationWarning")
 N, OPTIONS = 50_000, {"random_seed": 1, "progressbar": False}
 SMOOTH = {"first_shape": 2.0, "first_rate": 4.0, "smoothness": 3.0, "jump_rate": 2.0, "jump_decay": 0.5}
 ROUGH = SMOOTH | {"first_shape": 0.3, "first_rate": 0.6, "smoothness": 0.4}
 FIXED = {"first_shape": 2.0, "first_rate": 4.0, "smoothness": 3.0, "knots": [0.7, 1.1]}
+SITES = {"first_shape": 2.0, "first_rate": 4.0, "smoothness": 1.5, "steps": "symmetric", "mean_knots": 2.5}
+SITES |= {"sites": [0.1, 0.4, 0.55, 0.7, 1.0, 1.45]}
 ADDITIVE = {
     "smooth": [SMOOTH] * 3,
     "rough": [ROUGH] * 3,
     "some fixed": [FIXED, SMOOTH, FIXED | {"knots": []}],
     "hierarchical": [SMOOTH] * 3,
     "one sample": [SMOOTH],
+    "sites": [SITES, SMOOTH | {"steps": "symmetric"}, SITES | {"sites": [0.3, 0.7, 1.2], "steps": "gamma"}],
+    "hierarchical sites": [SITES | {"smoothness": 3.0}],
 }
 INTERVALS = DATA.assign(
     left=[0, 0.5, 0.2, 0.7, 1.0, 1.3, 0.5, 1.6], right=[0.6, 1.4, 0.9, np.inf, 1.0, np.inf, 1.4, np.inf]
@@ -39,7 +51,7 @@ def bounded(values):
 def additive_model(case, data=DATA, **options):
     terms = ["Intercept", "x", "z"][: len(ADDITIVE[case])]
     prior = {
-        term: hz.GammaChain(**own, hierarchical=case == "hierarchical")
+        term: hz.GammaChain(**own, hierarchical="hierarchical" in case)
         for term, own in zip(terms, ADDITIVE[case], strict=True)
     }
     return hz.GammaChainAalen(
@@ -49,7 +61,8 @@ def additive_model(case, data=DATA, **options):
 
 def additive_moments(fit):
     learnt = [np.log(fit.posterior[name]) for name in ("smoothness", "jump_rate") if name in fit.posterior]
-    curves = [bounded(curve(TIMES).draws) for curve in (fit.cumulative_coefficients, fit.coefficients)]
+    times = TIMES[:3] if any(chain.sites for chain in fit.chains) else TIMES  # sites end with the follow-up
+    curves = [bounded(curve(times).draws) for curve in (fit.cumulative_coefficients, fit.coefficients)]
     return of_draws(*curves, fit.n_knots().draws, *learnt)
 
 
@@ -60,9 +73,12 @@ def additive_brute_force(case):
         if case == "hierarchical":
             priors = [p | {"smoothness": 3 * rng.lognormal(size=N), "jump_rate": rng.gamma(2, 1.0, N)} for p in priors]
             learnt = [np.log(p[name]) for name in ("smoothness", "jump_rate") for p in priors]
-        chains = [Chains(rng, N, **prior) for prior in priors]
+        if case == "hierarchical sites":
+            priors = [SITES | {"smoothness": 3 * rng.lognormal(size=N)}]
+            learnt = [np.log(priors[0]["smoothness"])]
+        chains, times = [Chains(rng, N, **prior) for prior in priors], TIMES[:3] if "sites" in case else TIMES
         curves = [
-            bounded(getattr(chain, kind)(t)) for kind in ("cumulative", "hazard") for chain in chains for t in TIMES
+            bounded(getattr(chain, kind)(t)) for kind in ("cumulative", "hazard") for chain in chains for t in times
         ]
         multiples = [np.ones(8), DATA["x"].to_numpy(), DATA["z"].to_numpy()][: len(chains)]
         return [
@@ -93,6 +109,52 @@ def test_brute_force_sees_a_missing_term():
     assert_differ(additive_moments(without_decay.fit(2500, **OPTIONS)), additive_brute_force("smooth"))
 
 
+@pytest.mark.parametrize("fault", ["gamma steps", "the chance of a knot for its odds"])
+def test_brute_force_sees_a_fault_in_a_chain_on_sites(fault):
+    model = additive_model("sites")
+    sampler = model._sampler("plain")
+    if fault == "gamma steps":
+        sampler.priors = sampler.priors._replace(symmetric=np.zeros(3, dtype=bool))
+    else:
+        sampler.space.site_chance[:] = 0
+    model._sampler = lambda method: sampler
+    assert_differ(additive_moments(model.fit(2500, **OPTIONS)), additive_brute_force("sites"))
+
+
+@pytest.mark.parametrize("prior", [SMOOTH, SITES])
+def test_the_moves_for_intervals_alone_agree_with_brute_force(prior):
+    """Two strata with the same rows and different risks. No event time is ever imputed."""
+    r = np.exp(0.6 * np.array([DATA["x"], -DATA["z"]]))
+    data = pd.concat([INTERVALS.assign(s=s, r=own) for s, own in enumerate(r)], ignore_index=True)
+    rows = prepare("Interval(left, right) ~ r + strata(s)", data, outcomes=(Interval,), right_side="relative")
+    space, unit = chain_space(rows, hz.GammaChain(**prior))
+    spells, priors, stream = Spells.of(rows, space.window), space.kernel_priors(unit), new_stream(1, 0, 0)
+
+    def sampled(spells):
+        ends, trace = Ends.of(*spells), space.empty_chains(8000)
+        start = space.variables(space.dispersed(np.random.default_rng(1), unit))
+        state = space.to_chains({name: values[0] for name, values in start.items()}, unit, 1)
+        for draw in range(8000):
+            for _ in range(2):
+                redistribute(stream, ends, rows.x[:, 0].copy(), space.window / unit, priors, state)
+            for kept, values in zip(trace, state, strict=True):
+                kept[draw] = values[0]
+        steps = space.steps(space.from_chains(trace, unit))
+        paths = [component_paths(space, steps, j, np.arange(200, 8000), 0, 1.6) for j in range(2)]
+        curves = [bounded(accumulate(path, np.array(TIMES[:3]), False)) for path in paths]
+        return of_draws(*(values[None] for values in [*curves, steps.n_knots[200:]]))
+
+    def simulate(own_risks, rng):
+        chain = Chains(rng, N, **prior)
+        columns = [*(bounded(chain.cumulative(t)) for t in TIMES[:3]), (chain.knots < 1.6).sum(axis=1)]
+        return columns, brute_force.chain_log_likelihood([chain], [own_risks], INTERVALS)
+
+    strata = [brute_force.posterior(partial(simulate, own), batches=2) for own in r]
+    expected = Moments(*(np.r_[a[:3], b[:3], a[3], b[3]] for a, b in zip(*strata, strict=True)))
+    assert_agree(sampled(spells), expected)
+    assert_differ(sampled(spells._replace(right=(spells.left + spells.right) / 2)), expected)
+
+
 @pytest.mark.parametrize("case", ["exact", "interval", "frailty", "strata"])
 def test_cox_agrees_with_brute_force(case):
     data = pd.concat([INTERVALS, INTERVALS.iloc[[1]]], ignore_index=True) if case == "interval" else DATA
@@ -121,7 +183,7 @@ def test_cox_agrees_with_brute_force(case):
     assert_agree(ours, brute_force.posterior(simulate, batches=2))
 
 
-@pytest.mark.parametrize("case", ["smooth", "rough", "hierarchical"])
+@pytest.mark.parametrize("case", ["smooth", "rough", "hierarchical", "sites"])
 def test_returns_the_prior_with_the_likelihood_off(case):
     model = additive_model(case)
     sampler = model._sampler("plain")
@@ -138,7 +200,7 @@ def test_returns_the_prior_with_the_likelihood_off(case):
         return of_draws(count, draws.knot_density(3).draws, posterior["log_levels"][..., 0], bounded(np.exp(last)))
 
     assert_agree(summaries(fit), summaries(prior))
-    if case != "hierarchical":
+    if case in ("smooth", "rough"):
         own, edges = ADDITIVE[case][0], np.linspace(0, 1.6, 4)
         counts = -np.diff(np.exp(-0.5 * edges)) * 2 / 0.5
         first = (
@@ -172,6 +234,7 @@ def test_heavy_ties_under_random_knots_are_flagged():
         additive_model("smooth", weights=np.full(8, 30)).fit(20, tune=5, **OPTIONS)
 
 
+@pytest.mark.filterwarnings("ignore:The prior of .* puts its first level")
 def test_splitting_a_row_changes_nothing(melanoma):
     """That is what time-varying covariates and recurrent events rest on."""
     halves = pd.concat(

@@ -1,4 +1,4 @@
-"""The components of a gamma-chain model: which they are, their priors scaled to the data, and warnings about those."""
+"""The components of a gamma-chain model: which they are, and their priors scaled to the data."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,14 +7,15 @@ import numpy as np
 
 from hazardry.core.checks import by_name
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import Caution, DataError, PriorWarning, TiesWarning
+from hazardry.core.errors import DataError
 from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.models.gamma.cautions import chain_cautions as chain_cautions
+from hazardry.models.gamma.sites import default_sites, rough_spells
 from hazardry.samplers.gamma.space import ChainSpace
 
 Data = SurvivalData[Surv | Interval]
-HEAVY_TIE = 20
 
 
 def loadings(data: Data) -> np.ndarray:
@@ -33,14 +34,12 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     """The components with their priors filled in, and each one's exposure for each event.
 
     By default, the terms of an additive model expect equal shares of the events, and strata the crude rate. Fixed
-    knots follow the rule for rounding error, or a knot could fall on the wrong side of a whole tie.
+    knots and sites follow the rule for rounding error, or a knot could fall on the wrong side of a whole tie.
     """
-    names, outcome = component_names(data), data.outcome
+    names = component_names(data)
     priors = by_name("prior", prior, names, GammaChain)
-    priors = [one if not one.knots else replace(one, knots=np.unique(data.snap(np.array(one.knots)))) for one in priors]
-    start, stop = (
-        (outcome.start, outcome.exit) if isinstance(outcome, Surv) else (0.0, (outcome.left + outcome.last_seen) / 2)
-    )
+    priors = [_snapped(one, data) for one in priors]
+    start, stop = rough_spells(data.outcome)
     spent = data.weights * (stop - start)
     if not spent.sum() > 0:
         raise DataError("Every time is 0, so no hazard can be estimated. Check the time column.")
@@ -49,31 +48,25 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     sharing = len(names) if data.right_side == "intercept" else 1
     typical_time, follow_up = float(data.weights @ stop / data.weights.sum()), float(data.follow_up.max())
     filled = [
-        one.with_defaults(1 / (sharing * u), typical_time, follow_up) for one, u in zip(priors, unit, strict=True)
+        one.with_defaults(
+            1 / (sharing * own_unit), typical_time, follow_up, sites=sites, n_events=n_events, competing=sharing > 1
+        )
+        for one, own_unit, (sites, n_events) in zip(priors, unit, _sites_and_events(data), strict=True)
     ]
     return ChainSpace(names, filled, follow_up), unit
 
 
-def chain_cautions(data: Data, space: ChainSpace) -> list[Caution]:
-    """Warnings about fixed knots that miss the data, and about heavy ties."""
-    seen, cautions = data.outcome.last_seen, _tie_cautions(data, space)
-    for prior in dict.fromkeys(prior for prior in space.priors if prior.knots):
-        if prior.knots[0] >= seen.max() or prior.knots[-1] < seen.max() / 100:
-            message = f"The knots of {prior} miss the follow-up, 0 to {seen.max():g}. Are they in its unit of time?"
-            cautions.append((PriorWarning, message))
-    return cautions
+def _sites_and_events(data: Data) -> list[tuple[list[float], float]]:
+    """Each component's default sites and number of events, from the rows whose hazard it is part of."""
+    if data.right_side == "intercept":
+        members = [np.flatnonzero((column > 0) | (column.max() <= 0)) for column in data.x.T]
+    else:
+        members = np.split(np.arange(len(data.group)), np.flatnonzero(np.diff(data.group)) + 1)
+    parts = [(data.outcome.take(rows), data.weights[rows]) for rows in members]
+    return [(default_sites(own, weights).tolist(), float(weights @ own.is_event)) for own, weights in parts]
 
 
-def _tie_cautions(data: Data, space: ChainSpace) -> list[Caution]:
-    """A warning if ties are heavy enough to repay the knots that a spike in the hazard costs."""
-    outcome = data.outcome
-    exact = outcome.event if isinstance(outcome, Surv) else outcome.left == outcome.right
-    counts = np.bincount(np.unique(outcome.last_seen[exact], return_inverse=True)[1], data.weights[exact])
-    if not space.is_random.any() or counts.max(initial=0) < HEAVY_TIE:
-        return []
-    message = (
-        f"As many as {counts.max():,.0f} events share one time. Random knots may crowd around such times and put "
-        "spikes in the hazard. If the times are rounded, fix the knots with GammaChain(knots=...), or give "
-        "GammaChainCox the intervals that the times stand for."
-    )
-    return [(TiesWarning, message)]
+def _snapped(prior: GammaChain, data: Data) -> GammaChain:
+    if prior.sites:
+        return replace(prior, sites=np.unique(data.snap(np.array(prior.sites))))
+    return replace(prior, knots=np.unique(data.snap(np.array(prior.knots)))) if prior.knots else prior

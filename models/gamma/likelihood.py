@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from hazardry.core import compat
 from hazardry.core.data import prepare
@@ -101,12 +102,21 @@ def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str
     total = 0.0
     for j, ((own_knots, own), prior) in enumerate(zip(chains, space.priors, strict=True)):
         total += log_gamma_density(own[0], prior["first_shape"], prior["first_rate"])
-        total += log_gamma_density(own[1:] - own[:-1], smoothness[j], smoothness[j])
+        steps, a = own[1:] - own[:-1], smoothness[j]
+        if space.is_symmetric[j]:
+            total += pt.sum(a * (steps - 2 * pt.softplus(steps)) + pt.gammaln(2 * a) - 2 * pt.gammaln(a))
+        else:
+            total += log_gamma_density(steps, a, a)
         if space.is_random[j]:
             edges = pt.concatenate([[0.0], own_knots, [space.window]])
-            points = (
-                pt.sum(pt.log(jump_rate[j]) - prior["jump_decay"] * own_knots) - jump_rate[j] * space.knots_per_rate[j]
-            )
+            if space.n_sites[j]:
+                chance = space.site_chance[j]
+                is_site = pt.any(pt.eq(own_knots[:, None], space.sites[j]), axis=1)
+                points = pt.sum(pt.switch(is_site, special.logit(chance), -np.inf))
+                points += space.n_sites[j] * np.log1p(-chance)
+            else:
+                points = pt.sum(pt.log(jump_rate[j]) - prior["jump_decay"] * own_knots)
+                points -= jump_rate[j] * space.knots_per_rate[j]
             total += pt.switch(pt.all(edges[1:] > edges[:-1]), points, -np.inf)
     pm.Potential(prefix + "chain_prior", total)
     return chains

@@ -1,4 +1,7 @@
-"""The sampler of the additive gamma-chain model, with or without parallel tempering."""
+"""The sampler of the additive gamma-chain model, with or without parallel tempering.
+
+The hazard is h_i(t) = Σ_j x_ij α_j(t), (1.6) in the monotone Aalen thesis. `sweeps` gives the posterior.
+"""
 
 import math
 from dataclasses import dataclass

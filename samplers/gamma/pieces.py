@@ -1,8 +1,13 @@
 """The likelihood of one gamma chain given the others, piece by piece, with the cause of each event summed out.
 
-A piece with level λ, exposure E and events e contributes Σ log(ρ_e + λ) - λE, where ρ_e is the others' hazard over
-this component's covariate. That costs one pass over the piece's events, in place of a sum over all the ways of
-sharing them out.
+A piece of component j contributes
+
+    Σ_{events e in it} log(ρ_e + λ) - λ E,    ρ_e = h_e(-j)(T_e) / x_ej,    E = ∫_piece Σ_{i at risk} x_ij dt,
+
+where h(-j) is the other components' hazard. That is the logarithm of the likelihood in (4.1) of the monotone Aalen
+thesis, up to a constant. It costs one pass over the piece's events, where the thesis expands the product into the
+mixture (4.2). Here λ is `rate`, ρ is `Work.others`, E is a difference of `exposure`, and the result is the piece's
+*fit*.
 """
 
 import math
@@ -25,8 +30,11 @@ class Work(NamedTuple):
     hazard: np.ndarray
     """Each component's part of each event's hazard."""
     others: np.ndarray
+    """ρ for each event that the component being updated can have caused. Empty if components share no events."""
     trial: np.ndarray
+    """Each event's hazard under a proposed trade."""
     weight: np.ndarray
+    """The weights of the events in `others`."""
 
 
 class Pieces(NamedTuple):
@@ -41,7 +49,7 @@ class Pieces(NamedTuple):
 
 @kernel
 def current_and_proposed(chains: Chains, work: Work, replica: int, j: int) -> tuple[Pieces, Pieces]:
-    """A located component's pieces, and room for a proposed run of them."""
+    """A component's pieces, after `locate`, and room for a proposed run of them."""
     current = Pieces(chains.knot[replica, j], work.exposure[j], work.seen[j], chains.level[replica, j], work.fit)
     return current, Pieces(work.new[0], work.new[1], work.new[2], work.new[3], work.new[4])
 
@@ -91,12 +99,6 @@ def fit_of(work: Work, pieces: Pieces, k: int, level: float) -> float:
     return sum_of_logs(work.others, work.weight, int(low), int(high), rate) - expected
 
 
-@inline
-def log_step(z: float, shape: float, rate: float) -> float:
-    """The log density of the logarithm of a gamma variable, without its constant."""
-    return shape * z - rate * math.exp(z)
-
-
 @kernel
 def locate(tables: Tables, chains: Chains, work: Work, replica: int, j: int) -> None:
     """Look up the exposure and the events at a component's knots."""
@@ -106,7 +108,7 @@ def locate(tables: Tables, chains: Chains, work: Work, replica: int, j: int) -> 
 
 @kernel
 def spread(tables: Tables, chains: Chains, work: Work, replica: int, j: int) -> None:
-    """Fill in a located component's part of each event's hazard."""
+    """Fill in a component's part of each event's hazard, after `locate`."""
     member, load, hazard = tables.member[tables.members[j] :], tables.load[j], work.hazard[j]
     for k in range(chains.n_knots[replica, j] + 1):
         low, high = int(work.seen[j, k]), int(work.seen[j, k + 1])

@@ -40,8 +40,12 @@ class ChainSpace:
         self.window = max(self.follow_up, 1.001 * last_knot)
         self.capacity = max(prior.capacity(self.window) for prior in self.priors)
         self.is_random = np.array([prior.knots is None for prior in self.priors])
+        self.is_symmetric = np.array([prior.steps == "symmetric" for prior in self.priors])
         self.is_learnt = np.array([prior.hierarchical for prior in self.priors])
-        self.has_rate = self.is_learnt & self.is_random
+        self.sites = [np.array(prior.sites or ()) for prior in self.priors]
+        self.n_sites = np.array([len(sites) for sites in self.sites])
+        self.site_chance = self["mean_knots"] / np.maximum(self.n_sites, 1)
+        self.has_rate = self.is_learnt & self.is_random & (self.n_sites == 0)
         self.fixed_count = np.array([len(prior.knots or ()) for prior in self.priors])
         self.fixed_knots = np.full((len(self.priors), self.capacity), self.window)
         for row, prior in zip(self.fixed_knots, self.priors, strict=True):
@@ -117,11 +121,22 @@ class ChainSpace:
         decay = np.maximum(self["jump_decay"], 1e-100 / self.window)[:, None]
         places = -np.log1p(rng.random((*shape, self.capacity)) * np.expm1(-decay * self.window)) / decay
         places = np.sort(np.where(np.arange(self.capacity) < count[..., None], places, self.window))
+        for j in np.flatnonzero(self.n_sites).tolist():
+            count[:, j], places[:, j] = self._draw_sites(rng, n, j)
         shapes, rates = np.repeat(smoothness[None, ..., None], 2, axis=0).repeat(self.capacity + 1, axis=-1)
         shapes[..., 0], rates[..., 0] = self["first_shape"], self["first_rate"]
-        increments = np.log(rng.standard_gamma(shapes + 1) / rates) - rng.standard_exponential(shapes.shape) / shapes
+        increments = _log_gamma(rng, shapes, rates)
+        divided = np.s_[:, self.is_symmetric, 1:]
+        increments[divided] -= _log_gamma(rng, shapes[divided], rates[divided])
         levels = np.where(np.arange(self.capacity + 1) <= count[..., None], np.cumsum(increments, axis=-1), 0.0)
         return Steps(count, np.where(self.is_random[:, None], places, self.fixed_knots), levels, smoothness, rate)
+
+    def _draw_sites(self, rng: np.random.Generator, n: int, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """The number of knots and their padded places, in n prior draws of a component on sites."""
+        chosen = np.full((n, self.n_sites[j] + self.capacity), self.window)
+        is_knot = rng.random((n, self.n_sites[j])) < self.site_chance[j]
+        chosen[:, : self.n_sites[j]] = np.where(is_knot, self.sites[j], self.window)
+        return np.minimum(is_knot.sum(axis=1), self.capacity), np.sort(chosen)[:, : self.capacity]
 
     def dispersed(self, rng: np.random.Generator, unit: np.ndarray) -> Steps:
         """A start: knots from the prior, and levels scattered widely about an equal share of the events."""
@@ -136,18 +151,27 @@ class ChainSpace:
 
     def kernel_priors(self, unit: np.ndarray) -> Priors:
         """The priors as the kernels take them."""
-        knot_mean = self["jump_rate"] * self.knots_per_rate
+        for_knots = 2.5 * self["jump_rate"] * self.knots_per_rate + 1.5 * self["mean_knots"]
+        n_moves = np.where(self.is_random, 8 + for_knots, 2 + 3 * self.fixed_count)
+        sites = np.ones((len(self.priors), self.n_sites.max()))
+        for row, own in zip(sites, self.sites, strict=True):
+            row[: len(own)] = own / self.window
         return Priors(
             first_shape=self["first_shape"],
             first_rate=self["first_rate"] / unit,
             smoothness=self["smoothness"],
-            knot_mean=knot_mean,
+            knot_mean=self._knot_mean(self["jump_rate"]),
             decay=self["jump_decay"] * self.window,
+            symmetric=self.is_symmetric,
+            sites=sites,
+            n_sites=self.n_sites,
             hierarchical=self.is_learnt,
-            n_moves=np.round(np.where(self.is_random, 8 + 2.5 * knot_mean, 2 + 3 * self.fixed_count) + 1e-6).astype(
-                np.int64
-            ),
+            n_moves=np.round(n_moves + 1e-6).astype(np.int64),
         )
+
+    def _knot_mean(self, jump_rate: np.ndarray) -> np.ndarray:
+        """See `Priors.knot_mean`. A component has a jump rate or sites, and not both."""
+        return jump_rate * self.knots_per_rate + self["mean_knots"] / (1 - self.site_chance)
 
     def empty_chains(self, n: int) -> Chains:
         """Room for n replicas or draws."""
@@ -159,7 +183,7 @@ class ChainSpace:
         steps = self.steps({name: np.asarray(values)[None] for name, values in point.items()})
         chains = self.empty_chains(n_replicas)
         chains.n_knots[:], chains.smoothness[:] = steps.n_knots, steps.smoothness
-        chains.knot_mean[:] = steps.jump_rate * self.knots_per_rate
+        chains.knot_mean[:] = self._knot_mean(steps.jump_rate)
         chains.knot[..., 0] = 0.0
         chains.knot[..., 1:-1] = np.where(
             np.arange(self.capacity) < steps.n_knots[..., None], steps.knots / self.window, 1.0
@@ -171,7 +195,15 @@ class ChainSpace:
         """The variables of each draw in a trace."""
         used = np.arange(self.capacity + 1) <= trace.n_knots[..., None]
         knots = np.where(used[..., 1:] & self.is_random[:, None], trace.knot[..., 1:-1] * self.window, self.fixed_knots)
+        for j in np.flatnonzero(self.n_sites):  # a rounding error would put a knot on the wrong side of a tie
+            places = np.append(self.sites[j], self.window)
+            knots[:, j] = places[np.searchsorted((places[1:] + places[:-1]) / 2, knots[:, j])]
         levels = np.where(used, trace.level[..., :-1] - np.log(unit)[:, None], 0.0)
         return self.variables(
             Steps(trace.n_knots, knots, levels, trace.smoothness, trace.knot_mean / self.knots_per_rate)
         )
+
+
+def _log_gamma(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """The logarithms of gamma variables, for any shapes however small."""
+    return np.log(rng.standard_gamma(shape + 1) / rate) - rng.standard_exponential(shape.shape) / shape

@@ -1,4 +1,13 @@
-"""Sweeps over all the components of a gamma-chain model, and parallel tempering over replicas of it."""
+"""Sweeps over all the components of a gamma-chain model, and parallel tempering over replicas of it.
+
+A replica at the temperature β leaves invariant
+
+    Π_j prior(α_j) · [Π_{events e} Σ_j x_ej α_j(T_e) · exp(-Σ_j ∫ α_j(t) Σ_{i at risk} x_ij dt)]^β.
+
+At β = 1 that is the posterior of §4.1 of the monotone Aalen thesis, under the hazard (1.6). Here x_ej is `Tables.load`,
+x_ej α_j(T_e) is `Work.hazard`, and the logarithm of the bracket is a replica's `fit`. In a Cox model each event has
+one component, its stratum, and the relative risks take the place of x in the exposure.
+"""
 
 import math
 
@@ -6,8 +15,9 @@ import numpy as np
 
 from hazardry.core.jit import kernel, spliced, vector_kernel
 from hazardry.samplers.gamma.hyperparameters import update_hyperparameters
+from hazardry.samplers.gamma.increments import increments_of, log_increment
 from hazardry.samplers.gamma.moves import update_component
-from hazardry.samplers.gamma.pieces import Work, locate, log_step, spread, sum_of_logs, workspace
+from hazardry.samplers.gamma.pieces import Work, locate, spread, sum_of_logs, workspace
 from hazardry.samplers.gamma.tables import Chains, Priors, Tables
 from hazardry.samplers.numeric.stream import exponential, normal, uniform
 
@@ -59,7 +69,9 @@ def _sweep(
     stream: np.ndarray, tables: Tables, priors: Priors, chains: Chains, work: Work, replica: int, beta: float
 ) -> tuple[int, float]:
     """Update each component and then trade between them. Returns the births refused, and the log likelihood."""
-    n_components, shared, n_refused, fit = chains.knot.shape[1], len(work.others) > 0, 0, 0.0
+    n_components = chains.knot.shape[1]
+    shared = len(work.others) > 0  # whether an event can have several causes
+    n_refused, fit = 0, 0.0
     for j in range(n_components):
         locate(tables, chains, work, replica, j)
         if shared:
@@ -81,7 +93,7 @@ def _sweep(
 
 @vector_kernel
 def _sum_hazards(hazard: np.ndarray, left_out: int, total: np.ndarray) -> None:
-    """Summed afresh: subtracting one component from the whole would lose the small ones."""
+    """Each event's hazard without one component. It is summed afresh, since subtracting would lose small terms."""
     for e in range(len(total)):
         total[e] = 0.0
     for j in range(len(hazard)):
@@ -111,10 +123,13 @@ def _trade(
     The head, the tail or the whole of two components is scaled, by a random walk in the logit of their shares,
     which has a Jacobian of 1 in the two log scales. Returns the log likelihood.
     """
-    hazard, total, trial, n_components = work.hazard, work.others, work.trial, chains.knot.shape[1]
+    hazard, total, trial = work.hazard, work.others, work.trial
+    n_components = chains.knot.shape[1]
     level, knot, n_knots = chains.level[replica], chains.knot[replica], chains.n_knots[replica]
     _sum_hazards(hazard, -1, total)
     fit = sum_of_logs(total, tables.weight, 0, len(total), 0.0)
+    # For each of the two: its number, the pieces to scale, the events that they expect, the log of the scale, and the
+    # range of the events that lie in them.
     pair, first, stop = np.empty(2, dtype=np.int64), np.empty(2, dtype=np.int64), np.empty(2, dtype=np.int64)
     expected, delta, span = np.empty(2), np.empty(2), np.empty((2, 2), dtype=np.int64)
     for _ in range(3 * n_components):
@@ -138,16 +153,12 @@ def _trade(
         for e in range(len(total)):
             trial[e] = total[e]
         for i, j in enumerate(pair):
-            a, k = chains.smoothness[replica, j], first[i]
-            shape, rate, z = (
-                (a, a, level[j, k] - level[j, k - 1])
-                if k > 0
-                else (priors.first_shape[j], priors.first_rate[j], level[j, 0])
-            )
-            ratio += log_step(z + delta[i], shape, rate) - log_step(z, shape, rate)
+            law, k = increments_of(priors, chains, replica, int(j)), first[i]
+            z = level[j, k] - level[j, k - 1] if k > 0 else level[j, 0]
+            ratio += log_increment(law, k, z + delta[i]) - log_increment(law, k, z)
             if stop[i] <= n_knots[j]:
                 z = level[j, stop[i]] - level[j, stop[i] - 1]
-                ratio += log_step(z - delta[i], a, a) - log_step(z, a, a)
+                ratio += log_increment(law, stop[i], z - delta[i]) - log_increment(law, stop[i], z)
             low, high = (tables.members[j] + int(work.seen[j, k]), tables.members[j] + int(work.seen[j, stop[i]]))
             span[i, 0], span[i, 1] = (tables.member[low], tables.member[high - 1] + 1) if high > low else (0, 0)
             _add(trial, hazard[j], math.expm1(delta[i]), span[i, 0], span[i, 1])

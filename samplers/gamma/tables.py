@@ -1,8 +1,16 @@
 """The arrays on which the gamma-chain kernels work: the data, the priors, and the state.
 
-A *component* is one gamma chain: a term of an additive model, or a stratum of a Cox model. Kernels use units
-in which time runs from 0 to 1 and a level of 1 would let one component explain all the events. So nothing
-underflows, and the user's units do not matter.
+A *component* is one gamma chain: a term of an additive model, or a stratum of a Cox model. A *piece* is the time
+between two successive knots, on which the component has one level. *Sites* are the times that a knot may take, if the
+prior lists them. A *replica* is one copy of the whole state; there are several only under parallel tempering.
+
+Kernels use units in which time runs from 0 to 1 and a level of 1 would let one component explain all the events. So
+nothing underflows, and the user's units do not matter.
+
+    In §4.1 of the monotone Aalen thesis    Here
+    m, W_k, log λ_(k+1)                     Chains.n_knots, knot[k], level[k]
+    a0, b0, a                               Priors.first_shape, first_rate, smoothness
+    c τ, (d / c)(1 - exp(-c τ))             Priors.decay, knot_mean
 """
 
 from typing import NamedTuple
@@ -41,8 +49,13 @@ class Priors(NamedTuple):
     first_rate: np.ndarray
     smoothness: np.ndarray
     knot_mean: np.ndarray
-    """The expected number of knots; 0 if they are fixed."""
+    """The expected number of Poisson knots; on sites, their number times the odds of a knot at one; 0 if fixed."""
     decay: np.ndarray
+    symmetric: np.ndarray
+    """Whether steps are ratios of two gamma variables."""
+    sites: np.ndarray
+    """Component j's are sites[j, :n_sites[j]], in order. With none, a random knot may fall anywhere."""
+    n_sites: np.ndarray
     hierarchical: np.ndarray
     n_moves: np.ndarray
     """Moves in a sweep. It must not depend on the state, or the sweep would not be invariant."""

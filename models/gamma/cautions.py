@@ -1,0 +1,113 @@
+"""Warnings about a gamma chain that does not suit its data: a prior in another unit of time, or heavy ties."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hazardry.core.data import SurvivalData
+from hazardry.core.errors import Caution, PriorWarning, TiesWarning
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.outcomes import Interval, Surv
+from hazardry.models.gamma.sites import rough_spells, tied_events
+from hazardry.samplers.gamma.space import ChainSpace
+
+Data = SurvivalData[Surv | Interval]
+HEAVY_TIE = 20
+"""A tie of so many events can repay the Poisson knots that a spike in the hazard costs."""
+FEWEST_EVENTS = 5
+"""With fewer, the data show no scale to hold a prior against."""
+
+
+def chain_cautions(data: Data, space: ChainSpace) -> list[Caution]:
+    """All the warnings that the data and the priors alone give rise to."""
+    return [*_ties(data, space), *_misplaced_knots(data, space), *_misplaced_level(data, space)]
+
+
+def _misplaced_knots(data: Data, space: ChainSpace) -> list[Caution]:
+    first, last = rough_spells(data.outcome)[0].min(), space.follow_up
+    messages = []
+    for prior in dict.fromkeys(space.priors):
+        if prior.knots and (prior.knots[0] >= last or prior.knots[-1] < max(last / 100, first)):
+            messages.append(
+                f"The knots of {prior} miss the follow-up, {first:g} to {last:g}. Are they in its unit of time?"
+            )
+        elif prior.knots is None and prior.expected_knots(first) > 0.9 * prior.expected_knots(last):
+            messages.append(
+                f"Nearly all the knots of {prior} fall before the first entry at {first:g}, so the hazard can hardly "
+                "change afterwards. The default, GammaChain(), puts its knots where the rows are."
+            )
+    return [(PriorWarning, message) for message in messages]
+
+
+def _misplaced_level(data: Data, space: ChainSpace) -> list[Caution]:
+    """A warning if 95% of a first level's prior lies over 3 times above, or below, any hazard that the data suggest.
+
+    Those are the crude hazard, and that up to the first tenth of the events. One additive term may well be far below
+    them, and so may one stratum; all cannot.
+    """
+    if data.n_events < FEWEST_EVENTS:
+        return []
+    start, stop = rough_spells(data.outcome)
+    deaths = data.weights * data.outcome.is_event
+    order = np.argsort(stop)
+    early = stop[order][np.searchsorted(np.cumsum(deaths[order]), max(data.n_events / 10, FEWEST_EVENTS))]
+    is_additive, suggested = data.right_side == "intercept", []
+    for until in (early, np.inf):
+        spent = data.weights * (np.minimum(stop, until) - start).clip(0)
+        exposure = spent @ data.x if is_additive else np.full(len(space.names), spent.sum())
+        suggested.append(deaths[stop <= until].sum() / np.where(exposure > 0, exposure, np.nan))
+    if not is_additive:
+        exposure = np.bincount(data.group, spent)
+        suggested.append(np.bincount(data.group, deaths).clip(0.5) / np.where(exposure > 0, exposure, np.nan))
+    low, high = (special.gammaincinv(space["first_shape"], p) / space["first_rate"] for p in (0.05, 0.95))
+    too_high = low > 3 * np.fmax.reduce(suggested)
+    too_low = 3 * high < np.fmin.reduce(suggested) / (len(space.names) if is_additive else 1)
+    if not (too_high.any() or too_low.all()):
+        return []
+    j = int(too_high.argmax())
+    prior = space.priors[j]
+    message = (
+        f"The prior of {space.names[j]!r} puts its first level near {prior['first_shape'] / prior['first_rate']:.3g}, "
+        f"where the data suggest about {suggested[1][j]:.3g}. Is first_rate in the data's unit of time? Leave it out "
+        "to have it scaled to the data."
+    )
+    return [(PriorWarning, message)]
+
+
+def _ties(data: Data, space: ChainSpace) -> list[Caution]:
+    heaviest = tied_events(data.outcome, data.weights)[1].max(initial=0)
+    if heaviest < HEAVY_TIE or not space.is_random.any():
+        return []
+    if (space.is_random & (space.n_sites == 0)).any():
+        problem = (
+            "Poisson knots may crowd around such times and put spikes in the hazard. If the times are rounded, use "
+            "the default GammaChain(), whose knots keep to the recorded times, or"
+        )
+    elif _is_too_coarse(data):
+        problem = (
+            "That is so large a share of those at risk that a model of continuous time puts the survival curve too "
+            "high. Use DirichletSurvival or BetaProcessCox, which allow for ties, or"
+        )
+    else:
+        return []
+    remedy = "give GammaChainCox the intervals that the times stand for."
+    return [(TiesWarning, f"As many as {heaviest:,.0f} events share one time. {problem} {remedy}")]
+
+
+def _is_too_coarse(data: SurvivalData[Any]) -> bool:
+    """Whether the typical tie takes over 5% of those at risk, and ties bias some curve by 3/4 of its standard error.
+
+    Where d of n at risk die at once, the model's -log S rises by d / n, about d (d - 1) / 2n² less than Kaplan-Meier's.
+    """
+    if not isinstance(data.outcome, Surv):
+        return False
+    risk = RiskSets.of(data)
+    for group in range(len(data.groups)):
+        own = (risk.group == group) & (risk.n_events > 0)
+        d, n = risk.n_events[own], risk.n_at_risk[own]
+        bias, error = np.cumsum(d * (d - 1) / (2 * n**2)), np.sqrt(np.cumsum(d / n**2))
+        is_alive = np.cumprod(1 - d / n) > 0.05
+        if d @ (d / n) > 0.05 * d.sum() and (is_alive & (bias > 0.75 * error)).any():
+            return True
+    return False
