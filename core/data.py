@@ -12,11 +12,19 @@ import pandas as pd
 from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.errors import DataError, MissingDataWarning, listing, refuse_rows, warn
+from hazardry.core.errors import DataError, refuse_rows
 from hazardry.core.events.times import snap_times
-from hazardry.core.formula.design import Design, Groups, Specials, check_rank
-from hazardry.core.formula.expressions import as_numbers, tokenize
-from hazardry.core.formula.parsing import Formula, parse_formula
+from hazardry.core.formula.admission import (
+    check_formula,
+    check_outcome_is_no_covariate,
+    check_specials,
+    checked_weights,
+    complete_rows,
+)
+from hazardry.core.formula.design import Design, Groups, check_rank
+from hazardry.core.formula.expressions import Expression, tokenize
+from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.formula.specials import Clusters, Reader, reader
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
 from hazardry.core.tables import as_frame, select_columns
@@ -27,7 +35,8 @@ OUTCOMES: dict[str, type[Outcome]] = {
     kind.__name__: kind for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
 }
 PREDICTOR_TERMS = ("offset",)
-_TAKEN_BY = {"offset": "the Cox-type models and hz.baselines.cox"}
+CLUSTER = "cluster"
+"""The key in `Rows.extra` of `cluster(g)`."""
 FRAILTY = "frailty"
 """The key in `Rows.extra` of the cluster whose frailty a row shares."""
 
@@ -68,6 +77,8 @@ class SurvivalData(Generic[OutcomeT]):
         The terms written inside `logistic()`.
     specials : list of Special
         The terms that are no plain columns. `fitted_rows.extra` has what they read.
+    readers : dict
+        What read that, by the same names.
     weights : ndarray, shape (rows,)
         Whole numbers, as floats.
     group : ndarray of int, shape (rows,)
@@ -91,26 +102,32 @@ class SurvivalData(Generic[OutcomeT]):
     n_dropped: int
     format_1: bool = True
     """Whether these are the rows of a fit that was saved in format 1. See `Design`."""
+    is_sampled: bool = False
+    """Whether the weights are sampling weights. Then no rows are merged, and each counts as one subject."""
 
     def __post_init__(self) -> None:
         parsed, frame = parse_formula(self.formula), self.frame
         given = None if self.weights_column is None else self.row_weights
+        frequencies = None if self.is_sampled else given
         outcome: Any = OUTCOMES[parsed.outcome].read(parsed, frame, self.merge_times)
         grouping = parsed.strata
         if self.right_side == "groups":
             grouping, parsed.factors, parsed.terms = [*parsed.factors.values(), *grouping], {}, []
-        self._design = Design(parsed, frame, given, self.right_side == "intercept", self.format_1)
+        self._design = Design(parsed, frame, frequencies, self.right_side == "intercept", self.format_1)
         self._groups = Groups(grouping, frame)
         self._covariates = [c for factor in parsed.factors.values() for c in factor.columns]
-        self.specials, self._specials = parsed.specials, Specials(parsed.specials, frame, given)
+        self.specials = parsed.specials
+        readers = {CLUSTER if s.kind == CLUSTER else s.name: reader(s, frame, frequencies) for s in parsed.specials}
+        self.readers: dict[str, Reader] = {name: one for name, one in readers.items() if one}
         cluster, self.clusters = np.zeros(len(frame), dtype=np.int64), np.zeros(1)
         if self.cluster_column is not None:
             self.clusters, cluster = np.unique(np.asarray(frame[self.cluster_column]), return_inverse=True)
 
         x = self._design.matrix
-        extra = [column for values in self._specials.values.values() for column in values.T]
+        extra = [column for one in self.readers.values() for column in one.values.T]
+        extra += [self.row_weights, np.arange(len(frame))] * self.is_sampled
         first, self.row_of = _merge_rows([self._groups.codes, *outcome.arrays().values(), cluster, *x.T, *extra])
-        self._extra = {name: values[first] for name, values in self._specials.values.items()}
+        self._extra = {name: one.values[first] for name, one in self.readers.items()}
         self.outcome: OutcomeT = outcome.take(first)
         self.x, self.terms, self.logistic = x[first], self._design.terms, self._design.logistic
         self.references = self._design.references
@@ -131,12 +148,12 @@ class SurvivalData(Generic[OutcomeT]):
     @property
     def n_subjects(self) -> int:
         """The number of rows, each counted as often as its weight says."""
-        return int(self.weights.sum())
+        return len(self.weights) if self.is_sampled else int(self.weights.sum())
 
     @property
     def n_events(self) -> int:
         """The number of events, likewise."""
-        return int(self.weights[self.outcome.is_event].sum())
+        return int((self.outcome.is_event if self.is_sampled else self.weights[self.outcome.is_event]).sum())
 
     @property
     def left_side(self) -> str:
@@ -190,15 +207,34 @@ class SurvivalData(Generic[OutcomeT]):
         if newdata is None:
             n_groups = len(self.groups)
             x = np.tile(self.x_mean, (n_groups, 1))
-            return Rows(x, np.arange(n_groups), self.groups, self._specials.average(n_groups))
-        needed = self._covariates + self._groups.columns + self._specials.columns
-        frame = select_columns(as_frame(newdata, "newdata"), needed, "newdata")
+            return Rows(
+                x,
+                np.arange(n_groups),
+                self.groups,
+                {name: np.tile(one.average, (n_groups, 1)) for name, one in self.readers.items()},
+            )
+        table, readers = as_frame(newdata, "newdata"), self.readers | self._frailty_reader
+        needed = self._covariates + self._groups.columns + [c for one in readers.values() for c in one.columns(table)]
+        frame = select_columns(table, needed, "newdata")
         if len(frame) == 0:
             raise DataError("newdata has no rows. Give one row for each subject to predict for.")
         for name, column in frame.items():
             refuse_rows(column.isna(), frame.index, f"{name!r} is missing in newdata", "Fill it in.")
         x, group = self._design.transform(frame), self._groups.transform(frame)
-        return Rows(x, group, frame.reset_index(drop=True), self._specials.transform(frame))
+        return Rows(
+            x, group, frame.reset_index(drop=True), {name: one.transform(frame) for name, one in readers.items()}
+        )
+
+    def columns_of(self, term: str) -> list[int]:
+        """The columns of `x` that belong to a term as it was written, or the one column of that name."""
+        return self._design.columns_of(term)
+
+    @cached_property
+    def _frailty_reader(self) -> dict[str, Reader]:
+        if (name := self.cluster_column) is None:
+            return {}
+        labels = pd.DataFrame({name: pd.Categorical(self.clusters, self.clusters)})
+        return {FRAILTY: Clusters([Expression(f"`{name}`")], labels, None, [name])} if "`" not in name else {}
 
 
 def prepare(
@@ -208,12 +244,14 @@ def prepare(
     outcomes: tuple[type[OutcomeT], ...],
     right_side: RightSide,
     weights: Any = None,
+    sampling_weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
     cluster: str | None = None,
     strata: bool = True,
     logistic: bool = False,
     specials: Collection[str] | None = None,
+    wide: bool = False,
 ) -> SurvivalData[OutcomeT]:
     """Check a formula and a table, and return the rows to analyse. The table is not changed.
 
@@ -226,6 +264,8 @@ def prepare(
         intercept. "intercept": covariates with an `Intercept` column first, unless the formula drops it.
     weights
         The name of a column of frequencies, or the frequencies themselves.
+    sampling_weights
+        In their place, weights that may be fractions. Only for callers whose errors allow for them.
     missing
         "raise" or "drop".
     merge_times
@@ -237,12 +277,18 @@ def prepare(
     specials
         The kinds of `Special` term that it understands. By default, with a "relative" right side, all that a
         `Predictor` takes; and otherwise none.
+    wide
+        Whether there may be more columns than rows, as under a proper prior.
     """
     one_of("missing", missing, ("raise", "drop"))
     one_of("merge_times", merge_times, (True, False))
     parsed = parse_formula(formula)
-    kind = _check_formula(parsed, outcomes, strata, logistic)
-    _check_specials(parsed, PREDICTOR_TERMS * (right_side == "relative") if specials is None else specials)
+    kind = check_formula(parsed, outcomes, strata, logistic)
+    check_specials(parsed, PREDICTOR_TERMS * (right_side == "relative") if specials is None else specials)
+    if is_sampled := sampling_weights is not None:
+        if weights is not None:
+            raise DataError("Give weights= for frequencies or sampling_weights=, not both. Repeat the rows instead.")
+        weights = sampling_weights
     table = as_frame(data)
     check_count("rows", len(table), MAX_ROWS, "Merge identical rows and pass their counts as weights=.")
     if weights is not None and not isinstance(weights, str):
@@ -254,63 +300,19 @@ def prepare(
     others = [*parsed.right_columns, *(name for name in (weights, cluster) if name is not None)]
     frame = select_columns(table, [*parsed.left_columns, *others])
     lacking = kind.needed(parsed, frame) | {name: frame[name].isna().to_numpy() for name in others}
-    frame, n_dropped = _complete_rows(frame, lacking, missing)
+    frame, n_dropped = complete_rows(frame, lacking, missing)
     if weights is not None:
-        frame = frame[_frequencies(frame[weights], weights) > 0]
+        frame = frame[checked_weights(frame[weights], weights, is_sampled) > 0]
     if len(frame) == 0:
         raise DataError("There are no rows to analyse. Check the data, and any weights and missing values.")
     prepared: SurvivalData[OutcomeT]
-    prepared = SurvivalData(formula, frame, right_side, weights, cluster, merge_times, n_dropped, format_1=False)
+    prepared = SurvivalData(formula, frame, right_side, weights, cluster, merge_times, n_dropped, False, is_sampled)
     if right_side == "intercept" and not prepared.terms:
         raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")
-    check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None)
+    check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None, wide=wide)
+    if right_side != "groups":
+        check_outcome_is_no_covariate(parsed, prepared)
     return prepared
-
-
-def _check_formula(parsed: Formula, allowed: tuple[type[Outcome], ...], strata: bool, logistic: bool) -> type[Outcome]:
-    kind = OUTCOMES.get(parsed.outcome)
-    if kind not in allowed or kind is None:
-        usages = "; or ".join(outcome.usage for outcome in allowed)
-        raise DataError(f"This method does not take the outcome {parsed.outcome}(...). It takes {usages}.")
-    kind.check_call(parsed)
-    if parsed.strata and not strata:
-        names = listing([expression.name for expression in parsed.strata])
-        raise DataError(f"This method has no strata. Make {names} a term, or fit each stratum on its own.")
-    if parsed.logistic and not logistic:
-        raise DataError("logistic() terms are for hz.BetaProcessCox and hz.baselines.cox. Remove logistic().")
-    return kind
-
-
-def _check_specials(parsed: Formula, allowed: Collection[str]) -> None:
-    for special in parsed.specials:
-        if special.kind not in allowed:
-            raise DataError(f"This method does not take the term {special.name}. It is for {_TAKEN_BY[special.kind]}.")
-
-
-def _complete_rows(frame: pd.DataFrame, lacking: dict[str, np.ndarray], missing: str) -> tuple[pd.DataFrame, int]:
-    incomplete = np.zeros(len(frame), dtype=bool)
-    for name, rows in lacking.items():
-        if missing == "raise":
-            remedy = 'Fill them in, or pass missing="drop" to leave such rows out.'
-            refuse_rows(rows, frame.index, f"Values of {name!r} are missing", remedy)
-        incomplete |= rows
-    if incomplete.any():
-        names = listing([name for name, rows in lacking.items() if rows.any()])
-        where = listing(frame.index[incomplete].tolist())
-        warn(MissingDataWarning, f"Left out {incomplete.sum():,} rows that lack {names}: rows {where}.")
-    return frame[~incomplete], int(incomplete.sum())
-
-
-def _frequencies(column: pd.Series, name: str) -> np.ndarray:
-    values = as_numbers(column, name).to_numpy()
-    refuse_rows(
-        ~np.isfinite(values) | (values < 0) | (values != np.round(values)),
-        column.index,
-        f"Weights in {name!r} are frequencies, so they must be whole numbers from 0 on",
-        "Sampling weights are not supported: they would give wrong intervals.",
-        values,
-    )
-    return values
 
 
 def _merge_rows(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -79,6 +79,7 @@ def cox(
         merge_times=merge_times,
         cluster=frailty,
         logistic=True,
+        specials=("offset",),
     )
     if rows.n_events == 0:
         raise DataError("There are no events, so the partial likelihood is flat. Check the event column.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hazardry.core.errors import DataError, listing, refuse_rows
 from hazardry.core.formula.expressions import Expression, as_numbers
-from hazardry.core.formula.parsing import Formula, Special
+from hazardry.core.formula.parsing import Formula
 from hazardry.core.limits import MAX_TERMS, check_count, check_memory
 from hazardry.core.tables import is_categorical
 
@@ -25,6 +25,8 @@ class Design:
     matrix : ndarray, shape (rows, terms)
         The design of the frame that it was built on.
     terms : list of str
+    factors : list of set
+        The placeholders that each column is made of.
     logistic : ndarray of bool, shape (terms,)
         The columns written inside `logistic()`.
     references : dict
@@ -43,9 +45,17 @@ class Design:
         for factor in formula.factors.values():
             factor.sorts_knots = not format_1
         self._levels: dict[str, list[Any]] = {}
-        self._keep = slice(0 if intercept else 1, None)
+        self._keep: Any = slice(0 if intercept else 1, None)
+        # Strata absorb the main effects of their own columns, so interactions are coded as if those were terms.
+        by_stratum = {
+            column for stratum in formula.strata if stratum.columns == [stratum.name] for column in stratum.columns
+        }
+        absorbed = {key for key, factor in formula.factors.items() if set(factor.columns) <= by_stratum}
+        absorbed |= set(formula.renamed)
+        implied = [tuple(key for key in term if key in absorbed) for term in formula.terms]
+        terms = [*formula.terms, *filter(None, implied)]
         self._spec: Any = " + ".join(
-            ["1" if formula.intercept or not intercept else "0", *(":".join(term) for term in formula.terms)]
+            ["1" if formula.intercept or not intercept else "0", *(":".join(term) for term in terms)]
         )
         values = self._evaluate(frame, weights, learning=True)
         widths = {key: len(self._levels.get(key, ())) or np.size(v) // len(frame) for key, v in values.items()}
@@ -55,20 +65,41 @@ class Design:
         check_count("columns in the design", width, MAX_TERMS, remedy)
         check_memory("The design matrix", width * len(frame), remedy)
         self.matrix, names = self._build(values, frame.index)
+        factors = [{match[1] for match in _PLACEHOLDER.finditer(name)} for name in names]
+        written = list(map(set, formula.terms))
+        if absorbed:
+            kept = np.flatnonzero([not own <= absorbed or own in written for own in factors])
+            self._keep, self.matrix = kept + (not intercept), np.ascontiguousarray(self.matrix[:, kept])
+            names, factors = [names[j] for j in kept], [factors[j] for j in kept]
+        self.factors = factors
         self.terms = [_PLACEHOLDER.sub(self._label, name) for name in names]
-        marks = [{m[1] in formula.logistic for m in _PLACEHOLDER.finditer(name)} for name in names]
+        marks = [{key in formula.logistic for key in own - set(formula.renamed)} for own in factors]
         if any(len(mark) > 1 for mark in marks):
             raise DataError("An interaction must lie wholly inside or wholly outside logistic().")
-        self.references = {formula.factors[key].name: levels[0] for key, levels in self._levels.items()}
+        self.references = {self._name(key): levels[0] for key, levels in self._levels.items()}
         self.logistic = np.array([True in mark for mark in marks], dtype=bool)
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
         """The design of new rows."""
         return self._build(self._evaluate(frame, None, learning=False), frame.index)[0]
 
+    def columns_of(self, term: str) -> list[int]:
+        """The columns of a term as it was written, such as `arm` or `arm:age`; or the one column of that name."""
+        if term in self.terms:
+            return [self.terms.index(term)]
+        written = [keys for keys in self._formula.terms if _without_spaces(term) in self._spellings(keys)]
+        return [j for j, own in enumerate(self.factors) if own in map(set, written)]
+
+    def _spellings(self, keys: tuple[str, ...]) -> set[str]:
+        names = [f"logistic({self._name(key)})" if key in self._formula.logistic else self._name(key) for key in keys]
+        return {_without_spaces(":".join(order)) for order in (names, names[::-1])}
+
+    def _name(self, key: str) -> str:
+        return self._formula.renamed.get(key, self._formula.factors[key].name)
+
     def _label(self, match: re.Match[str]) -> str:
         key, contrast, number = match.groups(default="")
-        name = self._formula.factors[key].name
+        name = self._name(key)
         part = self._levels[key][int(number)] if key in self._levels else number
         return (f"logistic({name})" if key in self._formula.logistic else name) + (
             f"[{contrast}{part}]" if number else ""
@@ -77,7 +108,7 @@ class Design:
     def _evaluate(self, frame: pd.DataFrame, weights: np.ndarray | None, learning: bool) -> dict[str, Any]:
         values = {}
         for key, factor in self._formula.factors.items():
-            value = _per_row(factor, frame, weights)
+            value = per_row(factor, frame, weights)
             if learning and is_categorical(value):
                 self._levels[key] = _levels(value, factor)
             if key in self._levels:
@@ -109,7 +140,7 @@ class Design:
         self._spec = built.model_spec
         matrix = np.ascontiguousarray(np.asarray(built, dtype=float)[:, self._keep])
         refuse_rows(~np.isfinite(matrix).all(axis=1), labels, "An interaction overflows", "Rescale its columns.")
-        return matrix, list(built.model_spec.column_names)[self._keep]
+        return matrix, np.array(built.model_spec.column_names)[self._keep].tolist()
 
 
 class Groups:
@@ -124,7 +155,7 @@ class Groups:
 
     def __init__(self, expressions: list[Expression], frame: pd.DataFrame) -> None:
         self._expressions = list({expression.name: expression for expression in expressions}.values())
-        columns = [_per_row(expression, frame, None) for expression in self._expressions]
+        columns = [per_row(expression, frame, None) for expression in self._expressions]
         if any(isinstance(column, pd.DataFrame) for column in columns):
             raise DataError("A basis such as bs() or poly() cannot define groups. Use a column of labels.")
         self._levels = [c.astype("category").cat.remove_unused_categories().cat.categories for c in columns]
@@ -144,7 +175,7 @@ class Groups:
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
         """The group of each new row."""
-        found, codes = self._combine([_per_row(e, frame, None) for e in self._expressions], len(frame))
+        found, codes = self._combine([per_row(e, frame, None) for e in self._expressions], len(frame))
         known = {tuple(combination): group for group, combination in enumerate(self._combinations)}
         groups = np.array([known.get(tuple(combination), -1) for combination in found])[codes]
         rule = f"This combination of {listing(list(self.labels))} is not in the fitted data"
@@ -160,47 +191,11 @@ class Groups:
         return combinations, inverse.ravel()
 
 
-class Specials:
-    """What the terms that are no plain columns read from each row: `Rows.extra`.
-
-    Attributes
-    ----------
-    values : dict
-        For the frame that it was built on.
-    """
-
-    def __init__(self, specials: list[Special], frame: pd.DataFrame, weights: np.ndarray | None) -> None:
-        self._offsets = [special for special in specials if special.kind == "offset"]
-        self.values = self.transform(frame, weights)
-        self._means = {name: np.average(values, 0, weights) for name, values in self.values.items()}
-
-    @property
-    def columns(self) -> list[str]:
-        """The columns that new rows need."""
-        return [column for special in self._offsets for column in special.expressions[0].columns]
-
-    def transform(self, frame: pd.DataFrame, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        """For new rows."""
-        return {s.name: _finite_numbers(s.expressions[0], frame, weights)[:, None] for s in self._offsets}
-
-    def average(self, n_rows: int) -> dict[str, np.ndarray]:
-        """For copies of the average subject."""
-        return {name: np.tile(mean, (n_rows, 1)) for name, mean in self._means.items()}
-
-
-def _finite_numbers(expression: Expression, frame: pd.DataFrame, weights: np.ndarray | None) -> np.ndarray:
-    value = _per_row(expression, frame, weights)
-    if isinstance(value, pd.DataFrame):
-        raise DataError(f"{expression.text!r} is a basis, where one column of numbers is needed.")
-    numbers = as_numbers(value, expression.name).to_numpy()
-    refuse_rows(~np.isfinite(numbers), frame.index, f"{expression.name!r} must be finite", "Correct or remove them.")
-    return numbers
-
-
-def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None) -> None:
+def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None, wide: bool = False) -> None:
     """Refuse columns that are constant or a combination of others.
 
-    `within` holds each row's stratum if a baseline hazard absorbs what is constant inside a stratum.
+    `within` holds each row's stratum if a baseline hazard absorbs what is constant inside a stratum. If `wide`,
+    more columns than the rows could ever tell apart are allowed.
     """
     if not terms:
         return
@@ -213,6 +208,8 @@ def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None) -> No
     if (flat := spread <= 1e-13 * size).any():
         names = listing([term for term, is_flat in zip(terms, flat, strict=True) if is_flat])
         raise DataError(f"Column {names} is constant{where}, so it has no effect to estimate. Remove it.")
+    if wide and len(terms) >= len(x):
+        return
     x = x / spread
     gram = x.T @ x
     scale = np.sqrt(np.diag(gram))
@@ -226,7 +223,12 @@ def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None) -> No
         )
 
 
-def _per_row(expression: Expression, frame: pd.DataFrame, weights: np.ndarray | None) -> Any:
+def _without_spaces(text: str) -> str:
+    return text.replace(" ", "").replace("`", "")
+
+
+def per_row(expression: Expression, frame: pd.DataFrame, weights: np.ndarray | None) -> Any:
+    """An expression's Series, or the DataFrame of a basis."""
     value = expression.evaluate(frame, weights)
     if not isinstance(value, pd.Series | pd.DataFrame):
         raise DataError(f"{expression.text!r} in the formula names no column.")

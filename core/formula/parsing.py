@@ -1,20 +1,19 @@
 """A formula taken apart: the outcome's call on the left, and terms, strata and groups on the right.
 
-formulaic expands the algebra of terms (`a * b`, `(a + b)^2`, `- 1`), but sees only placeholders: every
-column and call is held back as an `Expression`.
+Every column and call is held back as an `Expression`, and stands in the terms as a placeholder.
 """
 
-import ast
-import math
-from dataclasses import dataclass, field
-from itertools import pairwise
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 from hazardry.core.errors import DataError
+from hazardry.core.formula.algebra import expand
 from hazardry.core.formula.expressions import Expression, Token, tokenize
-from hazardry.core.limits import MAX_FORMULA_LENGTH, MAX_TERMS, check_count
+from hazardry.core.limits import MAX_FORMULA_LENGTH, check_count
 
 EXAMPLE = '"Surv(time, event) ~ x"'
-SPECIAL_CALLS: dict[str, tuple[str, ...]] = {"offset": ()}
+SPECIAL_CALLS: dict[str, tuple[str, ...]] = {"offset": (), "cluster": (), "s": ("k",), "tv": ("k",)}
 """The calls that stand for a term of their own kind, with the options of each."""
 
 
@@ -25,7 +24,18 @@ class Special:
     kind: str
     name: str
     expressions: list[Expression]
+    """Its argument or, for a random effect, the columns that label its groups."""
     options: dict[str, Expression] = field(default_factory=dict)
+    factor: str | None = None
+    """For `s(x)` and `tv(x)`, the placeholder of the plain term x that comes with them."""
+    slopes: "Formula | None" = None
+    """What stands before the bar of a random effect."""
+    correlated: bool = True
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads."""
+        return _columns(self.expressions) + (self.slopes.right_columns if self.slopes else [])
 
 
 @dataclass
@@ -42,11 +52,14 @@ class Formula:
     logistic: set[str]
     """The placeholders written as `logistic(x)`."""
     specials: list[Special] = field(default_factory=list)
+    renamed: dict[str, str] = field(default_factory=dict)
+    """The placeholders whose label is not the name of their expression."""
 
     @property
     def right_columns(self) -> list[str]:
         """The columns that the right side reads."""
-        return _columns([*self.factors.values(), *self.strata, *(e for s in self.specials for e in s.expressions)])
+        plain = _columns([*self.factors.values(), *self.strata])
+        return list(dict.fromkeys([*plain, *(column for special in self.specials for column in special.columns)]))
 
     @property
     def left_columns(self) -> list[str]:
@@ -67,137 +80,156 @@ def parse_formula(text: str) -> Formula:
     if len(left) < 3 or not _is(left[1], "(") or _closing(left, 1) != len(left) - 1:
         raise DataError(f"The left side of {text!r} must be one outcome, as in {EXAMPLE}.")
     arguments, options = _arguments(text, left[2:-1])
-    formula = Formula(left[0].value, arguments, options, {}, [], True, [], set())
-    _read_right_side(formula, text, right)
-    return formula
+    return replace(_RightSide(text, right).read(), outcome=left[0].value, arguments=arguments, options=options)
 
 
-def _read_right_side(formula: Formula, text: str, tokens: list[Token]) -> None:
-    words: list[str] = []
-    placeholders: dict[str, str] = {}
-    strata: dict[str, list[Expression]] = {}
-    specials: dict[str, Special] = {}
-    position = 0
-    while position < len(tokens):
-        token, last = tokens[position], position
-        if token.kind == "name" and position + 1 < len(tokens) and _is(tokens[position + 1], "("):
-            last = _closing(tokens, position + 1)
-        if token.kind in ("name", "quoted"):
-            spelling = " ".join(piece.value for piece in tokens[position : last + 1])
-            key = placeholders.setdefault(spelling, f"v{len(placeholders)}v")
-            if last > position and token.value in ("strata", "logistic"):
-                inner, options = _arguments(text, tokens[position + 2 : last])
-                if options or not inner or (token.value == "logistic" and len(inner) > 1):
-                    raise DataError(f"Write {token.value}(column) in the formula; got {text!r}.")
-                if token.value == "strata":
-                    strata[key] = inner
-                else:
-                    formula.factors[key] = inner[0]
-                    formula.logistic.add(key)
-            elif last > position and token.value in SPECIAL_CALLS:
-                specials[key] = _special(token.value, text, tokens[position + 2 : last])
+class _RightSide:
+    """Reads terms. Each column, call or bracketed random effect becomes a placeholder, and the algebra is expanded."""
+
+    def __init__(self, text: str, tokens: list[Token]) -> None:
+        self._text = text
+        self._placeholders: dict[str, str] = {}
+        self._strata: dict[str, list[Expression]] = {}
+        self._specials: dict[str, list[Special]] = {}
+        self._formula = Formula("", [], {}, {}, [], True, [], set())
+        self._terms = expand(list(self._words(tokens)), text)
+
+    def read(self) -> Formula:
+        """A formula with no left side."""
+        formula = self._formula
+        formula.intercept = () in self._terms
+        for term in filter(None, self._terms):
+            if specials := next((self._specials[key] for key in term if key in self._specials), None):
+                if len(term) > 1:
+                    raise DataError(
+                        f"{specials[0].name} cannot be part of an interaction in {self._text!r}. Add it with +."
+                    )
+                formula.specials += specials
+                formula.terms += [(special.factor,) for special in specials if special.factor]
+                continue
+            formula.strata += [expression for key in term for expression in self._strata.get(key, [])]
+            if set(term) - set(self._strata):
+                formula.terms.append(tuple(factor for key in term for factor in self._as_factors(key)))
+        formula.terms = list(dict.fromkeys(formula.terms))
+        used = {key for term in formula.terms for key in term}
+        formula.factors = {key: factor for key, factor in formula.factors.items() if key in used}
+        formula.logistic &= used
+        names = [special.name for special in formula.specials]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise DataError(f"{repeated[0]} occurs twice in {self._text!r}. Write it once.")
+        return formula
+
+    def _words(self, tokens: list[Token]) -> Iterator[str]:
+        position = 0
+        while position < len(tokens):
+            token, last = tokens[position], position
+            if token.kind == "name" and position + 1 < len(tokens) and _is(tokens[position + 1], "("):
+                last = _closing(tokens, position + 1)
+                yield self._call(tokens[position : last + 1])
+            elif token.kind in ("name", "quoted"):
+                yield self._factor([token])
+            elif _is(token, "(") and len(_split(tokens[position + 1 : _closing(tokens, position)], "|")) > 1:
+                last = _closing(tokens, position)
+                yield self._random_effects(tokens[position : last + 1])
+            elif token.kind != "text" and (token.value.isdigit() or token.value in [*"+-*/:^()", "**"]):
+                yield token.value
             else:
-                formula.factors[key] = Expression(text[token.start : tokens[last].end])
-            words.append(key)
-        elif token.kind != "text" and (token.value.isdigit() or token.value in [*"+-*/:^()", "**"]):
-            words.append(token.value)
+                raise DataError(
+                    f"{token.value!r} cannot stand between the terms of {self._text!r}. "
+                    "Put arithmetic and comparisons inside I(), as in I(age > 60)."
+                )
+            position = last + 1
+
+    def _key(self, spelling: str) -> str:
+        return self._placeholders.setdefault(spelling, f"v{len(self._placeholders)}v")
+
+    def _factor(self, tokens: list[Token]) -> str:
+        key = self._key(_spelling(tokens))
+        self._formula.factors[key] = _expression(self._text, tokens)
+        return key
+
+    def _call(self, tokens: list[Token]) -> str:
+        kind = tokens[0].value
+        if kind not in ("strata", "logistic", *SPECIAL_CALLS):
+            return self._factor(tokens)
+        key, allowed = self._key(_spelling(tokens)), SPECIAL_CALLS.get(kind, ())
+        inner, options = _arguments(self._text, tokens[2:-1])
+        are_known = set(options) <= set(allowed) and not any(option.columns for option in options.values())
+        if not are_known or not inner or (kind != "strata" and len(inner) > 1):
+            usage = "".join(f", {option}=number" for option in allowed)
+            raise DataError(f"Write {kind}(column{usage}) in the formula; got {self._text!r}.")
+        if kind == "strata":
+            self._strata[key] = inner
+        elif kind == "logistic":
+            self._formula.factors[key] = inner[0]
+            self._formula.logistic.add(key)
         else:
-            raise DataError(
-                f"{token.value!r} cannot stand between the terms of {text!r}. "
-                "Put arithmetic and comparisons inside I(), as in I(age > 60)."
-            )
-        position = last + 1
-    terms = _expand(words, text)
-    formula.intercept = () in terms
-    for term in filter(None, terms):
-        if special := next((specials[key] for key in term if key in specials), None):
-            if len(term) > 1:
-                raise DataError(f"{special.name} cannot be part of an interaction in {text!r}. Add it with +.")
-            formula.specials.append(special)
-        elif not strata.keys() & term:
-            formula.terms.append(term)
-        elif len(term) == 1:
-            formula.strata += strata[term[0]]
-        else:
-            raise DataError(f"strata() cannot be part of an interaction in {text!r}. Add it with +.")
-    used = {key for term in formula.terms for key in term}
-    formula.factors = {key: factor for key, factor in formula.factors.items() if key in used}
-    formula.logistic &= used
+            plain = self._factor(_split(tokens[2:-1], ",")[0]) if kind in ("s", "tv") else None
+            self._specials[key] = [Special(kind, f"{kind}({inner[0].name})", inner, options, factor=plain)]
+        return key
+
+    def _random_effects(self, tokens: list[Token]) -> str:
+        """`(slopes | groups)`, or `||` for no correlations. As in lme4, `a / b` stands for `a` and for `a:b`."""
+        left, *between, right = _split(tokens[1:-1], "|")
+        usage = DataError(f"Write a random effect as (1 | g), (1 + x | g) or (1 | g / h); got {self._text!r}.")
+        if not left or not right or between not in ([], [[]]):
+            raise usage
+        slopes, groups = (_RightSide(self._text, side).read() for side in (left, right))
+        if not groups.terms or not (slopes.terms or slopes.intercept):
+            raise usage
+        if any(side.specials or side.strata or side.logistic for side in (slopes, groups)):
+            raise usage
+        key, written = self._key(_spelling(tokens)), self._text[left[0].start : left[-1].end]
+        self._specials[key] = []
+        for term in groups.terms:
+            by = [groups.factors[factor] for factor in term]
+            name = f"({written} {'||' if between else '|'} {':'.join(expression.name for expression in by)})"
+            special = Special("random", name, by, slopes=copy.deepcopy(slopes), correlated=not between)
+            self._specials[key].append(special)
+        return key
+
+    def _as_factors(self, key: str) -> Iterator[str]:
+        """A factor itself or, for `strata()` inside an interaction, each of its columns as a category."""
+        if key not in self._strata:
+            yield key
+        for expression in self._strata.get(key, []):
+            own = self._key(f"stratum {expression.text}")
+            self._formula.factors[own] = Expression(f"C({expression.text})")
+            self._formula.renamed[own] = f"strata({expression.name})"
+            yield own
 
 
-def _special(kind: str, text: str, tokens: list[Token]) -> Special:
-    inner, options = _arguments(text, tokens)
-    if len(inner) != 1 or not set(options) <= set(SPECIAL_CALLS[kind]) or any(o.columns for o in options.values()):
-        usage = "".join(f", {option}=number" for option in SPECIAL_CALLS[kind])
-        raise DataError(f"Write {kind}(column{usage}) in the formula; got {text!r}.")
-    return Special(kind, f"{kind}({inner[0].name})", inner, options)
+def _spelling(tokens: list[Token]) -> str:
+    return " ".join(token.value for token in tokens)
 
 
-def _expand(words: list[str], text: str) -> list[tuple[str, ...]]:
-    """The terms that the algebra stands for; the intercept is the empty term."""
-    import formulaic
-
-    unreadable = DataError(f"The right side of {text!r} is not a valid list of terms, such as `a + b:c`.")
-    for before, word in pairwise(["", *words]):
-        if word.isdigit() and word not in ("0", "1") and before not in ("^", "**"):
-            raise DataError(f"The number {word} cannot be a term of {text!r}. Put arithmetic inside I().")
-    if any(name.startswith("v") and power in ("^", "**") for name, power in pairwise(words)):
-        raise DataError(f"In {text!r}, ^ crosses terms and does not take a power. Write I(x^2) or poly(x, 2).")
-    try:
-        python = " ".join({":": "@", "^": "**"}.get(word, word) for word in words)
-        bound = _most_terms(ast.parse(python, mode="eval").body)
-    except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
-        raise unreadable from error
-    check_count("terms in the formula", bound, 20 * MAX_TERMS, "Use fewer interactions.")
-    try:
-        expanded = formulaic.Formula(" ".join(words))
-    except Exception as error:  # formulaic's parser reports some malformed input with built-in errors
-        raise unreadable from error
-    terms = [tuple(factor.expr for factor in term.factors) for term in expanded]
-    if any(key.isdigit() for term in terms if term != ("1",) for key in term):
-        raise unreadable
-    return [() if term == ("1",) else term for term in terms]
+def _expression(text: str, tokens: list[Token]) -> Expression:
+    return Expression(text[tokens[0].start : tokens[-1].end])
 
 
-def _most_terms(root: ast.expr) -> float:
-    """An upper bound on the work of expanding the algebra, so that `a*b*c*...` is refused before it starts."""
-    total, pending = 0.0, [root]
-    while pending:  # sums may be a thousand terms long, so they are walked without recursion
-        match pending.pop():
-            case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
-                pending += [left, right]
-            case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int(power))):
-                total += math.pow(max(_most_terms(left), 2.0), power)
-            case ast.BinOp(left=left, op=op, right=right) if not isinstance(op, ast.Pow):
-                a, b = _most_terms(left), _most_terms(right)
-                total += a * b + (0.0 if isinstance(op, ast.MatMult) else a + b)
-            case ast.UnaryOp(operand=operand):
-                pending.append(operand)
-            case ast.Name() | ast.Constant():
-                total += 1.0
-            case _:
-                raise ValueError("not an algebra of terms")
-    return total
-
-
-def _arguments(text: str, tokens: list[Token]) -> tuple[list[Expression], dict[str, Expression]]:
-    """The positional and the named arguments between a call's brackets."""
+def _split(tokens: list[Token], symbol: str) -> list[list[Token]]:
+    """The pieces between the occurrences of a symbol outside all brackets."""
     pieces: list[list[Token]] = [[]]
     depth = 0
     for token in tokens:
         depth += _is(token, "(") + _is(token, "[") - _is(token, ")") - _is(token, "]")
-        if depth == 0 and _is(token, ","):
+        if depth == 0 and _is(token, symbol):
             pieces.append([])
         else:
             pieces[-1].append(token)
+    return pieces
+
+
+def _arguments(text: str, tokens: list[Token]) -> tuple[list[Expression], dict[str, Expression]]:
+    """The positional and the named arguments between a call's brackets."""
     positional, named = [], {}
-    for piece in pieces:
+    for piece in _split(tokens, ","):
         if not piece:
             raise DataError(f"An argument is missing in the formula {text!r}.")
         if len(piece) > 2 and _is(piece[1], "="):
-            named[piece[0].value] = Expression(text[piece[2].start : piece[-1].end])
+            named[piece[0].value] = _expression(text, piece[2:])
         else:
-            positional.append(Expression(text[piece[0].start : piece[-1].end]))
+            positional.append(_expression(text, piece))
     return positional, named
 
 
