@@ -150,7 +150,7 @@ def test_every_kind_of_table_gives_the_same_fit():
         ("Surv(t, e) ~ a > 1", "inside I"),
         ("Surv(t, e) ~ 2 * a", "inside I"),
         ("Surv(t, e) ~ log(b)", r"'log\(b\)' must be finite: see rows"),
-        ("Surv(t, e) ~ a:strata(arm)", "interaction"),
+        ("Surv(t, e) ~ a:offset(b)", "interaction"),
         ("Surv(t, e) ~ (a + b)^99", "Too many terms"),
         ("Surv(t, e) ~ bs(a, df=100000)", "Too many columns"),
         ("Surv(t, e) ~ I(a * 9^9^9)", "must be finite"),
