@@ -6,7 +6,8 @@ import numpy as np
 
 from hazardry.core.errors import Caution
 from hazardry.models.baseline import Baseline
-from hazardry.models.gamma.components import Data, chain_cautions, chain_space
+from hazardry.models.gamma.cautions import chain_cautions
+from hazardry.models.gamma.components import Data, chain_space
 from hazardry.samplers.chains import Point
 
 

@@ -11,7 +11,6 @@ from hazardry.core.errors import DataError
 from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.gamma_chain import GammaChain
-from hazardry.models.gamma.cautions import chain_cautions as chain_cautions
 from hazardry.models.gamma.sites import default_sites, rough_spells
 from hazardry.samplers.gamma.space import ChainSpace
 

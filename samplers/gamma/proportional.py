@@ -14,6 +14,7 @@ from hazardry.core.outcomes import Interval, Surv
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma import sweeps as gamma_sweeps
 from hazardry.samplers.gamma.additive import sweeps_per_draw
+from hazardry.samplers.gamma.intervals import Ends, redistribute
 from hazardry.samplers.gamma.space import ChainSpace
 from hazardry.samplers.gamma.tables import Chains, Priors, Tables
 from hazardry.samplers.numeric.stream import new_stream, uniform
@@ -61,9 +62,9 @@ class _State:
 class GammaCoxSampler(Sampler):
     """Leaves the joint posterior of the baseline, the coefficients and any frailties invariant.
 
-    A cycle draws any unknown event times given the hazards, sweeps the baseline given the relative risks, and
-    updates the regression given each row's exposure. With frailties it then rescales them all against the
-    baseline, which leaves the likelihood unchanged.
+    A cycle sweeps the baseline given the relative risks, and updates the regression given each row's exposure.
+    Where event times are unknown, it first moves the baseline with those summed out, and then draws them. With
+    frailties it also rescales them all against the baseline, which leaves the likelihood unchanged.
     """
 
     stats = ("capacity_reached",)
@@ -76,7 +77,8 @@ class GammaCoxSampler(Sampler):
         self.unit = unit
         self.priors = space.kernel_priors(unit)
         self.is_imputed = bool((spells.left < spells.right).any())
-        self.n_cycles, self.n_imputations = 3, 3 if self.is_imputed else 1
+        self.ends = Ends.of(*spells) if self.is_imputed else None
+        self.n_cycles = 3
         self.n_sweeps = sweeps_per_draw(space, spells.deaths.sum()) - 1
         self.threaded = len(spells.row) > 400 or self.is_imputed
 
@@ -106,6 +108,8 @@ class GammaCoxSampler(Sampler):
                 if state.regression.variance:
                     self._rescale(state, rng)
                 r = np.exp(self.block.log_risk(state.regression))
+                if self.ends is not None:
+                    redistribute(stream, self.ends, r, scale, self.priors, state.chains)
                 exposure, full = _update_baseline(
                     stream,
                     self.spells,
@@ -115,7 +119,7 @@ class GammaCoxSampler(Sampler):
                     state.chains,
                     state.stop,
                     state.order,
-                    self.n_imputations,
+                    self.is_imputed,
                     self.n_sweeps,
                     latest,
                 )
@@ -145,7 +149,7 @@ def _update_baseline(
     chains: Chains,
     stop: np.ndarray,
     order: np.ndarray,
-    n_imputations: int,
+    is_imputed: bool,
     n_sweeps: int,
     latest: Chains,
 ) -> tuple[np.ndarray, float]:
@@ -154,13 +158,12 @@ def _update_baseline(
     `scale` turns kernel level × kernel time into cumulative hazard. `order` sorts the spells' starts after 0 and
     their stops, numbered from len(stop), by stratum and time.
     """
-    one, holder, full = np.ones(1), np.zeros(1, dtype=np.int64), 0.0
-    for _ in range(n_imputations):
-        if n_imputations > 1:
-            _impute(stream, spells, r, _cumulated(chains, scale), chains, stop)
-            _sort_stops(spells.stratum, stop, order)
-        tables = _tables(spells, r, scale, stop, order)
-        full = max(full, gamma_sweeps.run(stream, tables, priors, chains, one, holder, one[:0], n_sweeps, latest)[0])
+    if is_imputed:
+        _impute(stream, spells, r, _cumulated(chains, scale), chains, stop)
+        _sort_stops(spells.stratum, stop, order)
+    one, holder = np.ones(1), np.zeros(1, dtype=np.int64)
+    tables = _tables(spells, r, scale, stop, order)
+    full = gamma_sweeps.run(stream, tables, priors, chains, one, holder, one[:0], n_sweeps, latest)[0]
     cumulated, exposure, knot = _cumulated(chains, scale), np.zeros(len(r)), chains.knot[0]
     for i, j in enumerate(spells.stratum):
         spent = _value_at(knot, cumulated, j, stop[i]) - _value_at(knot, cumulated, j, spells.start[i])
