@@ -3,13 +3,22 @@
 An error is a weighted sum of values of Gaussian processes with independent increments. That covers counting
 process estimators and, with one increment, any parameter with a covariance matrix. It needs no
 time-by-time matrix.
+
+Robust errors, and those of products of matrices, have no independent increments. Such a process is `Derived` from
+a `Basis`, and its cells are worked out a few at a time.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from hazardry.core.limits import check_memory
+
+_VALUES_AT_ONCE = 1_000_000
 
 
 def frozen_stream() -> np.random.RandomState:
@@ -57,22 +66,52 @@ class Loading(NamedTuple):
     weight: np.ndarray
 
 
+class Basis(ABC):
+    """The basic estimates of a fit, such as its coefficients and the steps of its hazard.
+
+    Their errors are linear in independent standard normals, such as one for each cluster. Different `Basis` objects
+    are independent.
+    """
+
+    size: int
+    """The number of estimates."""
+    n_normals: int
+
+    @abstractmethod
+    def influence(self, gradient: np.ndarray) -> np.ndarray:
+        """From cells' gradients in the estimates, of shape (size, cells), to those in the normals."""
+
+
+class Derived(ABC):
+    """A vector process W, as `Source` is, that is the error of some function of the estimates of a `Basis`."""
+
+    basis: Basis
+
+    @abstractmethod
+    def gradient(self, loading: Loading) -> np.ndarray:
+        """The gradient of each cell in those estimates, of shape (size, cells)."""
+
+
+Process = Source | Derived
+
+
 @dataclass(frozen=True)
 class Noise:
     """The joint error of a flat list of cells."""
 
     size: int
-    loadings: dict[Source, Loading]
+    loadings: Mapping[Any, Loading]
+    """By `Process`."""
 
     @classmethod
-    def between(cls, source: Source, start: np.ndarray, stop: np.ndarray, weight: np.ndarray | None = None) -> "Noise":
+    def between(cls, source: Process, start: np.ndarray, stop: np.ndarray, weight: np.ndarray | None = None) -> "Noise":
         """The errors weight[n] · (W(stop[n]) - W(start[n])); `weight` has shape (cells, dimension)."""
         step = np.stack(np.broadcast_arrays(start, stop), axis=-1).reshape(-1, 2)
         weight = np.ones((len(step), 1)) if weight is None else weight.reshape(len(step), -1)
         return cls(len(step), {source: Loading(step, np.stack([-weight, weight], axis=1))})
 
     @classmethod
-    def linear(cls, source: Source, gradient: np.ndarray) -> "Noise":
+    def linear(cls, source: Process, gradient: np.ndarray) -> "Noise":
         """The delta method: `gradient` has shape (cells, parameters), and `source` is their one-step error."""
         return cls(len(gradient), {source: Loading(np.ones((len(gradient), 1), dtype=np.int64), gradient[:, None, :])})
 
@@ -105,7 +144,9 @@ class Noise:
     def variance(self) -> np.ndarray:
         """Each cell's variance."""
         total = np.zeros(self.size)
-        for source, (step, weight) in self.loadings.items():
+        for basis in self._bases:
+            total += np.concatenate([np.einsum("cn,cn->n", part, part) for part in self._influences(basis)])
+        for source, (step, weight) in self._sources.items():
             if len(source.increments) == 1:
                 net = (weight * step[:, :, None]).sum(axis=1)
                 total += ((net @ source.increments[0]) * net).sum(axis=1)
@@ -126,13 +167,14 @@ class Noise:
         random = np.flatnonzero(sd > 0)
         if random.size == 0:
             return np.zeros(n_simulations)
-        parts = []
-        for source, (step, weight) in self.take(random).loadings.items():
+        parts, noise = [], self.take(random)
+        roots = [noise._root(basis) for basis in noise._bases]
+        for source, (step, weight) in noise._sources.items():
             needed, place = np.unique(step, return_inverse=True)
             values, vectors = np.linalg.eigh(source.gained(np.append(0, needed[:-1]), needed))
             root = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]) @ vectors.mT
             parts.append((root, place.reshape(step.shape), weight))
-        batch = max(1, 4_000_000 // sum(weight.size for _, _, weight in parts))
+        batch = max(1, 4_000_000 // (sum(weight.size for _, _, weight in parts) + random.size * len(roots)))
         largest = []
         for done in range(0, n_simulations, batch):
             size = min(batch, n_simulations - done)
@@ -140,5 +182,30 @@ class Noise:
             for root, place, weight in parts:
                 process = np.cumsum(root @ rng.standard_normal((*root.shape[:2], size)), axis=0)
                 errors += np.einsum("nmi,nmis->ns", weight, process[place])
+            for root in roots:
+                errors += root @ rng.standard_normal((root.shape[1], size))
             largest.append(np.abs(errors / sd[random, None]).max(axis=0))
         return np.concatenate(largest)
+
+    @property
+    def _sources(self) -> dict[Source, Loading]:
+        return {source: loading for source, loading in self.loadings.items() if isinstance(source, Source)}
+
+    @property
+    def _bases(self) -> list[Basis]:
+        return list(dict.fromkeys(process.basis for process in self.loadings if isinstance(process, Derived)))
+
+    def _influences(self, basis: Basis) -> Iterator[np.ndarray]:
+        """The gradients in the normals of a basis, for a few cells at a time."""
+        derived = [(p, loading) for p, loading in self.loadings.items() if isinstance(p, Derived) and p.basis is basis]
+        batch = max(8, _VALUES_AT_ONCE // (basis.size + basis.n_normals + 1))
+        for start in range(0, max(self.size, 1), batch):
+            cells = slice(start, start + batch)
+            first, *others = (process.gradient(Loading(step[cells], w[cells])) for process, (step, w) in derived)
+            yield basis.influence(sum(others, first))
+
+    def _root(self, basis: Basis) -> np.ndarray:
+        """A matrix R for which R R' is the covariance that the cells have from a basis."""
+        check_memory("A simultaneous band with these errors", basis.n_normals * self.size, "Ask for fewer times.")
+        influence = np.hstack(list(self._influences(basis)))
+        return np.transpose(np.linalg.qr(influence, mode="r") if len(influence) > self.size else influence)
