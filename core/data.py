@@ -22,12 +22,13 @@ from hazardry.core.formula.admission import (
     complete_rows,
 )
 from hazardry.core.formula.design import Design, Groups, check_rank
+from hazardry.core.formula.doubts import check_group_count, review
 from hazardry.core.formula.expressions import Expression, tokenize
 from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.formula.specials import Clusters, Reader, reader
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
-from hazardry.core.tables import as_frame, select_columns
+from hazardry.core.tables import as_frame, select_columns, with_column
 
 OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
 RightSide = Literal["groups", "relative", "intercept"]
@@ -291,10 +292,7 @@ def prepare(
         weights = sampling_weights
     table = as_frame(data)
     check_count("rows", len(table), MAX_ROWS, "Merge identical rows and pass their counts as weights=.")
-    if weights is not None and not isinstance(weights, str):
-        if np.shape(weights) != (len(table),):
-            raise DataError(f"weights must name a column, or hold one number for each of {len(table)} rows.")
-        table, weights = table.assign(**{"(weights)": np.asarray(weights)}), "(weights)"
+    table, weights = with_column(table, weights, "weights")
     if cluster is not None and not isinstance(cluster, str):
         raise DataError(f"frailty must be the name of the column that labels the clusters, not {cluster!r}.")
     others = [*parsed.right_columns, *(name for name in (weights, cluster) if name is not None)]
@@ -305,6 +303,8 @@ def prepare(
         frame = frame[checked_weights(frame[weights], weights, is_sampled) > 0]
     if len(frame) == 0:
         raise DataError("There are no rows to analyse. Check the data, and any weights and missing values.")
+    if right_side == "groups":
+        check_group_count(parsed, frame)
     prepared: SurvivalData[OutcomeT]
     prepared = SurvivalData(formula, frame, right_side, weights, cluster, merge_times, n_dropped, False, is_sampled)
     if right_side == "intercept" and not prepared.terms:
@@ -312,6 +312,7 @@ def prepare(
     check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None, wide=wide)
     if right_side != "groups":
         check_outcome_is_no_covariate(parsed, prepared)
+    review(parsed, frame)
     return prepared
 
 

@@ -77,12 +77,12 @@ def test_a_copied_or_pickled_fit_keeps_the_constants_of_its_transforms(right):
         pd.testing.assert_frame_equal(twin.survival(DATA.head(5), times=1).to_frame(), expected)
 
 
-def test_a_spline_is_the_b_spline_basis_and_only_over_the_fitted_range():
+def test_a_spline_is_the_b_spline_basis_and_warns_outside_the_fitted_range():
     data = rows("Surv(t, e) ~ bs(a, knots=[1.3, 1.7])")
     knots = [DATA["a"].min()] * 4 + [1.3, 1.7] + [DATA["a"].max()] * 4
     basis = BSpline.design_matrix(DATA["a"], knots, 3).toarray()
     np.testing.assert_allclose(data.x[data.row_of], basis[:, 1:], atol=1e-12)
-    with pytest.raises(hz.DataError, match=r"only over the fitted range.*row 1 \(5"):
+    with pytest.warns(hz.ExtrapolationWarning, match="carried on for row 1"):
         data.rows({"a": [1.5, 5.0]})
 
 

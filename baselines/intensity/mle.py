@@ -11,6 +11,7 @@ from hazardry.core.data import prepare
 from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, refuse_rows
 from hazardry.core.formula.expressions import as_numbers
 from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.formula.words import unpadded
 from hazardry.core.limits import MAX_ROWS
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.fit import warn_of
@@ -146,7 +147,8 @@ def _read_exposures(
     event = np.zeros(len(table), dtype=bool)
     if parsed.arguments:
         status = parsed.arguments[-1]
-        event = np.broadcast_to(np.asarray(status.evaluate(select_columns(table, status.columns))) == 1, len(table))
+        coded = unpadded(status.evaluate(select_columns(table, status.columns)))
+        event = np.broadcast_to(np.asarray(coded) == 1, len(table))
     values = np.empty((len(table), len(given)))
     names = ["jump_size", "exposure", *["exposure_after"] * (len(given) - 2)]
     for j, source in enumerate(given):

@@ -150,9 +150,10 @@ def _simulated(design: Any, information: Any) -> np.ndarray:
     from scipy import linalg
 
     banded = linalg.cholesky_banded(np.array([np.append(0.0, information.diagonal(1)), information.diagonal()]))
-    rng, blocks = np.random.default_rng(0), []
+    bits, blocks = np.random.PCG64(0), []  # NumPy promises its raw bits, but not what a Generator makes of them
     for _ in range(N_SIMULATED // 20):
-        residual = design.T @ rng.choice([-1.0, 1.0], (design.shape[0], 20))
+        signs = 2.0 * (bits.random_raw(10 * design.shape[0]).astype("<u8").view("<u4") >> 31) - 1
+        residual = design.T @ signs.reshape(-1, 20)
         x, direction, last, first = np.zeros_like(residual), 0.0, np.ones(20), None
         for _ in range(10 * len(residual)):
             guided = linalg.cho_solve_banded((banded, False), residual, check_finite=False)

@@ -5,6 +5,7 @@ import math
 from itertools import pairwise
 
 from hazardry.core.errors import DataError
+from hazardry.core.formula.expressions import too_deep
 from hazardry.core.limits import MAX_TERMS, check_count
 
 
@@ -21,7 +22,9 @@ def expand(words: list[str], text: str) -> list[tuple[str, ...]]:
     try:
         python = " ".join({":": "@", "^": "**"}.get(word, word) for word in words)
         bound = _most_terms(ast.parse(python, mode="eval").body)
-    except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
+    except (RecursionError, MemoryError) as error:
+        raise too_deep(text) from error
+    except (SyntaxError, ValueError, OverflowError) as error:
         raise unreadable from error
     check_count("terms in the formula", bound, 20 * MAX_TERMS, "Use fewer interactions.")
     try:

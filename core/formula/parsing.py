@@ -64,7 +64,7 @@ class Formula:
     @property
     def left_columns(self) -> list[str]:
         """The columns that the outcome reads."""
-        return _columns(self.arguments)
+        return _columns([*self.arguments, *self.options.values()])
 
 
 def parse_formula(text: str) -> Formula:
