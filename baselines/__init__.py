@@ -17,5 +17,7 @@ if TYPE_CHECKING:
     from hazardry.baselines.interval.npmle import turnbull
     from hazardry.baselines.proportional.checks import plot_cox_snell
     from hazardry.baselines.proportional.regression import cox
+    from hazardry.baselines.states.gray import gray_test
+    from hazardry.baselines.states.subdistribution import fine_gray
 
 __all__, __getattr__, __dir__ = on_first_use(__name__, __file__)

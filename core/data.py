@@ -28,12 +28,14 @@ from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.formula.specials import Clusters, Reader, reader
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
+from hazardry.core.states.transition import Transition
 from hazardry.core.tables import as_frame, select_columns, with_column
 
 OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
 RightSide = Literal["groups", "relative", "intercept"]
 OUTCOMES: dict[str, type[Outcome]] = {
-    kind.__name__: kind for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
+    kind.__name__: kind
+    for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval, Transition)
 }
 PREDICTOR_TERMS = ("offset",)
 CLUSTER = "cluster"

@@ -26,7 +26,7 @@ class Entry:
 
     @property
     def takes_entry(self):
-        return self.outcome in ("Surv", "Competing")
+        return self.outcome in ("Surv", "Competing", "Transition") and self.name != "gray_test"
 
     def is_among(self, patterns):
         """Whether any word of `patterns` matches: a test id with wildcards, such as `Gamma*`, or `kind=cox`."""
@@ -36,7 +36,8 @@ class Entry:
         times = "entry, t" if entry else "t"
         left = {
             "Surv": f"Surv({times}, e)",
-            "Competing": f"Competing({times}, cause)",
+            "Competing": f"Competing({times}, {'e' if self.name == 'fine_gray' else 'cause'})",  # it models one cause
+            "Transition": f"Transition({'entry' if entry else 0}, t, origin - 1, cause)",
             "Interval": "Interval(left, right)",
             "DoubleInterval": "DoubleInterval(origin, origin, left, right)",
         }
@@ -70,7 +71,14 @@ ENTRIES = [
     Entry("nelson_aalen", "groups"),
     Entry("logrank", "groups"),
     Entry("aalen_johansen", "groups", "Competing"),
+    Entry("aalen_johansen", "groups", "Transition"),
+    Entry("gray_test", "groups", "Competing"),
+    Entry("fine_gray", "cox", "Competing"),
     Entry("cox", "cox"),
+    Entry("cox", "cox", "Competing"),
+    Entry("cox", "cox", "Transition"),
+    Entry("cox", "cox", options={"ties": "exact"}),
+    Entry("cox", "cox", options={"robust": True}),
     Entry("cox", "cox", options={"ties": "breslow"}),
     Entry("cox", "cox", options={"relative_risk": "logistic"}),
     Entry("cox", "cox", options={"frailty": "g"}),

@@ -198,9 +198,7 @@ def test_a_calendar_year_is_harmless(entry):
 
 @each(lambda entry: entry.kind == "cox")
 def test_separation_is_reported(entry):
-    with pytest.warns(
-        hz.SeparationWarning, match="'x'.*prior sets its size" if entry.is_bayesian else "'x'.* infinite"
-    ):
+    with pytest.warns(hz.SeparationWarning, match="'x'.*prior sets its size" if entry.is_bayesian else "x'.* infinite"):
         fit = entry.fit(table(range(1, 7), x=[1, 1, 1, 0, 0, 0]))
     assert "SeparationWarning" in repr(fit)
 
@@ -219,7 +217,7 @@ def test_monotone_models_explain_their_assumption(entry):
 
 @each(
     lambda entry: (
-        entry.name not in ("LogisticCox", "logrank", "aft", "BetaProcessCompetingRisks")
+        entry.name not in ("LogisticCox", "logrank", "gray_test", "aft", "BetaProcessCompetingRisks")
         and "extended" not in str(entry)
     )
 )
@@ -244,15 +242,18 @@ AWKWARD = {
 # Whatever is not listed must give an answer, with no warning but those of `tolerated`. The first refusal counts.
 BOTH = ["1", "x"]
 REFUSALS = [
+    (["no events"], BOTH, "*-Competing *-Transition", "There are no events"),
+    (["event at 0", "all at 0"], BOTH, "*-Transition", "later than the entry"),
     (AWKWARD, ["1"], "LogisticCox BetaProcessCox-extended", "needs a covariate"),
-    (AWKWARD, ["1"], "logrank", "two groups or more"),
+    (AWKWARD, ["1"], "logrank gray_test*", "two groups or more"),
     (["event at 0"], BOTH, "kind=aft", "cannot be exactly 0"),
-    (["no events"], BOTH, "cox* kind=aft *-Competing", "There are no events"),
+    (["no events"], BOTH, "cox* kind=aft", "There are no events"),
     (["no events", "all at 0"], BOTH, "Dirichlet*", "guess of prior cannot be fitted"),
     (["no events", "all tied", "all at 0"], ["x"], "logrank", "No event has two groups at risk"),
     (["no events", "all tied", "all at 0"], ["x"], "intensity_mle", "does not depend on the coefficient of 'x'"),
+    (["all tied", "all at 0"], ["x"], "cox-exact", "does not vary among those at risk"),
     (["one row"], ["x"], "kind=cox kind=additive kind=monotone kind=aft", "'x' is constant"),
-    (["one row"], ["x"], "logrank", "two groups or more"),
+    (["one row"], ["x"], "logrank gray_test*", "two groups or more"),
     (["one row"], ["1"], "*-g", "a frailty needs two clusters"),
     (["one row", "one event"], BOTH, "BetaProcessCompetingRisks*", "Every event has the cause 1"),
     (["one row", "all tied"], BOTH, "kind=aft", "has no maximum"),
@@ -262,7 +263,8 @@ REFUSALS = [
 ]
 WARNINGS = [
     (AWKWARD, ["x"], INCONSISTENT, "InconsistentEstimatorWarning"),
-    (["few events"], ["x"], "BetaProcessCompetingRisks*", "SeparationWarning"),  # cause 2 has a single event
+    # Cause 2 has a single event.
+    (["few events"], ["x"], "BetaProcessCompetingRisks* cox-Competing cox-Transition", "SeparationWarning"),
     (["no events", "one event", "group without events"], ["x"], "kind=cox kind=aft", "SeparationWarning"),
     (["event at 0"], ["x"], "kind=additive", "RankWarning"),
 ]

@@ -2,48 +2,53 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hazardry.baselines.classical_fit import steps_up_to
+from hazardry.baselines.curves.occupation import StepStateFit
 from hazardry.baselines.curves.product_limit import CountingFit
+from hazardry.baselines.states.estimators import TransitionFit
 from hazardry.core.archive import record
-from hazardry.core.data import Rows, prepare
+from hazardry.core.data import Rows, SurvivalData, prepare
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import check_count
 from hazardry.core.outcomes import Competing
-from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Normal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from hazardry.core.states.transition import Transition
 
 MAX_CAUSES = 30
 
 
 def aalen_johansen(
     formula: str, data: Any, *, weights: Any = None, missing: str = "raise", merge_times: bool = True
-) -> "AalenJohansenFit":
-    """The chance of having failed from each cause by each time, in each group.
+) -> "AalenJohansenFit | TransitionFit":
+    """The chance of having failed from each cause, or of being in each state, at each time and in each group.
 
     F_j(t) = Σ S(s-) d_j / Y over the event times s up to t, where S is the Kaplan-Meier curve for any cause.
     The variance is the delta method's, with multinomial events, which for one cause is Greenwood's.
 
+    With several states, p(t) = p(0) Π (I + dA), where dA holds the shares that make each transition. The variance is
+    then the infinitesimal jackknife's, over the subjects of `id=` or else over the rows. With `id=`, curves from the
+    start and their errors hold even if the process is not Markov, as long as entry is not delayed.
+
     Parameters
     ----------
     formula, data
-        `Competing(time, cause, censored="alive") ~ group`, or `Competing(entry, exit, cause, ...)`.
+        `Competing(time, cause, censored="alive") ~ group`, or `Competing(entry, exit, cause, ...)`; or
+        `Transition(entry, exit, state, next_state, censored="none", id=subject) ~ group`.
     weights, missing, merge_times
         As in `kaplan_meier`.
 
     Returns
     -------
-    AalenJohansenFit
-        With `cumulative_incidence`. The usual predictions are for failure from any cause.
+    AalenJohansenFit or TransitionFit
+        With `cumulative_incidence`, `state_probabilities`, `time_in_state` and `plot_states`. The usual predictions
+        are for failure from any cause, or for reaching any absorbing state.
 
     References
     ----------
@@ -57,15 +62,17 @@ def aalen_johansen(
     >>> fit.cumulative_incidence(times=3).sel(cause="relapse").values.round(3).item()
     0.5
     """
-    rows = prepare(
+    rows: SurvivalData[Any] = prepare(
         formula,
         data,
-        outcomes=(Competing,),
+        outcomes=(Competing, Transition),
         right_side="groups",
         weights=weights,
         missing=missing,
         merge_times=merge_times,
     )
+    if isinstance(rows.outcome, Transition):
+        return TransitionFit(data=rows)
     check_causes(rows.outcome)
     return AalenJohansenFit(data=rows, variance="greenwood", interval="log-log")
 
@@ -93,57 +100,23 @@ class _Incidence(NamedTuple):
 
 @record("aalen_johansen")
 @dataclass(eq=False, repr=False, kw_only=True)
-class AalenJohansenFit(CountingFit):
+class AalenJohansenFit(StepStateFit, CountingFit):
     """What `aalen_johansen` returns. `survival` and the other usual calls are for failure from any cause."""
 
     @property
     def title(self) -> str:
         return "Aalen-Johansen"
 
-    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
-        """F_j(t), the chance of having failed from cause j by time t.
-
-        Parameters
-        ----------
-        newdata, times, given
-            As in `survival`.
-
-        Returns
-        -------
-        Estimate
-            Over `row`, `cause` and `time`.
-        """
-        return self._cause_curve("Cumulative incidence", self._incidence, self._rows(newdata, given), times)
-
-    def plot(  # type: ignore[override]
-        self,
-        ax: "Axes | None" = None,
-        newdata: Any = None,
-        *,
-        times: Any = None,
-        given: float | None = None,
-        **options: Any,
-    ) -> "Axes":
-        """Draw the cumulative incidence of each cause.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-            Where to draw. By default, a new figure.
-        newdata, times, given
-            As in `survival`.
-        **options
-            Those of `Estimate.plot`.
-
-        Returns
-        -------
-        Axes
-            Those drawn in.
-        """
-        return self.cumulative_incidence(newdata, times, given=given).plot(ax, **options)
-
-    def _summary_curves(self) -> Estimate:
-        return self._at_summary_times("Cumulative incidence", self._incidence, self.data.outcome.causes)
+    def _state_probabilities(self, rows: Rows, times: np.ndarray) -> Normal:
+        incidence, n_causes = self._incidence(rows, times), len(self.data.outcome.causes)
+        cells = np.arange(incidence.noise.size).reshape(len(rows.x), n_causes, len(times))
+        weights = np.vstack([-np.ones(n_causes), np.eye(n_causes)])
+        value = weights @ incidence.value[cells]
+        value[:, 0] = self._survival(rows, times).value.reshape(len(rows.x), -1)
+        shape = (*value.shape, n_causes)
+        terms = incidence.noise.take(np.broadcast_to(cells.transpose(0, 2, 1)[:, None], shape).ravel())
+        noise = (terms * (weights[:, None, :] * (value > 0)[..., None]).ravel()).sum_runs(n_causes)
+        return Normal(value.ravel(), noise, "log-log", (0.0, 1.0))
 
     @cached_property
     def _incidence_steps(self) -> _Incidence:

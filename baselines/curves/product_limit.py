@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to
+from hazardry.baselines.classical_fit import running_sums, steps_up_to
+from hazardry.baselines.influence import Jackknife, StepErrors, describe_units, needs_robust_errors, units_of
+from hazardry.baselines.proportional.partial_likelihood import Factors, PartialLikelihood
+from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.data import Rows, prepare
+from hazardry.core.data import CLUSTER, Rows, SurvivalData, prepare
+from hazardry.core.errors import RankWarning
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.fit import warn_of
+from hazardry.core.results.noise import Noise, Process, Source
 from hazardry.core.results.uncertainty import INTERVALS, Normal
 
 if TYPE_CHECKING:
@@ -28,6 +33,7 @@ def kaplan_meier(
     variance: str = "greenwood",
     interval: str = "log-log",
     weights: Any = None,
+    sampling_weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
 ) -> "KaplanMeierFit":
@@ -38,13 +44,20 @@ def kaplan_meier(
     Parameters
     ----------
     formula, data
-        `Surv(time, event) ~ 1`, or `~ group`. `Surv(entry, exit, event)` gives delayed entry.
+        `Surv(time, event) ~ 1`, or `~ group`. `Surv(entry, exit, event)` gives delayed entry. `cluster(g)` gives
+        errors that allow for dependence among the rows with the same g.
     variance
-        "greenwood", S² Σ d / (Y (Y - d)), or "aalen", S² Σ d / Y².
+        "greenwood", S² Σ d / (Y (Y - d)), or "aalen", S² Σ d / Y². With clusters or sampling weights it is the
+        infinitesimal jackknife's instead.
     interval
         The scale on which limits are symmetric: "log-log", "log" (the default of R) or "plain".
-    weights, missing, merge_times
-        Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
+    weights
+        Frequencies: how many subjects each row is.
+    sampling_weights
+        In their place, weights such as the inverse of the chance of being sampled or treated. Their scale does not
+        matter, and the errors take them as known.
+    missing, merge_times
+        "raise" or "drop"; and whether times that differ by rounding error are tied.
 
     Returns
     -------
@@ -64,12 +77,11 @@ def kaplan_meier(
     """
     one_of("variance", variance, ("greenwood", "aalen"))
     one_of("interval", interval, INTERVALS)
-    rows = prepare(
-        formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
-    )
+    rows = _prepare(formula, data, weights, sampling_weights, missing, merge_times)
     fit = KaplanMeierFit(data=rows, variance=variance, interval=interval)
     d, y = fit._events.n_events, fit._events.n_at_risk
     fit.log_likelihood = float(np.sum(special.xlogy(d, d / y) + special.xlog1py(y - d, -d / y)))
+    _warn_of_lone_clusters(fit)
     return fit
 
 
@@ -81,14 +93,17 @@ def nelson_aalen(
     variance: str = "poisson",
     interval: str = "log",
     weights: Any = None,
+    sampling_weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
 ) -> "NelsonAalenFit":
     """The Nelson-Aalen estimate of the cumulative hazard A in each group. Its survival is exp(-A).
 
+    For events that recur, A is their mean number, and `cluster(id)` gives its band.
+
     Parameters
     ----------
-    formula, data, weights, missing, merge_times
+    formula, data, weights, sampling_weights, missing, merge_times
         As in `kaplan_meier`.
     ties
         "true" if tied events happen at one instant: A rises by d/Y. "rounded" if they only look tied:
@@ -119,10 +134,40 @@ def nelson_aalen(
     one_of("ties", ties, ("true", "rounded"))
     one_of(f"variance with {ties} ties", variance, ("poisson", "binomial")[: 1 + (ties == "true")])
     one_of("interval", interval, INTERVALS[:2])
-    rows = prepare(
-        formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
+    rows = _prepare(formula, data, weights, sampling_weights, missing, merge_times)
+    fit = NelsonAalenFit(data=rows, ties=ties, variance=variance, interval=interval)
+    _warn_of_lone_clusters(fit)
+    return fit
+
+
+def _prepare(
+    formula: str, data: Any, weights: Any, sampling_weights: Any, missing: str, merge_times: bool
+) -> SurvivalData[Surv]:
+    return prepare(
+        formula,
+        data,
+        outcomes=(Surv,),
+        right_side="groups",
+        weights=weights,
+        sampling_weights=sampling_weights,
+        missing=missing,
+        merge_times=merge_times,
+        specials=("cluster",),
     )
-    return NelsonAalenFit(data=rows, ties=ties, variance=variance, interval=interval)
+
+
+def _warn_of_lone_clusters(fit: "CountingFit") -> None:
+    data = fit.data
+    if CLUSTER in data.readers:
+        unit, row = units_of(data).nonzero()
+        counts = pd.Series(unit).groupby(data.group[row]).nunique()
+        if counts.min() == 1:
+            message = f"All the rows with {data.group_name(int(counts.argmin()))} are in one cluster"
+            warn_of(fit, RankWarning, f"{message}, so their robust errors are 0 and mean nothing. Check cluster().")
+
+
+def _as_text(count: float) -> str:
+    return f"{count:.0f}" if count >= 100 else f"{count:.3g}"
 
 
 class Events(NamedTuple):
@@ -135,7 +180,7 @@ class Events(NamedTuple):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class CountingFit(ClassicalFit):
+class CountingFit(ThinnedFit):
     """An estimator that needs only the numbers at risk and of events in each group.
 
     Its curves are the product-limit ones, except in `NelsonAalenFit`.
@@ -145,7 +190,7 @@ class CountingFit(ClassicalFit):
     variance: str
 
     def details(self) -> dict[str, str]:
-        return {"Intervals": f"{self.interval}, {self.variance.capitalize()} variance"}
+        return {"Intervals": self._intervals(self.variance.capitalize())}
 
     def event_table(self) -> pd.DataFrame:
         """The counts at each event time.
@@ -153,13 +198,13 @@ class CountingFit(ClassicalFit):
         Returns
         -------
         DataFrame
-            The group, `time`, `n_at_risk` and `n_events`.
+            The group, `time`, `n_at_risk` and `n_events`. Under sampling weights they are sums of weights.
         """
         events = self._events
         counts = {
             "time": events.time,
-            "n_at_risk": events.n_at_risk.astype(int),
-            "n_events": events.n_events.astype(int),
+            "n_at_risk": self._as_counts(events.n_at_risk),
+            "n_events": self._as_counts(events.n_events),
         }
         return pd.concat([self.data.groups.iloc[events.group].reset_index(drop=True), pd.DataFrame(counts)], axis=1)
 
@@ -187,7 +232,7 @@ class CountingFit(ClassicalFit):
             for t in grid
         ]
         names = [data.group_name(group) or "all" for group in range(len(data.groups))]
-        return pd.DataFrame(np.transpose(counts).astype(int), index=names, columns=asked)
+        return pd.DataFrame(self._as_counts(np.transpose(counts)), index=names, columns=asked)
 
     def plot(self, ax: "Axes | None" = None, newdata: Any = None, *, at_risk: bool = True, **options: Any) -> "Axes":
         """Draw the survival curves, with ticks at the censoring times.
@@ -219,30 +264,60 @@ class CountingFit(ClassicalFit):
         if at_risk:
             ticks = [tick for tick in ax.get_xticks() if max(ax.get_xlim()[0], 0) <= tick <= ax.get_xlim()[1]]
             counts = self.n_at_risk(ticks).iloc[rows.group]
-            add_count_table(ax, "At risk", counts, [line.get_color() for line in lines])
+            add_count_table(ax, "At risk", counts.map(_as_text), [line.get_color() for line in lines])
         return ax
+
+    def _intervals(self, variance: str) -> str:
+        is_robust = needs_robust_errors(self.data)
+        return f"{self.interval}; {describe_units(self.data)}" if is_robust else f"{self.interval}, {variance} variance"
+
+    @property
+    def _has_costly_errors(self) -> bool:
+        return needs_robust_errors(self.data)
+
+    def _as_counts(self, sums: np.ndarray) -> np.ndarray:
+        return sums if self.data.is_sampled else sums.astype(int)
 
     @cached_property
     def _events(self) -> Events:
         risk = RiskSets.of(self.data)
-        return Events(*(a[risk.n_events > 0] for a in (risk.group, risk.time, risk.n_at_risk, risk.n_events)))
+        group, time, y, d = (a[risk.n_events > 0] for a in (risk.group, risk.time, risk.n_at_risk, risk.n_events))
+        return Events(group, time, np.where(y - d < 1e-13 * y, d, y), d)  # sums of fractions differ by rounding
+
+    @property
+    def _rule(self) -> str:
+        """The rule for ties under which a Cox fit with no terms has the same steps."""
+        return "breslow"
+
+    @cached_property
+    def _jackknife(self) -> Jackknife:
+        risk = RiskSets.of(self.data)
+        state = PartialLikelihood(risk, Factors.of(risk, self._rule, self.data.is_sampled), np.zeros(len(risk.last)))
+        return Jackknife.without_terms(state, units_of(self.data))
+
+    def _errors(self, variances: np.ndarray, slope: np.ndarray | float = 1.0) -> Process:
+        """Of a sum of increments with those variances or, if robust, with that derivative in the hazard's steps."""
+        if needs_robust_errors(self.data):
+            return StepErrors(self._jackknife, np.arange(len(variances) + 1), slope)
+        return Source(variances[:, None, None])
 
     def _jump_times(self) -> np.ndarray:
         return np.unique(self._events.time)
 
-    def _sums(self, increments: np.ndarray, source: Source, rows: Rows, times: np.ndarray) -> tuple[np.ndarray, Noise]:
+    def _sums(self, increments: np.ndarray, source: Process, rows: Rows, times: np.ndarray) -> tuple[np.ndarray, Noise]:
         start, stop = steps_up_to(self._events.time, self._events.group, rows, times)
         return running_sums(increments, start, stop), Noise.between(source, start, stop)
 
     @cached_property
-    def _source(self) -> Source:
+    def _source(self) -> Process:
         d, y = self._events.n_events, self._events.n_at_risk
         greenwood = np.divide(d, y * (y - d), out=np.zeros_like(d), where=y > d)
-        return Source((greenwood if self.variance == "greenwood" else d / y**2)[:, None, None])
+        slope = np.divide(y, y - d, out=np.zeros_like(d), where=y > d)
+        return self._errors(greenwood if self.variance == "greenwood" else d / y**2, slope)
 
     @cached_property
-    def _hazard_source(self) -> Source:
-        return Source((self._events.n_events / self._events.n_at_risk**2)[:, None, None])
+    def _hazard_source(self) -> Process:
+        return self._errors(self._events.n_events / self._events.n_at_risk**2)
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         with np.errstate(divide="ignore"):
@@ -278,18 +353,25 @@ class NelsonAalenFit(CountingFit):
         return "Nelson-Aalen"
 
     def details(self) -> dict[str, str]:
-        return {"Ties": self.ties, "Intervals": f"{self.interval}, {self.variance} variance"}
+        return {"Ties": self.ties, "Intervals": self._intervals(self.variance)}
+
+    @property
+    def _rule(self) -> str:
+        return "efron" if self.ties == "rounded" else "breslow"
 
     @cached_property
-    def _increments(self) -> tuple[np.ndarray, Source]:
+    def _increments(self) -> tuple[np.ndarray, Process]:
         d, y = self._events.n_events, self._events.n_at_risk
         step, variance = d / y, d / y**2
-        if self.ties == "rounded":
+        if self.data.is_sampled:
+            state = self._jackknife.state
+            step = state.by_slot(state.hazard)[state.risk.n_events > 0]
+        elif self.ties == "rounded":
             step = special.digamma(y + 1) - special.digamma(y - d + 1)
             variance = special.polygamma(1, y - d + 1) - special.polygamma(1, y + 1)
         elif self.variance == "binomial":
             variance = d * (y - d) / y**3
-        return step, Source(variance[:, None, None])
+        return step, self._errors(variance)
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         return Normal(*self._sums(*self._increments, rows, times), self.interval, (0.0, np.inf))

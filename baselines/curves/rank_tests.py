@@ -10,7 +10,7 @@ from scipy import special
 from hazardry.baselines.curves.product_limit import CountingFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of, positive
-from hazardry.core.data import prepare
+from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.formula.design import Groups
@@ -62,16 +62,9 @@ def logrank(
     rows = prepare(
         formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
     )
-    parsed = parse_formula(formula)
-    arms, strata = Groups(list(parsed.factors.values()), rows.frame), Groups(parsed.strata, rows.frame)
-    if len(arms.labels) < 2:
-        raise DataError(f"The test compares two groups or more, but {formula!r} defines one. Write ~ group.")
-    check_count("groups", len(arms.labels), MAX_TERMS, "Is the grouping column continuous? Use cox() for that.")
-    check_memory("The numbers at risk in each group", 4 * len(rows.x) * len(arms.labels), "Merge some groups.")
-    arm, stratum = np.empty((2, len(rows.x)), dtype=np.int64)
-    arm[rows.row_of], stratum[rows.row_of] = arms.codes, strata.codes
+    labels, arm, stratum = compared_groups(rows)
     risk, order = RiskSets.of_unsorted(rows.outcome, rows.weights, stratum)
-    member, at_event = np.eye(len(arms.labels))[arm[order]], risk.n_events > 0
+    member, at_event = np.eye(len(labels))[arm[order]], risk.n_events > 0
     d, y = risk.n_events[at_event], risk.n_at_risk[at_event]
     share = risk.sum_at_risk(member)[at_event] / y[:, None]
 
@@ -87,7 +80,7 @@ def logrank(
     informative = values > 1e-11 * spread.sum()
     if not informative.any():
         raise DataError("No event has two groups at risk and a survivor among them, so there is nothing to test.")
-    table = arms.labels.assign(n=np.bincount(arm, rows.weights).astype(int))
+    table = labels.assign(n=np.bincount(arm, rows.weights).astype(int))
     return LogRankFit(
         data=rows,
         variance="greenwood",
@@ -97,6 +90,19 @@ def logrank(
         df=int(informative.sum()),
         table=table.assign(observed=observed, expected=expected, variance=np.diag(covariance)),
     )
+
+
+def compared_groups(rows: SurvivalData[Any]) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The labels of the groups that a test compares, and each row's group and stratum."""
+    parsed = parse_formula(rows.formula)
+    arms, strata = Groups(list(parsed.factors.values()), rows.frame), Groups(parsed.strata, rows.frame)
+    if len(arms.labels) < 2:
+        raise DataError(f"The test compares two groups or more, but {rows.formula!r} defines one. Write ~ group.")
+    check_count("groups", len(arms.labels), MAX_TERMS, "Is the grouping column continuous? Use cox() for that.")
+    check_memory("The numbers at risk in each group", 4 * len(rows.x) * len(arms.labels), "Merge some groups.")
+    arm, stratum = np.empty((2, len(rows.x)), dtype=np.int64)
+    arm[rows.row_of], stratum[rows.row_of] = arms.codes, strata.codes
+    return arms.labels, arm, stratum
 
 
 @record("logrank")

@@ -30,16 +30,17 @@ class Residuals:
     names: list[str]
     parameters: np.ndarray
     covariance: np.ndarray
+    inverse_information: np.ndarray
     state: PartialLikelihood
     gradient: np.ndarray
     """Of each row's log relative risk in the parameters."""
+    units: Any = None
+    """For a robust test, the weights of the rows in the independent units."""
 
     def table(self, scaled: bool) -> pd.DataFrame:
         """The residuals of the user's rows that have an event, by stratum and time."""
-        data, values = self.data, self._by_row
-        if scaled:
-            values = self.parameters + data.n_events * values @ self.covariance
-        rows = np.flatnonzero(data.outcome.event[data.row_of])
+        data, values = self.data, self._scaled if scaled else self._by_row
+        rows = np.flatnonzero(self.state.risk.event[data.row_of])
         rows = rows[np.argsort(data.row_of[rows], kind="stable")]
         table = pd.DataFrame(values[data.row_of[rows]], data.frame.index[rows], self.names)
         table.insert(0, "time" if "time" not in table else "time_", data.outcome.exit[data.row_of[rows]])
@@ -57,7 +58,11 @@ class Residuals:
         variance = square - cross @ np.linalg.solve(plain, cross)
         if (np.diag(variance) <= 1e-12 * np.diag(square)).any():
             raise DataError("Too few event times have covariates that differ, so the test is undefined.")
-        statistics = [*score**2 / np.diag(variance), score @ np.linalg.solve(variance, score)]
+        if self.units is not None:
+            level, trend = (state.score_residuals(self.gradient, g[state.factors.slot] ** power) for power in range(2))
+            influence = self.units @ (trend - level @ np.linalg.solve(plain, cross))
+            variance = influence.T @ influence
+        statistics = [*score**2 / np.diag(variance), chi_squared(score, variance, self.units)]
         df = [1] * len(score) + [len(score)]
         columns = {"statistic": statistics, "df": df, "p_value": special.chdtrc(df, statistics)}
         return pd.DataFrame(columns, pd.Index([*self.names, "GLOBAL"], name="term"))
@@ -67,9 +72,9 @@ class Residuals:
         from hazardry.core.results.plots import literal, panels
 
         table = self.table(scaled=True)
-        dying = np.flatnonzero(self.data.outcome.event)
+        dying = np.flatnonzero(self.state.risk.event)
         time, weights = self.data.outcome.exit[dying], self.data.weights[dying]
-        values = self.parameters + self.data.n_events * self._by_row[dying] @ self.covariance
+        values = self._scaled[dying]
         grid, place = np.unique(time, return_inverse=True)
         basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(grid)), min(3, len(grid) - 1))
         inverse = np.linalg.inv((basis[place].T * weights) @ basis[place])
@@ -77,13 +82,17 @@ class Residuals:
         leverage = np.einsum("ij,jk,ik->i", basis, inverse, basis)
         figure, axes = panels(len(self.names))
         for j, (name, ax) in enumerate(zip(self.names, axes, strict=True)):
-            reach = 2 * np.sqrt(leverage * self.data.n_events * self.covariance[j, j])
+            reach = 2 * np.sqrt(leverage * weights.sum() * self.covariance[j, j])
             ax.plot(table.iloc[:, 0], table.iloc[:, j + 1], ".", color="0.55", markersize=4)
             ax.plot(grid, smooth[:, j])
             ax.fill_between(grid, smooth[:, j] - reach, smooth[:, j] + reach, alpha=0.18, linewidth=0)
             ax.axhline(self.parameters[j], color="black", linestyle="--", linewidth=0.8)
             ax.set(xlabel=literal(self.data.time_name), ylabel="β(t)", title=literal(name))
         return figure
+
+    @property
+    def _scaled(self) -> np.ndarray:
+        return self.parameters + self.state.risk.n_events.sum() * self._by_row @ self.inverse_information
 
     @cached_property
     def _by_row(self) -> np.ndarray:
@@ -102,12 +111,21 @@ class Residuals:
             if (risk.time[risk.n_events > 0] == 0).any():
                 raise DataError('An event at time 0 has no logarithm. Use transform="km" or "rank".')
             return np.log(np.where(risk.time > 0, risk.time, 1.0))
-        pooled, _ = RiskSets.of_unsorted(data.outcome, data.weights)
+        pooled, _ = RiskSets.of_unsorted(data.outcome, data.weights / min(data.weights.min(), 1.0))
         place = np.searchsorted(pooled.time, risk.time)
         if transform == "rank":
             leaving = np.bincount(pooled.last, pooled.weights, len(pooled.time))
             return (np.cumsum(leaving) - (leaving - 1) / 2)[place]
         return 1 - pooled.product_limit[place]
+
+
+def chi_squared(values: np.ndarray, covariance: np.ndarray, units: Any) -> float:
+    """v' V⁻¹ v. It is unknown if V is singular, as a robust one over too few units is."""
+    try:
+        is_singular = units is not None and units.shape[0] <= len(values)
+        return np.nan if is_singular else values @ np.linalg.solve(covariance, values)
+    except np.linalg.LinAlgError:
+        return np.nan
 
 
 def plot_cox_snell(fits: Any, ax: "Axes | None" = None, band: bool = False) -> "Axes":
@@ -142,11 +160,12 @@ def plot_cox_snell(fits: Any, ax: "Axes | None" = None, band: bool = False) -> "
     ax = new_axes(ax)
     by_label: Mapping[Any, Any] = fits if isinstance(fits, Mapping) else {None: fits}
     for label, fit in by_label.items():
-        if not hasattr(fit, "test_proportional_hazards"):
-            raise DataError("plot_cox_snell takes a fit of hz.baselines.cox, or a dict of them by label.")
+        if not hasattr(fit, "plot_schoenfeld") or type(fit.data.outcome) is not Surv:
+            raise DataError("plot_cox_snell takes a fit of hz.baselines.cox to Surv(...), or a dict of them by label.")
         event = fit.data.outcome.event[fit.data.row_of]
         residuals = {"residual": fit.residuals("cox-snell").to_numpy(), "event": event, "n": fit.data.row_weights}
-        curve = nelson_aalen("Surv(residual, event) ~ 1", residuals, weights="n").cumulative_hazard()
+        weights: dict[str, Any] = {"sampling_weights" if fit.data.is_sampled else "weights": "n"}
+        curve = nelson_aalen("Surv(residual, event) ~ 1", residuals, **weights).cumulative_hazard()
         curve.plot(ax, band=band, label=label)
     ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.8)
     ax.set_xlabel("Cox-Snell residual")

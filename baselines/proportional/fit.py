@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to, wald_table
+from hazardry.baselines.classical_fit import running_sums, steps_up_to, wald_table
+from hazardry.baselines.influence import CoefficientErrors, Jackknife, StepErrors, describe_units, units_of
 from hazardry.baselines.profile import profile_interval
-from hazardry.baselines.proportional.checks import Residuals
+from hazardry.baselines.proportional.checks import Residuals, chi_squared
 from hazardry.baselines.proportional.frailty import VARIANCE_RANGE, Penalised, Profile
-from hazardry.baselines.proportional.partial_likelihood import CoxProblem, PartialLikelihood
+from hazardry.baselines.proportional.partial_likelihood import CoxProblem, Maximum, PartialLikelihood
+from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import Rows
@@ -22,7 +24,7 @@ from hazardry.core.limits import check_memory
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.noise import Basis, Noise, Process, Source
 from hazardry.core.results.uncertainty import Normal
 
 if TYPE_CHECKING:
@@ -37,13 +39,15 @@ def parameter_names(predictor: Predictor) -> list[str]:
 
 @record("cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class CoxFit(ClassicalFit):
+class CoxFit(ThinnedFit):
     """What `cox` returns. Survival is exp(-cumulative hazard), and bands include the coefficients' error.
 
     Attributes
     ----------
     parameters, covariance : ndarray
-        The coefficients, then κ for the extended model; and the inverse of the observed information.
+        The coefficients, then κ for the extended model; and the inverse of the observed information, or the
+        sandwich if the fit is `robust`.
+    robust : bool or "coefficients"
     frailty_variance : float or None
     """
 
@@ -55,6 +59,7 @@ class CoxFit(ClassicalFit):
     log_frailties: np.ndarray | None = None
     frailty_variance: float | None = None
     frailty_variance_sd: float | None = None
+    robust: bool | str = False
 
     @property
     def title(self) -> str:
@@ -63,6 +68,8 @@ class CoxFit(ClassicalFit):
     def details(self) -> dict[str, str]:
         link = "mixed" if self.data.logistic.any() else self.relative_risk
         lines = {"Method": f"{link} relative risk, {self.ties.capitalize()} ties"}
+        if self.robust:
+            lines["Errors"] = self._describe_units() + "; the baseline's are not robust" * (self.robust is not True)
         lines["Log likelihood"] = f"{self.log_likelihood:.4f}"
         for name, test in self.tests().iterrows() if self.data.terms else ():
             lines[f"{name} test"] = f"{test['statistic']:.4g} on {test['df']:.0f} df, p = {test['p_value']:.3g}"
@@ -72,9 +79,10 @@ class CoxFit(ClassicalFit):
         """The coefficients with Wald intervals and tests.
 
         `kappa` and `frailty_variance` have profile-likelihood intervals, and likelihood-ratio tests of being 0.
+        A robust fit has Wald's for `kappa` too.
         """
         table = wald_table(self.coefficients(), prob) if self.data.terms else super().summary(prob)
-        if self.relative_risk == "extended":
+        if self.relative_risk == "extended" and not self.robust:
             kappa, sd = self.parameters[-1], np.sqrt(self.covariance[-1, -1])
             limits = profile_interval(self._kappa_profile(), kappa, min(sd, 0.25), prob, kappa - 20, kappa + 20)
             deviance = max(2 * (self.log_likelihood - self.kappa_profile([0.0]).iloc[0]), 0.0)
@@ -104,20 +112,26 @@ class CoxFit(ClassicalFit):
     def tests(self) -> pd.DataFrame:
         """The Wald, score and likelihood-ratio tests that every coefficient is 0.
 
-        They treat κ as known, at its estimate. With a frailty there is only the Wald test.
+        They treat κ as known, at its estimate. With a frailty there is only the Wald test. A robust fit has robust
+        Wald and score tests, and no likelihood-ratio test.
         """
         p = len(self.data.terms)
         if p == 0:
             raise DataError("This fit has no coefficients to test.")
         beta, null = self.parameters[:p], np.append(np.zeros(p), self.parameters[p:])
-        statistics = {"Wald": beta @ np.linalg.solve(self.covariance[:p, :p], beta)}
+        units = self._units if self.robust else None
+        statistics = {"Wald": chi_squared(beta, self.covariance[:p, :p], units)}
         if self.frailty_variance is None:
             state = self._problem.at(null)
             x = self._problem.log_risk.jacobian(null)[:, :p]
             x = x - x.mean(axis=0)
             score = state.score @ x
-            statistics["Score"] = score @ np.linalg.solve(state.information(x), score)
-            statistics["Likelihood-ratio"] = max(2 * (self.log_likelihood - state.value), 0.0)
+            if units is None:
+                statistics["Score"] = chi_squared(score, state.information(x), None)
+                statistics["Likelihood-ratio"] = max(2 * (self.log_likelihood - state.value), 0.0)
+            else:
+                of_units = units @ state.score_residuals(x)
+                statistics["Score"] = chi_squared(score, of_units.T @ of_units, units)
         table = pd.DataFrame({"statistic": statistics, "df": p}).rename_axis("test")
         return table.assign(p_value=special.chdtrc(p, table["statistic"]))
 
@@ -163,19 +177,26 @@ class CoxFit(ClassicalFit):
         "cox-snell" is the row's cumulative hazard while at risk, and "martingale" its event less that.
         "schoenfeld" has a row for each event, by `time`: the covariates less their mean in the risk set.
         "scaled-schoenfeld" is that times the events and the covariance, plus the coefficients; it estimates
-        β(t).
+        β(t). "score" is what the row adds to the score, and "dfbeta" about how far it moves each coefficient;
+        neither is multiplied by the row's weight.
         """
-        one_of("kind", kind, ("martingale", "cox-snell", "schoenfeld", "scaled-schoenfeld"))
+        one_of("kind", kind, ("martingale", "cox-snell", "schoenfeld", "scaled-schoenfeld", "score", "dfbeta"))
+        if kind in ("score", "dfbeta"):
+            if self.ties == "exact":
+                raise DataError('The exact likelihood is no sum over rows, so it has no such residuals. Use "efron".')
+            scores = self._state.score_residuals(self._problem.log_risk.jacobian(self.parameters))
+            scores = scores if kind == "score" else scores @ self._inverse_information
+            return pd.DataFrame(scores[self.data.row_of], self.data.frame.index, self._names)
         if "schoenfeld" in kind:
             return self._residuals.table(scaled=kind != "schoenfeld")
         expected = self._state.expected
-        values = expected if kind == "cox-snell" else self.data.outcome.event - expected
+        values = expected if kind == "cox-snell" else self._state.risk.event - expected
         return pd.Series(values[self.data.row_of], self.data.frame.index, name=kind)
 
     def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """Grambsch and Therneau's (1994) score test of β(t) = β + θ g(t), for each term and for all (`GLOBAL`).
 
-        g is "km" (one minus the Kaplan-Meier curve), "rank", "identity" or "log".
+        g is "km" (one minus the Kaplan-Meier curve), "rank", "identity" or "log". A robust fit has a robust test.
         """
         return self._residuals.test(transform)
 
@@ -206,7 +227,36 @@ class CoxFit(ClassicalFit):
     @property
     def _residuals(self) -> Residuals:
         gradient = self._problem.log_risk.jacobian(self.parameters)
-        return Residuals(self.data, self._names, self.parameters, self.covariance, self._state, gradient)
+        estimates = self._names, self.parameters, self.covariance, self._inverse_information
+        return Residuals(self.data, *estimates, self._state, gradient, self._units if self.robust is True else None)
+
+    @cached_property
+    def _inverse_information(self) -> np.ndarray:
+        if not self.robust:
+            return self.covariance
+        information = self._problem.derivatives(self.parameters, self._state)[1]
+        return self._problem.covariance(Maximum(self.parameters, self.log_likelihood, information, True, np.zeros(0)))
+
+    @cached_property
+    def _units(self) -> Any:
+        return units_of(self.data)
+
+    @property
+    def _has_costly_errors(self) -> bool:
+        return self.robust is True
+
+    def _describe_units(self) -> str:
+        return describe_units(self.data)
+
+    @cached_property
+    def _jackknife(self) -> Jackknife:
+        gradient = self._problem.log_risk.jacobian(self.parameters)
+        return Jackknife(self._state, self._units, gradient, self._inverse_information)
+
+    @property
+    def _basis(self) -> Basis | None:
+        """What the errors are derived from, unless they have independent increments."""
+        return self._jackknife if self.robust is True else None
 
     @cached_property
     def _penalised(self) -> Penalised:
@@ -220,18 +270,18 @@ class CoxFit(ClassicalFit):
         return self._problem.at(self.parameters) if self.frailty_variance is None else self._penalised.state
 
     @cached_property
-    def _small_source(self) -> Source:
-        return Source(self.covariance[None])
+    def _small_source(self) -> Process:
+        return Source(self.covariance[None]) if self._basis is None else CoefficientErrors(self._basis)
 
     @cached_property
-    def _source(self) -> Source:
+    def _source(self) -> Process:
         """The error of all the parameters, with any log frailties."""
         return self._small_source if self.frailty_variance is None else Source(self._penalised.covariance()[None])
 
     @cached_property
-    def _steps_of_baseline(self) -> tuple[np.ndarray, Source]:
+    def _steps_of_baseline(self) -> tuple[np.ndarray, Process]:
         """For each factor: its step and minus the step's gradient, side by side; and the steps' own error."""
-        state, size = self._state, len(self._source.increments[0])
+        state, size = self._state, len(self.parameters) + len(self.data.clusters)
         if self.frailty_variance is None:
             means = state.means(self._problem.log_risk.jacobian(self.parameters))
         else:
@@ -239,6 +289,8 @@ class CoxFit(ClassicalFit):
             blocks = np.array_split(np.eye(size), 1 + size * len(self.data.x) // 2_000_000, axis=1)
             means = np.hstack([state.means(self._penalised.spread(block)) for block in blocks if block.size])
         steps = state.hazard[:, None] * np.column_stack([np.ones(len(means)), means])
+        if self._basis is not None:
+            return steps, StepErrors(self._basis, len(self.parameters) + state.factors.slots_before)
         return steps, Source((state.hazard / state.total)[:, None, None])
 
     def _hazard_sums(self, log_risk: np.ndarray, gradient: np.ndarray, rows: Rows, times: np.ndarray) -> Normal:

@@ -30,15 +30,22 @@ class Factors(NamedTuple):
     share: np.ndarray
     power: np.ndarray
 
+    @property
+    def slots_before(self) -> np.ndarray:
+        """For k from 0 to the number of factors, how many slots the first k of them are in."""
+        return np.append(0, np.cumsum(np.diff(self.slot, prepend=-1) > 0))
+
     @classmethod
-    def of(cls, risk: RiskSets, ties: str) -> "Factors":
+    def of(cls, risk: RiskSets, ties: str, is_sampled: bool = False) -> "Factors":
+        """Under sampling weights an event is a row, and Efron's factors have the tied rows' mean weight as power."""
         slots = np.flatnonzero(risk.n_events)
         d = risk.n_events[slots]
         if ties != "efron":
             return cls(slots, np.zeros(len(d)), d)
-        check_memory("Efron's rule for this many events", 8 * d.sum(), 'Use ties="breslow".')
-        tie, k = number_runs(d.astype(np.int64))
-        return cls(slots[tie], k / d[tie], np.ones(len(k)))
+        count = np.bincount(risk.last, risk.event)[slots] if is_sampled else d
+        check_memory("Efron's rule for this many events", 8 * count.sum(), 'Use ties="breslow".')
+        tie, k = number_runs(count.astype(np.int64))
+        return cls(slots[tie], k / count[tie], (d / count)[tie])
 
 
 class PartialLikelihood:
@@ -77,8 +84,22 @@ class PartialLikelihood:
 
     def event_means(self, values: np.ndarray) -> np.ndarray:
         """For each slot, the mean that each column is expected to have among its events."""
-        n_events = self.risk.n_events[:, None]
-        return self.by_slot(self.factors.power[:, None] * self.means(values)) / np.where(n_events > 0, n_events, 1.0)
+        return self._mean_by_slot(self.means(values))
+
+    def martingale_sums(self, values: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """For a subject of each row, the sum over the factors of `values` times its event less its expected event.
+
+        `values` has shape (factors, m), and the sums are multiplied by any `columns` of the rows.
+        """
+        sums = self.sum_while_at_risk(self.hazard[:, None] * values)
+        sums *= -self.r[:, None]
+        sums[self.risk.event] += self._mean_by_slot(values)[self.risk.last[self.risk.event]]
+        return sums if columns is None else sums * columns
+
+    def score_residuals(self, gradient: np.ndarray, multiplier: np.ndarray | None = None) -> np.ndarray:
+        """What a subject of each row adds to the score, with each factor's part times any `multiplier`."""
+        by_factor = np.ones((len(self.total), 1)) if multiplier is None else multiplier[:, None]
+        return self.martingale_sums(by_factor, gradient) - self.martingale_sums(by_factor * self.means(gradient))
 
     def information(self, gradient: np.ndarray, multiplier: np.ndarray | None = None) -> np.ndarray:
         """The sum over the factors of `multiplier` times the covariance of the columns in the risk set."""
@@ -106,6 +127,9 @@ class PartialLikelihood:
         starts = np.flatnonzero(np.diff(self.factors.slot, prepend=-1))
         sums[self.factors.slot[starts]] = values if len(starts) == len(values) else np.add.reduceat(values, starts)
         return sums
+
+    def _mean_by_slot(self, values: np.ndarray) -> np.ndarray:
+        return self.by_slot((self.factors.power / self.risk.n_events[self.factors.slot])[:, None] * values)
 
     def _log_denominator(self) -> float:
         return self.factors.power @ np.log(self.total)
@@ -202,7 +226,8 @@ class CoxProblem:
     @classmethod
     def of(cls, predictor: Predictor, ties: str) -> "CoxProblem":
         risk, scale = RiskSets.of(predictor.data), np.append(predictor.data.x_spread, [1.0] * predictor.free_kappa)
-        return cls(predictor.fitted, risk, Factors.of(risk, ties), scale, likelihood=LIKELIHOODS[ties])
+        factors = Factors.of(risk, ties, predictor.data.is_sampled)
+        return cls(predictor.fitted, risk, factors, scale, likelihood=LIKELIHOODS[ties])
 
     def at(self, parameters: np.ndarray, offset: np.ndarray | float = 0.0) -> PartialLikelihood:
         """The partial likelihood at some parameters."""

@@ -1,19 +1,20 @@
 """Cox regression by partial likelihood."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from hazardry.baselines.proportional.fit import CoxFit, parameter_names
-from hazardry.baselines.proportional.frailty import fit_frailty
+from hazardry.baselines.curves.competing import check_causes
+from hazardry.baselines.influence import needs_robust_errors, units_of
+from hazardry.baselines.proportional.estimation import estimate
+from hazardry.baselines.proportional.fit import CoxFit
 from hazardry.baselines.proportional.partial_likelihood import LIKELIHOODS, CoxProblem
+from hazardry.baselines.states.estimators import fit_transitions
 from hazardry.core.checks import one_of
-from hazardry.core.data import prepare
-from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing
-from hazardry.core.outcomes import Surv
+from hazardry.core.data import SurvivalData, prepare
+from hazardry.core.errors import DataError
+from hazardry.core.outcomes import Competing, Surv
 from hazardry.core.predictor.predictor import Predictor
-from hazardry.core.priors.frailty import check_clusters
-from hazardry.core.results.fit import warn_of
+from hazardry.core.states.transition import Transition
 
 
 def cox(
@@ -25,16 +26,22 @@ def cox(
     center: bool = True,
     frailty: str | None = None,
     weights: Any = None,
+    sampling_weights: Any = None,
+    robust: bool | str | None = None,
+    terms: Any = None,
+    shared: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
-) -> CoxFit:
+) -> Any:
     """Proportional hazards, h_i(t) = h(t) r(x_i), by maximum partial likelihood.
 
     Parameters
     ----------
     formula, data
         `Surv(...) ~ terms`, with `strata(g)` for a baseline in each stratum. Terms inside `logistic()` enter
-        through a logistic factor beside the exponential one: r = exp(u'β) expit(v'γ).
+        through a logistic factor beside the exponential one: r = exp(u'β) expit(v'γ). `cluster(g)` gives
+        errors that allow for dependence among the rows with the same g. A `Competing(...)` or `Transition(...)`
+        outcome has a baseline and coefficients for each cause or transition.
     ties
         "efron" or "breslow"; the baseline hazard follows the same rule, as in R. Or "exact", the conditional
         likelihood of matched sets and of discrete time, whose coefficients are log odds ratios and whose baseline
@@ -48,16 +55,30 @@ def cox(
     frailty
         A column whose equal values share a gamma frailty of mean 1. Its variance maximises the likelihood with
         the frailties integrated out. Curves are for a frailty of 1; see `population_survival`.
-    weights, missing, merge_times
-        Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
+    weights, sampling_weights, missing, merge_times
+        As in `kaplan_meier`.
+    robust
+        Whether errors, in curves too, are those of the infinitesimal jackknife. By default they are if there are
+        sampling weights, clusters, or several causes or transitions, as in R. "coefficients" leaves the baseline's
+        share of a curve's error as the model gives it, which is what R's `survfit` does.
+    terms
+        For some causes or transitions, the terms that they have: `{"ill -> dead": ["age"]}`. The others have all.
+    shared
+        The terms that have one coefficient in all transitions, `["sex"]`, or in some,
+        `{"sex": ["healthy -> dead", "ill -> dead"]}`.
 
     Returns
     -------
     CoxFit
+        Or, for several causes or transitions, a `TransitionCoxFit`, with `cumulative_incidence`,
+        `state_probabilities` and `time_in_state`.
 
     References
     ----------
     Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34, 187-220.
+
+    Lin, Wei, Yang and Ying (2000). Semiparametric regression for the mean and rate functions of recurrent events.
+    Journal of the Royal Statistical Society B 62, 711-730.
 
     Examples
     --------
@@ -69,46 +90,48 @@ def cox(
     one_of("ties", ties, tuple(LIKELIHOODS))
     if ties == "exact" and frailty is not None:
         raise DataError('A frailty cannot be fitted with exact ties. Use ties="efron", or put its column in strata().')
-    rows = prepare(
+    rows: SurvivalData[Any] = prepare(
         formula,
         data,
-        outcomes=(Surv,),
+        outcomes=(Surv, Competing, Transition),
         right_side="relative",
         weights=weights,
+        sampling_weights=sampling_weights,
         missing=missing,
         merge_times=merge_times,
         cluster=frailty,
         logistic=True,
-        specials=("offset",),
+        specials=("offset", "cluster"),
     )
     if rows.n_events == 0:
         raise DataError("There are no events, so the partial likelihood is flat. Check the event column.")
+    robust = _robust(rows, robust, ties)
+    if isinstance(rows.outcome, Competing | Transition):
+        if isinstance(rows.outcome, Competing):
+            check_causes(rows.outcome)
+        one_of("center", center, (True, False))
+        if relative_risk != "exp" or rows.logistic.any() or frailty is not None:
+            raise DataError(
+                'Several causes or transitions take the "exp" relative risk, and no frailty. Use cluster(g) for rows '
+                "that are dependent, or fit each on its own with Surv(...)."
+            )
+        return fit_transitions(rows, ties, robust, terms, shared)
+    if terms is not None or shared is not None:
+        raise DataError("terms= and shared= are for a Competing(...) or Transition(...) outcome.")
     predictor = Predictor(rows, relative_risk, center, frailty_prior=None)
-    problem = CoxProblem.of(predictor, ties)
-    if problem.unidentified.any():
-        names = listing(np.array(rows.terms)[problem.unidentified].tolist())
-        raise DataError(
-            f"Column {names} does not vary among those at risk at any event, so it has no estimate. Remove it."
-        )
-    peak = problem.maximise_extended() if predictor.free_kappa else problem.maximise()
-    shared: dict[str, Any] = {"data": rows, "ties": ties, "relative_risk": relative_risk, "center": center}
-    if frailty is None:
-        covariance = problem.covariance(peak)
-        fit = CoxFit(**shared, parameters=peak.parameters, covariance=covariance, log_likelihood=peak.value)
-        converged = peak.converged
-    else:
-        check_clusters(rows, predictor.is_exponential)
-        fields, converged = fit_frailty(problem, rows.cluster, peak)
-        fit = CoxFit(**shared, **fields)
-    if peak.infinite.any():
-        names = listing(np.array(parameter_names(predictor))[peak.infinite].tolist())
-        warn_of(
-            fit,
-            SeparationWarning,
-            f"The coefficient of {names} is infinite: the partial "
-            "likelihood keeps rising with it. Its estimate and Wald interval mean nothing, though the "
-            "likelihood-ratio test holds. A Bayesian model with a proper prior gives a finite answer.",
-        )
-    elif not converged:
-        warn_of(fit, ConvergenceWarning, "The partial likelihood was not maximised. Try fewer or rescaled terms.")
-    return fit
+    make = partial(CoxFit, data=rows, ties=ties, relative_risk=relative_risk, center=center, robust=robust)
+    return estimate(make, predictor, CoxProblem.of(predictor, ties), units_of(rows) if robust else None)
+
+
+def _robust(rows: SurvivalData[Any], given: bool | str | None, ties: str) -> bool | str:
+    """What `robust=` comes to for these rows."""
+    one_of("robust", given, (None, True, False, "coefficients"))
+    if given is False and needs_robust_errors(rows):
+        raise DataError("Sampling weights and cluster() need robust errors. Leave out robust=False, or them.")
+    has_states = isinstance(rows.outcome, Competing | Transition)
+    robust = (needs_robust_errors(rows) or (has_states and ties != "exact")) if given is None else given
+    if robust and ties == "exact":
+        raise DataError('Exact ties have no robust errors, so no sampling weights or cluster(). Use ties="efron".')
+    if robust and rows.cluster_column is not None:
+        raise DataError("A frailty has no robust errors, so it takes no sampling weights or cluster(). Choose one.")
+    return robust

@@ -1,0 +1,1 @@
+"""Estimators for competing risks and multi-state data."""

@@ -1,0 +1,143 @@
+"""What `aalen_johansen` gives for a `Transition` outcome, and `cox` for that or a `Competing` one."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardry.baselines.influence import describe_units, units_of
+from hazardry.baselines.proportional.estimation import estimate
+from hazardry.baselines.proportional.partial_likelihood import CoxProblem
+from hazardry.baselines.states.fit import ProductFit
+from hazardry.baselines.states.stacked_fit import StackedFit, stacked_units
+from hazardry.core.archive import record
+from hazardry.core.checks import one_of
+from hazardry.core.data import SurvivalData
+from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.results.estimate import Estimate
+from hazardry.core.states.stacking import Stacking
+
+
+@record("aalen_johansen_states")
+@dataclass(eq=False, repr=False, kw_only=True)
+class TransitionFit(ProductFit):
+    """What `aalen_johansen` returns for a `Transition` outcome.
+
+    `survival` is the chance of not yet being absorbed, and `cumulative_hazard` is minus its logarithm.
+    """
+
+    def __post_init__(self) -> None:
+        units_of(self.data)  # refuses weights that cannot be, and so does the stacking for data without events
+        _ = self._stacked
+
+    @property
+    def title(self) -> str:
+        return "Aalen-Johansen"
+
+    def details(self) -> dict[str, str]:
+        return super().details() | {"Intervals": f"log-log; {describe_units(self.data)}"}
+
+    @cached_property
+    def _stacked(self) -> StackedFit:
+        return _stacked_fit(Stacking(self.data), "breslow", True, np.zeros(0), np.zeros((0, 0)), np.nan)
+
+
+@record("cox_states")
+@dataclass(eq=False, repr=False, kw_only=True)
+class TransitionCoxFit(ProductFit):
+    """What `cox` returns for a `Competing` or `Transition` outcome.
+
+    `survival` is the chance of not yet being absorbed, and `cumulative_hazard` is minus its logarithm. Bands include
+    the error of the coefficients.
+
+    Attributes
+    ----------
+    parameters, covariance : ndarray
+        The coefficients of all the transitions, and their covariance.
+    terms, shared
+        As they were given to `cox`.
+    """
+
+    ties: str
+    robust: bool | str
+    terms: Any
+    shared: Any
+    parameters: np.ndarray
+    covariance: np.ndarray
+
+    _is_exponential = True
+
+    @property
+    def title(self) -> str:
+        return (
+            "Cause-specific Cox regression"
+            if self._stacked.stacking.dimension == "cause"
+            else "Multi-state Cox regression"
+        )
+
+    def details(self) -> dict[str, str]:
+        return super().details() | self._stacked.details()
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The coefficients with Wald intervals and tests or, if there are none, the curves at a few times."""
+        return self._stacked.summary(prob) if len(self.parameters) else super().summary(prob)
+
+    def coefficients(self) -> Estimate:
+        """The coefficients, over terms such as `relapse: age`."""
+        return self._stacked.coefficients()
+
+    def tests(self) -> pd.DataFrame:
+        """The Wald, score and likelihood-ratio tests that every coefficient is 0. The last is never robust."""
+        return self._stacked.tests()
+
+    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """The test of that name for a single event, for each coefficient and for all (`GLOBAL`)."""
+        return self._stacked.test_proportional_hazards(transform)
+
+    def residuals(self, kind: str = "martingale") -> pd.DataFrame:
+        """The "martingale" or "cox-snell" residuals, with a column for each transition; empty where not at risk."""
+        one_of("kind", kind, ("martingale", "cox-snell"))
+        stacking = self._stacked.stacking
+        values = np.full((len(self.data.frame), len(stacking.names)), np.nan)
+        values[stacking.source, stacking.transition] = self._stacked.residuals(kind).to_numpy()
+        return pd.DataFrame(values, self.data.frame.index, pd.Index(stacking.names, name=stacking.dimension))
+
+    @cached_property
+    def _stacked(self) -> StackedFit:
+        stacking = Stacking(self.data, self.terms, self.shared)
+        return _stacked_fit(stacking, self.ties, self.robust, self.parameters, self.covariance, self.log_likelihood)
+
+
+def fit_transitions(
+    rows: SurvivalData[Any], ties: str, robust: bool | str, terms: Any, shared: Any
+) -> TransitionCoxFit:
+    """Maximise the partial likelihood of all the transitions together."""
+    stacking = Stacking(rows, terms, shared)
+    stacking.check_rank()
+    predictor = Predictor(stacking.data, frailty_prior=None)
+    make = partial(
+        TransitionCoxFit, data=rows, ties=ties, robust=robust, terms=deepcopy(terms), shared=deepcopy(shared)
+    )
+    remedy = f"Leave it out of that {stacking.dimension} with terms=."
+    return estimate(
+        make, predictor, CoxProblem.of(predictor, ties), stacked_units(stacking) if robust else None, remedy
+    )
+
+
+def _stacked_fit(
+    stacking: Stacking, ties: str, robust: bool | str, parameters: np.ndarray, covariance: np.ndarray, value: float
+) -> StackedFit:
+    return StackedFit(
+        data=stacking.data,
+        stacking=stacking,
+        ties=ties,
+        relative_risk="exp",
+        center=True,
+        robust=robust,
+        parameters=parameters,
+        covariance=covariance,
+        log_likelihood=value,
+    )

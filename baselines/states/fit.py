@@ -1,0 +1,190 @@
+"""Fits of several transitions: a Cox fit of the stacked rows, and the product integral of its hazards."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hazardry.baselines.curves.occupation import StepStateFit
+from hazardry.baselines.states.products import Product, pull_back
+from hazardry.baselines.states.stacked_fit import StackedFit
+from hazardry.baselines.thinning import ThinnedFit
+from hazardry.core.data import Rows
+from hazardry.core.errors import DataError
+from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.fit import row_labels, stated
+from hazardry.core.results.noise import Basis, Derived, Loading, Noise
+from hazardry.core.results.spells import spells_of
+from hazardry.core.results.uncertainty import Normal
+from hazardry.core.states.fit import FROM_STATE
+
+
+class Course(NamedTuple):
+    """One subject's product integral, with what is needed to carry its gradient to the basic estimates."""
+
+    product: Product
+    time: np.ndarray
+    """Of each moment. Those that only lead up to the start have minus infinity."""
+    step: np.ndarray
+    """The place among the basic estimates of each step."""
+    risk: np.ndarray
+    """The relative risk that multiplies it."""
+    slope: np.ndarray
+    """The gradient of the multiplied step in the coefficients."""
+    shares: slice | None
+    """The places of the starting shares, if the product starts from those."""
+
+
+@dataclass(frozen=True, eq=False)
+class CourseErrors(Derived):
+    """The errors of subjects' state probabilities. W(i × stride + m) is that of subject i after m moments."""
+
+    basis: Basis
+    course_of: Callable[[int], Course]
+    stride: int
+
+    def gradient(self, loading: Loading) -> np.ndarray:
+        gradient = np.zeros((self.basis.size, len(loading.step)))
+        cell, entry = np.nonzero(loading.weight.any(axis=2))
+        order = np.argsort(loading.step[cell, entry], kind="stable")
+        cell, entry = cell[order], entry[order]
+        subject, place = np.divmod(loading.step[cell, entry], self.stride)
+        for own in np.split(np.arange(len(cell)), np.flatnonzero(np.diff(subject)) + 1) if len(cell) else ():
+            course, first, stop = self.course_of(subject[own[0]]), cell[own].min(), cell[own].max() + 1
+            weight, cells = loading.weight[cell[own], entry[own]], gradient[:, first:stop]
+            in_steps, in_start = pull_back(course.product, place[own], cell[own] - first, weight, stop - first)
+            cells[: course.slope.shape[1]] += course.slope.T @ in_steps
+            cells[course.step] += course.risk[:, None] * in_steps
+            if course.shares is not None:
+                cells[course.shares] += in_start
+        return gradient
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ProductFit(StepStateFit, ThinnedFit):
+    """An estimator whose state probabilities are the product integral of a step function for each transition."""
+
+    def transition_counts(self) -> pd.DataFrame:
+        """How many rows end in each way.
+
+        Returns
+        -------
+        DataFrame
+            With a row for each state that can be left, and a column for each next state and for `(none)`.
+        """
+        outcome = self._outcome
+        counts = np.zeros((outcome.n_transient, len(outcome.states) + 1), dtype=int)
+        np.add.at(
+            counts, (outcome.state, outcome.next_state), 1 if self.data.is_sampled else self.data.weights.astype(int)
+        )
+        return pd.DataFrame(
+            counts, pd.Index(self.states[: len(counts)], name="from"), pd.Index([*self.states, "(none)"], name="to")
+        )
+
+    def transition_hazards(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
+        """The cumulative hazard of each transition.
+
+        Parameters
+        ----------
+        newdata, times, given
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row`, `transition` (`cause`, for competing risks) and `time`.
+        """
+        rows, stacking = self._rows(newdata, given), self._stacked.stacking
+        (grid, asked, beyond), copies = self._grid(rows, times), stacking.rows(rows)
+        place = np.full((len(rows.x), len(stacking.names)), -1)
+        place[copies.source, copies.transition] = np.arange(len(copies.source))
+        cells = (place[..., None] * len(grid) + np.arange(len(grid))).ravel()
+        hazards = self._stacked.hazards(copies.rows, grid).take(cells)
+        is_known = np.where(cells >= 0, 1.0, np.nan)
+        numbers = Normal(hazards.value * is_known, hazards.noise * is_known, hazards.scale, hazards.bounds)
+        axes: dict[str, Any] = {"row": row_labels(rows), stacking.dimension: stacking.names, "time": asked}
+        marks = {"extrapolated": beyond[:, None, :]}
+        return labelled(stated("Cumulative hazard", rows), numbers, axes, marks, True, self.data.time_name)
+
+    def details(self) -> dict[str, str]:
+        stacking, counts = self._stacked.stacking, self.transition_counts().to_numpy()
+        made = (f"{name} ({counts[a, b]:,})" for name, (a, b) in zip(stacking.names, stacking.moves, strict=True))
+        return {f"{stacking.dimension.capitalize()}s": ", ".join(made)}
+
+    _is_exponential = False
+    """Whether the steps A at one time move the probabilities by exp(A), and not by I + A."""
+
+    @property
+    @abstractmethod
+    def _stacked(self) -> StackedFit: ...
+
+    def _jump_times(self) -> np.ndarray:
+        return self._event_times
+
+    @cached_property
+    def _event_times(self) -> np.ndarray:
+        return np.unique(self._stacked.steps.time)
+
+    def _values_per_cell(self) -> int:
+        return 8 + 2 * len(self.states)
+
+    def _state_probabilities(self, rows: Rows, times: np.ndarray) -> Normal:
+        return self._chances(rows, times, np.eye(len(self.states)))
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
+        self._require_absorbing()
+        return self._chances(rows, times, 1.0 * self._is_transient[None])
+
+    def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
+        survival = self._survival(rows, times)
+        with np.errstate(divide="ignore"):
+            slope = np.where(survival.value > 0, -1 / survival.value, 0.0)
+            return Normal(np.abs(np.log(survival.value)), survival.noise * slope, "log", (0.0, np.inf))
+
+    @property
+    def _is_transient(self) -> np.ndarray:
+        return np.arange(len(self.states)) < self._outcome.n_transient
+
+    def _chances(self, rows: Rows, times: np.ndarray, sets: np.ndarray) -> Normal:
+        """The chance of being in each of some sets of states, over (row, set, time)."""
+        course_of, stride = partial(self._course, rows, times[-1]), len(self._event_times) + 2
+        value, step = np.empty((len(rows.x), len(sets), len(times))), np.empty((len(rows.x), len(times)), np.int64)
+        for row in range(len(rows.x)):
+            course = course_of(row)
+            place = np.searchsorted(course.time, times, side="right")
+            value[row], step[row] = sets @ course.product.probabilities[place].T, row * stride + place
+        weight = np.broadcast_to(sets[:, None, :], (*value.shape, len(self.states))).reshape(value.size, 1, -1)
+        loading = Loading(np.repeat(step, len(sets), axis=0).reshape(-1, 1), weight)
+        noise = Noise(value.size, {CourseErrors(self._stacked.basis, course_of, stride): loading})
+        is_certain = ((value <= 0) | (value > 1 - 1e-14)).ravel()
+        return Normal(
+            np.where(is_certain, value.ravel().round(), value.ravel()), noise * ~is_certain, "log-log", (0.0, 1.0)
+        )
+
+    def _course(self, rows: Rows, horizon: float, row: int) -> Course:
+        """From the start of a row's spell. If its state there is not known, the product leads up to it from time 0."""
+        fit, own = self._stacked, rows.take([row])
+        start, stop = (ends[0] for ends in spells_of(own))
+        is_known = FROM_STATE in own.extra or self._outcome.n_transient == 1
+        state = own.extra[FROM_STATE][0, 0] if FROM_STATE in own.extra else 0
+        initial, shares = (np.eye(len(self.states))[state], None) if is_known else fit.starting_shares(own.group[0])
+        steps = fit.steps_of(own, start if is_known else -np.inf, max(min(stop, horizon), start))
+
+        def product(initial: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, Product]:
+            time, moment = np.unique(steps.time[some], return_inverse=True)
+            return time, Product.of(initial, moment, steps.moves[some], steps.size[some], self._is_exponential)
+
+        if is_known or start == -np.inf:
+            time, whole = product(initial, steps.time > start)
+        else:
+            before = product(initial, steps.time <= start)[1]
+            if before.probabilities[-1] @ self._is_transient <= 0:
+                raise DataError(f"By the estimate, everyone is absorbed by {start:g}. Name a state with from_state=.")
+            before = before.restricted(self._is_transient)
+            time, after = product(before.probabilities[-1], steps.time > start)
+            time, whole = np.append(np.full(len(before.jacobians), -np.inf), time), before.then(after)
+        return Course(whole, time, steps.place, steps.risk, steps.slope, shares)

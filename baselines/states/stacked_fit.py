@@ -1,0 +1,133 @@
+"""`StackedFit`: the Cox fit of rows that are stacked by transition, as the fits of several states use it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hazardry.baselines.influence import ModelBased, describe_units, units_of
+from hazardry.baselines.proportional.fit import CoxFit
+from hazardry.core.data import Rows
+from hazardry.core.events.cuts import spread_runs
+from hazardry.core.results.noise import Basis
+from hazardry.core.results.uncertainty import Normal
+from hazardry.core.states.stacking import Stacking
+
+
+class BaselineSteps(NamedTuple):
+    """The steps of the baseline hazards, by stratum and time. `slope` is minus their gradient in the coefficients."""
+
+    bounds: np.ndarray
+    time: np.ndarray
+    size: np.ndarray
+    slope: np.ndarray
+
+
+class SubjectSteps(NamedTuple):
+    """One subject's steps in every transition, by time. See `Course` for the last three."""
+
+    time: np.ndarray
+    moves: np.ndarray
+    size: np.ndarray
+    place: np.ndarray
+    risk: np.ndarray
+    slope: np.ndarray
+
+
+def stacked_units(stacking: Stacking) -> Any:
+    """The units of the original rows, over the stacked rows: all the copies of a row are in its unit."""
+    from scipy import sparse
+
+    pairs = stacking.original.row_of[stacking.source], stacking.data.row_of
+    copies = sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(stacking.original.x), len(stacking.data.x)))
+    return units_of(stacking.original) @ copies.sign()
+
+
+class WithShares(Basis):
+    """A basis followed by the shares of the states in which each group starts.
+
+    `of_shares` is the influence on those of each unit. The units are the basis's own normals if `is_joint`.
+    """
+
+    def __init__(self, basis: Basis, of_shares: Any, is_joint: bool) -> None:
+        self._basis, self._of_shares, self._is_joint = basis, of_shares, is_joint
+        self.size = basis.size + of_shares.shape[1]
+        self.n_normals = basis.n_normals + of_shares.shape[0] * (not is_joint)
+
+    def influence(self, gradient: np.ndarray) -> np.ndarray:
+        first, second = np.split(gradient, [self._basis.size])
+        first, second = self._basis.influence(first), self._of_shares @ second
+        return first + second if self._is_joint else np.vstack([first, second])
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class StackedFit(CoxFit):
+    """A `CoxFit` of `stacking.data`. All its errors come from one `basis`."""
+
+    stacking: Stacking
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The coefficients, the baseline steps and, if more than one state can be left, the starting shares."""
+        basis = self._jackknife if self.robust is True else ModelBased(self._state, self.covariance)
+        if self.stacking.outcome.n_transient == 1:
+            return basis
+        return WithShares(basis, units_of(self.stacking.original) @ self._shares[1], self.robust is True)
+
+    @cached_property
+    def steps(self) -> BaselineSteps:
+        """The baseline hazards."""
+        risk, has_event = self._problem.risk, self._problem.risk.n_events > 0
+        by_slot = self._state.by_slot(self._steps_of_baseline[0])[has_event]
+        bounds = np.searchsorted(risk.group[has_event], np.arange(len(self.data.groups) + 1))
+        return BaselineSteps(bounds, risk.time[has_event], by_slot[:, 0], by_slot[:, 1:])
+
+    def steps_of(self, subject: Rows, start: float, stop: float) -> SubjectSteps:
+        """The steps in (start, stop] of one row of the original kind."""
+        (rows, _, transition), steps = self.stacking.rows(subject), self.steps
+        copy, step = spread_runs(steps.bounds[rows.group], steps.bounds[rows.group + 1])
+        inside = np.flatnonzero((steps.time[step] > start) & (steps.time[step] <= stop))
+        order = inside[np.argsort(steps.time[step[inside]], kind="stable")]
+        copy, step, log_risk = copy[order], step[order], self._predictor.log_risk(rows)
+        risk = np.exp(np.minimum(log_risk(self.parameters) - self._state.shift, 300.0))[copy]
+        slope = risk[:, None] * (steps.size[step, None] * log_risk.jacobian(self.parameters)[copy] - steps.slope[step])
+        moves, place = self.stacking.moves[transition[copy]], len(self.parameters) + step
+        return SubjectSteps(steps.time[step], moves, risk * steps.size[step], place, risk, slope)
+
+    def hazards(self, rows: Rows, times: np.ndarray) -> Normal:
+        """The cumulative hazards of stacked rows."""
+        return self._cumulative_hazard(rows, times)
+
+    def starting_shares(self, group: int) -> tuple[np.ndarray, slice]:
+        """The shares of the states among those at risk at a group's first transition, and their places in `basis`."""
+        shares = self._shares[0]
+        first = self.basis.size - shares[group:].size
+        return shares[group], slice(first, first + shares.shape[1])
+
+    @cached_property
+    def _shares(self) -> tuple[np.ndarray, Any]:
+        """Their values, of shape (groups, states), and the influence on them of a subject of each original row."""
+        from scipy import sparse
+
+        data, outcome, n_states = self.stacking.original, self.stacking.outcome, len(self.stacking.outcome.states)
+        first = data.follow_up.copy()
+        np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
+        rows = np.flatnonzero((outcome.entry < first[data.group]) & (first[data.group] <= outcome.exit))
+        group, counts = data.group[rows], np.zeros((len(first), n_states))
+        np.add.at(counts, (group, outcome.state[rows]), data.weights[rows])
+        total = counts.sum(axis=1, keepdims=True)
+        influence = (np.eye(n_states)[outcome.state[rows]] - (counts / total)[group]) / total[group]
+        places = np.repeat(rows, n_states), (group[:, None] * n_states + np.arange(n_states)).ravel()
+        return counts / total, sparse.csr_array((influence.ravel(), places), (len(data.group), counts.size))
+
+    @property
+    def _basis(self) -> Basis:
+        return self.basis
+
+    @cached_property
+    def _units(self) -> Any:
+        return stacked_units(self.stacking)
+
+    def _describe_units(self) -> str:
+        return describe_units(self.stacking.original)

@@ -1,0 +1,38 @@
+"""The stacked plot of state probabilities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hazardry.core.errors import DataError
+from hazardry.core.results.estimate import Estimate
+from hazardry.core.results.plots import literal, new_axes, panels
+
+
+def plot_stacked(
+    curves: Estimate, labels: pd.DataFrame, states: list[Any], steps: bool, time_name: str, axes: Any
+) -> Figure:
+    """Draw an estimate over row, state and time, with the first state at the bottom."""
+    own_figure = axes is None
+    axes = panels(len(labels))[1] if own_figure else [new_axes(ax) for ax in np.ravel(axes)]
+    if len(axes) < len(labels):
+        raise DataError(f"There are {len(labels)} rows to draw, so axes needs as many, not {len(axes)}.")
+    for row, (ax, values) in enumerate(zip(axes, curves.values, strict=False)):
+        cells = curves.sel(row=row, state=states[0]).to_frame()
+        time, step = cells["time"].to_numpy(), "post" if steps else None
+        colours = [f"C{state}" for state in range(len(states))]
+        areas = ax.stackplot(time, values, colors=colours, step=step, alpha=0.85, linewidth=0)
+        if "extrapolated" in cells:
+            pale = cells["extrapolated"] | cells["extrapolated"].shift(-1, fill_value=False)
+            ax.fill_between(time, 0, 1, where=pale, color="white", alpha=0.6, linewidth=0)
+        title = ", ".join(f"{name}={column.iloc[row]}" for name, column in labels.items())
+        ax.set(xlabel=literal(time_name), ylabel=literal(curves.name), title=literal(title), ylim=(0, 1))
+        ax.margins(x=0)
+    figure, names = axes[0].figure, [literal(state) for state in states]
+    if own_figure:
+        figure.legend(areas, names, loc="outside upper center", ncols=min(len(names), 3 * len(axes)), frameon=False)
+    else:
+        axes[0].legend(areas[::-1], names[::-1], loc="lower left")
+    return figure
