@@ -11,10 +11,9 @@ from hazardry.core.data import Rows
 from hazardry.core.limits import check_memory
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import Fit, term_table
+from hazardry.core.results.passages import crossings
 from hazardry.core.results.spells import by_value, spans
-from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
-
-_LEVEL_TOLERANCE = 1e-10
+from hazardry.core.results.uncertainty import Limits, Normal, Uncertainty
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -51,21 +50,12 @@ class ClassicalFit(Fit):
         return self._survival(rows, times)
 
     def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
-        """Limits are where the pointwise limits of the curve reach the level (Brookmeyer and Crowley 1982)."""
         times = self._default_times()
-        curve = self._whole_curves(rows, times)
+        numbers = crossings(self._whole_curves(rows, times), times, level, origin)
+        return numbers, 1.0 * np.isinf(numbers.value)
 
-        def crossing(values: np.ndarray) -> np.ndarray:
-            reached = values.reshape(len(rows.x), -1) <= level + _LEVEL_TOLERANCE
-            return np.where(reached.any(axis=1), times[reached.argmax(axis=1)], np.inf) - origin
-
-        def limits(prob: float) -> Limits:
-            lower, upper = curve.interval(prob)
-            spent = curve.value <= 0  # the curve has no interval there, so it bounds the quantile only below
-            return crossing(lower), crossing(np.where(spent, np.nan, upper))
-
-        value = crossing(curve.value)
-        return Inverted(value, limits), 1.0 * np.isinf(value)
+    def _values_per_summary(self) -> int:
+        return self._values_per_cell() * len(self._default_times())
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Uncertainty:
         times = self._default_times()

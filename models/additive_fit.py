@@ -11,8 +11,11 @@ from hazardry.core.data import Rows
 from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
 from hazardry.core.results.additive import AdditiveFit, weighted_hazard
+from hazardry.core.results.spells import alike, spells_of, within
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
+
+_FEW_ROWS = 10
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -23,10 +26,28 @@ class BayesianAdditiveFit(AdditiveFit, BayesianFit):
     def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
         """For each term, its paths for some draws, under the rules of `BayesianFit._paths`."""
 
-    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+    def _multiples(self, rows: Rows) -> np.ndarray:
+        """Each row's multiple of each component."""
         check_not_negative(rows.x, self.data.terms)
-        components = self._components(draws, horizon)
-        for x in rows.x:
+        return rows.x
+
+    def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
+        """Rows that share their spell need each component's path only once."""
+        if len(rows.x) <= _FEW_ROWS or len(alike(rows, list(spells_of(rows)))[0]) > 1:
+            return super()._exponent(rows, times)
+        self._check_size(rows, times[-1])
+        multiples, first = self._multiples(rows), rows.take([0])
+
+        def exponent(draws: np.ndarray) -> np.ndarray:
+            each = [next(within(iter([own]), first)) for own in self._components(draws, times[-1])]
+            levels = np.stack([paths.accumulate(own, times, False) for own in each], axis=1)
+            return multiples @ np.minimum(levels, 1e200)  # so that 0 times an infinite level is 0
+
+        return self._map_draws(exponent, self._path_length() + len(rows.x) * len(times) // 10)
+
+    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        multiples, components = self._multiples(rows), self._components(draws, horizon)
+        for x in multiples:
             is_one_term = np.count_nonzero(x) == 1 and x.max() == 1.0
             yield components[int(x.argmax())] if is_one_term else paths.additive(components, x)
 

@@ -4,28 +4,38 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hazardry.core import compat, paths
+from hazardry.core.checks import whole
 from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
-from hazardry.core.results.estimate import Estimate
+from hazardry.core.predictor.log_risk import limited_exp
+from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import Fit, term_table, warn_of
-from hazardry.core.results.spells import spells_of, within
-from hazardry.core.results.uncertainty import Draws
+from hazardry.core.results.passages import HORIZONS
+from hazardry.core.results.spells import SPELL, alike, by_value, during, spans, spells_of, within, without_spells
+from hazardry.core.results.subjects import Curve
+from hazardry.core.results.uncertainty import Draws, Uncertainty
 from hazardry.models import convergence
+from hazardry.models.by_risk import FEW_ROWS, ByRisk, Nodes, ScaledSurvival, passages
+from hazardry.models.checking import predictive
 from hazardry.samplers.chains import available_cores, in_threads
 from hazardry.samplers.exact import PATH_KEY
 
-HORIZONS = (1, 4, 16, 64)
-"""Multiples of the follow-up to which paths are continued, in turn, until a quantile is reached."""
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _ENTRIES_PER_BATCH = 400_000
+_VALUES_AT_NODES = 60_000_000
+SAFE_TO_SUBTRACT = 1e4
+"""Past this, -log S before a spell would cost the increments within it their digits."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -55,6 +65,7 @@ class BayesianFit(Fit):
     from_first_entry: bool = False
 
     _beyond_follow_up = "the prior"
+    _is_bayesian = True
 
     @cached_property
     def idata(self) -> Any:
@@ -75,6 +86,46 @@ class BayesianFit(Fit):
         """`r_hat`, `ess_bulk` and `ess_tail` of all on which convergence is judged; empty for independent draws."""
         return self._diagnostics.iloc[: 0 if self._is_independent else None].copy()
 
+    def predictive_check(
+        self, times: Any = None, replications: int = 400, random_seed: int = 0, *, by: Any = None
+    ) -> Estimate:
+        """The Kaplan-Meier curves of data sets simulated from the draws, for failure from any cause.
+
+        Each keeps the covariates, entries and censoring of the real rows. For interval-censored data they are the
+        curves of the uncensored simulated times. On `sample_prior()` this is the prior predictive check.
+
+        Parameters
+        ----------
+        times, replications, random_seed
+            Where to read the curves, how many data sets to simulate, and their seed.
+        by
+            A column of the model, or a label for each fitted row, whose groups get a curve each. Numbers with more
+            than six values are cut into thirds.
+
+        Returns
+        -------
+        Estimate
+            Over `time`, and `row` if `by` is given.
+        """
+        data, rng = self.data, np.random.default_rng(whole("random_seed", random_seed, 0))
+        draws = np.linspace(0, np.prod(self._shape) - 1, whole("replications", replications)).astype(np.int64)
+        longest = during(data.rows().take([data.follow_up.argmax()]), self._gaps.first_entry.min())
+        grid, asked, beyond = self._grid(longest, times)
+        rows = during(data.fitted_rows, self._gaps.first_entry[data.group])
+
+        def lifetimes(some: np.ndarray, row: np.ndarray, rises: np.ndarray, entry: np.ndarray) -> np.ndarray:
+            return self._passage_times(rows.take(row), rises, some, self._time_scale, entry)
+
+        labels, curves = predictive.replicated_curves(data, by, lifetimes, draws, grid, rng)
+        axes: dict[str, Any] = {"time": asked} if by is None else {"row": labels, "time": asked}
+        numbers = Draws(curves.reshape(1, len(draws), -1))
+        return labelled("Survival", numbers, axes, {"extrapolated": beyond[0]}, time_name=data.time_name)
+
+    def plot_predictive_check(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw `predictive_check(**options)` with the Kaplan-Meier (or Turnbull) curves of the real data."""
+        label = "prior predictive" if self._is_prior else "posterior predictive"
+        return predictive.plot(self.predictive_check(**options), label, self.data, options.get("by"), ax)
+
     def details(self) -> dict[str, str]:
         chains, draws = self._shape
         settings = ", ".join(f"{key}={value}" for key, value in self.settings.items())
@@ -93,6 +144,11 @@ class BayesianFit(Fit):
     def _path_length(self) -> int:
         """Roughly how many entries a path has, which sets how many draws are handled at a time."""
         return 200
+
+    @property
+    def _by_risk(self) -> ByRisk | None:
+        """Given only if `_paths` depends on a row through its stratum and one relative risk, and nothing else."""
+        return None
 
     def _summary_parts(self) -> list[Estimate]:
         """Estimates over `term` for `summary`."""
@@ -198,6 +254,14 @@ class BayesianFit(Fit):
 
     def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
         """-log S, of shape (draws, rows, times). A fit may have a quicker way to it than whole paths."""
+        if SPELL in rows.extra and len(rows.x) > FEW_ROWS:  # rows that differ only in their spells share their paths
+            (first, place), (start, end) = alike(plain := without_spells(rows)), spans(rows, times)
+            grid = np.unique(np.append(start[start >= 0], end))
+            if len(first) * len(grid) <= 4 * len(rows.x) * len(times):
+                levels = self._exponent(plain.take(first), grid)
+                before = np.where(start >= 0, levels[:, place[:, None], np.searchsorted(grid, start)], 0.0)
+                if before.max() < SAFE_TO_SUBTRACT:
+                    return levels[:, place[:, None], np.searchsorted(grid, end)] - before
         return self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, False))
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
@@ -211,15 +275,66 @@ class BayesianFit(Fit):
         return self._draws(self._map_paths(rows, tau, lambda p: paths.area(p, tau)))
 
     def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Draws, np.ndarray]:
-        passage = np.full((int(np.prod(self._shape)), len(rows.x)), np.inf)
-        rise, start = -np.log(level), spells_of(rows)[0].max()
+        self._check_size(rows, start := spells_of(rows)[0].max())
+        passage, rise = np.full((int(np.prod(self._shape)), len(rows.x)), np.inf), np.array([[-np.log(level)]])
         for multiple in HORIZONS:
-            horizon = max(multiple * self._time_scale, start)
-            if (open_draws := np.flatnonzero(np.isinf(passage).any(axis=1))).size:
-                found = self._map_paths(rows, horizon, lambda p: paths.first_passage(p, rise, -1.0), open_draws)
-                passage[open_draws] = np.where(found <= horizon, found, np.inf)
+            horizon, is_open = max(multiple * self._time_scale, start), np.isinf(passage)
+            draws, some = np.flatnonzero(is_open.any(axis=1)), np.flatnonzero(is_open.any(axis=0))
+            if draws.size:
+                found = self._passage_times(rows.take(some), rise, draws, horizon)
+                found[found > horizon] = np.inf
+                passage[np.ix_(draws, some)] = found
         not_reached = (passage > self._follow_up[rows.group]).mean(axis=0)
-        return self._draws(passage - origin, by_median=True), not_reached
+        return self._draws(np.subtract(passage, origin, out=passage), by_median=True), not_reached
+
+    def _passage_times(
+        self, rows: Rows, rises: np.ndarray, draws: np.ndarray, horizon: float, after: np.ndarray | None = None
+    ) -> np.ndarray:
+        """When -log S of each row has first risen by `rises`, which broadcast to (draws, rows), since `after`.
+
+        Rows whose paths are multiples of each other are looked up in one path.
+        """
+        by_risk = self._by_risk if self._by_risk and self._by_risk.source.is_proportional else None
+        first, place = alike(rows, list(spells_of(rows)) if by_risk else None)
+        kinds, members = rows.take(first), by_value(place)
+        rises = np.broadcast_to(rises, (len(draws), len(rows.x)))
+        after = np.full(len(rows.x), -np.inf) if after is None else after
+
+        def run(batch: np.ndarray) -> np.ndarray:
+            some, found, own_rises = draws[batch], np.empty((len(batch), len(rows.x))), rises[batch]
+            if by_risk:
+                r = limited_exp(by_risk.log_risks(rows, some))
+                own_rises = own_rises * (r[:, first][:, place] / r)
+            for own, path in zip(members, within(self._paths(some, kinds, horizon), kinds), strict=True):
+                found[:, own] = passages(path, np.ascontiguousarray(own_rises[:, own]), after[own])
+            return found
+
+        length = self._path_length() * max(1.0, horizon / self._time_scale) + len(rows.x)
+        return self._map_draws(run, length, np.arange(len(draws)))
+
+    def _quick(self, curve: Curve, rows: Rows, times: np.ndarray) -> Uncertainty | None:
+        summaries: dict[Curve, Callable[[Paths], np.ndarray]] = {
+            self._survival: lambda p: np.exp(-paths.accumulate(p, times, False)),
+            self._cumulative_hazard: lambda p: paths.accumulate(p, times, True),
+            self._area: lambda p: paths.area(p, times[0])[:, None],
+        }
+        if len(rows.x) <= FEW_ROWS or curve not in summaries or (by_risk := self._by_risk) is None:
+            return None
+        nodes = Nodes(by_risk, rows, self._shape, self._map_draws)
+        per_curve = self._values_per_cell() * len(times) * len(nodes.kinds.x)
+        if curve == self._survival and by_risk.source.is_proportional:
+            fits = per_curve <= _VALUES_AT_NODES
+            return ScaledSurvival(nodes, self._exponent(nodes.kinds, times)) if fits else None
+        if not nodes.are_fewer or per_curve * nodes.count > _VALUES_AT_NODES:
+            return None
+        values = self._map_paths(nodes.rows, times[-1], summaries[curve], source=nodes.paths)
+        return nodes.interpolated(values, 1.0 if curve == self._survival else np.inf)
+
+    def _resampler(self, counts: np.ndarray) -> Draws:
+        """Rubin's (1981) Bayesian bootstrap, from a generator that NumPy promises never to change."""
+        check_memory("Resampling these subjects", 3 * len(counts) * self._values_per_cell(), "Give fewer as over=.")
+        gammas = np.random.RandomState(self.path_seed % 2**32).standard_gamma(counts, (*self._shape, len(counts)))
+        return Draws(gammas / counts)
 
     def _default_times(self) -> np.ndarray:
         return np.linspace(0.0, self._time_scale, 201)

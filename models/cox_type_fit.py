@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from hazardry.core import paths
 from hazardry.core.data import Rows
@@ -15,17 +16,20 @@ from hazardry.core.predictor.log_risk import LogRisks, limited_exp
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.spells import SPELL, spans
+from hazardry.core.results.ratios import ProportionalFit
+from hazardry.core.results.spells import SPELL, before_spells, spans, spells_of
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.baseline import BaselinePaths
-from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.bayesian_fit import SAFE_TO_SUBTRACT, BayesianFit
+from hazardry.models.by_risk import ByRisk
+from hazardry.models.checking.proportionality import schoenfeld
 
-_SAFE_TO_SUBTRACT = 1e4
-"""Past this, -log S before a spell would cost the increments within it their digits."""
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class CoxTypeFit(BayesianFit):
+class CoxTypeFit(BayesianFit, ProportionalFit):
     """The posterior of a baseline hazard and of coefficients. With a frailty, curves are for a frailty of 1."""
 
     relative_risk: str
@@ -58,18 +62,29 @@ class CoxTypeFit(BayesianFit):
     def population_survival(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """Survival of a subject from a new cluster: the average over the gamma frailty.
 
-        The frailty has that distribution among those who survive past `given`, as it has at entry in the likelihood.
+        Those who survive past `given` tend to have the lower frailties, which is allowed for.
         """
         variance = self._frailty_variable("frailty_variance")[:, None, None]
 
         def averaged(rows: Rows, times: np.ndarray) -> Draws:
-            return self._draws(np.exp(gamma_log_laplace(self._exponent(rows, times), variance)))
+            hazard = self._exponent(rows, times)
+            if (start := spells_of(rows)[0].max(keepdims=True)) >= 0:
+                hazard /= 1 + variance * self._exponent(before_spells(rows, self._default_start[rows.group]), start)
+            return self._draws(np.exp(gamma_log_laplace(hazard, variance)))
 
-        return self._curve("Population survival", averaged, self._rows(newdata, given), times)
+        return self._curve("Population survival", averaged, self._rows(newdata, given), times, "survival")
 
     def frailties(self) -> Estimate:
         """Each cluster's frailty, over `cluster`."""
         return labelled("Frailty", self._draws(self._frailty_variable("frailty")), {"cluster": self.data.clusters})
+
+    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """Grambsch and Therneau's test for each plain term, as in `cox`. Other terms keep their posterior means."""
+        return schoenfeld(self._predictor, self._parameters).test(transform)
+
+    def plot_schoenfeld(self) -> "Figure":
+        """The scaled Schoenfeld residuals of that test against time, with a smooth. Flat is proportional."""
+        return schoenfeld(self._predictor, self._parameters).plot()
 
     # A fit supplies `_baseline`, or else a whole `_source`.
 
@@ -99,6 +114,13 @@ class CoxTypeFit(BayesianFit):
         """Of new rows, in the shape (draws, rows)."""
         return self._predictor.log_risk(rows)(self._parameters[draws])
 
+    def _linear_predictor(self, rows: Rows) -> Draws:
+        return self._draws(self._predictor.log_risk(rows).linear_part()(self._parameters))
+
+    @property
+    def _by_risk(self) -> ByRisk | None:
+        return None if len(getattr(self._predictor, "breaks", ())) else ByRisk(self._source, self._log_risks)
+
     def _fitted_log_risks(self, rows: slice, draws: np.ndarray) -> LogRisks:
         """Of some of the fitted rows."""
         return self._predictor.fitted.take(rows).of_draws(self._parameters[draws])
@@ -122,7 +144,7 @@ class CoxTypeFit(BayesianFit):
             if SPELL not in rows.extra:
                 return levels[:, place] * r
             before = np.where(start >= 0, levels[:, place[:, None], np.searchsorted(grid, start)], 0.0)
-            if before.max() < _SAFE_TO_SUBTRACT:
+            if before.max() < SAFE_TO_SUBTRACT:
                 return (levels[:, place[:, None], np.searchsorted(grid, end)] - before) * r
             return self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, False), draws)
 

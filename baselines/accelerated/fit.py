@@ -1,9 +1,10 @@
 """`AftFit`: the coefficients and curves of an accelerated failure time model."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, Errors
 from hazardry.baselines.classical_fit import ClassicalFit, wald_table
 from hazardry.core.archive import record
 from hazardry.core.data import Rows
-from hazardry.core.results.estimate import labelled
+from hazardry.core.errors import DataError
+from hazardry.core.results import ratios
+from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.spells import is_inside, spans, spells_of
 from hazardry.core.results.uncertainty import Normal
@@ -26,11 +29,6 @@ NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-n
 def parameter_names(terms: list[str], distribution: str) -> list[str]:
     """The terms and then, unless σ is fixed, `log(scale)`."""
     return list(terms) if distribution == "exponential" else [*terms, "log(scale)"]
-
-
-def _common_start(rows: Rows) -> float:
-    """Quantiles and means are asked for with one `given` for all rows."""
-    return max(float(spells_of(rows)[0][0]), 0.0)
 
 
 @record("aft")
@@ -83,6 +81,44 @@ class AftFit(ClassicalFit):
         """
         numbers = Normal(self.parameters, Noise.linear(self._source, self.covariance_root))
         return wald_table(labelled("Coefficient", numbers, {"term": self._terms}), prob)
+
+    def hazard_ratios(self, per: Mapping[str, float] | None = None) -> Estimate:
+        """exp(-β / σ), for the Weibull and exponential distributions, whose hazards are proportional.
+
+        Parameters
+        ----------
+        per : dict, optional
+            For a numeric term, the difference that its ratio is for, such as `{"age": 10}`.
+
+        Returns
+        -------
+        Estimate
+            Over `term`, with a `label`.
+        """
+        if self.distribution not in ("weibull", "exponential"):
+            raise DataError(f"{self.title} hazards are not proportional. exp of a coefficient is a ratio of times.")
+        p = len(self.data.terms)
+        value = -self.parameters[:p] / self.scale
+        slopes = np.column_stack([-np.eye(p) / self.scale, -value])[:, : len(self.parameters)]
+        numbers = Normal(value, Noise.linear(self._source, slopes @ self.covariance_root))
+        return ratios.hazard_ratios(self.data, labelled("", numbers, {"term": self.data.terms}), per)
+
+    def linear_predictor(self, newdata: Any = None) -> Estimate:
+        """x'β, the location of log T. Higher is a longer life.
+
+        Parameters
+        ----------
+        newdata
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row`.
+        """
+        rows, p = self.data.rows(newdata), len(self.data.terms)
+        numbers = Normal(rows.x @ self.parameters[:p], Noise.linear(self._source, rows.x @ self.covariance_root[:p]))
+        return labelled("Linear predictor", numbers, {"row": rows.labels})
 
     def details(self) -> dict[str, str]:
         return {"Log likelihood": f"{self.log_likelihood:.8g}", "Scale": f"{self.scale:.6g}"}
@@ -139,7 +175,7 @@ class AftFit(ClassicalFit):
         return self._positive(rows, log_hazard)
 
     def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Normal, np.ndarray]:
-        start = _common_start(rows)
+        start = max(float(spells_of(rows)[0][0]), 0.0)  # one `given` holds for all rows
 
         def log_time(location: np.ndarray, scale: float) -> np.ndarray:
             reached = self._log_survival(start, location, scale) + np.log(level)
@@ -151,7 +187,7 @@ class AftFit(ClassicalFit):
         return numbers.combine(operator.add, start - origin, reflected=False), not_reached
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Normal:
-        start = _common_start(rows)
+        start, stop = np.clip(spells_of(rows), 0.0, tau)[..., None]
 
         def log_area(location: np.ndarray, scale: float) -> np.ndarray:
             # Gauss-Legendre rules over log time, on panels that follow both the fall of S and the growth of t.
@@ -161,18 +197,22 @@ class AftFit(ClassicalFit):
             knots = np.hstack([knots, np.broadcast_to(np.log(tau) - np.arange(0.0, 42, 2), (len(knots), 21))])
             knots = np.sort(np.minimum(np.hstack([knots, location - np.arange(2.0, 42, 4)]), np.log(tau)), axis=1)
             before = self._log_survival(start, location, scale)
-            if start > 0:  # far in the tail, S falls within a small part of a panel
+            if start.any() or (stop < tau).any():  # far in the tail, S falls within a small part of a panel
                 falls = location + scale * self._errors.at_log_survival(before - np.geomspace(0.25, 40, 9))
-                knots = np.sort(np.clip(np.hstack([knots, falls]), np.log(start), np.log(tau)), axis=1)
+                knots = np.sort(np.clip(np.hstack([knots, falls]), np.log(start), np.log(stop)), axis=1)
             half, area = np.diff(knots, axis=1) / 2, np.zeros(len(knots))
             for node, weight in zip(*np.polynomial.legendre.leggauss(12), strict=True):
                 u = knots[:, :-1] + half * (1 + node)
                 log_survival = self._errors.log_survival((u - location) / scale) - before
                 area += weight * (half * np.exp(u + log_survival)).sum(axis=1)
-            return np.log(area)[:, None]
+            return np.log(area[:, None] + np.exp(self._log_survival(stop, location, scale) - before) * (tau - stop))
 
         numbers = self._positive(rows, log_area)
-        return Normal(numbers.value, numbers.noise, "log", (0.0, tau - start)).combine(operator.add, start, False)
+        first = float(start.min())
+        return Normal(numbers.value + start[:, 0], numbers.noise, "log", (0.0, tau - first), offset=first)
+
+    def _values_per_summary(self) -> int:
+        return 1_000
 
     def _jump_times(self) -> np.ndarray:
         return np.zeros(0)

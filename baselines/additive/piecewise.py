@@ -244,10 +244,12 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
         rise = rows.x @ self.levels.T * width
         alive = np.exp(rise - np.cumsum(rise, axis=1))
         areas = alive * width * special.exprel(-rise)
-        later = areas.sum(axis=1, keepdims=True) - np.cumsum(areas, axis=1)
+        start, stop = np.clip(spells_of(rows), 0.0, tau)
+        total = areas.sum(axis=1) + np.exp(-rise.sum(axis=1)) * (tau - stop)
+        later = total[:, None] - np.cumsum(areas, axis=1)
         within = np.divide(special.gammainc(2, rise), rise**2, out=np.full_like(rise, 0.5), where=rise > 1e-8)
         slope = -width * (later + alive * width * within)
-        value = np.clip(spells_of(rows)[0], 0.0, tau) + areas.sum(axis=1)
+        value = start + total
         return Normal(value, self._linear(slope[:, :, None] * rows.x[:, None, :]).noise, bounds=(0.0, tau))
 
     def _jump_times(self) -> np.ndarray:

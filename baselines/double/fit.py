@@ -201,14 +201,16 @@ class DoubleIntervalFit(MassFit):
         flags = self._unreliable(self.data.rows(), times, times).ravel()
         return table.assign(**{UNRELIABLE: flags}) if flags.any() else table
 
-    def restricted_mean(self, tau: float, newdata: Any = None, *, given: float | None = None) -> Estimate:
+    def restricted_mean(
+        self, tau: float, newdata: Any = None, *, given: float | None = None, subject: str | None = None
+    ) -> Estimate:
         """The area under the survival curve up to `tau`.
 
         Parameters
         ----------
         tau : float
             Where the area ends.
-        newdata, given
+        newdata, given, subject
             As in `survival`.
 
         Returns
@@ -216,10 +218,10 @@ class DoubleIntervalFit(MassFit):
         Estimate
             Over `row`. It has the column `unreliable_sd` if the curve has it just before `tau`.
         """
-        mean, end = super().restricted_mean(tau, newdata, given=given), np.array([tau * (1 - 1e-6)])
+        mean, end = super().restricted_mean(tau, newdata, given=given, subject=subject), np.array([tau * (1 - 1e-6)])
         return _flagged(mean, self._unreliable(self.data.rows(newdata), end, end))
 
-    def _passage(self, name: str, rows: Rows, level: float, origin: float) -> Estimate:
+    def _passage(self, name: str, rows: Any, level: float, origin: float) -> Estimate:
         """A quantile's limits are unreliable if the curve's error is so anywhere between them."""
         passage = super()._passage(name, rows, level, origin)
         limits = passage.to_frame()[["lower", "upper"]].to_numpy() + origin

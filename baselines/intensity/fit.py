@@ -18,6 +18,7 @@ from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.ratios import ProportionalFit
 from hazardry.core.results.uncertainty import Normal
 
 _MAXIMUM, _ACCUMULATED, _AALEN = range(3)
@@ -32,7 +33,7 @@ def profile_problem(data: SurvivalData[Surv], exposures: np.ndarray) -> ProfileP
 
 @record("intensity_mle")
 @dataclass(eq=False, repr=False, kw_only=True)
-class IntensityFit(ClassicalFit):
+class IntensityFit(ClassicalFit, ProportionalFit):
     """What `intensity_mle` returns. Every curve is for an exposure of 1, times exp(x'β).
 
     `survival` is G = Π (1 - μ), and `cumulative_hazard` is Σ μ. Errors come from the observed information,
@@ -240,6 +241,14 @@ class IntensityFit(ClassicalFit):
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._integrated(rows, times).as_survival()
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.data, center=self.center, frailty_prior=None)
+
+    def _linear_predictor(self, rows: Rows) -> Normal:
+        linear = self._predictor.log_risk(rows)
+        return Normal(linear(self.parameters), Noise.linear(self._coefficient_source, linear.jacobian(self.parameters)))
 
     def _jump_times(self) -> np.ndarray:
         return np.unique(self._events[1])

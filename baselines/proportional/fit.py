@@ -1,5 +1,6 @@
 """`CoxFit`: coefficients, tests and curves of a fit by partial likelihood."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +26,8 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Basis, Noise, Process, Source
+from hazardry.core.results.ratios import ProportionalFit
+from hazardry.core.results.spells import before_spells
 from hazardry.core.results.uncertainty import Normal
 
 if TYPE_CHECKING:
@@ -39,7 +42,7 @@ def parameter_names(predictor: Predictor) -> list[str]:
 
 @record("cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class CoxFit(ThinnedFit):
+class CoxFit(ThinnedFit, ProportionalFit):
     """What `cox` returns. Survival is exp(-cumulative hazard), and bands include the coefficients' error.
 
     Attributes
@@ -153,16 +156,20 @@ class CoxFit(ThinnedFit):
     def population_survival(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """Survival averaged over the gamma frailty. Its band treats the frailty variance as known.
 
-        The frailty has that distribution among those who survive past `given`, as it has at entry in the likelihood.
+        Those who survive past `given` tend to have the lower frailties, which is allowed for.
         """
         variance = self._require_frailty()
 
         def averaged(rows: Rows, times: np.ndarray) -> Normal:
             hazard = self._cumulative_hazard(rows, times)
-            noise = hazard.noise * (1 / (1 + variance * hazard.value))
-            return replace(hazard, value=-gamma_log_laplace(hazard.value, variance), noise=noise).as_survival()
+            before = self._cumulative_hazard(before_spells(rows, -np.inf), np.array([np.finfo(float).max])).take(
+                np.repeat(np.arange(len(rows.x)), len(times))
+            )
+            thinned = hazard.combine(operator.truediv, before.scaled(np.array(variance), 1.0), False)
+            noise = thinned.noise * (1 / (1 + variance * thinned.value))
+            return replace(hazard, value=-gamma_log_laplace(thinned.value, variance), noise=noise).as_survival()
 
-        return self._curve("Population survival", averaged, self._rows(newdata, given), times)
+        return self._curve("Population survival", averaged, self._rows(newdata, given), times, "survival")
 
     def frailties(self) -> Estimate:
         """Each cluster's estimated frailty, over `cluster`."""
@@ -310,6 +317,11 @@ class CoxFit(ThinnedFit):
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times).as_survival()
+
+    def _linear_predictor(self, rows: Rows) -> Normal:
+        linear, p = self._predictor.log_risk(rows).linear_part(), len(self.data.terms)
+        gradient = np.pad(linear.jacobian(self.parameters), [(0, 0), (0, len(self.parameters) - p)])
+        return Normal(linear(self.parameters), Noise.linear(self._small_source, gradient))
 
     def _jump_times(self) -> np.ndarray:
         return np.unique(self._problem.risk.time[self._problem.factors.slot])

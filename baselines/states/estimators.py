@@ -1,5 +1,6 @@
 """What `aalen_johansen` gives for a `Transition` outcome, and `cox` for that or a `Competing` one."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,6 +18,7 @@ from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.results import ratios
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.states.stacking import Stacking
 
@@ -88,6 +90,10 @@ class TransitionCoxFit(ProductFit):
     def coefficients(self) -> Estimate:
         """The coefficients, over terms such as `relapse: age`."""
         return self._stacked.coefficients()
+
+    def hazard_ratios(self, per: Mapping[str, float] | None = None) -> Estimate:
+        """As for a single event, over terms such as `relapse: age`."""
+        return ratios.hazard_ratios(self.data, self.coefficients(), per)
 
     def tests(self) -> pd.DataFrame:
         """The Wald, score and likelihood-ratio tests that every coefficient is 0. The last is never robust."""

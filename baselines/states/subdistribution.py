@@ -218,6 +218,8 @@ class FineGrayFit(CoxFit):
     def details(self) -> dict[str, str]:
         return super().details() | {"Method": f"subdistribution hazard of {self.cause}, Breslow ties"}
 
+    _ratio_name = "Subdistribution hazard ratio"
+
     def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """F(t), the chance of having failed from the cause by time t.
 

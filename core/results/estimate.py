@@ -2,7 +2,7 @@
 
 import html
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 
 from hazardry.core.checks import probability
 from hazardry.core.errors import DataError, listing
+from hazardry.core.results.pieces import Pieces, taken
 from hazardry.core.results.uncertainty import Draws, Limits, Operator, Uncertainty
 
 if TYPE_CHECKING:
@@ -52,14 +53,17 @@ class Estimate:
     @property
     def values(self) -> np.ndarray:
         """The point estimates, as an array over `dims`."""
-        return self._numbers.point().reshape(self._cells["cell"].shape)
+        return self._numbers.point().reshape(self._cells["cell"].shape).copy()
 
     @property
     def draws(self) -> xr.DataArray:
-        """The posterior draws, over `chain`, `draw` and `dims`. ArviZ takes this array as it is."""
-        if not isinstance(self._numbers, Draws):
+        """The posterior draws, over `chain`, `draw` and `dims`. ArviZ takes this array as it is.
+
+        For very many cells they are made anew on each request, so select first.
+        """
+        if not isinstance(numbers := self._numbers.whole(), Draws):
             raise AttributeError("Only a Bayesian estimate has draws. Use to_frame() for its limits.")
-        values, cell = self._numbers.values, self._cells["cell"]
+        values, cell = numbers.values, self._cells["cell"]
         chains = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
         return xr.DataArray(
             values.reshape(*values.shape[:2], *cell.shape),
@@ -83,11 +87,12 @@ class Estimate:
         cell = self._cells["cell"]
         names = sorted(cell.coords, key=lambda name: (name == "time", name not in _RESERVED))
         columns = {name: self._flat(name) for name in names}
-        columns |= {"estimate": self._numbers.point(), "sd": self._numbers.sd(), "lower": lower, "upper": upper}
+        numbers = {"estimate": self._numbers.point(), "sd": self._numbers.sd(), "lower": lower, "upper": upper}
+        columns |= {name: values.copy() for name, values in numbers.items()}
         for name in self._cells.data_vars:
             if name != "cell" and (name not in FLAGS or self._cells[name].any()):
                 columns[name] = self._flat(name)
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns, copy=False)
 
     def sel(self, **labels: Any) -> "Estimate":
         """Select by label, as in `sel(row=1)`, `sel(time=[2, 5])` or `sel(treatment="heavy")`.
@@ -100,11 +105,38 @@ class Estimate:
                 options = [str(key) for key, coord in cells.coords.items() if coord.ndim == 1]
                 raise DataError(f"This estimate has no label {name!r} to select by. It has {listing(options, 10)}.")
             cells = cells.isel({cells[name].dims[0]: _positions(name, cells[name].to_numpy(), wanted)})
-        return Estimate(self.name, _renumbered(cells), self._numbers.take(cells["cell"].to_numpy().ravel()))
+        return self._part(cells)
 
-    def exp(self) -> "Estimate":
-        """The exponential, such as the hazard ratios `fit.coefficients().exp()`."""
-        return Estimate(f"exp({self.name.lower()})", self._cells, self._numbers.exp())
+    def exp(self, by_median: bool | None = None) -> "Estimate":
+        """The exponential, such as `fit.coefficients().exp()`.
+
+        `by_median` says whether a Bayesian `estimate` is the posterior median rather than the mean. By default it is
+        for coefficients and their contrasts, as in `hazard_ratios`: the mean of a ratio depends on which way up it is.
+        """
+        if by_median is None:
+            by_median = "term" in {*self._cells.coords, *self._cells.attrs.get("mixed", ())}
+        return Estimate(f"exp({self.name.lower()})", self._cells, self._numbers.exp(by_median))
+
+    def prob_above(self, threshold: float = 0.0) -> "Estimate":
+        """The probability that each cell exceeds a number, such as that of a benefit.
+
+        Parameters
+        ----------
+        threshold
+            The number.
+
+        Returns
+        -------
+        Estimate
+            With the same labels; `float()` gives a single one as a number. For a posterior it is the share of the
+            draws, with its Monte Carlo error. A classical estimate has no such probability. It gives the level of the
+            one-sided confidence interval that ends at the threshold, which is 1 less the one-sided p-value.
+        """
+        return self._probability(f"{self.name} > ", threshold, 1.0)
+
+    def prob_below(self, threshold: float = 0.0) -> "Estimate":
+        """The probability that each cell is under a number. See `prob_above`."""
+        return self._probability(f"{self.name} < ", threshold, -1.0)
 
     def plot(
         self,
@@ -127,11 +159,18 @@ class Estimate:
         )
 
     def __repr__(self) -> str:
-        return f"{self.name}, with 95% intervals\n{self.to_frame().to_string(max_rows=20, index=False)}"
+        note = f"\n{note}" if (note := self._cells.attrs.get("note")) else ""
+        return f"{self._heading}\n{self._shown().to_frame().to_string(max_rows=20, index=False)}{note}"
 
     def _repr_html_(self) -> str:
-        table = self.to_frame().to_html(max_rows=20, index=False)
-        return f'<div class="{NO_MATHS}"><p>{html.escape(self.name)}, with 95% intervals</p>{table}</div>'
+        table = self._shown().to_frame().to_html(max_rows=20, index=False)
+        note = f"<p>{html.escape(note)}</p>" if (note := self._cells.attrs.get("note")) else ""
+        return f'<div class="{NO_MATHS}"><p>{html.escape(self._heading)}</p>{table}{note}</div>'
+
+    def __float__(self) -> float:
+        if self._cells["cell"].size != 1:
+            raise TypeError("Only an estimate with one cell is a number. Select one with sel(), or use values.")
+        return self.values.item()
 
     def __add__(self, other: "Estimate | float") -> "Estimate":
         return self._combine(operator.add, other)
@@ -157,22 +196,46 @@ class Estimate:
     __radd__ = __add__
     __rmul__ = __mul__
 
+    @property
+    def _heading(self) -> str:
+        return f"{self.name}, with 95% intervals"
+
+    def _shown(self) -> "Estimate":
+        """As much as printing needs: of an estimate in pieces, only the first and last rows."""
+        n_rows = self._cells.sizes.get("row", 0)
+        if not isinstance(self._numbers, Pieces) or n_rows <= 22:
+            return self
+        return self._part(self._cells.isel(row=np.r_[:11, n_rows - 11 : n_rows]))
+
+    def _part(self, cells: xr.Dataset) -> "Estimate":
+        return Estimate(self.name, _renumbered(cells), self._numbers.take(cells["cell"].to_numpy().ravel()))
+
+    def _probability(self, claim: str, threshold: float, sign: float) -> "Estimate":
+        if not isinstance(threshold, int | float | np.number) or np.isnan(threshold):
+            raise DataError(f"The threshold must be a number, not {threshold!r}. To compare two estimates, subtract.")
+        numbers = self._numbers if sign > 0 else self._numbers.combine(operator.mul, -1.0, False)
+        cells = self._cells.assign_attrs(is_ratio=False)
+        return Estimate(f"P({claim}{threshold:g})", cells, numbers.above(sign * float(threshold)))
+
     def _combine(self, op: Operator, other: "Estimate | float", reflected: bool = False) -> "Estimate":
         if not isinstance(other, Estimate):
             if not isinstance(other, int | float | np.number):
                 return NotImplemented
             sign = {operator.add: "+", operator.sub: "-", operator.mul: "×", operator.truediv: "/"}[op]
             name = f"{other:g} {sign} {self.name}" if reflected else f"{self.name} {sign} {other:g}"
-            return Estimate(name, self._cells, self._numbers.combine(op, float(other), reflected))
+            cells = self._cells.assign_attrs(is_ratio=False)
+            return Estimate(name, cells, self._numbers.combine(op, float(other), reflected))
         try:
             left, right = xr.broadcast(*xr.align(self._cells, other._cells, join="exact"))
         except ValueError as error:
             raise DataError("Both sides of a contrast need the same times, and the same rows or one.") from error
         dims = sorted(left["cell"].dims, key=lambda dim: dim == "time")
         left, right = left.transpose(*dims), right.transpose(*dims)
-        numbers = self._numbers.take(left["cell"].to_numpy().ravel()).combine(
-            op, other._numbers.take(right["cell"].to_numpy().ravel()), reflected
-        )
+        ours = taken(self._numbers, left["cell"].to_numpy().ravel())
+        theirs = taken(other._numbers, right["cell"].to_numpy().ravel())
+        if isinstance(theirs, Pieces) and not isinstance(ours, Pieces):
+            ours, theirs, reflected = theirs, ours, not reflected
+        numbers = ours.combine(op, theirs, reflected)
         cells = _true_of_both(left, right, (self._cells, other._cells))
         for mark in {*left.data_vars, *right.data_vars} - {"cell"}:
             marks = [side[mark].to_numpy() for side in (left, right) if mark in side]
@@ -190,7 +253,7 @@ class Estimate:
 
     def _flat(self, name: Any) -> np.ndarray:
         cell = self._cells["cell"]
-        return self._cells[name].variable.set_dims(dict(cell.sizes)).transpose(*cell.dims).to_numpy().ravel()
+        return self._cells[name].variable.set_dims(dict(cell.sizes)).transpose(*cell.dims).to_numpy().flatten()
 
 
 def labelled(
@@ -200,27 +263,76 @@ def labelled(
     marks: Mapping[str, np.ndarray] | None = None,
     steps: bool = False,
     time_name: str = "time",
+    *,
+    is_ratio: bool = False,
+    note: str = "",
 ) -> Estimate:
     """Build an `Estimate` from cells in row-major order over `axes`, with any `time` axis last.
 
-    An axis is its labels, or a DataFrame of labels whose rows are numbered from 0. `marks` are further
-    columns, such as the `FLAGS`, that broadcast to the cells. `steps` says that curves are step functions.
+    An axis is its labels, or a DataFrame of labels whose rows are numbered from 0 unless its index is named
+    as the axis is. `marks` are further columns, such as the `FLAGS`, that broadcast to the cells. `steps` says that
+    curves are step functions, and `is_ratio` that a plot has a log axis. A `note` is printed under the table.
     """
     coords: dict[str, Any] = {}
     for dim, labels in axes.items():
-        coords[dim] = np.arange(len(labels)) if isinstance(labels, pd.DataFrame) else np.asarray(labels)
-        if isinstance(labels, pd.DataFrame):
+        if not isinstance(labels, pd.DataFrame):
+            coords[dim] = np.asarray(labels)
+        else:
+            coords[dim] = np.array(labels.index.tolist() if labels.index.name == dim != "row" else range(len(labels)))
             for column, values in labels.items():
-                taken = column in _RESERVED or column in FLAGS or column in axes
-                coords[f"{column}_" if taken else str(column)] = (dim, np.asarray(values))
+                is_taken = column in _RESERVED or column in FLAGS or column in axes
+                coords[f"{column}_" if is_taken else str(column)] = (dim, np.asarray(values))
     dims, shape = tuple(axes), tuple(len(labels) for labels in axes.values())
     variables = {"cell": np.arange(np.prod(shape, dtype=int)).reshape(shape), **(marks or {})}
     cells = xr.Dataset(
         {key: (dims, np.broadcast_to(values, shape)) for key, values in variables.items()},
         coords=coords,
-        attrs={"steps": steps, "time_name": time_name},
+        attrs={"steps": steps, "time_name": time_name, "is_ratio": is_ratio, "note": note},
     )
     return Estimate(name, cells, numbers)
+
+
+def numbers_of(estimate: Estimate) -> Uncertainty:
+    """An estimate's cells, in row-major order."""
+    return estimate._numbers
+
+
+def with_numbers(estimate: Estimate, name: str, numbers: Uncertainty) -> Estimate:
+    """Other numbers under the same labels."""
+    return Estimate(name, estimate._cells, numbers)
+
+
+def average_rows(parts: Iterable[Estimate], weights: np.ndarray, multiplier: Uncertainty | None) -> Estimate:
+    """Σ w m row / Σ w m over the rows of some estimates in turn. The weights w sum to 1; m may be uncertain.
+
+    A cell has every flag that any row has.
+    """
+    totals, flags, first = [], [], 0
+    for part in parts:
+        rows = np.arange(first, first := first + part._cells.sizes["row"])
+        totals.append(part._numbers.total(weights[rows], None if multiplier is None else multiplier.take(rows)))
+        flags.append(part._cells.max("row", keep_attrs=True))
+    numbers = total = totals[0].joined(totals[1:]).total(np.ones(len(totals)))
+    cells = _renumbered(xr.concat(flags, "part", join="exact").max("part", keep_attrs=True))
+    if multiplier is not None:
+        whole = multiplier.total(weights).take(np.zeros(cells["cell"].size, dtype=np.int64))
+        numbers = total.combine(operator.truediv, whole, False).on_scale_of(total)
+    return Estimate(part.name, cells, numbers)
+
+
+def stack_rows(parts: Sequence[Estimate], name: str, labels: pd.DataFrame, note: str) -> Estimate:
+    """Estimates with the same dimensions, as the rows of one."""
+    first, marks = parts[0]._cells, {str(mark) for part in parts for mark in part._cells.data_vars} - {"cell"}
+    nothing = xr.zeros_like(first["cell"], dtype=bool)
+    return labelled(
+        name,
+        parts[0]._numbers.joined([part._numbers for part in parts[1:]]),
+        {"row": labels, **{dim: first[dim].to_numpy() for dim in first["cell"].dims}},
+        {mark: np.array([part._cells.get(mark, nothing) for part in parts]) for mark in sorted(marks)},
+        first.attrs["steps"],
+        first.attrs["time_name"],
+        note=note,
+    )
 
 
 def _true_of_both(left: xr.Dataset, right: xr.Dataset, operands: tuple[xr.Dataset, xr.Dataset]) -> xr.Dataset:
@@ -234,7 +346,7 @@ def _true_of_both(left: xr.Dataset, right: xr.Dataset, operands: tuple[xr.Datase
     labels = {name: label.variable for side in (right, left) for name, label in side.coords.items()}
     order = dict.fromkeys([*left.coords, *right.coords])
     kept = {name: labels[name] for name in order if name in left.dims or name not in mixed}
-    attrs = {**operands[0].attrs, "mixed": frozenset(mixed)}
+    attrs = {**operands[0].attrs, "mixed": frozenset(mixed), "is_ratio": False}
     return xr.Dataset({"cell": left["cell"].variable}, kept, attrs)
 
 

@@ -8,8 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator, FormatStrFormatter, NullLocator
 
 from hazardry.core.errors import DataError
+from hazardry.core.rounding import with_limits
 
 MOST_LEGEND_ENTRIES = 12
 
@@ -54,6 +56,8 @@ def plot_table(
     """Draw the table of an `Estimate`: curves if it runs over time, and intervals otherwise."""
     if not isinstance(label, str | None):
         raise DataError("label must be one text, which goes before each curve's own. Use ax.legend() for more.")
+    if attrs.get("is_ratio") and "time" not in dims:
+        return _plot_forest(ax, table, name, band, label, style)
     ax = new_axes(ax)
     columns = list(table.columns[: list(table.columns).index("estimate")])
     if "time" not in dims:
@@ -134,6 +138,51 @@ def _plot_curve(ax: Axes, curve: pd.DataFrame, steps: bool, band: bool, label: s
         for first, after in _runs(curve["undetermined"].to_numpy()):
             ends = [max(first - 1, 0), min(after, len(time) - 1)]
             ax.fill_between(time[ends], *value[ends], facecolor="none", edgecolor=colour, hatch="////", linewidth=0.6)
+
+
+def _plot_forest(
+    ax: Axes | None, table: pd.DataFrame, name: str, band: bool, label: str | None, style: dict[str, Any]
+) -> Axes:
+    """Ratios on a log axis, with a line at 1 and the figures at the right. A second call draws just below the first."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(7.5, 1.0 + 0.34 * len(table)), layout="constrained")[1]
+    earlier = sum(line.get_gid() == "ratios" for line in new_axes(ax).lines)
+    place, limits = np.arange(len(table)) + 0.2 * earlier, table[["estimate", "lower", "upper"]].to_numpy()
+    style = {"marker": "s", "markersize": 5, "linestyle": "", **style}
+    (line,) = ax.plot(limits[:, 0], place, label=label and literal(label), gid="ratios", **style)
+    if band:  # an estimate that is not bounded runs off the axis
+        ax.hlines(place, *limits[:, 1:].clip(1e-9, 1e9).T, color=line.get_color())
+    shown = np.append(limits[(limits > 1e-3) & (limits < 1e3)], ax.get_xlim() if earlier else [0.8, 1.25])
+    ax.set(xscale="log", xlim=(shown.min() / 1.1, shown.max() * 1.1), xlabel=literal(name))
+    ax.xaxis.set(major_locator=FixedLocator(_ratio_ticks(*ax.get_xlim())), minor_locator=NullLocator())
+    ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    ax.set_yticks(range(len(table)), [literal(text) for text in table["label"]])
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["left", "right", "top"]].set_visible(False)
+    for text in [text for text in ax.texts if text.get_gid() == "ratios"]:
+        text.remove()
+    if not earlier:
+        ax.axvline(1.0, color="0.45", linewidth=0.8, zorder=0)
+        for y, row in enumerate(limits):
+            where: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+            ax.annotate(
+                with_limits(row[0], row[1], row[2], is_ratio=True), (1, y), (8, 0), va="center", gid="ratios", **where
+            )
+    if label:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _ratio_ticks(low: float, high: float) -> list[float]:
+    """The finest set of round ratios that puts at most eight on the axis."""
+    decades = 10.0 ** np.arange(-3, 4)
+    sets = [[0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 1.75, 2]] * bool(low > 0.45 and high < 2.2)
+    sets += [np.outer(decades, steps).ravel().tolist() for steps in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1])]
+    inside = [[tick for tick in ticks if low <= tick <= high] for ticks in sets]
+    return next(ticks for ticks in inside if len(ticks) <= 8)
 
 
 def _runs(flags: np.ndarray) -> np.ndarray:

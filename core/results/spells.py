@@ -88,6 +88,8 @@ class Gaps:
 
     def crossed(self, rows: Rows, times: np.ndarray) -> np.ndarray:
         """Whether each row's spell up to each time has more than a negligible time in gaps: (rows, times)."""
+        if not self.group.size:
+            return np.zeros((len(rows.x), times.shape[-1]), dtype=bool)
         start, end = spans(rows, np.minimum(times, np.finfo(float).max))
         spent = np.zeros(end.shape)
         for group in np.intersect1d(self.group, rows.group):
@@ -111,6 +113,32 @@ class Gaps:
         gap = int(np.argmax(self.stop - np.maximum(self.start, earliest[self.group])))
         where = f" with {name}" if (name := data.group_name(self.group[gap])) else ""
         return f"Nobody{where} is at risk from {self.start[gap]:g} to {self.stop[gap]:g}."
+
+
+def is_split(outcome: Any) -> bool:
+    """Whether rows look like the spells of subjects: some enter at 0, and nearly all the rest at another's exit."""
+    entry = getattr(outcome, "entry", np.zeros(1))
+    is_late = entry > max(entry.min(), 0.0)
+    return bool(is_late.any() and entry.min() <= 0 and np.isin(entry[is_late], outcome.last_seen).mean() > 0.95)
+
+
+def alike(rows: Rows, keys: list[np.ndarray] | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind, and each row's place among those. By default, rows are alike if equal in everything."""
+    keys = [rows.x, *rows.extra.values()] if keys is None else keys
+    columns = np.column_stack([rows.group, *(key.reshape(len(rows.x), -1) for key in keys if key.size)])
+    _, first, place = np.unique(columns, axis=0, return_index=True, return_inverse=True)
+    return first, place.ravel()
+
+
+def without_spells(rows: Rows) -> Rows:
+    """The rows from time 0 on."""
+    return rows._replace(extra={name: values for name, values in rows.extra.items() if name != SPELL})
+
+
+def before_spells(rows: Rows, origin: np.ndarray | float) -> Rows:
+    """The rows from `origin` up to where their spells start."""
+    start = spells_of(rows)[0]
+    return during(without_spells(rows), np.where(np.isfinite(start), origin, 0.0), np.maximum(start, 0.0))
 
 
 def by_value(values: np.ndarray) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.errors import DataError
-from hazardry.core.results.noise import Noise
+from hazardry.core.results.noise import Loading, Noise, Source
 
 Limits = tuple[np.ndarray, np.ndarray]
 Operator = Callable[[Any, Any], Any]
 INTERVALS = ("plain", "log", "log-log")
 BAND_SIMULATIONS = 10_000
 BAND_TIMES = 2_000
+_BATCHES = 20
 
 
 class Uncertainty(ABC):
@@ -42,8 +43,36 @@ class Uncertainty(ABC):
         """Limits that hold all the cells at once."""
         raise DataError("This estimate has no simultaneous band. Use simultaneous=False.")
 
-    def exp(self) -> "Uncertainty":
-        """The exponential of each cell."""
+    def whole(self) -> "Uncertainty":
+        """The cells, all in memory."""
+        return self
+
+    def above(self, threshold: float) -> "Uncertainty":
+        """The probability that each cell exceeds a number."""
+        raise _no_covariance()
+
+    def scaled(self, factor: np.ndarray, shift: np.ndarray | float = 0.0) -> "Uncertainty":
+        """Each cell times its own known factor, plus its own shift."""
+        raise _no_covariance()
+
+    def minus_log(self) -> "Uncertainty":
+        """The cumulative hazard of a survival curve."""
+        raise _no_covariance()
+
+    def total(self, weights: np.ndarray, multiplier: "Uncertainty | None" = None) -> "Uncertainty":
+        """Σ_i weights[i] × multiplier[i] × row i, where the cells are `len(weights)` rows of equal length."""
+        raise _no_covariance()
+
+    def joined(self, others: Sequence[Any]) -> "Uncertainty":
+        """These cells, followed by others of the same kind."""
+        raise NotImplementedError
+
+    def on_scale_of(self, other: "Uncertainty") -> "Uncertainty":
+        """These cells, with limits that are formed as those of `other` are."""
+        return self
+
+    def exp(self, by_median: bool = False) -> "Uncertainty":
+        """The exponential of each cell. `by_median` makes a posterior's estimate its median."""
 
         def limits(prob: float) -> Limits:
             lower, upper = self.interval(prob)
@@ -53,10 +82,7 @@ class Uncertainty(ABC):
 
     def combine(self, op: Operator, other: "Uncertainty | float", reflected: bool) -> "Uncertainty":
         """Cell-by-cell arithmetic with a number or with cells of the same kind."""
-        raise DataError(
-            "A classical quantile has limits but no covariance, so it cannot enter a contrast. "
-            "Compare restricted means, or use a Bayesian model."
-        )
+        raise _no_covariance()
 
 
 @dataclass(frozen=True)
@@ -75,15 +101,18 @@ class Draws(Uncertainty):
 
     def point(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return self._quantile(0.5) if self.by_median else self._pooled.mean(axis=0)
+            return self._quantiles(0.5)[0] if self.by_median else self._pooled.mean(axis=0)
 
     def sd(self) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
             sd = self._pooled.std(axis=0, ddof=min(1, len(self._pooled) - 1))
-        return np.where(np.isinf(self._pooled).any(axis=0), np.inf, sd)
+        undefined = np.flatnonzero(np.isnan(sd))
+        sd[undefined[np.isinf(self._pooled[:, undefined]).any(axis=0)]] = np.inf
+        return sd
 
     def interval(self, prob: float) -> Limits:
-        return self._quantile((1 - prob) / 2), self._quantile((1 + prob) / 2)
+        lower, upper = self._quantiles((1 - prob) / 2, (1 + prob) / 2)
+        return lower, upper
 
     def band(self, prob: float) -> Limits:
         """The narrowest band of equal-tailed pointwise intervals that holds `prob` of the whole paths."""
@@ -97,8 +126,31 @@ class Draws(Uncertainty):
         undefined = np.where(np.isnan(ordered[-1]), np.nan, 0.0)
         return ordered[low] + undefined, ordered[n - 1 - low] + undefined
 
-    def exp(self) -> "Draws":
-        return replace(self, values=np.exp(self.values))
+    def exp(self, by_median: bool = False) -> "Draws":
+        with np.errstate(over="ignore"):
+            return Draws(np.exp(self.values), self.by_median or by_median)
+
+    def above(self, threshold: float) -> "Normal":
+        """Its error is that of Monte Carlo, from the means of `_BATCHES` runs of draws."""
+        beyond = np.where(np.isnan(self._pooled), np.nan, self._pooled > threshold)
+        means = np.array([batch.mean(axis=0) for batch in np.array_split(beyond, min(_BATCHES, len(beyond)))])
+        scatter = (means - means.mean(axis=0)).T / np.sqrt(len(means) * max(len(means) - 1, 1))
+        return Normal(beyond.mean(axis=0), Noise.linear(Source(np.eye(len(means))[None]), scatter), bounds=(0.0, 1.0))
+
+    def scaled(self, factor: np.ndarray, shift: np.ndarray | float = 0.0) -> "Draws":
+        return replace(self, values=self.values * factor + shift)
+
+    def minus_log(self) -> "Draws":
+        with np.errstate(divide="ignore"):
+            return replace(self, values=np.abs(np.log(self.values)))
+
+    def total(self, weights: np.ndarray, multiplier: Uncertainty | None = None) -> "Draws":
+        rows = self.values.reshape(*self.values.shape[:2], len(weights), -1)
+        each = weights * multiplier.values if isinstance(multiplier, Draws) else weights[None, None]
+        return replace(self, values=np.einsum("cdrt,cdr->cdt", rows, each))
+
+    def joined(self, others: Sequence["Draws"]) -> "Draws":
+        return replace(self, values=np.concatenate([part.values for part in (self, *others)], axis=-1))
 
     def take(self, cells: np.ndarray) -> "Draws":
         return replace(self, values=self.values[:, :, cells])
@@ -113,12 +165,18 @@ class Draws(Uncertainty):
             result = op(values, self.values) if reflected else op(self.values, values)
         return Draws(result, self.by_median or getattr(other, "by_median", False))
 
-    def _quantile(self, q: float) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            smooth = np.quantile(self._pooled, q, axis=0)
-        if (beside_infinity := np.isnan(smooth)).any():
-            smooth[beside_infinity] = np.quantile(self._pooled[:, beside_infinity], q, axis=0, method="nearest")
-        return smooth
+    def _quantiles(self, *shares: float) -> list[np.ndarray]:
+        """As `np.quantile`, but by a selection along contiguous draws, which is several times as fast."""
+        draws, found = np.array(self._pooled.T, order="C"), []
+        for share in shares:
+            k, part = divmod(share * (draws.shape[1] - 1), 1)
+            draws.partition(int(k), axis=1)
+            below, above = draws[:, int(k)], draws[:, min(int(k) + 1, draws.shape[1] - 1) :].min(axis=1)
+            with np.errstate(invalid="ignore"):
+                smooth = below + part * (above - below)
+            nearest = np.where(np.isnan(above), np.nan, above if part > 0.5 else below)
+            found.append(np.where(np.isfinite(smooth), smooth, nearest))
+        return found
 
 
 @dataclass(frozen=True)
@@ -179,7 +237,53 @@ class Normal(Uncertainty):
         is_ratio = op is operator.truediv and not (value < 0).any()
         return Normal(value, noise, "log" if is_ratio else "plain")
 
-    def exp(self) -> Uncertainty:
+    def above(self, threshold: float) -> Uncertainty:
+        """The level of the one-sided interval that ends at the threshold. It has no limits of its own."""
+        value, edge = (np.asarray((one - self.offset) / self.factor) for one in (self.value, threshold))
+        sd = self.sd() / abs(self.factor)
+        with np.errstate(all="ignore"):
+            distance = {
+                "plain": value - edge,
+                "log": value * np.log(value / np.maximum(edge, 0.0)),
+                "log-log": value * np.log(value) * np.log(np.log(value) / np.log(edge.clip(1e-300, 1 - 1e-16))),
+            }[self.scale]
+            level = np.where(sd == 0, self.value > threshold, special.ndtr(np.sign(self.factor) * distance / sd))
+        return Inverted(level, lambda prob: (np.full_like(level, np.nan),) * 2)
+
+    def scaled(self, factor: np.ndarray, shift: np.ndarray | float = 0.0) -> "Normal":
+        return Normal(self.value * factor + shift, self.noise * factor)
+
+    def minus_log(self) -> "Normal":
+        with np.errstate(divide="ignore"):
+            slope = np.where(self.value > 0, -1 / self.value, 0.0)
+            return Normal(0.0 - np.log(self.value), self.noise * slope, "log", (0.0, np.inf))
+
+    def total(self, weights: np.ndarray, multiplier: Uncertainty | None = None) -> "Normal":
+        cells = np.arange(len(self.value)).reshape(len(weights), -1)
+        row = np.repeat(np.arange(len(weights)), cells.shape[1])
+        terms = self if multiplier is None else self.combine(operator.mul, multiplier.take(row), False)
+        noise = (terms.noise * weights[row]).take(cells.T.ravel()).sum_runs(len(weights))
+        return replace(self, value=weights @ terms.value.reshape(cells.shape), noise=_merged(noise))
+
+    def joined(self, others: Sequence["Normal"]) -> "Normal":
+        parts = [self, *others]
+        sizes = np.array([len(part.value) for part in parts])
+        loadings = {}
+        for source, (_, like) in {key: own for part in parts for key, own in part.noise.loadings.items()}.items():
+            each = [part.noise.loadings.get(source) for part in parts]
+            most = max(own.step.shape[1] for own in each if own is not None)
+            step, weight = np.zeros((sizes.sum(), most), dtype=np.int64), np.zeros((sizes.sum(), most, like.shape[2]))
+            for own, stop, size in zip(each, np.cumsum(sizes), sizes, strict=True):
+                if own is not None:
+                    place = slice(stop - size, stop), slice(own.step.shape[1])
+                    step[place], weight[place] = own
+            loadings[source] = Loading(step, weight)
+        return replace(self, value=np.concatenate([part.value for part in parts]), noise=Noise(sizes.sum(), loadings))
+
+    def on_scale_of(self, other: Uncertainty) -> "Normal":
+        return replace(other, value=self.value, noise=_merged(self.noise)) if isinstance(other, Normal) else self
+
+    def exp(self, by_median: bool = False) -> Uncertainty:
         if self.scale != "plain" or np.isfinite(self.bounds).any():
             return super().exp()
         return Normal(np.exp(self.value), self.noise * np.exp(self.value), "log")
@@ -243,6 +347,35 @@ class Inverted(Uncertainty):
             return lower[cells], upper[cells]
 
         return Inverted(self.value[cells], limits)
+
+    def joined(self, others: Sequence["Inverted"]) -> "Inverted":
+        def limits(prob: float) -> Limits:
+            lower, upper = np.hstack([part.limits(prob) for part in (self, *others)])
+            return lower, upper
+
+        return Inverted(np.concatenate([part.value for part in (self, *others)]), limits)
+
+
+def _merged(noise: Noise) -> Noise:
+    """The same errors, with one loading for each distinct step of a cell. A sum over many rows has few."""
+    loadings = {}
+    for source, (step, weight) in noise.loadings.items():
+        order = np.argsort(step, axis=1, kind="stable")
+        step, weight = np.take_along_axis(step, order, 1), np.take_along_axis(weight, order[..., None], 1)
+        is_new = np.diff(step, axis=1, prepend=-1) > 0
+        place = np.nonzero(is_new)[0], (np.cumsum(is_new, axis=1) - 1)[is_new]
+        shape = len(step), int(place[1].max()) + 1
+        loadings[source] = merged = Loading(np.zeros(shape, dtype=np.int64), np.zeros((*shape, weight.shape[2])))
+        merged.step[place] = step[is_new]
+        merged.weight[place] = np.add.reduceat(weight.reshape(step.size, -1), np.flatnonzero(is_new), axis=0)
+    return Noise(noise.size, loadings)
+
+
+def _no_covariance() -> DataError:
+    return DataError(
+        "A classical quantile has limits but no covariance, so it cannot enter a contrast. "
+        "Compare restricted means, or use a Bayesian model."
+    )
 
 
 def _mixed() -> DataError:

@@ -94,12 +94,14 @@ class StateFit(Fit):
         name, numbers = self._stated(f"Time in state to {tau:g}", rows), self._time_in_state(rows, float(end[0]))
         return labelled(name, numbers, {"row": row_labels(rows), "state": self._state_labels}, {"extrapolated": beyond})
 
-    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
+    def cumulative_incidence(
+        self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
+    ) -> Estimate:
         """The chance of having failed from each cause, or of having reached each absorbing state, by each time.
 
         Parameters
         ----------
-        newdata, times, given
+        newdata, times, given, subject
             As in `survival`.
 
         Returns
@@ -108,7 +110,7 @@ class StateFit(Fit):
             Over `row`, `cause` and `time`.
         """
         self._require_absorbing()
-        return self._cause_curve("Cumulative incidence", self._incidence, self._rows(newdata, given), times)
+        return self._cause_curve("Cumulative incidence", self._incidence, self._who(newdata, given, subject), times)
 
     def plot(
         self,

@@ -55,17 +55,21 @@ class CompetingRisksFit(CoxTypeFit):
     def title(self) -> str:
         return "Beta-process competing risks"
 
-    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
+    def cumulative_incidence(
+        self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
+    ) -> Estimate:
         """The chance of having failed from each cause, over `row`, `cause` and `time`."""
+        return self._cause_curve("Cumulative incidence", self._incidence, self._who(newdata, given, subject), times)
 
-        def incidence(rows: Rows, times: np.ndarray) -> Draws:
-            failed = 1 - self._survival(rows, times).values.reshape(-1, len(rows.x), 1, len(times))
-            chance = special.softmax(self._cause_log_risks(self._predictor.log_risk(rows), slice(None)), axis=1)
-            return self._draws(failed * chance.transpose(0, 2, 1)[..., None])
+    def linear_predictor(self, newdata: Any = None) -> Estimate:
+        """x'γ_j, before the link and without the share, over `row` and `cause`."""
+        rows, causes = self.data.rows(newdata), self.data.outcome.causes
+        each = self._predictor.log_risk(rows).linear_part()(
+            self._parameters.reshape(len(self._parameters), len(causes), len(self.data.terms))
+        )
+        return labelled("Linear predictor", self._draws(each.transpose(0, 2, 1)), {"row": rows.labels, "cause": causes})
 
-        return self._cause_curve("Cumulative incidence", incidence, self._rows(newdata, given), times)
-
-    def plot(
+    def plot(  # type: ignore[override]
         self,
         ax: "Axes | None" = None,
         newdata: Any = None,
@@ -90,6 +94,11 @@ class CompetingRisksFit(CoxTypeFit):
         """Whatever the relative risks are, they are powers of 1 - dA."""
         strata = Stratum.each(self.data, self.prior, observed=not self._is_prior)
         return BetaPaths(strata, self._fitted_log_risks, self.path_seed)
+
+    def _incidence(self, rows: Rows, times: np.ndarray) -> Draws:
+        failed = 1 - self._survival(rows, times).values.reshape(-1, len(rows.x), 1, len(times))
+        chance = special.softmax(self._cause_log_risks(self._predictor.log_risk(rows), slice(None)), axis=1)
+        return self._draws(failed * chance.transpose(0, 2, 1)[..., None])
 
     def _cause_log_risks(self, log_risk: LogRisk, draws: Any) -> np.ndarray:
         return cause_log_risks(log_risk, self._parameters[draws], self._pooled("share")[draws])

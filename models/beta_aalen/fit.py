@@ -1,6 +1,5 @@
 """The fit of `BetaProcessAalen`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,6 @@ import xarray as xr
 
 from hazardry.core.archive import record
 from hazardry.core.data import Rows
-from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.additive import MeanAtRisk
@@ -85,9 +83,8 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
             components.append(on_guessed_clock(paths, term.line, prior))
         return components
 
-    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
-        check_not_negative(rows.x, self.data.terms)
-        return super()._paths(draws, rows._replace(x=rows.x / self.units), horizon)
+    def _multiples(self, rows: Rows) -> np.ndarray:
+        return super()._multiples(rows) / self.units
 
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Draws:
         per_unit = self._cumulative_hazard(rows._replace(x=rows.x * self.units), times)

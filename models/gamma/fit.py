@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,9 @@ from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.gamma import predictive
 from hazardry.models.gamma.components import component_names
 from hazardry.samplers.gamma.paths import component_paths
 from hazardry.samplers.gamma.space import ChainSpace, Steps
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_AUTOMATIC_TERMS = 10_000_000
 """`idata` has a `log_likelihood` group only if subjects × draws is at most this."""
@@ -63,32 +59,6 @@ class GammaChainFit(BayesianFit):
         """
         groups = super()._idata_groups() | {"log_likelihood": self._log_likelihood(subjects)}
         return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
-
-    def predictive_check(self, times: Any = None, replications: int = 400, random_seed: int = 0) -> Estimate:
-        """The Kaplan-Meier curves of data sets simulated from the draws, over `time`.
-
-        Each keeps the covariates, entries and censoring of the real rows. For `Interval` data they are the
-        curves of the uncensored simulated times. On `sample_prior()` this is the prior predictive check.
-        """
-        data, rng = self.data, np.random.default_rng(whole("random_seed", random_seed, 0))
-        grid, asked, beyond = self._grid(data.rows().take([data.follow_up.argmax()]), times)
-        curves = []
-        for draw in np.linspace(0, np.prod(self._shape) - 1, whole("replications", replications)).astype(np.int64):
-            one = np.array([draw])
-            hazards = [
-                (self._component(j, one, self._time_scale), self._own_multiples(one, j)[0])
-                for j in range(len(self.chains))
-            ]
-            curves.append(predictive.replicated_curve(data, hazards, grid, rng))
-        marks = {"extrapolated": beyond[0]}
-        return labelled("Survival", Draws(np.array(curves)[None]), {"time": asked}, marks, time_name=data.time_name)
-
-    def plot_predictive_check(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        """Draw `predictive_check(**options)` with the Kaplan-Meier (or Turnbull) curve of the real data."""
-        ax = self.predictive_check(**options).plot(
-            ax, label="prior predictive" if self._is_prior else "posterior predictive"
-        )
-        return predictive.plot_observed(self.data, ax)
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
         """Each fitted row's multiple of component j, of shape (draws or 1, rows)."""

@@ -1,0 +1,146 @@
+"""Hazard ratios and linear predictors, for the fits in which covariates multiply the hazard."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core.checks import positive
+from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.errors import DataError, listing
+from hazardry.core.results.estimate import Estimate, labelled, numbers_of
+from hazardry.core.results.uncertainty import Uncertainty
+
+_BASIS = re.compile(r"^(?:bs|ns|cr|cc|poly)\(.*\)\[\d+\]$")
+_CATEGORY = re.compile(r"^(?:factor|C|strata)\(`?([^,`]*)`?(?:,.*)?\)$")
+
+
+class ProportionalFit:
+    """The calls of a fit that has `coefficients()` and a predictor."""
+
+    data: SurvivalData[Any]
+    _predictor: Any
+    _ratio_name = "Hazard ratio"
+
+    def hazard_ratios(self, per: Mapping[str, float] | None = None) -> Estimate:
+        """The factor by which each term multiplies the hazard. A Bayesian `estimate` is the posterior median.
+
+        Terms with no one ratio are left out: splines, smooths and `logistic()` terms. An interaction's figure is the
+        ratio of two ratios, and the ratios of its parts are for the reference value of the other.
+
+        Parameters
+        ----------
+        per : dict, optional
+            For a numeric term, the difference that its ratio is for, such as `{"age": 10}`.
+
+        Returns
+        -------
+        Estimate
+            Over `term`, with a `label` such as `rx: Lev+5FU vs Obs`. Its `plot()` is a forest plot.
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> fit = hz.baselines.cox("Surv(years, died) ~ ulcer + age", hz.datasets.melanoma())
+        >>> fit.hazard_ratios(per={"age": 10}).to_frame()["label"].tolist()
+        ['ulcer: 1 vs 0', 'age: per 10']
+        """
+        if (link := self._predictor.link) != "exp":
+            raise DataError(
+                f'Under the "{link}" relative risk no covariate multiplies the hazard by a constant, so there are no '
+                'hazard ratios. Compare curves with standardize(), or fit with relative_risk="exp".'
+            )
+        return hazard_ratios(self.data, self.coefficients(), per, self._ratio_name)  # type: ignore[attr-defined]
+
+    def linear_predictor(self, newdata: Any = None) -> Estimate:
+        """The sum of all the terms, before the link. Under the exponential link it is the log relative risk.
+
+        Parameters
+        ----------
+        newdata
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row`. It is measured from the fit's centre, so only differences within a stratum have a meaning.
+        """
+        if len(getattr(self._predictor, "breaks", ())):
+            raise DataError("With tv() a subject's log risk changes with time. Use coefficients(times), or hazard().")
+        rows = self.data.rows(newdata)
+        return labelled("Linear predictor", self._linear_predictor(rows), {"row": rows.labels})
+
+    def _linear_predictor(self, rows: Rows) -> Uncertainty:
+        raise NotImplementedError
+
+
+def hazard_ratios(
+    data: SurvivalData[Any], coefficients: Estimate, per: Mapping[str, float] | None, name: str = "Hazard ratio"
+) -> Estimate:
+    """exp of those coefficients that are the log of a ratio, over `term`, with a `label` for each.
+
+    A coefficient's term is a column of the design, perhaps after a cause or a transition and ": ".
+    """
+    if per is not None and not isinstance(per, Mapping):
+        raise DataError(f'per must be a dict of units by term, such as {{"age": 10}}, not {per!r}.')
+    labels = {column: text for column in data.terms if (text := _ratio_label(data, column, per or {}))}
+    if unknown := [key for key in per or {} if key not in labels or "[" in key]:
+        numeric = [key for key in labels if "[" not in key]
+        raise DataError(f"per names {listing(unknown)}, but the numeric terms with a ratio are {listing(numeric, 20)}.")
+    found = []
+    for place, term in enumerate(coefficients.to_frame()["term"]):
+        column = term if term in data.terms else next((c for c in labels if term.endswith(f": {c}")), None)
+        if column in labels:
+            unit = positive(f"per[{column!r}]", (per or {}).get(column, 1.0))
+            found.append((place, term, term.removesuffix(column) + labels[column], unit))
+    if not found:
+        raise DataError(
+            "No term of this fit has one hazard ratio: a spline, a smooth or a logistic() term changes the hazard by a "
+            "factor that depends on where it starts. Compare cumulative_hazard() or survival() of two subjects."
+        )
+    places, terms, texts, units = map(np.array, zip(*found, strict=True))
+    numbers = numbers_of(coefficients).take(places).scaled(units).exp(by_median=True)
+    axis = pd.DataFrame({"label": texts}, index=pd.Index(terms, name="term"))
+    return labelled(name, numbers, {"term": axis}, is_ratio=True)
+
+
+def _ratio_label(data: SurvivalData[Any], column: str, per: Mapping[str, float]) -> str | None:
+    """Such as `rx: Lev+5FU vs Obs`; or None if the exponential of this column's coefficient means nothing."""
+    j, factors = data.terms.index(column), _factors(column)
+    kinds = {
+        special.kind
+        for special in data.specials
+        if special.kind in ("s", "tv") and j in data.columns_of(special.expressions[0].name)
+    }
+    if column == "Intercept" or data.logistic[j] or "s" in kinds or any(map(_BASIS.match, factors)):
+        return None
+    if len(factors) > 1:
+        text = " × ".join(_contrast(data, factor) for factor in factors)
+        return f"{text}, per {per[column]:g}" if column in per else text
+    text = _contrast(data, column)
+    if text == column:
+        is_binary = column not in per and np.isin(data.x[:, j], (0.0, 1.0)).all()
+        text += ": 1 vs 0" if is_binary else f": per {per[column]:g}" if column in per else ": per unit"
+    return text + " (average over time)" * ("tv" in kinds)
+
+
+def _contrast(data: SurvivalData[Any], factor: str) -> str:
+    for name, reference in data.references.items():
+        if factor.startswith(f"{name}[") and factor.endswith("]"):
+            level, shown = factor[len(name) + 1 : -1], _CATEGORY.sub(r"\1", name)
+            return f"{shown}: {level[2:]} vs {reference}" if level.startswith("T.") else f"{shown} = {level}"
+    return factor
+
+
+def _factors(column: str) -> list[str]:
+    """The factors of an interaction: the parts between those colons that are in no bracket."""
+    parts, depth = [""], 0
+    for character in column:
+        depth += (character in "([") - (character in ")]")
+        if character == ":" and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts

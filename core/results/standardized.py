@@ -1,0 +1,248 @@
+"""`Standardized`: a fit's predictions, averaged over a population in which some covariates are set by hand."""
+
+import math
+import operator
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core.checks import one_of, positive, probability
+from hazardry.core.data import SurvivalData
+from hazardry.core.errors import DataError, ExtrapolationWarning, listing
+from hazardry.core.limits import check_count
+from hazardry.core.outcomes import Competing
+from hazardry.core.results.estimate import Estimate, average_rows, labelled, numbers_of, stack_rows, with_numbers
+from hazardry.core.results.passages import Search
+from hazardry.core.results.predictions import quantile_name, warn_if_not_reached
+from hazardry.core.results.spells import is_split
+from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.tables import as_frame, find_column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_SCENARIOS = 1_000
+_SUBJECTS_AT_ONCE = 100
+_NOBODY = 1e-150
+"""Added to each subject's chance of reaching `given`, so that if all are 0 the population stays as it was."""
+Call = Callable[[pd.DataFrame], Estimate]
+
+
+class Standardized:
+    """The curves of a whole population under some scenarios. `Fit.standardize` makes it.
+
+    It has the prediction calls of its fit, without `newdata`, and each answer has a `row` for each scenario. The
+    survival curve is the mean of the subjects' curves, and every other answer belongs to that curve: the quantile is
+    that of the mean curve, and `given` is for those of the population who survive that long.
+
+    Attributes
+    ----------
+    scenarios : DataFrame
+        What each `row` sets.
+    n_subjects : int
+        The size of the population.
+    covariates : str
+        "fixed" if intervals are for these very subjects, or "sampled" if they allow for their being a sample.
+    """
+
+    def __init__(
+        self,
+        fit: Any,
+        scenarios: Any,
+        over: Any,
+        covariates: str,
+        search: Search,
+        resampler: Callable[[np.ndarray], Uncertainty],
+    ) -> None:
+        one_of("covariates", covariates, ("fixed", "sampled"))
+        self._fit, self._search, self._resampler = fit, search, resampler
+        table, weights, self._who = _population(fit.data, over)
+        self.scenarios, self.covariates, self.n_subjects = _scenarios(scenarios), covariates, round(weights.sum())
+        used = list(fit.data.rows(fit.data.frame.head(1)).labels)
+        setting = {name: find_column(used, name) for name in self.scenarios}
+        if unknown := [name for name, found in setting.items() if found is None]:
+            raise DataError(
+                f"The model does not use {listing(unknown)}, so setting it changes nothing. "
+                f"It uses {listing(used, 20) or 'no covariate'}."
+            )
+        self.scenarios = self.scenarios.rename(columns=setting)
+        table = table.drop(columns=[n for n in table if isinstance(n, str) and find_column(list(self.scenarios), n)])
+        self._settings = [
+            {name: column.iloc[k] for name, column in self.scenarios.items()} for k in self.scenarios.index
+        ]
+        members = fit.data.rows(table.assign(**self._settings[0])).labels.drop(columns=list(self.scenarios))
+        for one in self._settings[1:]:
+            fit.data.rows(members.head(1).assign(**one))  # an unknown level is refused now
+        # Equal subjects are merged and sorted, so that their order cannot change a result.
+        kind = members.groupby(list(members), observed=True).ngroup() if members.shape[1] else 0 * members.index
+        _, first, place = np.unique(kind, return_index=True, return_inverse=True)
+        self._members, self._weights = members.iloc[first].reset_index(drop=True), np.bincount(place, weights)
+
+    def survival(self, times: Any = None, *, given: float | None = None) -> Estimate:
+        """The share of the population that survives, over `row` and `time`."""
+        return self._mean(lambda rows: self._fit.survival(rows, times, given=given), self._reaching(given))
+
+    def population_survival(self, times: Any = None, *, given: float | None = None) -> Estimate:
+        """As `survival`, with the subjects in new clusters, for a fit with a frailty."""
+        call = self._call("population_survival")
+        return self._mean(lambda rows: call(rows, times, given=given), self._reaching(given, call))
+
+    def cumulative_hazard(self, times: Any = None, *, given: float | None = None) -> Estimate:
+        """-log of `survival`, over `row` and `time`."""
+        curve = self.survival(times, given=given)
+        return with_numbers(curve, curve.name.replace("survival", "cumulative hazard"), numbers_of(curve).minus_log())
+
+    def hazard(self, times: Any = None, *, given: float | None = None) -> Estimate:
+        """The mean hazard of those who are left at each time, over `row` and `time`."""
+        fit, curve = self._fit, self.survival(times, given=given)
+
+        def density(rows: pd.DataFrame) -> Estimate:
+            return fit.hazard(rows, times, given=given) * fit.survival(rows, times, given=given)
+
+        falls = numbers_of(self._mean(density, self._reaching(given)))
+        numbers = falls.combine(operator.truediv, numbers_of(curve), False)
+        return with_numbers(curve, curve.name.replace("survival", "hazard"), numbers)
+
+    def restricted_mean(self, tau: float, *, given: float | None = None) -> Estimate:
+        """The mean of min(T, tau), over `row`."""
+        return self._mean(lambda rows: self._fit.restricted_mean(tau, rows, given=given), self._reaching(given))
+
+    def quantile(self, q: float, *, given: float | None = None) -> Estimate:
+        """The time by which a share `q` of the population have failed, over `row`. See `Fit.quantile`."""
+        return self._passage(f"Standardised {quantile_name(q).lower()}", 1 - probability("q", q), given, False)
+
+    def median_residual_life(self, given: float = 0.0) -> Estimate:
+        """The median of the time left for those who survive past `given`, over `row`."""
+        start = positive("given", given, zero=True)
+        return self._passage(f"Standardised median residual life after {start:g}", 0.5, start, True)
+
+    def cumulative_incidence(self, times: Any = None, *, given: float | None = None) -> Estimate:
+        """The share that has failed from each cause, over `row`, `cause` and `time`."""
+        call = self._call("cumulative_incidence")
+        return self._mean(lambda rows: call(rows, times, given=given), self._reaching(given), _SUBJECTS_AT_ONCE)
+
+    def state_probabilities(self, times: Any = None, *, given: float | None = None, from_state: Any = None) -> Estimate:
+        """The share in each state, over `row`, `state` and `time`, for a fit with states."""
+        call, options = self._call("state_probabilities"), {"given": given, "from_state": from_state}
+        return self._mean(lambda rows: call(rows, times, **options), self._in_state(**options), _SUBJECTS_AT_ONCE)
+
+    def time_in_state(self, tau: float, *, given: float | None = None, from_state: Any = None) -> Estimate:
+        """The mean time in each state up to `tau`, over `row` and `state`, for a fit with states."""
+        call, options = self._call("time_in_state"), {"given": given, "from_state": from_state}
+        return self._mean(lambda rows: call(tau, rows, **options), self._in_state(**options), _SUBJECTS_AT_ONCE)
+
+    def plot(
+        self, ax: "Axes | None" = None, *, times: Any = None, given: float | None = None, **options: Any
+    ) -> "Axes":
+        """Draw the survival curves or, under competing risks, the incidences. `options` go to `Estimate.plot`."""
+        curves = self.cumulative_incidence if isinstance(self._fit.data.outcome, Competing) else self.survival
+        return curves(times, given=given).plot(ax, **options)
+
+    def describe(self) -> str:
+        """Who is averaged over, and whether the uncertainty of their covariates is in the intervals."""
+        if self.covariates == "fixed":
+            return f"Averaged over {self._who}. Intervals take the distribution of their covariates as known."
+        return f"Averaged over {self._who}. Intervals include the uncertainty of the distribution of their covariates."
+
+    def __repr__(self) -> str:
+        scenarios = f"\n{self.scenarios.rename_axis('row').to_string(max_rows=20)}" * bool(self.scenarios.size)
+        return f"{self._fit.title}, standardised. {self.describe()}{scenarios}"
+
+    def _call(self, name: str) -> Callable[..., Estimate]:
+        if not hasattr(self._fit, name):
+            raise DataError(f"{self._fit.title} has no {name}().")
+        return getattr(self._fit, name)
+
+    def _reaching(self, given: float | None, survival: Callable[..., Estimate] | None = None) -> Call | None:
+        """Each subject's chance of being among those whom a prediction is for."""
+        if given is None:
+            return None
+        return lambda rows: (survival or self._fit.survival)(rows, positive("given", given, zero=True))
+
+    def _in_state(self, given: float | None, from_state: Any) -> Call | None:
+        if given is None or from_state is None:
+            return self._reaching(given) if getattr(self._fit.data.outcome, "causes", True) else None
+        return lambda rows: self._fit.state_probabilities(rows, given).sel(state=from_state)
+
+    def _mean(self, call: Call, reaching: Call | None, at_once: int | None = None) -> Estimate:
+        means = [self._scenario_mean(one, call, reaching, at_once) for one in self._settings]
+        return stack_rows(
+            means, f"Standardised {means[0].name[0].lower()}{means[0].name[1:]}", self.scenarios, self.describe()
+        )
+
+    def _scenario_mean(
+        self, setting: dict[str, Any], call: Call, reaching: Call | None, at_once: int | None = None
+    ) -> Estimate:
+        """Σ w m f / Σ w m over the subjects, where m is the chance of reaching `given` times any resampling."""
+        rows, multiplier = self._members.assign(**setting), self._resampling
+        if reaching is not None:
+            chance = numbers_of(reaching(rows)).whole().combine(operator.add, _NOBODY, False)
+            multiplier = chance if multiplier is None else multiplier.combine(operator.mul, chance, False)
+        step = at_once or len(rows)
+        parts = (call(rows.iloc[first : first + step]) for first in range(0, len(rows), step))
+        return average_rows(parts, self._weights / self._weights.sum(), multiplier)
+
+    @cached_property
+    def _resampling(self) -> Uncertainty | None:
+        """One draw of the population serves every scenario and call, so that their contrasts are right."""
+        return None if self.covariates == "fixed" else self._resampler(self._weights)
+
+    def _passage(self, name: str, level: float, given: float | None, is_residual: bool) -> Estimate:
+        origin, reaching, found = (given or 0.0) * is_residual, self._reaching(given), []
+        search = self._search.starting(given or 0.0)
+        for setting in self._settings:
+
+            def curve(times: np.ndarray, setting: dict[str, Any] = setting) -> Estimate:
+                return self._scenario_mean(setting, lambda rows: self._fit.survival(rows, times, given=given), reaching)
+
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ExtrapolationWarning)  # the search looks past the answer
+                found.append(search.passage(lambda times: numbers_of(curve(times)), level, origin))
+        numbers, not_reached = found[0][0].joined([one for one, _ in found[1:]]), np.hstack([s for _, s in found])
+        # The curve up to the quantile says what it is conditional on, and whether it passes through a gap.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Times .* lie past", ExtrapolationWarning)
+            reach = self.survival(min(numbers.point().max() + origin, search.times[-1]), given=given)
+        name += "" if is_residual else reach.name.removeprefix("Standardised survival")
+        warn_if_not_reached(name, not_reached)
+        flags = reach.to_frame().get("extrapolated", False)
+        marks = {"not_reached": not_reached, "extrapolated": np.asarray(flags)}
+        return labelled(name, numbers, {"row": self.scenarios}, marks, note=self.describe())
+
+
+def _scenarios(given: Any) -> pd.DataFrame:
+    """A table of scenarios as it is, or every combination of the values in a dict."""
+    if given is None or (isinstance(given, Mapping) and not given):
+        return pd.DataFrame(index=range(1))
+    if isinstance(given, str):
+        raise DataError(f"Give the values to set, as in standardize({{{given!r}: [0, 1]}}).")
+    if isinstance(given, Mapping):
+        values = [list(one) if np.ndim(one) else [one] for one in given.values()]
+        check_count("scenarios", math.prod(map(len, values)), MAX_SCENARIOS, "Set fewer values.")
+        given = pd.DataFrame(list(product(*values)), columns=list(given))
+    table = as_frame(given, "scenarios").reset_index(drop=True)
+    check_count("scenarios", len(table), MAX_SCENARIOS, "Set fewer values.")
+    if len(table) == 0:
+        raise DataError("There are no scenarios. Give at least one value for each column to set.")
+    return table
+
+
+def _population(data: SurvivalData[Any], over: Any) -> tuple[pd.DataFrame, np.ndarray, str]:
+    """The subjects to average over, their weights, and who they are in words."""
+    if over is not None:
+        table = as_frame(over, "over")
+        return table, np.ones(len(table)), f"the {len(table):,} subjects given"
+    if not is_split(data.outcome):
+        return data.frame, data.row_weights, f"the {data.n_subjects:,} fitted subjects"
+    is_first = data.outcome.entry[data.row_of] == data.outcome.entry.min()
+    weights = data.row_weights[is_first]
+    return (
+        data.frame[is_first],
+        weights,
+        f"the {weights.sum():,.0f} fitted rows that start at time {data.outcome.entry.min():g}",
+    )

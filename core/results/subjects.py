@@ -1,0 +1,128 @@
+"""Subjects whose covariates change: each is a run of spells, and its curves are put together from theirs."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.errors import DataError, refuse_rows
+from hazardry.core.events.times import merge_close_times
+from hazardry.core.formula.expressions import as_numbers
+from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.results.spells import during, spells_of
+from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.tables import as_frame, select_columns
+
+Curve = Callable[[Rows, np.ndarray], Uncertainty]
+"""From rows and sorted times to cells over (row, time), or over (row, cause, time)."""
+Kind = Literal["survival", "cumulative", "rate", "area", "incidence"]
+"""How a curve is put together from those of successive spells."""
+
+
+class Subjects(NamedTuple):
+    """Subjects with a covariate path each.
+
+    Attributes
+    ----------
+    spells
+        The rows of all subjects. The last row of each never stops.
+    place : ndarray, shape (subjects, most spells)
+        Each subject's rows in the order of time, and then -1.
+    labels
+        The column that names the subjects.
+    last_exit
+        Where each subject's path was said to end.
+    """
+
+    spells: Rows
+    place: np.ndarray
+    labels: pd.DataFrame
+    last_exit: np.ndarray
+
+    @classmethod
+    def read(cls, data: SurvivalData[Any], newdata: Any, subject: Any) -> "Subjects":
+        """From a table with the formula's entry and exit columns. With no entry, a row starts where the last ends."""
+        if type(data.outcome) not in (Surv, Competing):
+            raise DataError(
+                "A covariate path needs a fit of Surv() or Competing() rows, whose times say when it changes."
+            )
+        if newdata is None or not isinstance(subject, str):
+            raise DataError("subject= must name the column of newdata that says whose each row is.")
+        table, ends = as_frame(newdata, "newdata"), parse_formula(data.formula).arguments[:-1]
+        labels = select_columns(table, [subject], "newdata")
+        refuse_rows(labels[subject].isna(), labels.index, f"{subject!r} is missing in newdata", "Fill it in.")
+        frame = select_columns(table, [column for end in ends for column in end.columns], "newdata")
+        times = [as_numbers(end.evaluate(frame), end.name).to_numpy() for end in ends]
+        for end, values in zip(ends, times, strict=True):
+            refuse_rows(~(values >= 0), frame.index, f"{end.name!r} must be a time from 0 on", "Correct it.", values)
+        times = [
+            np.where(np.isfinite(t), data.snap(np.nan_to_num(t, posinf=0.0)), t) for t in merge_close_times(*times)
+        ]
+        owner = pd.factorize(labels[subject])[0]
+        order = np.lexsort([times[-1], owner])
+        owner, exit, index = owner[order], times[-1][order], frame.index[order]
+        is_first, is_last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=len(owner) + 1) > 0
+        previous = np.where(is_first, 0.0, np.roll(exit, 1))
+        entry = times[0][order] if len(times) == 2 else previous
+        refuse_rows(entry >= exit, index, "A row of a covariate path must end after it starts", "Correct or remove it.")
+        rule = "Each row of a subject must start where the one before it ends"
+        refuse_rows(~is_first & (entry != previous), index, rule, "Close the gap or the overlap.")
+        first = np.flatnonzero(is_first)
+        position = np.arange(len(owner)) - first[owner]
+        place = np.full((len(first), position.max() + 1), -1)
+        place[owner, position] = np.arange(len(owner))
+        rows = data.rows(table).take(order)
+        spells = during(rows, np.where(entry > 0, entry, -np.inf), np.where(is_last, np.inf, exit))
+        return cls(spells, place, labels.iloc[order[first]].reset_index(drop=True), exit[is_last])
+
+    @property
+    def first(self) -> Rows:
+        """Each subject's first row, under the subject's own label."""
+        return self.spells.take(self.place[:, 0])._replace(labels=self.labels)
+
+    def take(self, subjects: np.ndarray) -> "Subjects":
+        """Some of the subjects."""
+        place = self.place[subjects]
+        place = place[:, (place >= 0).any(axis=0)]
+        rows = place[place >= 0]
+        place[place >= 0] = np.arange(len(rows))
+        return Subjects(self.spells.take(rows), place, self.labels.iloc[subjects], self.last_exit[subjects])
+
+    def any(self, flags: np.ndarray) -> np.ndarray:
+        """Whether any of each subject's rows has a flag, for flags of shape (rows, times)."""
+        return np.logical_or.reduceat(flags, self.place[:, 0], axis=0)
+
+    def curve(self, kind: Kind, curve: Curve, survival: Curve, times: np.ndarray, layers: int = 1) -> Uncertainty:
+        """A curve of each subject.
+
+        Survival multiplies over the spells, and hazards add. An incidence or an area is the sum of each spell's own,
+        times the chance of reaching that spell.
+        """
+        # Subjects with fewer spells than the most are filled up with an empty one, which is last and so is row -1.
+        rows = self.spells.take(np.append(np.arange(len(self.spells.x)), 0))
+        is_empty = np.arange(len(rows.x)) == len(self.spells.x)
+        rows = during(rows, np.where(is_empty, times[-1], -np.inf), np.where(is_empty, times[-1], np.inf))
+        cells = np.arange(len(rows.x) * layers * len(times)).reshape(len(rows.x), -1)
+        own = whole = curve(rows, times)
+        first, *later = self.place.T
+        result = whole.take(cells[first].ravel())
+        if kind in ("area", "incidence"):
+            alive = survival(rows, times)
+            alive_cells = np.tile(np.arange(len(rows.x) * len(times)).reshape(len(rows.x), -1), layers)
+            reaches = alive.take(alive_cells[first].ravel())
+        if kind == "area":  # a row's restricted mean counts the time before and after its spell as well
+            start, stop = np.clip(spells_of(rows), 0.0, times[-1])
+            start[self.place[:, 0]] = 0.0
+            own = whole.combine(operator.sub, alive.scaled(times[-1] - stop, start), False)
+            result = own.take(first)
+        for spell in later:
+            part = own.take(cells[spell].ravel())
+            if kind in ("area", "incidence"):
+                part = part.combine(operator.mul, reaches, False)
+                reaches = reaches.combine(operator.mul, alive.take(alive_cells[spell].ravel()), False)
+            result = result.combine(operator.mul if kind == "survival" else operator.add, part, False)
+        return result.on_scale_of(whole)

@@ -1,0 +1,1 @@
+"""Checks of a Bayesian fit against its own data."""
