@@ -131,6 +131,31 @@ def test_given_conditions_on_not_being_absorbed():
     close(fit.survival(NEW, [6, 10], given=3).to_frame()[["estimate", "sd"]], ratio.to_frame()[["estimate", "sd"]])
 
 
+def test_a_covariate_path_is_followed_from_spell_to_spell():
+    fit = baselines.cox(f"{OUTCOME} ~ x + z", HISTORIES)
+    path = {"who": [1, 1, 1, 2], "entry": [0, 2.5, 6, 0], "exit": [2.5, 6, 12, 12], "x": 0.5, "z": 1}
+    same = {"x": [0.5, 0.5], "z": 1}
+    for options in ({}, {"given": 3, "from_state": "well"}):
+        for ours, theirs in [
+            (
+                fit.state_probabilities(path, TIMES, subject="who", **options),
+                fit.state_probabilities(same, TIMES, **options),
+            ),
+            (fit.time_in_state(10, path, subject="who", **options), fit.time_in_state(10, same, **options)),
+        ]:
+            close(ours.to_frame()[["estimate", "sd"]], theirs.to_frame()[["estimate", "sd"]], 1e-10)
+    changed = fit.state_probabilities(path | {"z": [0, 0, 1, 1]}, 10, subject="who").values[0, :, 0]
+    before = fit.state_probabilities({"x": 0.5, "z": 0}, 6).values[0, :, 0]
+    after = [fit.state_probabilities(same, 10, given=6, from_state=s).values[0, :, 0] for s in ("ill", "well")]
+    close(changed, before @ [*after, [0, 0, 1]], 1e-12)
+
+
+def test_standardised_states_are_the_mean_of_the_subjects():
+    fit, subjects = baselines.cox(f"{OUTCOME} ~ x + z", HISTORIES), pd.DataFrame({"x": [-1, 0.5], "z": 1})
+    each, mean = fit.time_in_state(8, subjects), fit.standardize(over=subjects).time_in_state(8)
+    close(mean.to_frame()[["estimate", "sd"]], ((each.sel(row=0) + each.sel(row=1)) / 2).to_frame()[["estimate", "sd"]])
+
+
 @pytest.mark.parametrize("cause", [1, 2])
 def test_fine_gray(cause, tmp_path):
     fit, reference = (

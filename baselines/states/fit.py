@@ -4,10 +4,9 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hazardry.baselines.curves.occupation import StepStateFit
 from hazardry.baselines.states.products import Product, pull_back
@@ -15,12 +14,12 @@ from hazardry.baselines.states.stacked_fit import StackedFit
 from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
-from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import row_labels, stated
 from hazardry.core.results.noise import Basis, Derived, Loading, Noise
 from hazardry.core.results.spells import spells_of
 from hazardry.core.results.uncertainty import Normal
-from hazardry.core.states.fit import FROM_STATE
+from hazardry.core.states.courses import FROM_STATE
+from hazardry.core.states.fit import TransitionsFit
+from hazardry.core.states.stacking import Stacking
 
 
 class Course(NamedTuple):
@@ -65,55 +64,11 @@ class CourseErrors(Derived):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class ProductFit(StepStateFit, ThinnedFit):
+class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
     """An estimator whose state probabilities are the product integral of a step function for each transition."""
 
-    def transition_counts(self) -> pd.DataFrame:
-        """How many rows end in each way.
-
-        Returns
-        -------
-        DataFrame
-            With a row for each state that can be left, and a column for each next state and for `(none)`.
-        """
-        outcome = self._outcome
-        counts = np.zeros((outcome.n_transient, len(outcome.states) + 1), dtype=int)
-        np.add.at(
-            counts, (outcome.state, outcome.next_state), 1 if self.data.is_sampled else self.data.weights.astype(int)
-        )
-        return pd.DataFrame(
-            counts, pd.Index(self.states[: len(counts)], name="from"), pd.Index([*self.states, "(none)"], name="to")
-        )
-
-    def transition_hazards(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
-        """The cumulative hazard of each transition.
-
-        Parameters
-        ----------
-        newdata, times, given
-            As in `survival`.
-
-        Returns
-        -------
-        Estimate
-            Over `row`, `transition` (`cause`, for competing risks) and `time`.
-        """
-        rows, stacking = self._rows(newdata, given), self._stacked.stacking
-        (grid, asked, beyond), copies = self._grid(rows, times), stacking.rows(rows)
-        place = np.full((len(rows.x), len(stacking.names)), -1)
-        place[copies.source, copies.transition] = np.arange(len(copies.source))
-        cells = (place[..., None] * len(grid) + np.arange(len(grid))).ravel()
-        hazards = self._stacked.hazards(copies.rows, grid).take(cells)
-        is_known = np.where(cells >= 0, 1.0, np.nan)
-        numbers = Normal(hazards.value * is_known, hazards.noise * is_known, hazards.scale, hazards.bounds)
-        axes: dict[str, Any] = {"row": row_labels(rows), stacking.dimension: stacking.names, "time": asked}
-        marks = {"extrapolated": beyond[:, None, :]}
-        return labelled(stated("Cumulative hazard", rows), numbers, axes, marks, True, self.data.time_name)
-
     def details(self) -> dict[str, str]:
-        stacking, counts = self._stacked.stacking, self.transition_counts().to_numpy()
-        made = (f"{name} ({counts[a, b]:,})" for name, (a, b) in zip(stacking.names, stacking.moves, strict=True))
-        return {f"{stacking.dimension.capitalize()}s": ", ".join(made)}
+        return self._transition_details()
 
     _is_exponential = False
     """Whether the steps A at one time move the probabilities by exp(A), and not by I + A."""
@@ -121,6 +76,13 @@ class ProductFit(StepStateFit, ThinnedFit):
     @property
     @abstractmethod
     def _stacked(self) -> StackedFit: ...
+
+    @property
+    def _stacking(self) -> Stacking:
+        return self._stacked.stacking
+
+    def _transition_hazards(self, rows: Rows, times: np.ndarray) -> Normal:
+        return self._stacked.hazards(rows, times)
 
     def _jump_times(self) -> np.ndarray:
         return self._event_times
@@ -140,10 +102,7 @@ class ProductFit(StepStateFit, ThinnedFit):
         return self._chances(rows, times, 1.0 * self._is_transient[None])
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
-        survival = self._survival(rows, times)
-        with np.errstate(divide="ignore"):
-            slope = np.where(survival.value > 0, -1 / survival.value, 0.0)
-            return Normal(np.abs(np.log(survival.value)), survival.noise * slope, "log", (0.0, np.inf))
+        return self._survival(rows, times).minus_log()
 
     @property
     def _is_transient(self) -> np.ndarray:

@@ -111,11 +111,8 @@ class StackedFit(CoxFit):
         from scipy import sparse
 
         data, outcome, n_states = self.stacking.original, self.stacking.outcome, len(self.stacking.outcome.states)
-        first = data.follow_up.copy()
-        np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
-        rows = np.flatnonzero((outcome.entry < first[data.group]) & (first[data.group] <= outcome.exit))
-        group, counts = data.group[rows], np.zeros((len(first), n_states))
-        np.add.at(counts, (group, outcome.state[rows]), data.weights[rows])
+        rows, counts = self.stacking.at_start()
+        group = data.group[rows]
         total = counts.sum(axis=1, keepdims=True)
         influence = (np.eye(n_states)[outcome.state[rows]] - (counts / total)[group]) / total[group]
         places = np.repeat(rows, n_states), (group[:, None] * n_states + np.arange(n_states)).ravel()

@@ -15,16 +15,19 @@ from hazardry.core.formula.words import spelt_as_in
 from hazardry.core.limits import check_count, check_memory
 from hazardry.core.outcomes import Competing
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import Fit, row_labels, stated
+from hazardry.core.results.fit import Fit
+from hazardry.core.results.predictions import row_labels, stated
+from hazardry.core.results.spells import during
+from hazardry.core.results.subjects import Curve, Kind, Subjects
 from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.states.courses import FROM_STATE, along_paths, read_subjects, starting_in
+from hazardry.core.states.stacking import Stacking
 from hazardry.core.states.transition import Transition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FROM_STATE = "(state)"
-"""The key in `Rows.extra` of the state in which each row's spell starts, if that is given."""
 MOST_PANELS = 12
 
 
@@ -41,13 +44,19 @@ class StateFit(Fit):
         return list(self._outcome.states)
 
     def state_probabilities(
-        self, newdata: Any = None, times: Any = None, *, given: float | None = None, from_state: Any = None
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
     ) -> Estimate:
         """The chance of being in each state at each time.
 
         Parameters
         ----------
-        newdata, times
+        newdata, times, subject
             As in `survival`.
         given : float, optional
             When to start, among those who are not yet absorbed.
@@ -60,17 +69,18 @@ class StateFit(Fit):
         Estimate
             Over `row`, `state` and `time`.
         """
-        rows = self._starting(self._rows(newdata, given), from_state)
-        grid, asked, beyond = self._grid(rows, times)
-        size = beyond.size * len(self.states) * self._values_per_cell()
-        check_memory("The curves of every state", size, "Ask for fewer rows or times in one call.")
-        axes: dict[str, Any] = {"row": row_labels(rows), "state": self._state_labels, "time": asked}
-        marks = {"extrapolated": (beyond | self._check_gaps(rows, grid))[:, None, :]}
-        name, numbers = self._stated("State probability", rows), self._state_probabilities(rows, grid)
-        return labelled(name, numbers, axes, marks, self._steps, self.data.time_name)
+        who = self._starting(newdata, given, from_state, subject)
+        name = f"State probability{self._origin(who)}"
+        return self._curve(name, self._state_probabilities, who, times, state=self._state_labels)
 
     def time_in_state(
-        self, tau: float, newdata: Any = None, *, given: float | None = None, from_state: Any = None
+        self,
+        tau: float,
+        newdata: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
     ) -> Estimate:
         """The mean time spent in each state, from `given` or from 0 up to `tau`.
 
@@ -78,7 +88,7 @@ class StateFit(Fit):
         ----------
         tau : float
             The end, on the data's clock.
-        newdata, given, from_state
+        newdata, given, from_state, subject
             As in `state_probabilities`.
 
         Returns
@@ -86,13 +96,13 @@ class StateFit(Fit):
         Estimate
             Over `row` and `state`. For an absorbing state it is the time lost to that cause.
         """
-        rows = self._starting(self._rows(newdata, given), from_state)
-        end = self.data.snap(np.array([positive("tau", tau)]))
+        who, end = self._starting(newdata, given, from_state, subject), self.data.snap(np.array([positive("tau", tau)]))
         if given is not None and tau <= given:
             raise DataError(f"tau is a time on the data's clock, so it must be later than given={given:g}.")
-        beyond = self._check_reach(rows, end, warning=True) | self._check_gaps(rows, end)
-        name, numbers = self._stated(f"Time in state to {tau:g}", rows), self._time_in_state(rows, float(end[0]))
-        return labelled(name, numbers, {"row": row_labels(rows), "state": self._state_labels}, {"extrapolated": beyond})
+        rows, marks = who.first if isinstance(who, Subjects) else who, self._flags(who, end, True)
+        name = stated(f"Time in state to {tau:g}{self._origin(who)}", rows)
+        numbers = self._numbers(self._areas, "area", who, end, len(self.states))
+        return labelled(name, numbers, {"row": row_labels(rows), "state": self._state_labels}, marks)
 
     def cumulative_incidence(
         self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
@@ -119,6 +129,7 @@ class StateFit(Fit):
         *,
         times: Any = None,
         given: float | None = None,
+        subject: str | None = None,
         **options: Any,
     ) -> "Axes":
         """Draw the cumulative incidence of each cause or, for a `Transition` outcome, the chance of each state.
@@ -127,7 +138,7 @@ class StateFit(Fit):
         ----------
         ax : Axes, optional
             Where to draw. By default, a new figure.
-        newdata, times, given
+        newdata, times, given, subject
             As in `survival`.
         **options
             Those of `Estimate.plot`.
@@ -138,7 +149,7 @@ class StateFit(Fit):
             Those drawn in.
         """
         curves = self.cumulative_incidence if isinstance(self.data.outcome, Competing) else self.state_probabilities
-        return curves(newdata, times, given=given).plot(ax, **options)
+        return curves(newdata, times, given=given, subject=subject).plot(ax, **options)
 
     def plot_states(
         self,
@@ -147,13 +158,14 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        subject: str | None = None,
         axes: Any = None,
     ) -> "Figure":
         """Draw the state probabilities stacked on each other, with a panel for each row.
 
         Parameters
         ----------
-        newdata, times, given, from_state
+        newdata, times, given, from_state, subject
             As in `state_probabilities`.
         axes : Axes or a list of them, optional
             Where to draw. By default, a new figure.
@@ -165,10 +177,11 @@ class StateFit(Fit):
         """
         from hazardry.core.states.plots import plot_stacked
 
-        labels = row_labels(self._rows(newdata, given))
+        who = self._starting(newdata, given, from_state, subject)
+        labels = row_labels(who.first if isinstance(who, Subjects) else who)
         if axes is None:
             check_count("panels", len(labels), MOST_PANELS, "Give fewer rows as newdata=.")
-        curves = self.state_probabilities(newdata, times, given=given, from_state=from_state)
+        curves = self.state_probabilities(newdata, times, given=given, from_state=from_state, subject=subject)
         return plot_stacked(curves, labels, self.states, self._steps, self.data.time_name, axes)
 
     # What a fit supplies. A row starts in the state that `FROM_STATE` gives, if it has one.
@@ -195,17 +208,44 @@ class StateFit(Fit):
     def _state_labels(self) -> np.ndarray:
         return pd.Series(self.states).to_numpy()
 
-    def _starting(self, rows: Rows, state: Any) -> Rows:
-        if state is None:
-            return rows
-        transient = self.states[: self._outcome.n_transient]
-        if np.ndim(state) or (label := spelt_as_in(pd.Series(transient, dtype="category"), state)) not in transient:
-            raise DataError(f"from_state must be a state that can be left, {listing(transient, 10)}; not {state!r}.")
-        return rows._replace(extra={**rows.extra, FROM_STATE: np.full((len(rows.x), 1), transient.index(label))})
+    def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Rows | Subjects:
+        if subject is not None and isinstance(self.data.outcome, Transition):
+            raise DataError("For a Transition outcome, subject= goes with state_probabilities() and time_in_state().")
+        return super()._who(newdata, given, subject, is_rate)
 
-    def _stated(self, name: str, rows: Rows) -> str:
-        origin = f" from {self.states[rows.extra[FROM_STATE][0, 0]]}" if FROM_STATE in rows.extra else ""
-        return stated(name + origin, rows)
+    def _starting(self, newdata: Any, given: float | None, state: Any, subject: str | None) -> Rows | Subjects:
+        """As `_who`, with the state to start in."""
+        subjects = None if subject is None else read_subjects(self.data, newdata, subject)
+        rows = self._given(subjects.spells, given) if subjects else self._rows(newdata, given)
+        transient = self.states[: self._outcome.n_transient]
+        if state is not None:
+            if np.ndim(state) or (label := spelt_as_in(pd.Series(transient, dtype="category"), state)) not in transient:
+                raise DataError(
+                    f"from_state must be a state that can be left, {listing(transient, 10)}; not {state!r}."
+                )
+            rows = starting_in(rows, transient.index(label))
+        elif subjects and given is not None and len(transient) > 1:
+            raise DataError("A covariate path from given= needs the state at that time. Name it with from_state=.")
+        return subjects._replace(spells=rows) if subjects else rows
+
+    def _origin(self, who: Rows | Subjects) -> str:
+        extra = (who.spells if isinstance(who, Subjects) else who).extra
+        return f" from {self.states[extra[FROM_STATE][0, 0]]}" if FROM_STATE in extra else ""
+
+    def _areas(self, rows: Rows, times: np.ndarray) -> Uncertainty:
+        """The time in each state, as curves at one time."""
+        return self._time_in_state(rows, float(times[0]))
+
+    def _numbers(
+        self, curve: Curve, kind: Kind, who: Rows | Subjects, times: np.ndarray, layers: int = 1
+    ) -> Uncertainty:
+        if not isinstance(who, Subjects) or curve not in (self._state_probabilities, self._areas):
+            return super()._numbers(curve, kind, who, times, layers)
+        each = self._values_per_summary() if kind == "area" else self._values_per_cell()
+        size = who.place.size * layers**2 * len(times) * each
+        check_memory("The states along these paths", size, "Ask for fewer subjects or times in one call.")
+        areas = self._time_in_state if kind == "area" else None
+        return along_paths(who, self._outcome, self._state_probabilities, times, areas)
 
     def _require_absorbing(self) -> None:
         if not self._outcome.causes:
@@ -215,3 +255,63 @@ class StateFit(Fit):
         if isinstance(self.data.outcome, Competing):
             return self._at_summary_times("Cumulative incidence", self._incidence, self.data.outcome.causes)
         return self._at_summary_times("State probability", self._state_probabilities, self.states)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class TransitionsFit(StateFit):
+    """A fit of the rows stacked by transition."""
+
+    def transition_counts(self) -> pd.DataFrame:
+        """How many rows end in each way.
+
+        Returns
+        -------
+        DataFrame
+            With a row for each state that can be left, and a column for each next state and for `(none)`.
+        """
+        outcome, weights = self._outcome, 1 if self.data.is_sampled else self.data.weights.astype(int)
+        counts = np.zeros((outcome.n_transient, len(outcome.states) + 1), dtype=int)
+        np.add.at(counts, (outcome.state, outcome.next_state), weights)
+        ends = pd.Index([*self.states, "(none)"], name="to")
+        return pd.DataFrame(counts, pd.Index(self.states[: len(counts)], name="from"), ends)
+
+    def transition_hazards(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
+        """The cumulative hazard of each transition.
+
+        Parameters
+        ----------
+        newdata, times, given
+            As in `survival`.
+
+        Returns
+        -------
+        Estimate
+            Over `row`, `transition` (`cause`, for competing risks) and `time`. Where nobody was at risk of the
+            transition it is marked `extrapolated`, and in a stratum where nobody ever was it is 0.
+        """
+        rows, stacking = self._rows(newdata, given), self._stacking
+        (grid, asked, _), copies = self._grid(rows, times), stacking.rows(rows)
+        place = np.full((len(rows.x), len(stacking.names)), -1)
+        place[copies.source, copies.transition] = np.arange(len(copies.source))
+        marks = {"extrapolated": self._unseen(copies.rows, grid)[place] | (place < 0)[..., None]}
+        each = during(copies.rows.take(place.ravel()), -np.inf, np.where(place < 0, -1.0, np.inf).ravel())
+        axes: dict[str, Any] = {"row": row_labels(rows), stacking.dimension: stacking.names, "time": asked}
+        name = stated("Cumulative hazard", rows)
+        return labelled(name, self._transition_hazards(each, grid), axes, marks, self._steps, self.data.time_name)
+
+    @property
+    @abstractmethod
+    def _stacking(self) -> Stacking: ...
+
+    @abstractmethod
+    def _transition_hazards(self, rows: Rows, times: np.ndarray) -> Uncertainty:
+        """The cumulative hazards of stacked rows."""
+
+    def _unseen(self, rows: Rows, times: np.ndarray) -> np.ndarray:
+        """For stacked rows, which (row, time) cells the data do not reach."""
+        return times > self._stacking.data.follow_up[rows.group, None]
+
+    def _transition_details(self) -> dict[str, str]:
+        stacking, counts = self._stacking, self.transition_counts().to_numpy()
+        made = (f"{name} ({counts[a, b]:,})" for name, (a, b) in zip(stacking.names, stacking.moves, strict=True))
+        return {f"{stacking.dimension.capitalize()}s": ", ".join(made)}

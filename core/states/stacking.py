@@ -6,27 +6,22 @@ transition that it is at risk of, each transition gets its own strata, and each 
 the transitions that it does not act on. Any Cox-type fit of those rows is a fit of the whole model.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import DataError, listing
+from hazardry.core.data import FRAILTY, Rows, SurvivalData
+from hazardry.core.errors import DataError
 from hazardry.core.formula.design import check_rank
-from hazardry.core.limits import MAX_TERMS, check_count, check_memory
+from hazardry.core.formula.parsing import Special
+from hazardry.core.formula.specials import NO_CLUSTER, Clusters
+from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Competing, Surv
 from hazardry.core.results.spells import SPELL
+from hazardry.core.states.allotment import Allotment, Effect
 from hazardry.core.states.transition import Transition
-
-
-class Effect(NamedTuple):
-    """A column of the stacked design: a `column` of the formula's, in the transitions that it `acts_on`."""
-
-    name: str
-    column: int
-    acts_on: np.ndarray
 
 
 class StackedRows(NamedTuple):
@@ -53,13 +48,15 @@ class Stacking:
         Of the transitions: the causes, or text such as `ill -> dead`.
     moves : ndarray, shape (transitions, 2)
         The states that each leaves and enters.
-    effects : list of Effect
+    allotment : Allotment
+        Which terms act on which transitions.
     data : SurvivalData
         The stacked rows. Their covariates are measured from the mean of the original rows.
     source, transition : ndarray
         For each row of `data.frame`, the row of the original frame and the transition that it stands for.
     stratum : ndarray, shape (transitions, original strata)
         The stratum of `data`, or -1 if no row of that original stratum is at risk of the transition.
+    transition_of_stratum : ndarray, shape (strata of `data`,)
     """
 
     def __init__(self, original: SurvivalData[Any], terms: Any = None, shared: Any = None) -> None:
@@ -70,17 +67,17 @@ class Stacking:
         is_competing = isinstance(original.outcome, Competing)
         self.dimension = "cause" if is_competing else "transition"
         self.names = [states[b] if is_competing else f"{states[a]} -> {states[b]}" for a, b in self.moves]
-        self._offsets = [special.name for special in original.specials if special.kind == "offset"]
-        self._has = self._terms_by_transition(terms)
-        self.effects = self._effects(shared)
-        check_count("coefficients", len(self.effects), MAX_TERMS, "Give some transitions fewer with terms=.")
+        self.allotment = Allotment(original, self.names, self.dimension, terms, shared)
 
         at_risk = self.outcome.state[original.row_of, None] == self.moves[:, 0]
         self.source, self.transition = np.nonzero(at_risk)
-        check_memory("The rows of all transitions", 3 * len(self.source) * len(self.effects), "Use fewer terms.")
+        check_memory(
+            "The rows of all transitions", 3 * len(self.source) * len(self.allotment.effects), "Use fewer terms."
+        )
         is_used = np.zeros((len(self.moves), len(original.groups)), dtype=bool)
         is_used[self.transition, original.group[original.row_of[self.source]]] = True
         self.stratum = np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1)
+        self.transition_of_stratum = np.nonzero(is_used)[0]
         self.data = self._stacked()
 
     def check_rank(self, wide: bool = False) -> None:
@@ -95,44 +92,50 @@ class Stacking:
         source, transition = np.nonzero(self.stratum.T[rows.group] >= 0)
         copies = rows.take(source)
         extra = {SPELL: copies.extra[SPELL]} if SPELL in copies.extra else {}
-        if self._offsets:
-            extra["offset((offset))"] = self._offset(copies, transition)[:, None]
+        if FRAILTY in copies.extra:
+            extra[FRAILTY] = self._recoded(FRAILTY, copies)
+        for special in self.data.specials:
+            if special.kind == "offset":
+                extra[special.name] = self._offset(copies, transition)[:, None]
+        random = [special.name for special in self.data.specials if special.kind == "random"]
+        for name, effect in zip(random, self.allotment.random_effects, strict=True):
+            extra[name] = np.hstack([self._recoded(effect.key, copies), self._slopes(effect, copies, transition)])
         stacked = Rows(self._design(copies, transition), self.stratum[transition, copies.group], copies.labels, extra)
         return StackedRows(stacked, source, transition)
 
-    def _design(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
-        x = np.zeros((len(transition), len(self.effects)))
-        for j, (_, column, acts_on) in enumerate(self.effects):
-            x[:, j] = np.where(acts_on[transition], rows.x[:, column] - self.original.x_mean[column], 0.0)
-        return x
-
-    def _offset(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
-        return np.sum([self._has[name][transition] * rows.extra[name][:, 0] for name in self._offsets], axis=0)
+    def at_start(self) -> tuple[np.ndarray, np.ndarray]:
+        """The original rows at risk at their stratum's first transition, and their weight by stratum and state."""
+        data, outcome = self.original, self.outcome
+        first = data.follow_up.copy()
+        np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
+        rows = np.flatnonzero((outcome.entry < first[data.group]) & (first[data.group] <= outcome.exit))
+        counts = np.zeros((len(first), len(outcome.states)))
+        np.add.at(counts, (data.group[rows], outcome.state[rows]), data.weights[rows])
+        return rows, counts
 
     def _stacked(self) -> SurvivalData[Surv]:
-        original, transition = self.original, self.transition
+        original, transition, effects = self.original, self.transition, self.allotment.effects
         merged = original.row_of[self.source]
         outcome, rows = self.outcome.take(merged), original.fitted_rows.take(merged)
+        columns: dict[str, Any] = {"(entry)": outcome.entry} if np.isfinite(outcome.entry).all() else {}
+        columns |= {"(exit)": outcome.exit, "(event)": outcome.next_state == self.moves[transition, 1]}
+        left = ", ".join(f"`{name}`" for name in columns)
+        columns |= dict(zip([effect.name for effect in effects], self._design(rows, transition).T, strict=True))
         strata = [
             ", ".join(filter(None, [str(self.names[q]), original.group_name(g)]))
             for q, g in np.argwhere(self.stratum >= 0)
         ]
-        columns: dict[str, Any] = {"(entry)": outcome.entry} if np.isfinite(outcome.entry).all() else {}
-        columns |= {"(exit)": outcome.exit, "(event)": outcome.next_state == self.moves[transition, 1]}
-        left = ", ".join(f"`{name}`" for name in columns)
-        right = [*(f"`{effect.name}`" for effect in self.effects), f"strata({self.dimension})"]
-        columns |= dict(zip([effect.name for effect in self.effects], self._design(rows, transition).T, strict=True))
         columns[self.dimension] = pd.Categorical.from_codes(self.stratum[transition, rows.group], pd.Index(strata))
         columns["(weights)"] = original.row_weights[self.source]
-        if self._offsets:
-            columns["(offset)"] = self._offset(rows, transition)
-            right.append("offset(`(offset)`)")
+        if original.cluster_column is not None:
+            columns["(frailty)"] = original.clusters[original.cluster[merged]]
+        right = [*(f"`{effect.name}`" for effect in effects), *self._specials(columns, rows)]
         stacked: SurvivalData[Surv] = SurvivalData(
-            formula=f"Surv({left}) ~ {' + '.join(right)}",
+            formula=f"Surv({left}) ~ {' + '.join([*right, f'strata({self.dimension})'])}",
             frame=pd.DataFrame(columns, original.frame.index[self.source]),
             right_side="relative",
             weights_column="(weights)",
-            cluster_column=None,
+            cluster_column=original.cluster_column and "(frailty)",
             merge_times=False,
             n_dropped=0,
             format_1=False,
@@ -141,52 +144,57 @@ class Stacking:
         stacked.time_name = original.time_name
         return stacked
 
-    def _terms_by_transition(self, terms: Any) -> dict[Any, np.ndarray]:
-        """For each column by its number, and each special term by its name, the transitions that have it."""
-        if terms is not None and not isinstance(terms, Mapping):
-            raise DataError(f"terms= is a dict such as {{{self.names[0]!r}: ['age']}}, not {terms!r}.")
-        keys = [*range(len(self.original.terms)), *self._offsets]
-        has = {key: np.ones(len(self.moves), dtype=bool) for key in keys}
-        for name, own in (terms or {}).items():
-            transition, kept = self._find(name), [key for term in _listed(own) for key in self._keys(term)]
-            for key in keys:
-                has[key][transition] = key in kept
-        return has
+    def _specials(self, columns: dict[str, Any], rows: Rows) -> Iterator[str]:
+        """The text of each special term of the stacked formula. The columns that they read are added."""
+        if self._of_kind("offset"):
+            columns["(offset)"] = self._offset(rows, self.transition)
+            yield "offset(`(offset)`)"
+        for special in self._of_kind("s", "tv"):
+            options = "".join(f", {name}={value.text}" for name, value in special.options.items())
+            for effect in self.allotment.effects_of(special.name):
+                yield f"{special.kind}(`{effect.name}`{options})"
+        correlated = {special.name: special.correlated for special in self._of_kind("random")}
+        for effect in self.allotment.random_effects:
+            reader = self._reader(effect.key)
+            by, codes = ":".join(reader.labels).replace("`", "'"), rows.extra[effect.key][:, 0].astype(np.int64)
+            columns[by] = pd.Categorical.from_codes(codes, pd.Index(reader.labels.astype(str).agg(":".join, axis=1)))
+            slopes = [f"{effect.name}: ({slope})".replace("`", "'") for slope in reader.slopes]
+            columns |= dict(zip(slopes, self._slopes(effect, rows, self.transition).T, strict=True))
+            written, bar = " + ".join(f"`{slope}`" for slope in slopes), "|" if correlated[effect.key] else "||"
+            yield f"(0 + {written} {bar} `{by}`)"
 
-    def _effects(self, shared: Any) -> list[Effect]:
-        """In the order of their first transition, and then of their column."""
-        partners = {column: np.zeros(len(self.moves), dtype=bool) for column in range(len(self.original.terms))}
-        for term, names in (shared if isinstance(shared, Mapping) else dict.fromkeys(_listed(shared))).items():
-            for column in set(self._keys(term)) & set(partners):
-                chosen = self._has[column] if names is None else [self._find(name) for name in _listed(names)]
-                partners[column][chosen] = True
-                if lacking := self._named(partners[column] & ~self._has[column]):
-                    raise DataError(f"shared= gives {term!r} to {lacking}, from which terms= leaves it out.")
-        effects = []
-        for transition, alone in enumerate(np.eye(len(self.moves), dtype=bool)):
-            for column, term in enumerate(self.original.terms):
-                acts_on = partners[column] if partners[column][transition] else alone
-                if self._has[column][transition] and acts_on.argmax() == transition:
-                    effects.append(Effect(f"{self._named(acts_on)}: {term}".replace("`", "'"), column, acts_on))
-        return effects
+    def _design(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
+        x = np.zeros((len(transition), len(self.allotment.effects)))
+        for j, (_, column, acts_on) in enumerate(self.allotment.effects):
+            x[:, j] = np.where(acts_on[transition], rows.x[:, column] - self.original.x_mean[column], 0.0)
+        return x
 
-    def _named(self, chosen: np.ndarray) -> str:
-        return ", ".join(str(self.names[transition]) for transition in np.flatnonzero(chosen))
+    def _offset(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
+        names, readers = [special.name for special in self._of_kind("offset")], self.original.readers
+        parts = [
+            self.allotment.has[name][transition] * (rows.extra[name] - readers[name].average)[:, 0] for name in names
+        ]
+        return np.sum(parts, axis=0)
 
-    def _find(self, name: Any) -> int:
-        spellings = ["".join(str(own).split()) for own in self.names]
-        if (spelling := "".join(str(name).split())) not in spellings:
-            raise DataError(f"{name!r} is no {self.dimension} of these data. They have {listing(self.names, 20)}.")
-        return spellings.index(spelling)
+    def _slopes(self, effect: Effect, rows: Rows, transition: np.ndarray) -> np.ndarray:
+        """The covariates of a random effect. Beside an intercept they are centred, as they are for a single event."""
+        is_slope = np.array(self._reader(effect.key).slopes) != "Intercept"
+        mean = np.average(self.original.fitted_rows.extra[effect.key][:, 1:], 0, self.original.weights)
+        return (rows.extra[effect.key][:, 1:] - mean * is_slope * (not is_slope.all())) * effect.acts_on[
+            transition, None
+        ]
 
-    def _keys(self, term: Any) -> list[Any]:
-        """The columns of a term, or its name if it is a special one."""
-        keys: list[Any] = [term] if term in self._offsets else self.original.columns_of(str(term))
-        if not keys:
-            known = listing([*self.original.terms, *self._offsets], 20)
-            raise DataError(f"{term!r} is no term of the formula, whose columns are {known or 'none'}.")
-        return keys
+    def _recoded(self, key: str, rows: Rows) -> np.ndarray:
+        """The clusters' codes in `data`. One that is at risk of no transition is not there, and so is a new one."""
+        fitted = np.unique(self.original.fitted_rows.extra[key][self.original.row_of[self.source], 0])
+        codes = rows.extra[key][:, :1]
+        unfitted = np.where(codes < 0, codes, NO_CLUSTER - 1 - codes)
+        return np.where(np.isin(codes, fitted), np.searchsorted(fitted, codes), unfitted)
 
+    def _reader(self, name: str) -> Clusters:
+        reader = self.original.readers[name]
+        assert isinstance(reader, Clusters)
+        return reader
 
-def _listed(items: Any) -> list[Any]:
-    return [] if items is None else list(items) if isinstance(items, list | tuple) else [items]
+    def _of_kind(self, *kinds: str) -> list[Special]:
+        return [special for special in self.original.specials if special.kind in kinds]

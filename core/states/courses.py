@@ -1,0 +1,83 @@
+"""State probabilities along covariate paths, by the Chapman-Kolmogorov equation.
+
+A spell's matrix P(t) is the identity before the spell and constant after it. So at every time, p(t) = p1(t) P2(t) ...
+over a subject's spells. Only the operations of `Uncertainty` are used, so this serves draws and errors alike.
+"""
+
+import operator
+from collections.abc import Callable
+from copy import copy
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.outcomes import Surv
+from hazardry.core.results.spells import during, spells_of
+from hazardry.core.results.subjects import Curve, Subjects
+from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.states.transition import Transition
+
+FROM_STATE = "(state)"
+"""The key in `Rows.extra` of the state in which each row's spell starts, if that is given."""
+
+
+def starting_in(rows: Rows, state: int) -> Rows:
+    """The rows, each of which starts its spell in a state."""
+    return rows._replace(extra={**rows.extra, FROM_STATE: np.full((len(rows.x), 1), state)})
+
+
+def read_subjects(data: SurvivalData[Any], newdata: Any, subject: str) -> Subjects:
+    """As `Subjects.read`. The paths of a `Transition` outcome need its entry and exit columns, and no states."""
+    if isinstance(outcome := data.outcome, Transition):
+        entry, exit, *_ = parse_formula(data.formula).arguments
+        data = copy(data)
+        data.formula = f"Surv({entry.text}, {exit.text}, 0) ~ 1"
+        data.outcome = Surv(outcome.exit, outcome.entry, outcome.is_event)  # type: ignore[misc]
+    return Subjects.read(data, newdata, subject)
+
+
+def along_paths(
+    subjects: Subjects,
+    outcome: Transition,
+    probabilities: Curve,
+    times: np.ndarray,
+    time_in_state: Callable[[Rows, float], Uncertainty] | None = None,
+) -> Uncertainty:
+    """Each subject's cells over (state, time): the probabilities or, if `time_in_state` is given, their integrals."""
+    shape, transient = (len(subjects.place), len(outcome.states), len(times)), range(outcome.n_transient)
+    cells, end = np.arange(np.prod(shape)).reshape(shape), float(times[-1])
+    is_absorbing = np.broadcast_to((np.arange(shape[1]) >= outcome.n_transient)[:, None], shape).ravel()
+
+    def by_cell(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, shape[1] * shape[2])
+
+    def within_spell(rows: Rows, at_end: Uncertainty) -> Uncertainty:
+        """The time in each state up to the end of the spell, after which the probabilities stand still."""
+        assert time_in_state
+        after = at_end.scaled(by_cell(end - np.minimum(spells_of(rows)[1], end)))
+        return time_in_state(rows, end).combine(operator.sub, after, False)
+
+    def mixed(start: Uncertainty, each: list[Uncertainty], length: np.ndarray | float) -> Uncertainty:
+        """Σ over the transient states of the chance of starting there times its result; the absorbed just stay."""
+        parts = [
+            own.combine(operator.mul, start.take(np.broadcast_to(cells[:, [state]], shape).ravel()), False)
+            for state, own in enumerate(each)
+        ]
+        return reduce(lambda a, b: a.combine(operator.add, b, False), parts, start.scaled(is_absorbing * length))
+
+    first = subjects.spells.take(subjects.place[:, 0])
+    like = reached = probabilities(first, times)
+    spent = within_spell(first, reached) if time_in_state else like
+    for place in subjects.place.T[1:]:
+        rows = during(subjects.spells.take(place), np.where(place < 0, end, -np.inf), np.where(place < 0, end, np.inf))
+        from_each = [starting_in(rows, state) for state in transient]
+        moved = [probabilities(own, times) for own in from_each]
+        if time_in_state:
+            start, stop = np.minimum(spells_of(rows), end)
+            areas = [within_spell(own, at_end) for own, at_end in zip(from_each, moved, strict=True)]
+            spent = spent.combine(operator.add, mixed(reached, areas, by_cell(stop - start)), False)
+        reached = mixed(reached, moved, 1.0).on_scale_of(like)
+    return spent if time_in_state else reached
