@@ -20,7 +20,7 @@ import pandas as pd
 from hazardry.core.errors import DataError
 from hazardry.core.files import atomic_write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 T = TypeVar("T")
 _RECORDS: dict[str, type] = {}
 _TAGS: dict[type, str] = {}

@@ -37,7 +37,7 @@ OUTCOMES: dict[str, type[Outcome]] = {
     kind.__name__: kind
     for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval, Transition)
 }
-PREDICTOR_TERMS = ("offset",)
+PREDICTOR_TERMS = ("offset", "s", "tv", "random")
 CLUSTER = "cluster"
 """The key in `Rows.extra` of `cluster(g)`."""
 FRAILTY = "frailty"

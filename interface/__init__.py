@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hazardry.core.priors.dirichlet_process import DirichletProcess
     from hazardry.core.priors.frailty import GammaFrailty, PowerVarianceFrailty
     from hazardry.core.priors.gamma_chain import GammaChain
+    from hazardry.core.priors.horseshoe import Horseshoe
     from hazardry.core.results.estimate import Estimate
     from hazardry.loading import load
     from hazardry.models.beta.competing import BetaProcessCompetingRisks
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from hazardry.models.dirichlet.survival import DirichletSurvival
     from hazardry.models.gamma.aalen import GammaChainAalen
     from hazardry.models.gamma.cox import GammaChainCox
+    from hazardry.models.partial.cox import PartialLikelihoodCox
     from hazardry.reading.table import read_table
     from hazardry.replication import replicate
     from hazardry.reporting.page import report

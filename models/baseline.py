@@ -9,10 +9,16 @@ from hazardry.core import paths
 from hazardry.core.errors import Caution
 from hazardry.core.paths import Paths
 from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.regression.problem import Differentiable, Regression
+
+NO_BREAKS = np.zeros(0)
 
 
 class Baseline:
     """The prior of the baseline hazard, and the likelihood of a predictor's rows under it."""
+
+    ties: str | None = "efron"
+    """The rule of the partial likelihood that fits are held against. None if no prior can move their coefficients."""
 
     def describe(self) -> dict[str, str]:
         """The priors as text, with every default filled in."""
@@ -43,6 +49,25 @@ class Baseline:
         return {}
 
 
+def as_potential(pm: Any, regression: Regression, coefficients: Any, kappa: Any) -> None:
+    """Add a compiled likelihood to the PyMC model in context."""
+    pm.Potential(
+        "likelihood",
+        symbolic(
+            regression.likelihood,
+            regression.argument.graph(pm, coefficients, kappa),
+            len(regression.argument.columns.x),
+        ),
+    )
+
+
+def symbolic(likelihood: Differentiable, log_risk: Any, n_rows: int) -> Any:
+    """A compiled likelihood of a PyTensor vector, as a PyTensor scalar."""
+    from hazardry.samplers.ops import LogLikelihood
+
+    return LogLikelihood(likelihood.value_and_gradient, n_rows)(log_risk)[0]
+
+
 class BaselinePaths:
     """The posterior paths of a baseline, under the rules of `BayesianFit._paths`.
 
@@ -54,18 +79,17 @@ class BaselinePaths:
         Roughly the work of one path, and the multiples in which draws are best taken.
     """
 
-    length = 200
     batch = 1
     is_proportional = True
     """Whether a relative risk multiplies -log S."""
 
-    def __init__(self, draw: Callable[[np.ndarray, int, float], Paths]) -> None:
-        self.draw = draw
+    def __init__(self, draw: Callable[[np.ndarray, int, float], Paths], length: int = 200) -> None:
+        self.draw, self.length = draw, length
 
     def levels(self, draws: np.ndarray, group: int, times: np.ndarray) -> np.ndarray:
         """The paths at some sorted times, of shape (draws, times)."""
         return paths.accumulate(self.draw(draws, group, times[-1]), times, False)
 
-    def at_risk(self, baseline: Paths, r: np.ndarray) -> Paths:
-        """The paths of a subject, who has one relative risk for each."""
-        return paths.scaled(baseline, r)
+    def at_risk(self, baseline: Paths, r: np.ndarray, breaks: np.ndarray = NO_BREAKS) -> Paths:
+        """The paths of a subject, whose relative risk has the shape (draws,), or (draws, periods between the breaks)."""
+        return paths.reweighted(baseline, breaks, np.ascontiguousarray(r).reshape(len(r), -1))

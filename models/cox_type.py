@@ -4,16 +4,26 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import xarray as xr
 
 from hazardry.baselines.proportional.partial_likelihood import unbounded_terms
 from hazardry.core.errors import Caution, DataError, SeparationWarning, listing
+from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.outcomes import Surv
+from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.results.fit import warn_of
 from hazardry.models.baseline import Baseline
-from hazardry.models.coefficient_prior import chosen_prior
+from hazardry.models.coefficients.choices import chosen_prior
 from hazardry.models.cox_type_fit import CoxTypeFit
 from hazardry.models.model import GenerativeModel
+from hazardry.models.partial.guard import doubt_of_efron, leak_cautions
+from hazardry.models.partial.likelihood import partial_regression
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.exact import PATH_KEY
+from hazardry.samplers.regression.choice import regression_sampler
 
 FitT = TypeVar("FitT", bound=CoxTypeFit)
 
@@ -37,6 +47,8 @@ class CoxTypeModel(GenerativeModel[FitT]):
         self._predictor = predictor
         self._link_options: dict[str, Any] = {"relative_risk": predictor.link, "center": predictor.centring.center}
         prior = predictor.coefficients.prior = chosen_prior(coef_prior, predictor)
+        if predictor.free_kappa and any(one.n_scales for one in predictor.priors):
+            raise DataError('relative_risk="extended" takes no term or prior that learns a scale. Drop one of them.')
         if not prior.is_proper and self._unbounded:
             raise DataError(
                 f"The data set no bound on the coefficient of {listing(self._unbounded)} (separation), so with the "
@@ -47,10 +59,12 @@ class CoxTypeModel(GenerativeModel[FitT]):
     @cached_property
     def _unbounded(self) -> list[str]:
         """The terms whose coefficients the data do not bound."""
-        return np.array(self.data.terms)[self._find_unbounded()].tolist() if self.data.terms else []
+        return (
+            np.array(self._predictor.data.terms)[self._find_unbounded()].tolist() if self._predictor.data.terms else []
+        )
 
     def _find_unbounded(self) -> np.ndarray:
-        return unbounded_terms(self.data)
+        return unbounded_terms(self._predictor.data)
 
     def _cautions(self) -> list[Caution]:
         message = (
@@ -58,7 +72,34 @@ class CoxTypeModel(GenerativeModel[FitT]):
             "estimate is infinite or undefined, so its prior sets its size, and with it the average subject's "
             "curve. Merge rare levels, or try other priors and report that."
         )
-        return ([(SeparationWarning, message)] if self._unbounded else []) + self._baseline.cautions()
+        is_news = not self._predictor.coefficients.prior.n_scales and self._unbounded  # a horseshoe is meant for it
+        return ([(SeparationWarning, message)] if is_news else []) + self._baseline.cautions()
+
+    def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
+        fit, ties = super()._finish(posterior, stats, settings), self._baseline.ties
+        if (
+            ties
+            and self._predictor.data.terms
+            and self._predictor.data.n_events
+            and isinstance(self._predictor.data.outcome, Surv)
+        ):
+            doubt = doubt_of_efron(RiskSets.of(self._predictor.data)) if ties == "efron" else 0.0
+            unbounded = np.isin(self._predictor.data.terms, self._unbounded)
+            for caution in leak_cautions(fit, self._reference_sampler(ties), doubt, unbounded, self._remedy()):
+                warn_of(fit, *caution)
+        return fit
+
+    def _reference_sampler(self, ties: str) -> Sampler:
+        """The sampler of the same predictor under the partial likelihood."""
+        sampler = regression_sampler(partial_regression(self._predictor, ties))
+        assert sampler
+        return sampler
+
+    def _remedy(self) -> str:
+        if not self._predictor.is_exponential:
+            return "Under this link, weaken the baseline's prior, or use hz.baselines.cox or hz.PartialLikelihoodCox."
+        instead = "" if self._predictor.centring.moves else f'Pass center="{RISK_SET}", or else use'
+        return f"{instead or 'Use'} hz.PartialLikelihoodCox, which has no such prior and suits small strata."
 
     def _coords(self) -> dict[str, Any]:
         return self._predictor.coords() | self._baseline.coords()
@@ -81,12 +122,17 @@ class CoxTypeModel(GenerativeModel[FitT]):
         """NUTS's own jitter of ±1 would be far too wide for a covariate such as age in days."""
         prior = self._predictor.coefficients.prior
         scale = (
-            np.resize(self.data.x_spread, len(prior.mean)) ** 2 * (1 + self.data.n_events) + prior.precision
+            np.resize(self._predictor.centring.sd(self._predictor.data.x), len(prior.mean)) ** 2
+            * (1 + self._predictor.data.n_events)
+            + prior.precision
         ) ** -0.5
         starts = np.array([prior.mean + scale * rng.standard_normal(len(scale)) for rng in rngs])
         options = super()._nuts_options(rngs)
-        if starts.size and np.isfinite(prior.log_density(starts)).all():
-            options |= {"init": "adapt_diag", "initvals": [{"coef": start} for start in starts]}
+        if starts.size and not prior.n_scales and np.isfinite(prior.log_density(starts)).all():
+            free = {variable.name for variable in self.pymc_model.free_RVs}
+            point = {name: values for name, values in prior.variables(starts, starts[:, :0]).items() if name in free}
+            initvals = [{name: values[chain] for name, values in point.items()} for chain in range(len(rngs))]
+            options |= {"init": "adapt_diag", "initvals": initvals}
         return options
 
     # The predictor's parts, for a model that has no `Baseline`.
@@ -99,5 +145,13 @@ class CoxTypeModel(GenerativeModel[FitT]):
 
     def _build_linear_predictor(self, pm: Any) -> tuple[Any, Any]:
         """Add the predictor's variables. Returns the coefficients, and each row's log relative risk."""
+        if len(self._predictor.breaks):
+            raise DataError(f"{type(self).__name__} gives each row one relative risk, so it cannot take tv().")
         coefficients, kappa = self._predictor.add_to_model(pm)
         return coefficients, self._predictor.fitted.graph(pm, coefficients, kappa)
+
+
+def default_centre(center: Any, prior: Any) -> Any:
+    """`center=`, filled in. A prior that the user wrote describes the average subject, and keeps that meaning."""
+    is_written = prior not in (None, BetaProcess(), GammaChain(), {})
+    return True if center is None and is_written else center

@@ -1,19 +1,22 @@
 """`CoxTypeFit`: predictions as the paths of a baseline times the relative risks of a predictor."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hazardry.core import paths
-from hazardry.core.data import Rows
-from hazardry.core.errors import DataError
+from hazardry.core.data import FRAILTY, Rows
+from hazardry.core.errors import DataError, listing
+from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
-from hazardry.core.predictor.log_risk import LogRisks, limited_exp
+from hazardry.core.predictor.flexible_terms import Varying
+from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks, limited_exp
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.predictor.terms import ClusterTerm
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.ratios import ProportionalFit
@@ -23,24 +26,69 @@ from hazardry.models.baseline import BaselinePaths
 from hazardry.models.bayesian_fit import SAFE_TO_SUBTRACT, BayesianFit
 from hazardry.models.by_risk import ByRisk
 from hazardry.models.checking.proportionality import schoenfeld
+from hazardry.samplers.numeric.keyed import keyed_uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_RISKS_AT_ONCE = 1_000_000
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class CoxTypeFit(BayesianFit, ProportionalFit):
-    """The posterior of a baseline hazard and of coefficients. With a frailty, curves are for a frailty of 1."""
+    """The posterior of a baseline hazard and of coefficients.
+
+    In a prediction, a row whose cluster was fitted gets that cluster's effect, and a row of a new cluster one drawn
+    from the population. Without the cluster's column the effect is 0, which is a frailty of 1.
+    """
 
     relative_risk: str
-    center: bool
+    center: bool | str
 
-    def coefficients(self) -> Estimate:
-        """The coefficients, over `term`, followed by `kappa` and `frailty_variance` if the model has them."""
+    def coefficients(self, times: Any = None) -> Estimate:
+        """The coefficients, followed by any learnt scales and `kappa`.
+
+        Parameters
+        ----------
+        times
+            If given, the result is each plain coefficient at those times, which differ for a `tv()` term. Otherwise
+            such a term has its average over the events.
+
+        Returns
+        -------
+        Estimate
+            Over `term`, and any `time`.
+        """
+        if times is not None:
+            return self._coefficients_over(times)
         numbers = self._predictor.summarised(self._variables)
         if not numbers:
             raise DataError("This model has no coefficients. Use survival() or cumulative_hazard().")
         return labelled("Coefficient", self._draws(np.column_stack(list(numbers.values()))), {"term": list(numbers)})
+
+    def random_effects(self, term: str | None = None) -> Estimate:
+        """Each cluster's effect on the log hazard. A slope is for one unit, and the intercept is at the average.
+
+        Parameters
+        ----------
+        term
+            The grouping, such as "centre", if only its effects are wanted.
+
+        Returns
+        -------
+        Estimate
+            Over `row`, with the labels `group`, `cluster` and `effect`. A gamma frailty is shown by its logarithm.
+        """
+        every = [one for one in self._predictor.terms if isinstance(one, ClusterTerm)]
+        if not (chosen := [one for one in every if term in (None, one.by, one.name)]):
+            known = (
+                f"Its groupings are {listing([one.by for one in every])}." if every else "Add a term such as (1 | g)."
+            )
+            raise DataError(f"This model has no random effects{f' for {term!r}' if term else ''}. {known}")
+        labels = [(one.by, cluster, effect) for one in chosen for cluster in one.clusters for effect in one.effects]
+        values = [self._parameters[:, self._predictor.span(one)] / np.resize(one.units, one.size) for one in chosen]
+        table = pd.DataFrame(labels, columns=["group", "cluster", "effect"])
+        return labelled("Random effect", self._draws(np.hstack(values)), {"row": table})
 
     def cumulative_baseline(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """A(t), the cumulative hazard at a relative risk of 1, with a `row` for each stratum.
@@ -48,6 +96,10 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
         With the exponential link and centred covariates that is the average subject's; with the logistic link
         it is twice the average subject's.
         """
+
+        rows = self._rows(None, given)
+        if self._predictor.centring.moves:
+            return self._curve("Cumulative baseline hazard", self._cumulative_hazard, rows, times)
 
         def each_stratum(draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
             return (self._source.draw(draws, group, horizon) for group in rows.group)
@@ -57,7 +109,7 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
                 self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, True), source=each_stratum)
             )
 
-        return self._curve("Cumulative baseline hazard", baseline, self._rows(None, given), times)
+        return self._curve("Cumulative baseline hazard", baseline, rows, times)
 
     def population_survival(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
         """Survival of a subject from a new cluster: the average over the gamma frailty.
@@ -67,6 +119,7 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
         variance = self._frailty_variable("frailty_variance")[:, None, None]
 
         def averaged(rows: Rows, times: np.ndarray) -> Draws:
+            rows = rows._replace(extra={name: values for name, values in rows.extra.items() if name != FRAILTY})
             hazard = self._exponent(rows, times)
             if (start := spells_of(rows)[0].max(keepdims=True)) >= 0:
                 hazard /= 1 + variance * self._exponent(before_spells(rows, self._default_start[rows.group]), start)
@@ -85,6 +138,10 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
     def plot_schoenfeld(self) -> "Figure":
         """The scaled Schoenfeld residuals of that test against time, with a smooth. Flat is proportional."""
         return schoenfeld(self._predictor, self._parameters).plot()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy works out again what was cached."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     # A fit supplies `_baseline`, or else a whole `_source`.
 
@@ -110,28 +167,70 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
     def _parameters(self) -> np.ndarray:
         return self._predictor.parameters(self._variables)
 
-    def _log_risks(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
-        """Of new rows, in the shape (draws, rows)."""
-        return self._predictor.log_risk(rows)(self._parameters[draws])
+    @cached_property
+    def _fitted(self) -> LogRisk:
+        """log r of the fitted episodes, which curves take from one origin for each stratum."""
+        predictor = self._predictor
+        if predictor.within_blocks is not predictor.fitted and not self._is_prior:
+            typical = self._parameters.mean(axis=0)
+            if np.abs(predictor.fitted(typical) - predictor.within_blocks(typical)).max() > LOG_RISK_LIMIT / 2:
+                raise DataError(
+                    "The covariates drift so far with time that no one baseline can hold the curves. The coefficients "
+                    "are not affected. Take the trend out of the covariates, and fit again."
+                )
+        return predictor.fitted
+
+    def _log_risks(self, rows: Rows, draws: np.ndarray, time: Any = None) -> np.ndarray:
+        """Of new rows, in the shape (draws, rows). Without a time, a `tv()` term has its average effect."""
+        return self._predictor.log_risk(rows, time)(self._parameters[draws], self._of_new_clusters(rows, draws))
+
+    def _of_new_clusters(self, rows: Rows, draws: np.ndarray) -> np.ndarray | None:
+        return self._predictor.of_new_clusters(
+            rows, self._variables, draws, partial(keyed_uniforms, self.path_seed, draws)
+        )
+
+    def _coefficients_over(self, times: Any) -> Estimate:
+        if not self.data.terms:
+            raise DataError("This model has no coefficients. Use survival() or cumulative_hazard().")
+        predictor, longest = self._predictor, self._rows(None, None).take([self._follow_up.argmax()])
+        grid, asked, beyond = self._grid(longest, times)
+        labels = predictor.coefficients.prior.labels
+        check_memory(
+            "The coefficients at these times", len(self._parameters) * len(labels) * len(grid), "Ask for fewer."
+        )
+        values = np.repeat(self._parameters[:, : len(labels), None], len(grid), axis=2)
+        for term in predictor.terms:
+            if isinstance(term, Varying):
+                values[:, term.plain] += term.change(self._parameters[:, predictor.span(term)], grid)
+        axes: dict[str, Any] = {"term": labels, "time": asked}
+        return labelled(
+            "Coefficient", self._draws(values), axes, {"extrapolated": beyond}, time_name=self.data.time_name
+        )
 
     def _linear_predictor(self, rows: Rows) -> Draws:
-        return self._draws(self._predictor.log_risk(rows).linear_part()(self._parameters))
+        noise = self._of_new_clusters(rows, np.arange(len(self._parameters)))
+        return self._draws(self._predictor.log_risk(rows).linear_part()(self._parameters, noise))
 
     @property
     def _by_risk(self) -> ByRisk | None:
-        return None if len(getattr(self._predictor, "breaks", ())) else ByRisk(self._source, self._log_risks)
+        return None if len(self._predictor.breaks) else ByRisk(self._source, self._log_risks)
 
     def _fitted_log_risks(self, rows: slice, draws: np.ndarray) -> LogRisks:
         """Of some of the fitted rows."""
-        return self._predictor.fitted.take(rows).of_draws(self._parameters[draws])
+        return self._fitted.take(rows).of_draws(self._parameters[draws])
 
     def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
         baselines = {group: self._source.draw(draws, int(group), horizon) for group in np.unique(rows.group)}
-        for group, r in zip(rows.group, limited_exp(self._log_risks(rows, draws)).T, strict=True):
-            yield self._source.at_risk(baselines[group], r)
+        breaks = self._predictor.breaks
+        some = max(1, _RISKS_AT_ONCE // (len(draws) * (len(breaks) + 1)))
+        for start in range(0, len(rows.x), some):
+            part = rows.take(slice(start, start + some))
+            log_risks = np.stack([self._log_risks(part, draws, time) for time in (*breaks, np.inf)], axis=2)
+            for i, group in enumerate(part.group):
+                yield self._source.at_risk(baselines[group], limited_exp(log_risks[:, i]), breaks)
 
     def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
-        if not self._source.is_proportional:
+        if not self._source.is_proportional or len(self._predictor.breaks):
             return super()._exponent(rows, times)
         self._check_size(rows, times[-1])
         groups, place = np.unique(rows.group, return_inverse=True)

@@ -20,25 +20,51 @@ _CHEAP = 30
 _WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.03, 3.0, 2.0
 
 
-class Target(Protocol):
+class Density(Protocol):
     """A log density on unconstrained parameters."""
 
-    scale: np.ndarray
-    """A rough posterior standard deviation of each parameter."""
     cost: int
     """The work of one evaluation, as a number of rows that are read one at a time."""
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
+    def log_density(self, points: np.ndarray, /) -> np.ndarray:
         """At each row of a matrix."""
 
-    def guide(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+
+class Guided(Density, Protocol):
+    """One to which a proposal can be fitted."""
+
+    scale: np.ndarray
+    """A rough posterior standard deviation of each parameter."""
+
+    def guide(self, point: np.ndarray, /) -> tuple[float, np.ndarray]:
         """The value and gradient of a smooth approximation, which serves only to place the proposal."""
+
+
+class Posterior(Density, Protocol):
+    """One whose points stand for a model's variables."""
 
     def to_variables(self, points: np.ndarray) -> Point:
         """The model's variables at each row of a matrix."""
 
     def from_variables(self, point: Point) -> np.ndarray:
         """The inverse, for one point."""
+
+
+class Target(Guided, Posterior, Protocol):
+    """All that `independence_sampler` needs."""
+
+
+class Proposing(Protocol):
+    """A distribution of points."""
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Independent draws, as the rows of a matrix."""
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """At each row of a matrix."""
+
+    def dispersed(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Starts for chains, farther from the centre than draws are."""
 
 
 class Proposal(NamedTuple):
@@ -55,6 +81,9 @@ class Proposal(NamedTuple):
         radius = np.where(wide, _WIDE_SCALE, 1.0) * np.sqrt(df / rng.chisquare(df))
         return self.centre + radius[:, None] * rng.standard_normal((n, len(self.centre))) @ self.root.T
 
+    def dispersed(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.centre + 2 * rng.standard_normal((n, len(self.centre))) @ self.root.T
+
     def log_density(self, points: np.ndarray) -> np.ndarray:
         p = len(self.centre)
         square = np.sum(np.linalg.solve(self.root, (points - self.centre).T) ** 2, axis=0)
@@ -68,7 +97,7 @@ class Proposal(NamedTuple):
         return np.logaddexp(main, wide) - np.log(np.diag(self.root)).sum()
 
 
-def laplace(target: Target) -> tuple[np.ndarray, np.ndarray]:
+def laplace(target: Guided, start: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The mode of the target's guide, and a Cholesky factor of the inverse of its curvature there."""
     from scipy import optimize
 
@@ -78,7 +107,7 @@ def laplace(target: Target) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = target.guide(z * scale)
         return -value, -gradient * scale
 
-    mode = optimize.minimize(descent, np.zeros(len(scale)), jac=True, method="BFGS", options={"gtol": 1e-3}).x
+    mode = optimize.minimize(descent, start / scale, jac=True, method="BFGS", options={"gtol": 1e-3}).x
     hessian = (
         np.array([descent(mode + shift)[1] - descent(mode - shift)[1] for shift in 0.01 * np.eye(len(mode))]) / 0.02
     )
@@ -86,43 +115,51 @@ def laplace(target: Target) -> tuple[np.ndarray, np.ndarray]:
     return mode * scale, scale[:, None] * np.linalg.cholesky((vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T)
 
 
-def independence_sampler(target: Target) -> "IndependenceSampler | None":
-    """Fit a proposal to the target, or return None if none is good enough.
+def pilot(
+    target: Density, proposal: Proposing, rng: np.random.Generator, n: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Draws from a proposal, their importance weights, and the share of them that is effective."""
+    points = proposal.draw(rng, n)
+    log_weights = _log_weights(target, proposal, points)
+    if log_weights.max() == -np.inf:
+        return points, np.zeros(n), 0.0
+    weights = special.softmax(log_weights)
+    return points, weights, 1 / (n * np.sum(weights**2))
 
-    The normal approximation at the mode is tried first. If it is poor, heavy-tailed proposals are matched to
-    the moments of weighted pilot draws. The pilot has a fixed seed: the proposal belongs to the model.
+
+def fitted_proposal(
+    target: Guided, start: np.ndarray | float = 0.0, n_pilot: int = 1000, heavy: bool = False
+) -> tuple[Proposal, float]:
+    """A proposal for the target, and its efficiency.
+
+    The normal approximation at the mode is tried first, unless tails must be `heavy`. If it is poor, heavy-tailed
+    proposals are matched to the moments of weighted pilot draws. The pilot has a fixed seed: the proposal belongs to
+    the model.
     """
     p, rng = len(target.scale), np.random.default_rng(0)
-    if p > MOST_DIMENSIONS:
-        return None
-
-    def pilot(proposal: Proposal, n: int) -> tuple[np.ndarray, np.ndarray, float]:
-        points = proposal.draw(rng, n)
-        log_weights = _log_weights(target, proposal, points)
-        if log_weights.max() == -np.inf:
-            return points, np.zeros(n), 0.0
-        weights = special.softmax(log_weights)
-        return points, weights, 1 / (n * np.sum(weights**2))
-
-    mode, root = laplace(target)
+    mode, root = laplace(target, start)
     best = Proposal(mode, root, 40.0 + 10 * p)
-    efficiency = pilot(best, 200)[2]
-    if efficiency < 0.93:
-        n = max(1000, 60 * p)
-        proposal, efficiency = Proposal(mode, root, 4.0 + p), 0.0
-        for _ in range(4):
-            points, weights, found = pilot(proposal, n)
-            best, efficiency = (proposal, found) if found > efficiency else (best, efficiency)
-            if efficiency > 0.8 or found == 0:
-                break
-            trust, mean = 1 / (1 + 2 * p / (found * n)), weights @ points
-            spread = ((points - mean).T * weights) @ (points - mean) * (1 - 1 / proposal.df)
-            scale = trust * spread + (1 - trust) * proposal.root @ proposal.root.T
-            proposal = Proposal(trust * mean + (1 - trust) * proposal.centre, np.linalg.cholesky(scale), proposal.df)
-    if efficiency < LEAST_EFFICIENCY:
+    if not heavy and (efficiency := pilot(target, best, rng, 200)[2]) >= 0.93:
+        return best, efficiency
+    n, proposal, efficiency = max(n_pilot, 60 * p), Proposal(mode, root, 4.0 + p), 0.0
+    for _ in range(4):
+        points, weights, found = pilot(target, proposal, rng, n)
+        best, efficiency = (proposal, found) if found > efficiency else (best, efficiency)
+        if efficiency > 0.8 or found == 0:
+            break
+        trust, mean = 1 / (1 + 2 * p / (found * n)), weights @ points
+        spread = ((points - mean).T * weights) @ (points - mean) * (1 - 1 / proposal.df)
+        scale = trust * spread + (1 - trust) * proposal.root @ proposal.root.T
+        proposal = Proposal(trust * mean + (1 - trust) * proposal.centre, np.linalg.cholesky(scale), proposal.df)
+    return best, efficiency
+
+
+def independence_sampler(target: Target, insist: bool = False) -> "IndependenceSampler | None":
+    """Fit a proposal to the target, or return None if none is good enough and the caller does not `insist`."""
+    if len(target.scale) > MOST_DIMENSIONS and not insist:
         return None
-    tries = math.ceil(0.7 / efficiency**2) + (target.cost < _CHEAP)
-    return IndependenceSampler(target, best, min(tries, 12))
+    proposal, efficiency = fitted_proposal(target)
+    return IndependenceSampler(target, proposal, efficiency) if insist or efficiency >= LEAST_EFFICIENCY else None
 
 
 @dataclass
@@ -140,13 +177,14 @@ class IndependenceSampler(Sampler):
     stats = ("acceptance_rate",)
     tune = 20
 
-    def __init__(self, target: Target, proposal: Proposal, tries: int) -> None:
-        self.target, self.proposal, self.tries = target, proposal, tries
+    def __init__(self, target: Posterior, proposal: Proposing, efficiency: float) -> None:
+        self.target, self.proposal = target, proposal
+        self.tries = tries = min(math.ceil(0.7 / max(efficiency, 0.1) ** 2) + (target.cost < _CHEAP), 12)
         self.threaded = target.cost >= _CHEAP
         self.batch = WIDTH * int(np.clip(2e6 / (WIDTH * target.cost * tries), 1, 32))
 
     def initial_point(self, rng: np.random.Generator) -> Point:
-        return dispersed_start(self.target, self.proposal.centre, self.proposal.root, rng)
+        return dispersed_start(self.target, self.proposal, rng)
 
     def begin(self, point: Point, rng: np.random.Generator) -> _State:
         start = self.target.from_variables(point)
@@ -162,10 +200,10 @@ class IndependenceSampler(Sampler):
         return self.target.to_variables(points[path[self.tries - 1 :: self.tries]]) | {"acceptance_rate": moved}
 
 
-def dispersed_start(target: Target, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> Point:
-    """A point inside the support, about twice as far from the centre as a posterior draw."""
-    points = centre + 2 * rng.standard_normal((50, len(centre))) @ root.T
-    start = next((point for point in points if np.isfinite(target.log_density(point[None])[0])), centre)
+def dispersed_start(target: Posterior, proposal: Proposing, rng: np.random.Generator) -> Point:
+    """A point inside the support, if one is found, about twice as far from the centre as a posterior draw."""
+    points = proposal.dispersed(rng, 50)
+    start = next((point for point in points if np.isfinite(target.log_density(point[None])[0])), points.mean(axis=0))
     return {name: values[0] for name, values in target.to_variables(start[None]).items()}
 
 
@@ -175,7 +213,7 @@ def in_chunks(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, 
     return np.concatenate([function(points[start : start + size]) for start in range(0, len(points), size)])
 
 
-def _log_weights(target: Target, proposal: Proposal, points: np.ndarray) -> np.ndarray:
+def _log_weights(target: Density, proposal: Proposing, points: np.ndarray) -> np.ndarray:
     values = in_chunks(target.log_density, points, target.cost) - proposal.log_density(points)
     return np.where(np.isfinite(values), values, -np.inf)
 

@@ -22,8 +22,8 @@ TIMES = [0.2, 0.7, 1.2, 2.0]
 END = 2.0
 
 
-def beta_process(rng, n, rate, concentration, log_survives, data=DATA):
-    """Jump times, jump sizes s and log weights of n paths. `log_survives(s, i)` is log q_i(s), shape (n, jumps).
+def beta_process(rng, n, rate, concentration, log_survives, data=DATA, centre=lambda time: 1.0):
+    """Jump times, jump sizes s and log weights of n paths. `log_survives(s, i, centre(time))` is log q_i(s).
 
     Jumps above 1e-5 are a Poisson process, simulated by thinning in log s. An event time takes a jump with
     probability 0, so there a size is proposed and weighted by the Lévy density.
@@ -41,8 +41,9 @@ def beta_process(rng, n, rate, concentration, log_survives, data=DATA):
     used = (s > 0).sum(axis=1).max()
     time, s = np.take_along_axis(time, order[:, :used], axis=1), s[:, :used]
     time, s = np.hstack([time, np.tile(event_times, (n, 1))]), np.hstack([s, fixed])
+    at_jumps = centre(time)
     for i, (entry, exit, event) in enumerate(data[["entry", "time", "event"]].to_numpy()):
-        log_q, dies = log_survives(s, i), (time == exit) & (event == 1)
+        log_q, dies = log_survives(s, i, at_jumps), (time == exit) & (event == 1)
         log_weights += (log_q * ((entry < time) & (time <= exit) & ~dies)).sum(axis=1)
         if event:
             log_weights += np.log(-np.expm1(log_q[dies]))

@@ -58,6 +58,7 @@ ENTRIES = [
     Entry("BetaProcessCox", "cox"),
     Entry("BetaProcessCox", "cox", options={"relative_risk": "extended"}),
     Entry("BetaProcessCox", "cox", options={"frailty": "g"}),
+    Entry("PartialLikelihoodCox", "cox"),
     Entry("BetaProcessCompetingRisks", "cox", "Competing"),
     Entry("BetaProcessAalen", "monotone"),
     Entry("GammaChainAalen", "monotone"),

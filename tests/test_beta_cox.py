@@ -9,9 +9,14 @@ from scipy import integrate, special, stats
 import brute_force
 import hazardry as hz
 from brute_force import DATA, TIMES, X, sum_until
+from hazardry.samplers.regression.plain import PlainTarget
 from monte_carlo import Z, assert_agree, assert_differ, exact, of_draws
 
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning", "ignore::hazardry.SeparationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::hazardry.ExtrapolationWarning",
+    "ignore::hazardry.SeparationWarning",
+    "ignore:The baseline's prior has moved:hazardry.PriorWarning",
+)
 FORMULA, N = "Surv(entry, time, event) ~ x + z", 10_000
 OPTIONS = {"random_seed": 1, "progressbar": False}
 PRIORS = {
@@ -25,6 +30,7 @@ CASES = {
     "mixed": (hz.BetaProcessCox, FORMULA.replace("z", "logistic(z)"), "constant", {}),
     "extended": (hz.BetaProcessCox, FORMULA, "constant", {"relative_risk": "extended"}),
     "frailty": (hz.BetaProcessCox, FORMULA, "constant", {"frailty": "g", "frailty_prior": 0.5}),
+    "moving": (hz.BetaProcessCox, FORMULA, "falling", {"center": "risk-set"}),
     "competing": (hz.BetaProcessCompetingRisks, "Competing(entry, time, cause) ~ x", "constant", {}),
 }
 
@@ -60,12 +66,26 @@ def by_brute_force(case):
             extra = np.log(by_cause[:, DATA["cause"][dying] - 1, dying] / r[:, dying]).sum(axis=1)
 
         def log_q(s, risk):
-            return np.log1p(-risk[:, None] * s) if case.startswith("logistic") else risk[:, None] * np.log1p(-s)
+            return np.log1p(-risk * s) if case.startswith("logistic") else risk * np.log1p(-s)
+
+        def centre(time):
+            """The geometric mean of the risks of those at risk; 1, the average subject's, where nobody is."""
+            if case != "moving":
+                return 1.0
+            at_risk = (DATA["entry"].to_numpy() < time[..., None]) & (time[..., None] <= DATA["time"].to_numpy())
+            return np.exp(np.einsum("njr,nr->nj", at_risk, np.log(r)) / np.maximum(at_risk.sum(axis=2), 1))
 
         time, s, log_weights = brute_force.beta_process(
-            rng, N, prior.rate, concentration, lambda s, i: log_q(s, r[:, i] * frailty[:, i])
+            rng,
+            N,
+            prior.rate,
+            concentration,
+            lambda s, i, centre: log_q(s, (r * frailty)[:, [i]] / centre),
+            centre=centre,
         )
-        survival = np.exp(sum_until(time, log_q(s, r[:, 0])))
+        survival = np.exp(sum_until(time, log_q(s, r[:, :1] / centre(time))))
+        if case == "moving":  # the average subject's jumps
+            s = -np.expm1(log_q(s, 1 / centre(time)))
         if case == "competing":
             survival = (1 - survival) * by_cause[:, :1, 0] / r[:, :1]
         return [*columns, sum_until(time, s), survival], log_weights + extra
@@ -74,7 +94,7 @@ def by_brute_force(case):
 
 
 def moments(fit):
-    first = DATA.head(1)
+    first = DATA.head(1).drop(columns="g")
     curve = (
         fit.cumulative_incidence(first, TIMES).sel(cause=1)
         if hasattr(fit, "cumulative_incidence")
@@ -100,7 +120,11 @@ def test_brute_force_sees_a_missing_term(case):
     assert_differ(moments(without_exposure.fit(8000, **OPTIONS)), by_brute_force(case))
 
 
-@pytest.mark.parametrize("case", ["exp", "logistic"])
+def test_brute_force_tells_a_moving_centre_from_a_fixed_one():
+    assert_differ(moments(model("exp").fit(2000, **OPTIONS)), by_brute_force("moving"))
+
+
+@pytest.mark.parametrize("case", ["exp", "logistic", "moving"])
 def test_agrees_with_the_articles_sampler(case):
     gibbs, marginal = model(case).fit(6000, method="gibbs", **OPTIONS), model(case).fit(3000, **OPTIONS)
     theirs = of_draws(gibbs.coefficients().draws, gibbs.sample_stats["path_end"])
@@ -178,7 +202,7 @@ def article(melanoma):
 
 def test_melanoma_posterior_of_gamma(article):
     grid = np.linspace(0, 2.5, 1001)
-    density = special.softmax(article._baseline.target.log_density(grid[:, None]))
+    density = special.softmax(PlainTarget(article._baseline.regression).log_density(grid[:, None]))
     mean = density @ grid
     assert (mean, np.sqrt(density @ (grid - mean) ** 2)) == pytest.approx((0.9514, 0.1921), abs=2e-4)
     cdf = integrate.cumulative_trapezoid(density, initial=0)

@@ -247,7 +247,7 @@ REFUSALS = [
     (AWKWARD, ["1"], "LogisticCox BetaProcessCox-extended", "needs a covariate"),
     (AWKWARD, ["1"], "logrank gray_test*", "two groups or more"),
     (["event at 0"], BOTH, "kind=aft", "cannot be exactly 0"),
-    (["no events"], BOTH, "cox* kind=aft", "There are no events"),
+    (["no events"], BOTH, "cox* kind=aft PartialLikelihoodCox", "There are no events"),
     (["no events", "all at 0"], BOTH, "Dirichlet*", "guess of prior cannot be fitted"),
     (["no events", "all tied", "all at 0"], ["x"], "logrank", "No event has two groups at risk"),
     (["no events", "all tied", "all at 0"], ["x"], "intensity_mle", "does not depend on the coefficient of 'x'"),

@@ -14,6 +14,7 @@ from hazardry.core.data import prepare
 from hazardry.core.jit import kernel
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.log_risk import Columns, LogRisks
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.samplers.beta.integrals import ExponentialMarginal
 from hazardry.samplers.beta.paths import Stratum
 from hazardry.samplers.numeric import lane_functions
@@ -48,7 +49,7 @@ def test_elementary_functions(centre):
     np.testing.assert_allclose(found[3], special.gammaln(y), rtol=1e-12, atol=1e-14)
 
 
-def one_stratum(prior, spread):
+def one_stratum(prior, spread, center):
     """Ties, weights, delayed entry and a gap; and a count of draws that leaves lanes over."""
     rng = np.random.default_rng(1)
     entry = rng.choice([0.0, 0.0, 1.0, 9.0], 300)
@@ -57,23 +58,27 @@ def one_stratum(prior, spread):
     data = prepare("Surv(a, b, e) ~ 1", rows, outcomes=(Surv,), right_side="relative", weights="n")
     n = len(data.x)
     columns = Columns(rng.standard_normal((n, 2)), rng.random((n, 1)), rng.integers(2, 6, (n, 1)), rng.random(n))
-    return Stratum.each(data, prior)[0], LogRisks(columns, spread * rng.standard_normal((WIDTH + 7, 6)))
+    return Stratum.each(Predictor(data, center=center), prior)[0], LogRisks(
+        columns, spread * rng.standard_normal((WIDTH + 7, 6))
+    )
 
 
+@pytest.mark.parametrize("center", [True, "risk-set"])
 @pytest.mark.parametrize("spread", [0.5, 4.0])
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
-def test_likelihoods_are_those_of_one_draw_at_a_time(prior, spread):
-    stratum, risks = one_stratum(prior, spread)
+def test_likelihoods_are_those_of_one_draw_at_a_time(prior, spread, center):
+    stratum, risks = one_stratum(prior, spread, center)
     marginal = ExponentialMarginal(stratum.layout)
     alone = [marginal.value_and_gradient(point)[0] for point in risks.values()]
     np.testing.assert_allclose(marginal.values(risks), alone, rtol=1e-10)
     np.testing.assert_allclose(marginal.values(LogRisks.of(risks.values())), alone, rtol=1e-10)
 
 
+@pytest.mark.parametrize("center", [True, "risk-set"])
 @pytest.mark.parametrize("spread", [0.5, 4.0])
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
-def test_paths_are_those_of_one_draw_at_a_time(prior, spread, monkeypatch):
-    stratum, risks = one_stratum(prior, spread)
+def test_paths_are_those_of_one_draw_at_a_time(prior, spread, center, monkeypatch):
+    stratum, risks = one_stratum(prior, spread, center)
     draws, times = 5 * np.arange(WIDTH + 7), np.array([0, 0.3, 2, 2.01, 7.5, 12, 30, 300.0])
     with monkeypatch.context() as patch:
         patch.setattr(ONE_AT_A_TIME, 0)

@@ -13,6 +13,8 @@ from hazardry.core.results.fit import Fit
 from hazardry.replication import Study
 
 LISTED = Path(__file__).with_name("public_api.txt")
+INTERNAL = {"StackedFit"}
+"""Fits that others hold, and that no call returns."""
 
 
 def family(cls):
@@ -47,7 +49,7 @@ def surface():
     fits = {
         cls.__name__: cls
         for cls in family(Fit)
-        if cls.__module__.startswith("hazardry.") and not inspect.isabstract(cls)
+        if cls.__module__.startswith("hazardry.") and not inspect.isabstract(cls) and cls.__name__ not in INTERNAL
     }
     lines = set()
     for name, item in (items | fits | {"Study": Study}).items():

@@ -9,6 +9,7 @@ from scipy import stats
 import hazardry as hz
 from brute_force import DATA, TIMES
 from hazardry.core import compat
+from hazardry.samplers.regression.plain import PlainTarget
 from monte_carlo import assert_agree, of_draws
 
 pm = compat.pymc()
@@ -50,7 +51,7 @@ def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
     numerical = [(function(point + h)[0] - function(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(9)]
     np.testing.assert_allclose(gradient, numerical, atol=1e-6)
     model = (hz.LogisticCox if link == "logistic" else hz.BetaProcessCox)(
-        "Surv(entry, time, event) ~ x + strata(z)", shuffled
+        "Surv(entry, time, event) ~ x + strata(z)", shuffled, center=True
     )
     assert value == pytest.approx(
         3 * model._baseline.marginal.value_and_gradient(0.7 * model._predictor.fitted.columns.x[:, 0])[0]
@@ -63,6 +64,8 @@ def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
     [
         lambda d: hz.LogisticCox(MELANOMA, d, coef_prior="jeffreys"),
         lambda d: hz.BetaProcessCox(MELANOMA, d, relative_risk="extended"),
+        lambda d: hz.BetaProcessCox("Surv(age, age + days / 365, died) ~ thickness + strata(ulcer)", d),
+        lambda d: hz.PartialLikelihoodCox("Surv(year - 1960, died) ~ thickness + ulcer", d),
         lambda d: hz.BetaProcessCox(
             MELANOMA.replace("ulcer", "logistic(age)"), d, coef_prior=pm.StudentT.dist(3, sigma=[1, 0.1])
         ),
@@ -71,7 +74,7 @@ def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
 )
 def test_pymc_density_is_the_samplers_target(build, melanoma):
     model = build(melanoma)
-    target, density = getattr(model, "_target", None) or model._baseline.target, log_density(model)
+    target, density = getattr(model, "_target", None) or PlainTarget(model._baseline.regression), log_density(model)
     points = np.random.default_rng(0).normal(size=(3, len(target.scale))) * target.scale * 3
     variables = target.to_variables(points)
     theirs = np.array([density({name: values[i] for name, values in variables.items()}) for i in range(3)])

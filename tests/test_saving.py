@@ -118,14 +118,14 @@ def test_a_formula_in_a_file_cannot_run_python(saved, tmp_path):
 
 
 def test_a_failed_save_loses_nothing(saved, monkeypatch):
-    def full_disk(self, path, **options):
-        path.write_bytes(b"half")
+    def full_disk(path, content):
+        path.write_text("half")
         raise OSError("No space left on device")
 
     before, fit = saved.read_bytes(), hz.load(saved)
     with pytest.raises(FileExistsError, match="overwrite=True"):
         fit.save(saved)
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", full_disk)
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
     with pytest.raises(OSError, match="No space"):
         fit.save(saved, overwrite=True)
     assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]

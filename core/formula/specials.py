@@ -75,6 +75,12 @@ class Clusters(Reader):
         self.values = np.column_stack([groups.codes, *([slopes.matrix] if slopes else [])]).astype(float)
         self.average = np.append(NO_CLUSTER, np.zeros(len(self.slopes)))
 
+    @property
+    def names(self) -> list[Any]:
+        """One label for each fitted cluster."""
+        labels = list(self.labels.itertuples(index=False, name=None))
+        return [label[0] if len(label) == 1 else _text(label) for label in labels]
+
     def columns(self, newdata: pd.DataFrame) -> list[str]:
         is_given = all(_has(newdata, column) for by in self._by for column in by.columns)
         return self._reads if is_given else []

@@ -1,5 +1,7 @@
 """`Predictor`: the one place where terms are added up to a log relative risk."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -7,25 +9,38 @@ import numpy as np
 
 from hazardry.core.checks import one_of, positive
 from hazardry.core.data import PREDICTOR_TERMS, Rows, SurvivalData
-from hazardry.core.errors import DataError
-from hazardry.core.predictor.centring import Centring
+from hazardry.core.errors import DataError, listing
+from hazardry.core.formula.parsing import Special
+from hazardry.core.formula.specials import NO_CLUSTER
+from hazardry.core.predictor.centring import RISK_SET, Centring, weighted_means
+from hazardry.core.predictor.episodes import Episodes
+from hazardry.core.predictor.flexible_terms import RandomEffects, Smooth, Varying
 from hazardry.core.predictor.log_risk import Columns, LogRisk
 from hazardry.core.predictor.priors import Point, Prior
-from hazardry.core.predictor.terms import KINDS, Coefficients, Frailty, Term
+from hazardry.core.predictor.scaled_normal import variable_name
+from hazardry.core.predictor.terms import TIME, ClusterTerm, Coefficients, Frailty, Offset, Term
 from hazardry.core.priors.frailty import check_clusters
 
 LINKS = ("exp", "logistic", "extended")
+KINDS: dict[str, Callable[[Special, SurvivalData[Any], Centring], Term]] = {
+    "offset": Offset,
+    "s": Smooth,
+    "tv": Varying,
+    "random": RandomEffects,
+}
+"""The class for each kind of `Special` in a formula."""
 
 
 class Predictor:
     """The named terms of a Cox-type model, and the link through which their sum becomes a relative risk.
 
-    Its *parameters* are the coefficients of each term in turn, and then κ if the link has one.
+    Its *parameters* are the coefficients of each term in turn, and then κ if the link has one. Terms for clusters
+    come last, with the largest at the end. `breaks` are the times at which a subject's relative risk may change.
 
     Parameters
     ----------
     link, center
-        What `relative_risk=` and `center=` say.
+        What `relative_risk=` and `center=` say. A centre of None moves with the risk set if the link allows.
     frailty_prior
         The mean of the frailty variance's prior, if the data have clusters. None leaves the frailty out.
     """
@@ -42,13 +57,20 @@ class Predictor:
         self.bounded = data.logistic | (link != "exp")
         specials = [special for special in data.specials if special.kind in PREDICTOR_TERMS]
         self.is_exponential = not (self.bounded.any() or (link != "exp" and specials))
-        self.centring = Centring(data, center)
+        self.centring = Centring(data, (RISK_SET if self.is_exponential else True) if center is None else center)
+        if self.centring.moves and not self.is_exponential:
+            raise DataError(f'Under a logistic link the centre is part of the model. Drop center="{RISK_SET}".')
         self.coefficients = Coefficients(data, self.centring, self.bounded)
-        self.terms: list[Term] = [self.coefficients, *(KINDS[s.kind](s, data, self.centring) for s in specials)]
+        terms = [KINDS[special.kind](special, data, self.centring) for special in specials]
         variance_mean = frailty_prior is not None and positive("frailty_prior", frailty_prior)
         if variance_mean and data.cluster_column is not None:
             check_clusters(data, self.is_exponential)
-            self.terms.append(Frailty(data, variance_mean))
+            terms.append(Frailty(data, variance_mean))
+        self.terms = [self.coefficients, *sorted(terms, key=lambda term: isinstance(term, ClusterTerm) * term.size)]
+        self.breaks = np.unique(np.concatenate([term.breaks for term in self.terms]))
+        names = [variable_name(term.name) for term in terms if term.size]
+        if len(set(names)) < len(names):
+            raise DataError(f"Two of the terms {listing([term.name for term in terms], 10)} have like names. Drop one.")
 
     @property
     def size(self) -> int:
@@ -60,26 +82,73 @@ class Predictor:
         """The priors of the terms that have coefficients, in their order."""
         return [term.prior for term in self.terms if term.prior and term.size]
 
+    def span(self, term: Term) -> slice:
+        """Where a term's coefficients are among the parameters."""
+        start = sum(earlier.size for earlier in self.terms[: self.terms.index(term)])
+        return slice(start, start + term.size)
+
+    @cached_property
+    def episodes(self) -> Episodes:
+        """The fitted rows, cut at the `breaks`."""
+        return Episodes.of(self.data, self.breaks, sum(t.size for t in self.terms if not isinstance(t, ClusterTerm)))
+
     @cached_property
     def fitted(self) -> LogRisk:
-        """log r of the fitted rows."""
-        return self.log_risk(self.data.fitted_rows)
+        """log r of the episodes."""
+        rows, episodes = self.data.fitted_rows, self.episodes
+        return (
+            self.log_risk(rows.take(episodes.row), episodes.outcome.exit) if len(self.breaks) else self.log_risk(rows)
+        )
 
-    def log_risk(self, rows: Rows) -> LogRisk:
-        """log r of any rows, as a function of the parameters."""
+    @cached_property
+    def within_blocks(self) -> LogRisk:
+        """`fitted`, less its mean in each block of `Centring`.
+
+        A likelihood with a moving centre is the same for both, and this one stays small however a covariate drifts.
+        """
+        block, weights = self.centring.block[self.episodes.row], self.episodes.weights
+        if block.max() < len(self.data.groups):
+            return self.fitted
+        columns = self.fitted.columns
+        x, offset = (
+            part - weighted_means(part, weights, block)[block] for part in (columns.x, columns.offset[:, None])
+        )
+        return replace(self.fitted, columns=columns._replace(x=x, offset=offset[:, 0]))
+
+    def log_risk(self, rows: Rows, time: Any = None) -> LogRisk:
+        """log r of any rows, as a function of the parameters; at a time, or else averaged over the events."""
+        if time is not None:
+            rows = rows._replace(extra={**rows.extra, TIME: np.broadcast_to(time, len(rows.x))[:, None]})
         parts = [term.columns(rows) for term in self.terms]
-        starts = np.cumsum([0, *(term.size for term in self.terms)])
         dense = [part.x for part in parts if part.x.size] or [parts[0].x]
         columns = Columns(
             x=dense[0] if len(dense) == 1 else np.hstack(dense),
             z=np.hstack([part.z for part in parts]),
-            place=np.hstack([part.place + start for part, start in zip(parts, starts, strict=False)]),
+            place=np.hstack([part.place + self.span(term).start for part, term in zip(parts, self.terms, strict=True)]),
             offset=np.sum([part.offset for part in parts], axis=0),
         )
         bounded: Any = not self.is_exponential
         if self.data.logistic.any():
             bounded = np.pad(self.bounded, (0, columns.x.shape[1] - len(self.bounded)))
         return LogRisk(columns, self.size, bounded, self.free_kappa)
+
+    def of_new_clusters(
+        self, rows: Rows, point: Point, draws: np.ndarray, uniforms: Callable[[int, int], np.ndarray]
+    ) -> np.ndarray | None:
+        """What clusters that the fitted data lack add to η, of shape (draws, rows); None if there are none.
+
+        `uniforms(key, k)` gives k uniform variables for each draw, which depend on nothing but the draw and the key.
+        """
+        noise = None
+        for number, term in enumerate(self.terms):
+            if isinstance(term, ClusterTerm) and (is_new := term.cluster_codes(rows) < NO_CLUSTER).any():
+                codes, values = term.cluster_codes(rows), term.cluster_values(rows)
+                own = {name: point[name][draws] for name in point}
+                for code in np.unique(codes[is_new]):
+                    drawn = term.prior.of_new_cluster(own, uniforms(number - code * len(self.terms), values.shape[1]))
+                    noise = np.zeros((len(drawn), len(codes))) if noise is None else noise
+                    noise[:, codes == code] += drawn @ values[codes == code].T
+        return noise
 
     def parameters(self, point: Point) -> np.ndarray:
         """The parameters that some draws of the model's variables stand for, of shape (draws, parameters)."""

@@ -1,17 +1,20 @@
 """The kinds of term. Each is one class, which gives its columns for any rows and holds its prior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hazardry.core.data import FRAILTY, Rows, SurvivalData
 from hazardry.core.formula.parsing import Special
+from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.predictor.centring import Centring
 from hazardry.core.predictor.log_risk import Columns
 from hazardry.core.predictor.priors import GammaFrailtyPrior, NormalPrior, Prior
 
+TIME = "time"
+"""The key in `Rows.extra` of the time at which each row's log risk is wanted."""
 DEFAULT_SCALE = 2.5
 """The default prior's sd for the effect on the log hazard of one standard deviation of a covariate."""
 
@@ -22,8 +25,8 @@ class Term(ABC):
     name: str
     prior: Prior | None = None
     """None if the term has nothing to estimate."""
-    is_sparse = False
-    """Whether its columns are the `z` of `Columns`."""
+    breaks = np.zeros(0)
+    """The times at which its columns change. It then reads `Rows.extra[TIME]`."""
 
     @property
     def size(self) -> int:
@@ -33,6 +36,38 @@ class Term(ABC):
     @abstractmethod
     def columns(self, rows: Rows) -> Columns:
         """Its columns in some rows. `place` counts from the term's own first coefficient."""
+
+
+class ClusterTerm(Term):
+    """A term with a block of coefficients for each cluster. Its columns are the `z` of `Columns`.
+
+    Attributes
+    ----------
+    by, clusters, effects
+        The name of the grouping, the label of each cluster, and that of each coefficient in a block.
+    units : ndarray
+        A coefficient, over its unit, is an effect for one unit of its covariate.
+    """
+
+    prior: Prior
+    by: str
+    clusters: list[Any]
+    effects: Sequence[str] = ("Intercept",)
+    units = np.ones(1)
+
+    def cluster_codes(self, rows: Rows) -> np.ndarray:
+        """Each row's cluster."""
+        return rows.extra.get(self.name, np.full((len(rows.x), 1), NO_CLUSTER))[:, 0].astype(np.int64)
+
+    def cluster_values(self, rows: Rows) -> np.ndarray:
+        """What each of a cluster's coefficients is multiplied by, of shape (rows, block)."""
+        return np.ones((len(rows.x), 1))
+
+    def columns(self, rows: Rows) -> Columns:
+        """A row of no known cluster takes no part."""
+        codes, values = self.cluster_codes(rows)[:, None], self.cluster_values(rows)
+        place = np.maximum(codes, 0) * values.shape[1] + np.arange(values.shape[1])
+        return Columns.of(len(codes), z=values * (codes >= 0), place=place)
 
 
 class Coefficients(Term):
@@ -64,20 +99,13 @@ class Offset(Term):
         return Columns.of(len(rows.x), offset=(rows.extra[self.name] - self._origin[rows.group])[:, 0])
 
 
-class Frailty(Term):
-    """log Z, for a frailty Z that the rows of a cluster share. A row of no known cluster has Z = 1."""
+class Frailty(ClusterTerm):
+    """log Z, for a gamma frailty Z that the rows of a cluster share."""
 
-    name = "frailty"
-    is_sparse = True
-    prior: GammaFrailtyPrior
+    name = FRAILTY
 
     def __init__(self, data: SurvivalData[Any], variance_mean: float) -> None:
-        self.prior = GammaFrailtyPrior(data.clusters, variance_mean)
-
-    def columns(self, rows: Rows) -> Columns:
-        cluster = rows.extra.get(FRAILTY, np.full((len(rows.x), 1), -1)).astype(np.int64)
-        return Columns.of(len(cluster), z=1.0 * (cluster >= 0), place=np.maximum(cluster, 0))
-
-
-KINDS: dict[str, Callable[[Special, SurvivalData[Any], Centring], Term]] = {"offset": Offset}
-"""The class for each kind of `Special` in a formula."""
+        self.by, self.clusters = str(data.cluster_column), data.clusters.tolist()
+        self.prior = GammaFrailtyPrior(
+            data.clusters, variance_mean, np.bincount(data.cluster, data.weights * data.outcome.is_event)
+        )

@@ -34,6 +34,14 @@ class BetaProcess:
     prior_size
         Instead of `concentration`, k in c(t) = k exp(-A0(t)): the number still at risk in an imagined sample
         of k from the guess. This makes the lifetime distribution a Dirichlet process.
+    start
+        With `rate`, the time from which the guess counts: A0(t) = rate × (t - start). It is 0, except that the
+        default prior starts at the first entry.
+
+    References
+    ----------
+    Hjort (1990). Nonparametric Bayes estimators based on Beta processes in models for life history data. Annals of
+    Statistics 18, 1259-1294.
 
     Examples
     --------
@@ -45,14 +53,15 @@ class BetaProcess:
     guess: Any = None
     concentration: float | None = None
     prior_size: float | None = None
+    start: float | None = None
 
     def __post_init__(self) -> None:
-        for a, b in (("rate", "guess"), ("concentration", "prior_size")):
+        for a, b in (("rate", "guess"), ("start", "guess"), ("concentration", "prior_size")):
             if getattr(self, a) is not None and getattr(self, b) is not None:
                 raise DataError(f"BetaProcess takes {a}= or {b}=, not both.")
-        for name in ("rate", "concentration", "prior_size"):
+        for name in ("rate", "concentration", "prior_size", "start"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, positive(name, getattr(self, name)))
+                object.__setattr__(self, name, positive(name, getattr(self, name), zero=name == "start"))
         if (self.concentration or self.prior_size or 0) > MAX_CONCENTRATION:
             raise DataError(
                 f"A concentration above {MAX_CONCENTRATION:g} would drown the data in rounding error. Lower it."
@@ -60,10 +69,16 @@ class BetaProcess:
         if self.guess is not None:
             object.__setattr__(self, "guess", Guess.of(self.guess))
 
-    def with_defaults(self, rate: float) -> "BetaProcess":
-        """This prior with `rate` as its guess if it has none, and the default concentration if it has none."""
+    def with_defaults(self, rate: float, first_entry: float = 0.0, follow_up: float = 0.0) -> "BetaProcess":
+        """This prior with `rate` as its guess if it has none, and the default concentration if it has none.
+
+        That guess starts at the first entry if nothing at all was given, or if from 0 it would be refused.
+        """
+        is_open = self.rate is None and self.guess is None and self.start is None
+        starts_late = is_open and (self == BetaProcess() or rate * follow_up > MAX_GUESSED_HAZARD)
         return replace(
             self,
+            start=(first_entry or None) if starts_late else self.start,
             rate=self.rate or (rate if self.guess is None else None),
             concentration=self.concentration or (DEFAULT_CONCENTRATION if self.prior_size is None else None),
         )
@@ -73,6 +88,8 @@ class BetaProcess:
         """The distribution whose cumulative hazard is A0."""
         if self.guess is None and self.rate is None:
             raise DataError("This BetaProcess has no guess yet. Give it rate= or guess=.")
+        if self.start and self.rate:
+            return Guess("expon", (), {"loc": self.start, "scale": 1 / self.rate})
         return self.guess if self.rate is None else Guess.exponential(self.rate)
 
     def concentration_at(self, guessed_hazard: np.ndarray) -> np.ndarray:
@@ -107,6 +124,10 @@ class BetaProcess:
         return [(PriorWarning, message)]
 
     def __repr__(self) -> str:
-        given = {name: getattr(self, name) for name in ("rate", "guess", "concentration", "prior_size")}
-        parts = [f"{k}={v if k == 'guess' else format(v, '.4g')}" for k, v in given.items() if v is not None]
+        given = {name: getattr(self, name) for name in ("rate", "guess", "concentration", "prior_size", "start")}
+        parts = [
+            f"{k}={v if k == 'guess' else format(v, 'g' if k == 'start' else '.4g')}"
+            for k, v in given.items()
+            if v is not None
+        ]
         return f"BetaProcess({', '.join(parts)})"

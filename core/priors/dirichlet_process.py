@@ -66,7 +66,7 @@ class DirichletProcess:
 
     def __repr__(self) -> str:
         guess = repr(self.guess) if isinstance(self.guess, str) else str(self.guess)
-        concentration = {None: "∛n / 2", "sqrt": "'sqrt'"}.get(self.concentration) or f"{self.concentration:.4g}"
+        concentration = {None: "n^(1/3) / 2", "sqrt": "'sqrt'"}.get(self.concentration) or f"{self.concentration:.4g}"
         return f"DirichletProcess(guess={guess}, concentration={concentration})"
 
 

@@ -67,7 +67,7 @@ class ProportionalFit:
         Estimate
             Over `row`. It is measured from the fit's centre, so only differences within a stratum have a meaning.
         """
-        if len(getattr(self._predictor, "breaks", ())):
+        if len(self._predictor.breaks):
             raise DataError("With tv() a subject's log risk changes with time. Use coefficients(times), or hazard().")
         rows = self.data.rows(newdata)
         return labelled("Linear predictor", self._linear_predictor(rows), {"row": rows.labels})

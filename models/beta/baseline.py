@@ -4,21 +4,17 @@ from functools import cached_property
 from typing import Any
 
 from hazardry.core.errors import Caution, DataError
-from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.guess import crude_rate
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
-from hazardry.models.baseline import Baseline
+from hazardry.models.baseline import Baseline, as_potential
 from hazardry.models.beta import likelihood
-from hazardry.models.beta.target import RegressionTarget
-from hazardry.samplers.beta.frailty import BetaFrailtyGibbs
+from hazardry.models.partial.likelihood import under
 from hazardry.samplers.beta.gibbs import PoissonWeightedGibbs
-from hazardry.samplers.beta.integrals import ExponentialMarginal
-from hazardry.samplers.beta.paths import Stratum
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.exact import ExactDraws
-from hazardry.samplers.independence import Target, independence_sampler
-from hazardry.samplers.regression import RegressionBlock
+from hazardry.samplers.regression.choice import regression_sampler
+from hazardry.samplers.regression.plain import PlainTarget
 
 
 class BetaBaseline(Baseline):
@@ -28,9 +24,12 @@ class BetaBaseline(Baseline):
         typical_risk = 2**-0.5 if predictor.free_kappa else 1.0 if predictor.is_exponential else 0.5
         self.prior = likelihood.filled_in(prior, predictor.data, typical_risk)
         self._predictor, self._logistic = predictor, logistic
-        self._risk = RiskSets.of(predictor.data)
-        self.marginal = likelihood.marginal(self._risk, self.prior, logistic)
-        self._argument = predictor.fitted.linear_part() if logistic else predictor.fitted  # the logit of r, or log r
+        self.ties = "breslow" if logistic else "efron"  # each is the rule that suits the link's own ties
+        self._risk = predictor.episodes.risk_sets()
+        self.marginal = likelihood.marginal(self._risk, self.prior, logistic, predictor.centring.moves)
+        self.regression = under(
+            predictor, self._risk, self.marginal, predictor.fitted.linear_part() if logistic else None
+        )
 
     def describe(self) -> dict[str, str]:
         return {"Baseline prior": repr(self.prior)}
@@ -41,7 +40,7 @@ class BetaBaseline(Baseline):
         return self.prior.cautions(data.follow_up.max(), rate, data.n_events)
 
     def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
-        pm.Potential("likelihood", likelihood.symbolic(self.marginal, self._argument.graph(pm, coefficients, kappa)))
+        as_potential(pm, self.regression, coefficients, kappa)
 
     def sampler(self, method: str) -> Sampler | None:
         predictor = self._predictor
@@ -49,30 +48,21 @@ class BetaBaseline(Baseline):
             return ExactDraws()
         if method == "gibbs":
             return self._gibbs_sampler()
-        if method == "nuts":
-            return None
-        if predictor.data.cluster_column is not None and isinstance(self.marginal, ExponentialMarginal):
-            strata = Stratum.each(predictor.data, self.prior)
-            return BetaFrailtyGibbs(RegressionBlock.of(predictor), strata, self.marginal, self._risk)
-        return self._independence_sampler
+        return None if method == "nuts" else self._sampler
 
     @cached_property
-    def target(self) -> Target:
-        """The marginal posterior of the parameters."""
-        return RegressionTarget(self._predictor, self._argument, self.marginal)
-
-    @cached_property
-    def _independence_sampler(self) -> Sampler | None:
-        return independence_sampler(self.target)
+    def _sampler(self) -> Sampler | None:
+        return regression_sampler(self.regression, may_use_nuts=True)
 
     def _gibbs_sampler(self) -> Sampler:
+        """The article's sampler, for the article's model."""
         predictor, guess = self._predictor, self.prior.mean.cumulative_hazard
-        if predictor.size > predictor.coefficients.size or not self._argument.is_linear:
+        if any(prior.n_scales for prior in predictor.priors) or not self.regression.argument.is_linear:
             raise DataError('method="gibbs" is for the plain logistic and exponential models. Leave method= out.')
         return PoissonWeightedGibbs(
-            target=self.target,
+            target=PlainTarget(self.regression),
             log_prior=predictor.coefficients.prior.log_density,
-            log_risk=predictor.fitted,
+            log_risk=predictor.within_blocks,
             layout=self.marginal.layout,
             guessed=guess(self._risk.time) - guess(self._risk.previous),
             logistic=self._logistic,

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
 from hazardry.baselines.curves.competing import check_causes
@@ -20,14 +21,16 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.predictor.priors import NormalPrior
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.fit import warn_of
 from hazardry.core.results.uncertainty import Draws
-from hazardry.models.baseline import BaselinePaths
-from hazardry.models.beta import likelihood as beta_likelihood
+from hazardry.models.baseline import BaselinePaths, symbolic
 from hazardry.models.beta.baseline import BetaBaseline
+from hazardry.models.beta.cause_mix import mix_cautions
 from hazardry.models.beta.fit import BetaPaths, prob_logistic
 from hazardry.models.beta.target import CompetingTarget, cause_log_risks, log_total
 from hazardry.models.cox_type import CoxTypeModel
 from hazardry.models.cox_type_fit import CoxTypeFit
+from hazardry.models.partial.likelihood import partial_likelihood
 from hazardry.samplers.beta.paths import Stratum
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.independence import Target, independence_sampler
@@ -36,7 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _predictor(data: SurvivalData[Competing], link: str, center: bool) -> Predictor:
+def _predictor(data: SurvivalData[Competing], link: str, center: bool | str) -> Predictor:
     """A predictor for one cause, whose prior is that of the coefficients of every cause in turn."""
     predictor, causes = Predictor(data, link, center), data.outcome.causes
     labels = [f"{cause}: {term}" for cause in causes for term in data.terms]
@@ -53,7 +56,8 @@ class CompetingRisksFit(CoxTypeFit):
 
     @property
     def title(self) -> str:
-        return "Beta-process competing risks"
+        link = "logistic" if self.relative_risk == "logistic" else "exponential"
+        return f"Beta-process competing risks, with one baseline and {link} relative risks"
 
     def cumulative_incidence(
         self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
@@ -92,7 +96,7 @@ class CompetingRisksFit(CoxTypeFit):
     @cached_property
     def _source(self) -> BaselinePaths:
         """Whatever the relative risks are, they are powers of 1 - dA."""
-        strata = Stratum.each(self.data, self.prior, observed=not self._is_prior)
+        strata = Stratum.each(self._predictor, self.prior, observed=not self._is_prior)
         return BetaPaths(strata, self._fitted_log_risks, self.path_seed)
 
     def _incidence(self, rows: Rows, times: np.ndarray) -> Draws:
@@ -107,7 +111,7 @@ class CompetingRisksFit(CoxTypeFit):
         parts = cache_slices(len(log_risk.columns.x), len(draws) * len(self.data.outcome.causes))
         return np.hstack([log_total(self._cause_log_risks(log_risk.take(rows), draws)) for rows in parts])
 
-    def _log_risks(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
+    def _log_risks(self, rows: Rows, draws: np.ndarray, time: Any = None) -> np.ndarray:
         return self._totals(self._predictor.log_risk(rows), draws)
 
     def _fitted_log_risks(self, rows: slice, draws: np.ndarray) -> LogRisks:
@@ -128,7 +132,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
     Cause j has the relative risk r_ij = π_j r(x_i'γ_j), where the shares π sum to 1 and are uniform a priori.
     A subject survives a jump s with probability (1 - s)^(Σ_j r_ij), and a failure is from cause j with
     probability r_ij / Σ_j r_ij. So the chances of the causes never add to more than 1, and the mix of causes
-    does not change with time: compare with `baselines.aalen_johansen` to see whether that holds.
+    does not change with time: an `AssumptionWarning` says if the data contradict that.
 
     Parameters
     ----------
@@ -138,6 +142,18 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
         "logistic", as in the article, or "exp".
     prior, coef_prior, center, weights, missing, merge_times
         As in `BetaProcessCox`. `coef_prior` must be proper; a vector runs through the terms of each cause in turn.
+
+    References
+    ----------
+    De Blasi and Hjort (2007). Bayesian survival analysis in proportional hazard models with logistic relative risk.
+    Scandinavian Journal of Statistics 34, 229-257, section 9.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> model = hz.BetaProcessCompetingRisks('Competing(years, status, censored="alive") ~ 1', hz.datasets.melanoma())
+    >>> model.fit(random_seed=1, progressbar=False).summary()["estimate"].round(1).to_dict()
+    {'melanoma: share': 0.8, 'other: share': 0.2}
     """
 
     methods = ("marginal", "nuts")
@@ -167,19 +183,45 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
             weights=weights,
             missing=missing,
             merge_times=merge_times,
+            specials=("offset",),
         )
         check_causes(self.data.outcome)
         self._n_causes = len(self.data.outcome.causes)
         if self._n_causes < 2:
             raise DataError(f"Every event has the cause {self.data.outcome.causes[0]!r}. Use BetaProcessCox.")
+        one_of("center", center, (True, False))
         self._hold(_predictor(self.data, relative_risk, center), coef_prior)
         if not self._predictor.coefficients.prior.is_proper:
             raise DataError("With competing risks an improper prior may leave no posterior. Use a proper coef_prior.")
+        if self._predictor.coefficients.prior.n_scales:
+            raise DataError("BetaProcessCompetingRisks takes no horseshoe. Use the default, or distributions by term.")
         self._baseline = BetaBaseline(self._predictor, prior, logistic=False)
         self.prior = self._baseline.prior
 
     def priors(self) -> dict[str, str]:
-        return super().priors() | {"Prior of the causes' shares": "uniform"}
+        link = "expit(x'coef), the logistic link" if self._predictor.link == "logistic" else "exp(x'coef)"
+        return (
+            {"Relative risk of a cause": f"its share times {link}"}
+            | super().priors()
+            | {"Prior of the causes' shares": "uniform"}
+        )
+
+    def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> CompetingRisksFit:
+        fit = super()._finish(posterior, stats, settings)
+        typical = {str(name): values.to_numpy().mean(axis=(0, 1))[None] for name, values in posterior.items()}
+        log_risks = cause_log_risks(self._predictor.fitted, self._predictor.parameters(typical), typical["share"])[0]
+        for caution in mix_cautions(self.data, special.softmax(log_risks, axis=0).T):
+            warn_of(fit, *caution)
+        return fit
+
+    def _reference_sampler(self, ties: str) -> Sampler:
+        likelihood = partial_likelihood(self._predictor.episodes.risk_sets(), ties)
+        sampler = independence_sampler(CompetingTarget(self._predictor, likelihood), insist=True)
+        assert sampler
+        return sampler
+
+    def _remedy(self) -> str:
+        return "Weaken that prior, or fit each cause on its own with hz.PartialLikelihoodCox."
 
     def _find_unbounded(self) -> np.ndarray:
         outcome = self.data.outcome
@@ -216,7 +258,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
         log_risks = log_share + pm.math.stack(each, axis=1)
         total, dying = pm.math.logsumexp(log_risks, axis=1, keepdims=False), np.flatnonzero(outcome.event)
         causes = pm.math.sum(self.data.weights[dying] * (log_risks[dying, outcome.cause[dying]] - total[dying]))
-        pm.Potential("likelihood", beta_likelihood.symbolic(self._baseline.marginal, total) + causes)
+        pm.Potential("likelihood", symbolic(self._baseline.marginal, total, len(self.data.x)) + causes)
 
     def _make_fit(self, **shared: Any) -> CompetingRisksFit:
         return CompetingRisksFit(**shared, **self._link_options, prior=self.prior)

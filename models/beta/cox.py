@@ -11,7 +11,7 @@ from hazardry.core.outcomes import Surv
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.models.beta.baseline import BetaBaseline
 from hazardry.models.beta.fit import BetaCoxFit
-from hazardry.models.cox_type import CoxTypeModel
+from hazardry.models.cox_type import CoxTypeModel, default_centre
 
 
 class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
@@ -24,14 +24,18 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
     ----------
     formula, data
         `Surv(...) ~ terms`. `strata(g)` gives each stratum its own process. Terms inside `logistic()` enter
-        through a logistic factor: r = exp(u'β) expit(v'γ).
+        through a logistic factor: r = exp(u'β) expit(v'γ). `offset(z)`, `s(x)`, `tv(x)` and `(1 | g)` are terms too.
     prior
         A `BetaProcess`. By default it guesses the crude event rate, with the weight of one subject.
     coef_prior
-        "flat" (which "jeffreys" is for this link), or a PyMC distribution such as `pm.Normal.dist(0, 1)`. By
-        default normal, with an sd of 2.5 over each covariate's sd.
+        "flat" (which "jeffreys" is for this link), a PyMC distribution such as `pm.Normal.dist(0, 1)`, a dict of
+        distributions by column or term, or `Horseshoe()`. By default normal, with an sd of 2.5 over each
+        covariate's sd.
     center
-        Whether x is measured from its mean, so that `prior` describes the average subject.
+        Whom `prior` describes. "risk-set": the average of those at risk at each time, so that adding a function of
+        time or stratum to a covariate changes no coefficient. True: the average subject of the whole sample. False:
+        one whose covariates are 0. The default is "risk-set" under the exponential link with the default `prior`,
+        and otherwise True.
     relative_risk
         "exp", or "extended" for exp(x'β) / (1 + exp(x'β))^κ with κ uniform on (0, 1), from Cox's link to the
         logistic one.
@@ -43,8 +47,21 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
 
     Notes
     -----
-    `fit(method=)` takes "marginal" (an independence sampler, which gives way to NUTS if the posterior is far
-    from normal), "nuts", or "gibbs" (the sampler of De Blasi and Hjort, which is slow).
+    `fit(method=)` takes "marginal" (an independence sampler, which gives way to Hamiltonian moves if the posterior is
+    far from normal), "nuts", or "gibbs" (the sampler of De Blasi and Hjort, which is slow). A `PriorWarning` says if
+    the baseline's prior has moved a coefficient.
+
+    References
+    ----------
+    Hjort (1990). Nonparametric Bayes estimators based on Beta processes in models for life history data. Annals of
+    Statistics 18, 1259-1294.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> model = hz.BetaProcessCox("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+    >>> float(model.fit(random_seed=1, progressbar=False).summary().loc["ulcer", "estimate"].round(1))
+    1.5
     """
 
     methods = ("marginal", "nuts", "gibbs")
@@ -57,7 +74,7 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
         *,
         prior: BetaProcess | None = None,
         coef_prior: Any = None,
-        center: bool = True,
+        center: bool | str | None = None,
         relative_risk: str = "exp",
         frailty: str | None = None,
         frailty_prior: float = 1.0,
@@ -76,8 +93,9 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
             merge_times=merge_times,
             cluster=frailty,
             logistic=True,
+            wide=True,
         )
-        self._set_up_regression(relative_risk, center, coef_prior, frailty_prior)
+        self._set_up_regression(relative_risk, default_centre(center, prior), coef_prior, frailty_prior)
         if not self._predictor.is_exponential and not self._predictor.coefficients.prior.is_proper:
             raise DataError(
                 "With a logistic factor or a free κ, an improper prior may leave no posterior. Use a proper coef_prior."
@@ -106,6 +124,11 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
         The first two are improper, and are refused if the data leave a coefficient unbounded.
     center
         Whether x is measured from its mean. With this link that is part of the model.
+
+    References
+    ----------
+    De Blasi and Hjort (2007). Bayesian survival analysis in proportional hazard models with logistic relative risk.
+    Scandinavian Journal of Statistics 34, 229-257.
 
     Examples
     --------
@@ -140,8 +163,9 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
             weights=weights,
             missing=missing,
             merge_times=merge_times,
+            wide=True,
         )
-        if not self.data.terms:
+        if not self.data.terms and not self.data.specials:
             raise DataError("LogisticCox needs a covariate. For one sample, use BetaProcessCox with ~ 1.")
         self._set_up_regression("logistic", center, coef_prior)
         self._baseline = baseline = BetaBaseline(self._predictor, prior, logistic=True)

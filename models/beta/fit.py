@@ -13,7 +13,7 @@ from hazardry.core.paths import Paths
 from hazardry.core.predictor.log_risk import LogRisks
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.estimate import Estimate
-from hazardry.models.baseline import BaselinePaths
+from hazardry.models.baseline import NO_BREAKS, BaselinePaths
 from hazardry.models.cox_type_fit import CoxTypeFit
 from hazardry.samplers.beta.paths import BATCH, Stratum
 
@@ -47,7 +47,9 @@ class BetaCoxFit(CoxTypeFit):
 
     @cached_property
     def _source(self) -> BaselinePaths:
-        strata = Stratum.each(self.data, self.prior, self.relative_risk == "logistic", observed=not self._is_prior)
+        strata = Stratum.each(
+            self._predictor, self.prior, self.relative_risk == "logistic", observed=not self._is_prior
+        )
         return BetaPaths(strata, self._fitted_log_risks, self.path_seed)
 
     def _judged_parts(self) -> list[Estimate]:
@@ -76,10 +78,14 @@ class BetaPaths(BaselinePaths):
         stratum = self._strata[group]
         return stratum.levels(self._log_risks(stratum.rows, draws), self._seed, draws, times)
 
-    def at_risk(self, baseline: Paths, r: np.ndarray) -> Paths:
+    def at_risk(self, baseline: Paths, r: np.ndarray, breaks: np.ndarray = NO_BREAKS) -> Paths:
         if self.is_proportional:
-            return super().at_risk(baseline, r)
-        r = np.repeat(r, np.diff(baseline.bounds))
+            return super().at_risk(baseline, r, breaks)
+        if len(breaks):
+            baseline = super().at_risk(baseline, np.ones((1, r.shape[1])), breaks)  # an entry at each break
+        r = r.reshape(len(r), -1)[
+            np.repeat(np.arange(len(r)), np.diff(baseline.bounds)), np.searchsorted(breaks, baseline.time)
+        ]
         with np.errstate(divide="ignore"):
             return baseline._replace(drift=baseline.drift * r, jump=-np.log1p(r * np.expm1(-baseline.jump)))
 

@@ -11,6 +11,7 @@ from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Surv
 from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.models.baseline import symbolic
 from hazardry.models.building_blocks import check_building_block, per_row
 from hazardry.samplers.beta.integrals import ExponentialMarginal
 from hazardry.samplers.beta.layout import lay_out
@@ -66,7 +67,7 @@ class BetaProcessLikelihood:
 
     def __call__(self, linear_predictor: Any) -> Any:
         """The log likelihood, up to a constant, as a PyTensor scalar."""
-        return symbolic(self._marginal, per_row(linear_predictor, len(self._order))[self._order])
+        return symbolic(self._marginal, per_row(linear_predictor, len(self._order))[self._order], len(self._order))
 
 
 def filled_in(prior: BetaProcess | None, data: SurvivalData[Surv], typical_risk: float) -> BetaProcess:
@@ -76,16 +77,10 @@ def filled_in(prior: BetaProcess | None, data: SurvivalData[Surv], typical_risk:
         raise DataError(f"prior must be a hz.BetaProcess, not {prior!r}.")
     needs_rate = prior.rate is None and prior.guess is None
     exposure = data.weights @ data.outcome.duration
-    return prior.with_defaults(crude_rate(data.n_events, exposure) / typical_risk if needs_rate else np.nan)
+    rate = crude_rate(data.n_events, exposure) / typical_risk if needs_rate else np.nan
+    return prior.with_defaults(rate, float(data.outcome.start.min()), float(data.follow_up.max()))
 
 
-def marginal(risk: RiskSets, prior: BetaProcess, logistic: bool) -> Marginal:
+def marginal(risk: RiskSets, prior: BetaProcess, logistic: bool, moving_centre: bool = False) -> Marginal:
     """The compiled likelihood for a link."""
-    return (LogisticMarginal if logistic else ExponentialMarginal)(lay_out(risk, prior))
-
-
-def symbolic(likelihood: Marginal, linear_predictor: Any) -> Any:
-    """A compiled likelihood as a PyTensor scalar."""
-    from hazardry.samplers.ops import LogLikelihood
-
-    return LogLikelihood(likelihood.value_and_gradient, len(likelihood.layout.last))(linear_predictor)[0]
+    return (LogisticMarginal if logistic else ExponentialMarginal)(lay_out(risk, prior, moving_centre))

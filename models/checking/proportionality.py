@@ -19,7 +19,7 @@ def schoenfeld(predictor: Predictor, parameters: np.ndarray) -> Residuals:
     likelihood. The other parameters stay at their means. So the baseline's prior has no part in the check.
     """
     data, point, p = predictor.data, parameters.mean(axis=0), len(predictor.data.terms)
-    if type(data.outcome) is not Surv or len(getattr(predictor, "breaks", ())):
+    if type(data.outcome) is not Surv or len(predictor.breaks):
         raise DataError(
             "This check needs a Surv() outcome and no tv() term. Use plot_predictive_check(by=), or check each cause "
             "or term in a fit of hz.baselines.cox."

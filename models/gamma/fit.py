@@ -114,7 +114,9 @@ class GammaChainFit(BayesianFit):
         return np.array(parts)
 
     def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
-        outcome = self.data.outcome
+        return self._log_likelihood_of(self.data.outcome, draws)
+
+    def _log_likelihood_of(self, outcome: Any, draws: np.ndarray) -> np.ndarray:
         is_surv = isinstance(outcome, Surv)
         first, last = (outcome.start, outcome.exit) if is_surv else (outcome.left, outcome.last_seen)
         before, after = (self._at_own_times(draws, times, True).sum(axis=0) for times in (first, last))

@@ -1,14 +1,18 @@
 """The jumps that a Beta process makes between event times, given Σ r over those at risk.
 
-They are a Poisson process whose Lévy density is the prior's times the chance that all at
-risk survive the jump. Those above a threshold are drawn exactly, by thinning. The infinitely many below it are
-replaced by their mean. The threshold is at most 2% of a typical jump, so that under 0.02% of the variance
-between events is lost, and for ordinary priors it is far smaller.
+They are a Poisson process whose Lévy density is the prior's times the chance that all at risk survive the jump
+(Theorem 1 of De Blasi and Hjort 2007). In v = -log(1 - s), under the exponential link and with b = c + Σ r, that is
+
+    c e^(-bv) / (1 - e^(-v)) dv dA0.
+
+Those above a threshold are drawn exactly, by thinning. The infinitely many below it are replaced by their mean. The
+threshold is at most 2% of a typical jump, so that under 0.02% of the variance between events is lost, and for
+ordinary priors it is far smaller.
 
 A very strong prior (∫ c dA0 over 500 and c over 1000) has too many jumps to list. It gets m² times fewer,
 each m times larger, with the rest of the mean as drift: the same mean and variance, and still nearly normal.
 
-Saved fits draw their paths with this code: see `samplers.stream`.
+Saved fits draw their paths with this code: see `numeric.stream`.
 """
 
 import math
@@ -51,6 +55,7 @@ def append_path(
     stream: np.ndarray,
     line: Timeline,
     at_risk: np.ndarray,
+    factors: np.ndarray,
     fixed: np.ndarray,
     survivors: Survivors | None,
     n_stretches: int,
@@ -59,12 +64,13 @@ def append_path(
 ) -> tuple[np.ndarray, int]:
     """Draw the jumps between events, and write them with the `fixed` jumps as one path.
 
-    `at_risk` is Σ r in each slot and `fixed` the jump at its end, or 0. `entries` has the rows time, drift and
-    jump, of which `used` columns are full. Returns it, grown if need be, and the new count.
+    `at_risk` is Σ r in each slot and `fixed` the jump at its end, or 0. What a slot adds to the path is multiplied by
+    any entry of `factors`. `entries` has the rows time, drift and jump, of which `used` columns are full. Returns it,
+    grown if need be, and the new count.
     """
     start = stream[0]
     while True:
-        full = _write_path(stream, line, at_risk, fixed, survivors, n_stretches, entries, used)
+        full = _write_path(stream, line, at_risk, factors, fixed, survivors, n_stretches, entries, used)
         if full >= 0:
             return entries, full
         stream[0], entries = start, grown(entries)
@@ -75,6 +81,7 @@ def _write_path(
     stream: np.ndarray,
     line: Timeline,
     at_risk: np.ndarray,
+    factors: np.ndarray,
     fixed: np.ndarray,
     survivors: Survivors | None,
     n_stretches: int,
@@ -85,18 +92,19 @@ def _write_path(
     walk = Walk(exponential(stream), 0.0, used)
     for k in range(n_stretches):
         total = at_risk[k] if k < len(at_risk) else 0.0
+        factor = factors[k] if k < len(factors) else 1.0
         decay = total if survivors is None or not len(survivors.powers) else SLOPE * total
         expected, gain = quiet_stretch(line, k, total, decay)
         if walk.clock >= expected and (decay == total or decay >= _NO_PLATEAU):
-            walk = Walk(walk.clock - expected, walk.drift + gain, walk.used)
+            walk = Walk(walk.clock - expected, walk.drift + gain * factor, walk.used)
         else:
-            walk = cross_stretch(stream, line, k, total, survivors, entries, walk)
+            walk = cross_stretch(stream, line, k, total, factor, survivors, entries, walk)
         used = walk.used
         if used >= entries.shape[1]:
             return -1
         if line.is_stop[k]:
             entries[0, used], entries[1, used] = (line.time[k], np.inf if math.isnan(line.guessed[k]) else walk.drift)
-            entries[2, used], walk = fixed[k] if k < len(fixed) else 0.0, Walk(walk.clock, 0.0, used + 1)
+            entries[2, used], walk = fixed[k] * factor if k < len(fixed) else 0.0, Walk(walk.clock, 0.0, used + 1)
     return walk.used
 
 
@@ -127,11 +135,12 @@ def cross_stretch(
     line: Timeline,
     k: int,
     total: float,
+    factor: float,
     survivors: Survivors | None,
     entries: np.ndarray,
     walk: Walk,
 ) -> Walk:
-    """Write the jumps inside stretch k, in which Σ r is `total`, as far as `entries` has room.
+    """Write the jumps inside stretch k, in which Σ r is `total`, each times `factor`, as far as `entries` has room.
 
     With b = c + Σ r, the density of v is at most a log-uniform one from the threshold to 1 / (b + 1), plus an
     exponential one above that, plus under the logistic link a slow exponential for v above 1.
@@ -151,6 +160,7 @@ def cross_stretch(
         if scale > 1.0:
             mean = mass * trigamma(b) if c == c_low else digamma_rise(c_low + total, mass)
             gain = mean - (mean - gain) / scale
+        gain *= factor
         near, far = (1 + typical) * log_range, (b + 2) / (c_low + decay)
         rate = (near + far + (plateau / c_low if plateau > 0 else 0.0)) * c * width
         expected, done = rate if scale == 1.0 else rate / (scale * scale), 0.0
@@ -174,7 +184,11 @@ def cross_stretch(
             if kept:
                 if used < entries.shape[1]:
                     when = time + (line.time[k] - time) * (piece + done) / n_pieces
-                    entries[0, used], entries[1, used], entries[2, used] = (min(when, line.time[k]), drift, v * scale)
+                    entries[0, used], entries[1, used], entries[2, used] = (
+                        min(when, line.time[k]),
+                        drift,
+                        v * scale * factor,
+                    )
                 drift, used = 0.0, used + 1
         clock, drift, c = clock - expected * (1 - done), drift + gain * (1 - done), c_low
     return Walk(clock, drift, used)

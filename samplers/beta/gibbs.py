@@ -1,9 +1,10 @@
 """The Gibbs sampler of De Blasi and Hjort (2007, section 6), for both links.
 
-It mixes hundreds of times more slowly than the default, and is here as an independent check on it. Three things
+It mixes hundreds of times more slowly than the default, and is here as an independent check on it. Four things
 differ from the article. A Poisson weight w counts as w jumps, not as one of w times the size. Where the dying
 contribute more than a constant to a fixed jump's density (ties, or the exponential link), the truncated Beta
 draw becomes a Metropolis proposal. And the random walk is scaled to the posterior instead of having variance 1.
+Under the exponential link, the survivors' uniforms are integrated out of the coefficients' step.
 """
 
 import math
@@ -15,9 +16,10 @@ import numpy as np
 
 from hazardry.core.jit import inline, kernel
 from hazardry.core.predictor.log_risk import LogRisk, limited_exp
-from hazardry.samplers.beta.layout import Layout, risk_totals
+from hazardry.samplers.beta.layout import Layout
 from hazardry.samplers.chains import Point, Sampler
-from hazardry.samplers.independence import Target, dispersed_start, laplace
+from hazardry.samplers.independence import Proposal, Target, dispersed_start, laplace
+from hazardry.samplers.slots import risk_totals
 
 N_WEIGHTS = 500
 """The article's m: candidate jumps between events, for each sweep and stratum."""
@@ -65,11 +67,12 @@ class PoissonWeightedGibbs(Sampler):
         self.centre, self.root = laplace(target)
 
     def initial_point(self, rng: np.random.Generator) -> Point:
-        return dispersed_start(self.target, self.centre, self.root, rng)
+        return dispersed_start(self.target, Proposal(self.centre, self.root, np.inf), rng)
 
     def begin(self, point: Point, rng: np.random.Generator) -> _State:
-        coef, layout = np.array(point["coef"], dtype=float), self.layout
-        return _State(coef, layout.n_events / (layout.c_end + risk_totals(layout, self._risks(coef))[0]))
+        coef, layout = self.target.from_variables(point), self.layout
+        r = self._risks(coef)
+        return _State(coef, layout.slots.n_events / (layout.c_end + risk_totals(layout.slots, np.log(r), r).at_risk))
 
     def advance(self, state: _State, rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
         draws = {
@@ -88,7 +91,7 @@ class PoissonWeightedGibbs(Sampler):
                 if ratio + after > before - rng.standard_exponential():
                     state.coef, draws["accepted"][i] = proposed, 1.0
             draws["coef"][i] = state.coef
-        return draws
+        return self.target.to_variables(draws.pop("coef")) | draws
 
     def _risks(self, coef: np.ndarray) -> np.ndarray:
         return limited_exp(self.log_risk(coef))
@@ -106,19 +109,22 @@ def _sweep(
     fixed: np.ndarray,
 ) -> tuple[float, float]:
     """Parts 1 and 2, which renew the path. Returns the log likelihood ratio for part 3, and the path's end."""
-    small = _poisson_weighted(rng, layout, edges, n_weights, logistic, r)
-    ceiling = _renew_fixed(rng, layout, logistic, r, fixed)
-    end = -np.sum(small.weight * np.expm1(-small.v)) - np.sum(np.expm1(-fixed))
-    if np.any(proposed > ceiling):
+    slots = layout.slots
+    now, then = risk_totals(slots, np.log(r), r), risk_totals(slots, np.log(proposed), proposed)
+    small = _poisson_weighted(rng, layout, edges, n_weights, logistic, r, now.at_risk)
+    ceiling = _renew_fixed(rng, layout, logistic, r, now.factor, fixed)
+    end = -np.sum(small.weight * np.expm1(-small.v * now.factor[small.slot])) - np.sum(np.expm1(-fixed * now.factor))
+    if logistic and np.any(proposed > ceiling):
         return -np.inf, end
-    ratio = 0.0
-    for row in layout.dying:
-        v = fixed[layout.last[row]]
-        ratio += layout.weights[row] * math.log(_dies(proposed[row], v, logistic) / _dies(r[row], v, logistic))
+    ratio = 0.0 if logistic else np.sum(fixed * (now.surviving - then.surviving))
+    for row in slots.dying:
+        v = fixed[slots.last[row]]
+        ratio += slots.weights[row] * math.log(_dies(then.own[row], v, logistic) / _dies(now.own[row], v, logistic))
     for slot, v, count in zip(small.slot, small.v, small.weight):  # noqa: B905
-        ratio += count * (
-            _log_all_survive(layout, slot, proposed, v, logistic) - _log_all_survive(layout, slot, r, v, logistic)
-        )
+        if logistic:
+            ratio += count * (_log_all_survive(layout, slot, proposed, v) - _log_all_survive(layout, slot, r, v))
+        else:
+            ratio += count * v * (now.at_risk[slot] - then.at_risk[slot])
     return ratio, end
 
 
@@ -128,14 +134,13 @@ def _dies(r: float, v: float, logistic: bool) -> float:
 
 
 @kernel
-def _log_all_survive(layout: Layout, slot: int, r: np.ndarray, v: float, logistic: bool) -> float:
-    first, weights, s, total, product = layout.first, layout.weights, -math.expm1(-v), 0.0, 1.0
-    for row in range(layout.leaving[slot], len(r)):
+def _log_all_survive(layout: Layout, slot: int, r: np.ndarray, v: float) -> float:
+    """Under the logistic link."""
+    first, weights, s, total, product = layout.slots.first, layout.slots.weights, -math.expm1(-v), 0.0, 1.0
+    for row in range(layout.slots.leaving[slot], len(r)):
         if first[row] > slot:
             continue
-        if not logistic:
-            total -= weights[row] * r[row] * v
-        elif weights[row] == 1.0 and product > 1e-200:
+        if weights[row] == 1.0 and product > 1e-200:
             product *= 1 - r[row] * s
         else:
             total, product = total + math.log(product) + weights[row] * math.log1p(-r[row] * s), 1.0
@@ -144,10 +149,15 @@ def _log_all_survive(layout: Layout, slot: int, r: np.ndarray, v: float, logisti
 
 @kernel
 def _poisson_weighted(
-    rng: np.random.Generator, layout: Layout, edges: np.ndarray, m: int, logistic: bool, r: np.ndarray
+    rng: np.random.Generator,
+    layout: Layout,
+    edges: np.ndarray,
+    m: int,
+    logistic: bool,
+    r: np.ndarray,
+    at_risk: np.ndarray,
 ) -> SmallJumps:
     """Part 1: places from dA0, sizes from Beta(1, c + Σ r), and Poisson weights that correct for the sizes."""
-    at_risk = risk_totals(layout, r)[0]
     slots, sizes, counts, n = np.empty(m, dtype=np.int64), np.empty(m), np.empty(m), 0
     for _ in range(m):
         place = rng.random() * edges[-1]
@@ -156,7 +166,7 @@ def _poisson_weighted(
         if c != layout.c_end[slot]:
             c *= math.exp(edges[slot] - place)
         v = rng.standard_exponential() / (c + at_risk[slot])
-        excess = _log_all_survive(layout, slot, r, v, logistic) + at_risk[slot] * v if logistic else 0.0
+        excess = _log_all_survive(layout, slot, r, v) + at_risk[slot] * v if logistic else 0.0
         intensity = edges[-1] / (m * -math.expm1(-v)) * c / (c + at_risk[slot]) * math.exp(excess)
         count = rng.poisson(min(intensity, 1e15))
         if count > 0:
@@ -166,35 +176,35 @@ def _poisson_weighted(
 
 @kernel
 def _renew_fixed(
-    rng: np.random.Generator, layout: Layout, logistic: bool, r: np.ndarray, fixed: np.ndarray
+    rng: np.random.Generator, layout: Layout, logistic: bool, r: np.ndarray, factor: np.ndarray, fixed: np.ndarray
 ) -> np.ndarray:
     """Part 2: a uniform below each survivor's chance of surviving, then the jump given those.
 
-    Returns the largest relative risk that the uniforms allow each row.
+    Returns the largest relative risk that the uniforms allow each row under the logistic link.
     """
-    first, last, event, weights = layout.first, layout.last, layout.event, layout.weights
+    first, last, event, weights = layout.slots.first, layout.slots.last, layout.slots.event, layout.slots.weights
     ceiling, room = np.full(len(r), np.inf), np.empty(len(r))
-    for slot in np.flatnonzero(layout.n_events):
-        v, most = fixed[slot], np.inf
+    for slot in np.flatnonzero(layout.slots.n_events):
+        v, most, f = fixed[slot], np.inf, factor[slot]
         size = -math.expm1(-v) if logistic else v  # r × size may not exceed a survivor's room
-        for row in range(layout.leaving[slot], len(r)):
+        for row in range(layout.slots.leaving[slot], len(r)):
             room[row] = np.inf
             if first[row] <= slot and not (event[row] and last[row] == slot):
                 if logistic:
                     room[row] = 1 - (1 - r[row] * size) * rng.random() ** (1 / weights[row])
                 else:
-                    room[row] = r[row] * size + rng.standard_exponential() / weights[row]
-                most = min(most, room[row] / r[row])
+                    room[row] = r[row] * f * size + rng.standard_exponential() / weights[row]
+                most = min(most, room[row] / (r[row] * f))
         if logistic:
             most = -math.log1p(-most) if most < 1 else np.inf
         c = layout.c_end[slot]
         candidate = -math.log1p(rng.random() * math.expm1(-c * most)) / c
         ratio = math.log(math.expm1(-v) / math.expm1(-candidate))
-        for row in layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]:
-            ratio += weights[row] * math.log(_dies(r[row], candidate, logistic) / _dies(r[row], v, logistic))
+        for row in layout.slots.dying[layout.slots.dying_from[slot] : layout.slots.dying_from[slot + 1]]:
+            ratio += weights[row] * math.log(_dies(r[row] * f, candidate, logistic) / _dies(r[row] * f, v, logistic))
         if ratio > -rng.standard_exponential():
             fixed[slot] = candidate
         size = -math.expm1(-fixed[slot]) if logistic else fixed[slot]
-        for row in range(layout.leaving[slot], len(r)):
+        for row in range(layout.slots.leaving[slot], len(r)):
             ceiling[row] = min(ceiling[row], room[row] / size)
     return ceiling

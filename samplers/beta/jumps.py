@@ -2,7 +2,7 @@
 
 Sizes are v = -log(1 - s). The density is the integrand of the event's factor in the marginal likelihood.
 Each draw first tries a few cheap proposals, which nearly always serve in a large risk set, and then adaptive
-rejection, which serves everywhere. Saved fits draw their paths with this code: see `samplers.stream`.
+rejection, which serves everywhere. Saved fits draw their paths with this code: see `numeric.stream`.
 """
 
 from __future__ import annotations  # numba cannot evaluate the annotations of inner functions
@@ -49,8 +49,8 @@ def no_survivors() -> Survivors:
 @kernel
 def logistic_survivors(layout: Layout, r: np.ndarray, powers: np.ndarray) -> Survivors:
     """Fill `powers`, of shape (slots, N_POWERS), for relative risks r below 1."""
-    first, by_entry, leaving = layout.first, layout.by_entry, layout.leaving
-    weights, event = layout.weights, layout.event
+    first, by_entry, leaving = layout.slots.first, layout.slots.by_entry, layout.slots.leaving
+    weights, event = layout.slots.weights, layout.slots.event
     sums, waiting = np.zeros(N_POWERS), len(r) - 1
 
     def add(row: int, power: float) -> None:

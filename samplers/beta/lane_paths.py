@@ -1,4 +1,4 @@
-"""The paths of `beta_paths` under the exponential link, for a block of draws at once.
+"""The paths of `paths` under the exponential link, for a block of draws at once.
 
 Nearly always, an event's first proposal stands and a stretch holds no other jump. Lanes take those steps together.
 A lane in which more happens repeats the step alone, from the same state of its stream, so the paths are the same.
@@ -15,7 +15,7 @@ from hazardry.samplers.beta.between import Walk, as_paths, cross_stretch, grown,
 from hazardry.samplers.beta.jumps import single_jump, tied_jump
 from hazardry.samplers.beta.layout import Layout, Ties
 from hazardry.samplers.beta.timeline import Timeline
-from hazardry.samplers.lane_risks import Risks, fill_totals, n_lanes, tied_risks
+from hazardry.samplers.lane_risks import Risks, Sums, empty_sums, fill_sums, n_lanes, tied_risks
 from hazardry.samplers.numeric import lane_functions  # noqa: F401
 from hazardry.samplers.numeric.lanes import WIDTH, bits, lane, load, next_lane, store, where, with_lane
 from hazardry.samplers.numeric.stream import exponential, first_state, uniforms
@@ -31,27 +31,24 @@ class Job(NamedTuple):
     draws: np.ndarray
     part: int
     written: np.ndarray
-    """For each stretch that is to be drawn, whether it is a stop whose entry is wanted."""
+    """One flag for each stretch up to the horizon: whether the path gets an entry at its end."""
 
 
 @kernel
 def draw_paths(job: Job, ties: Ties) -> tuple[Paths, np.ndarray]:
     """The paths, and the level of -log S just after each entry."""
-    shape, n_draws = (max(len(job.layout.mass), len(job.written)), WIDTH), len(job.draws)
-    at_risk, fixed, room = np.empty(shape), np.empty(shape), 100
+    sums = empty_sums(max(len(job.layout.mass), len(job.written)))
+    n_draws, room = len(job.draws), 100
     for written in job.written:
         room += written
     table, bounds = np.empty((4, n_draws * room)), np.zeros(n_draws + 1, dtype=np.int64)
     entries, used = np.empty((min(n_draws, WIDTH), 4, room)), np.empty(WIDTH, dtype=np.int64)
-    for slot in range(len(job.layout.mass), len(fixed)):
-        store(at_risk, slot, 0.0)
-        store(fixed, slot, 0.0)
     for block in range(len(job.risks.coef)):
-        fill_totals(job.layout, job.risks, block, at_risk, fixed)
+        fill_sums(job.layout.slots, job.risks, block, sums)
         if ties is not None:
-            _tied_jumps(job, block, ties, at_risk, fixed)
-        _single_jumps(job, block, at_risk, fixed)
-        while not _walk(job, block, at_risk, fixed, entries, used):
+            _tied_jumps(job, block, ties, sums)
+        _single_jumps(job, block, sums.surviving, sums.dying)
+        while not _walk(job, block, sums, entries, used):
             entries = np.empty((len(entries), 4, 2 * entries.shape[2]))
         for k in range(n_lanes(job.risks, block)):
             start = bounds[block * WIDTH + k]
@@ -90,11 +87,11 @@ def _streams(job: Job, block: int, which: int) -> np.ndarray:
 
 @kernel
 def _single_jumps(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray) -> None:
-    """In each slot with one event, turn the two sums of `fill_totals` into Σ r over all at risk and the jump."""
+    """In each slot with one event, turn the two sums of `fill_sums` into Σ r over all at risk and the jump."""
     n, layout, states = n_lanes(job.risks, block), job.layout, load(_streams(job, block, 0), 0)
     stream = np.empty(1, dtype=np.uint64)
     for slot in range(min(len(job.written), len(layout.mass))):
-        if layout.n_events[slot] == 1.0:
+        if layout.slots.n_events[slot] == 1.0:
             surviving, r, before = load(at_risk, slot), load(fixed, slot), states
             states, first = uniforms(states)
             states, second = uniforms(states)
@@ -111,11 +108,11 @@ def _single_jumps(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray) 
 
 
 @spliced
-def _tied_jumps(job: Job, block: int, ties: np.ndarray, at_risk: np.ndarray, fixed: np.ndarray) -> None:
+def _tied_jumps(job: Job, block: int, ties: np.ndarray, sums: Sums) -> None:
     """The same for the slots with several events."""
-    states = _streams(job, block, 1)
+    states, at_risk, fixed = _streams(job, block, 1), sums.surviving, sums.dying
     for slot in ties:
-        r, weights = tied_risks(job.layout, job.risks, block, slot)
+        r, weights = tied_risks(job.layout.slots, job.risks, block, slot, sums)
         for k in range(len(r)):
             b = job.layout.c_end[slot] + at_risk[slot, k]
             at_risk[slot, k] += fixed[slot, k]
@@ -123,9 +120,10 @@ def _tied_jumps(job: Job, block: int, ties: np.ndarray, at_risk: np.ndarray, fix
 
 
 @kernel
-def _walk(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray, entries: np.ndarray, used: np.ndarray) -> bool:
+def _walk(job: Job, block: int, sums: Sums, entries: np.ndarray, used: np.ndarray) -> bool:
     """Write each lane's time, drift, jump and level to `entries`, and their count to `used`, if there is room."""
     n, line, states = n_lanes(job.risks, block), job.line, _streams(job, block, 2)
+    at_risk, fixed, factor = sums  # the first two as `_single_jumps` left them
     now = np.zeros((3, WIDTH))
     clocks, drifts, levels = now[0], now[1], now[2]
     for k in range(n):
@@ -136,13 +134,13 @@ def _walk(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray, entries:
         clock, drift = load(clocks, ()), load(drifts, ())
         eventful = clock < expected
         store(clocks, (), where(eventful, clock, clock - expected))
-        store(drifts, (), where(eventful, drift, drift + gain))
+        store(drifts, (), where(eventful, drift, drift + gain * load(factor, stretch)))
         alone = bits(eventful) & ((1 << n) - 1)
         while alone:
             k, alone = next_lane(alone)
             start = Walk(clocks[k], drifts[k], used[k])
             clocks[k], drifts[k], used[k] = cross_stretch(
-                states[0, k:], line, stretch, at_risk[stretch, k], None, entries[k], start
+                states[0, k:], line, stretch, at_risk[stretch, k], factor[stretch, k], None, entries[k], start
             )
             if used[k] >= entries.shape[2]:
                 return False
@@ -151,12 +149,12 @@ def _walk(job: Job, block: int, at_risk: np.ndarray, fixed: np.ndarray, entries:
         if line.is_stop[stretch]:
             if math.isnan(line.guessed[stretch]):
                 store(drifts, (), np.inf)
-            store(levels, (), load(levels, ()) + (load(drifts, ()) + load(fixed, stretch)))
+            store(levels, (), load(levels, ()) + (load(drifts, ()) + load(fixed, stretch) * load(factor, stretch)))
             for k in range(n * written):
                 j, used[k] = used[k], used[k] + 1
                 if used[k] >= entries.shape[2]:
                     return False
                 entries[k, 0, j], entries[k, 1, j] = line.time[stretch], drifts[k]
-                entries[k, 2, j], entries[k, 3, j] = fixed[stretch, k], levels[k]
+                entries[k, 2, j], entries[k, 3, j] = fixed[stretch, k] * factor[stretch, k], levels[k]
             store(drifts, (), 0.0)
     return True

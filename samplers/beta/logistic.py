@@ -47,13 +47,13 @@ class LogisticMarginal:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self._deaths = layout.weights[layout.dying]
-        most = layout.n_events.max(initial=0.0)
+        self._deaths = layout.slots.weights[layout.slots.dying]
+        most = layout.slots.n_events.max(initial=0.0)
         self._rules = [_rule(layout, 1.0), *([_rule(layout, most)] if most > 1 else [])]
 
     def cost(self, logit: LogRisk) -> int:
         """The work of one evaluation, as a number of rows that are read one at a time."""
-        return len(self.layout.last) + 1
+        return len(self.layout.slots.last) + 1
 
     def values(self, logits: LogRisks) -> np.ndarray:
         """The log likelihood of each draw."""
@@ -64,21 +64,21 @@ class LogisticMarginal:
     def value_and_gradient(self, logit: np.ndarray) -> tuple[float, np.ndarray]:
         """The log likelihood and its gradient at one vector."""
         gradient = np.zeros((1, len(logit)))
-        gradient[0, self.layout.dying] = self._deaths * special.expit(-logit[self.layout.dying])
+        gradient[0, self.layout.slots.dying] = self._deaths * special.expit(-logit[self.layout.slots.dying])
         return float(self._evaluate(logit[None], gradient)[0]), gradient[0]
 
     def _evaluate(self, logit: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         odds = limited_exp(logit)
         q = 1 / (1 + odds)
         r = odds * q
-        own = np.log(r[:, self.layout.dying]) @ self._deaths
+        own = np.log(r[:, self.layout.slots.dying]) @ self._deaths
         return own + sum(_sweeps(self.layout, rule, r, q, gradient) for rule in self._rules)
 
 
 def _rule(layout: Layout, d: float) -> Rule:
     """Nodes for jumps with up to d events. Below the smallest typical jump they thin out doubly exponentially."""
     step, least_c = trapezoid_step(d), layout.c_end.min()
-    bend = -np.log(layout.c_start.max() + layout.weights.sum()) - 1.5
+    bend = -np.log(layout.c_start.max() + layout.slots.weights.sum()) - 1.5
     top = np.log(np.log1p(d / least_c) + (30 + 10 * np.sqrt(d)) / least_c)
     x = np.arange(bend - 3.2, top + step, step)
     v = np.exp(x - np.exp(bend - x))
@@ -108,9 +108,9 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
     The product at node k is running[k] × scale[k]. `running` is folded into the scale before it can underflow,
     so that rows can be divided out again. `pull[k]` sums ∂ log L / ∂ log Π_k over the slots passed so far.
     """
-    first, by_entry, leaving = layout.first, layout.by_entry, layout.leaving
-    weights, event = layout.weights, layout.event
-    n_events, mass = layout.n_events, layout.mass
+    first, by_entry, leaving = layout.slots.first, layout.slots.by_entry, layout.slots.leaving
+    weights, event = layout.slots.weights, layout.slots.event
+    n_events, mass = layout.slots.n_events, layout.mass
     s, spared, between, single = rule.s, rule.spared, rule.between, rule.single
     n_nodes, tie_pass, wanted = len(s), len(between) == 0, len(gradient) > 0
     running, scale, log_scale = np.ones(n_nodes), np.ones(n_nodes), np.zeros(n_nodes)

@@ -1,29 +1,28 @@
 """Whole paths of a Beta process given the relative risks: Theorem 1 of De Blasi and Hjort (2007).
 
-A path has a jump at each event time (`beta_jumps`) and a Poisson process of jumps between them (`beta_between`).
-Saved fits draw their paths with this code: see `samplers.stream`.
+A path has a jump at each event time (`jumps`) and a Poisson process of jumps between them (`between`).
+Under a moving centre each jump is divided by the centre's relative risk, so that paths are for a log risk of 0.
+Saved fits draw their paths with this code: see `numeric.stream`.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.data import SurvivalData
-from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.jit import kernel
-from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths, accumulate
-from hazardry.core.predictor.log_risk import LogRisks, limited_exp
+from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisks
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.samplers.beta import jumps as beta_jumps
 from hazardry.samplers.beta import lane_paths as beta_lane_paths
 from hazardry.samplers.beta.between import append_path, as_paths
-from hazardry.samplers.beta.layout import Layout, lay_out, risk_totals, tied_slots
+from hazardry.samplers.beta.layout import Layout, lay_out, tied_slots
 from hazardry.samplers.beta.timeline import Timeline, on_guessed_clock, stretches_until, timeline
 from hazardry.samplers.lane_risks import MOST_ROWS, Risks
 from hazardry.samplers.numeric.lanes import WIDTH
 from hazardry.samplers.numeric.stream import new_stream
+from hazardry.samplers.slots import risk_totals
 
 BATCH = WIDTH
 """Paths are drawn soonest in multiples of this many."""
@@ -41,35 +40,37 @@ class Stratum(NamedTuple):
 
     @classmethod
     def each(
-        cls, data: SurvivalData[Surv], prior: BetaProcess, logistic: bool = False, observed: bool = True
+        cls, predictor: Predictor, prior: BetaProcess, logistic: bool = False, observed: bool = True
     ) -> list["Stratum"]:
-        """The strata of some data. Unless `observed` they have no rows, so that paths come from the prior."""
-        bounds, strata = np.searchsorted(data.group, np.arange(len(data.groups) + 1)) * observed, []
-        for number, (start, stop) in enumerate(pairwise(bounds)):
-            rows = np.arange(start, stop)
-            risk = RiskSets(data.outcome.take(rows), data.weights[rows], np.zeros_like(rows))
+        """The strata of a predictor's episodes. Unless `observed` they have no rows, and paths are the prior's."""
+        data, episodes, strata = predictor.data, predictor.episodes, []
+        for number in range(len(data.groups)):
+            rows = episodes.of_stratum(number) if observed else slice(0)
+            risk = episodes.risk_sets(rows)
             line = timeline(risk, prior, float(data.follow_up.max()) or 1.0)
-            strata.append(cls(slice(start, stop), lay_out(risk, prior), line, prior, number, logistic))
+            strata.append(cls(rows, lay_out(risk, prior, predictor.centring.moves), line, prior, number, logistic))
         return strata
 
     @property
     def takes_lanes(self) -> bool:
         """Whether many paths are drawn at once, which gives the same paths sooner."""
-        return not self.logistic and len(self.layout.last) <= MOST_ROWS
+        return not self.logistic and len(self.layout.slots.last) <= MOST_ROWS
 
     @property
     def path_length(self) -> int:
         """Roughly the work of one path over the follow-up."""
         jumps = min(self.layout.mass.sum(), 500.0) * (2 + self.line.log_range)
-        return int(len(self.line.time) + len(self.layout.last) + jumps) // (6 if self.takes_lanes else 1) + 1
+        return int(len(self.line.time) + len(self.layout.slots.last) + jumps) // (6 if self.takes_lanes else 1) + 1
 
     def draw(self, log_risks: LogRisks, seed: int, draws: np.ndarray, horizon: float) -> Paths:
         """A path of Σ -log(1 - dA) for each draw of the log relative risks of the stratum's rows."""
         n_stretches = stretches_until(self.line, horizon)
         if self.takes_lanes:
             return self._in_lanes(log_risks, seed, draws, self.line.is_stop[:n_stretches])[0]
-        r = np.ascontiguousarray(limited_exp(log_risks.values()))
-        paths = _draw_paths(self.layout, self.line, r, self.logistic, seed, draws, self.number, n_stretches)
+        log_r = np.ascontiguousarray(np.clip(log_risks.values(), -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
+        paths = _draw_paths(
+            self.layout, self.line, log_r, np.exp(log_r), self.logistic, seed, draws, self.number, n_stretches
+        )
         return on_guessed_clock(paths, self.line, self.prior)
 
     def levels(self, log_risks: LogRisks, seed: int, draws: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -93,6 +94,7 @@ class Stratum(NamedTuple):
 def _draw_paths(
     layout: Layout,
     line: Timeline,
+    log_r: np.ndarray,
     r: np.ndarray,
     logistic: bool,
     seed: int,
@@ -101,24 +103,26 @@ def _draw_paths(
     n_stretches: int,
 ) -> Paths:
     n_slots, bounds = len(layout.mass), np.zeros(len(draws) + 1, dtype=np.int64)
-    entries, n = np.empty((3, len(draws) * (len(layout.dying) + 200))), min(n_slots, n_stretches)
+    entries, n = np.empty((3, len(draws) * (len(layout.slots.dying) + 200))), min(n_slots, n_stretches)
     powers, fixed, level = np.empty((n_slots * logistic, beta_jumps.N_POWERS)), np.zeros(n), np.empty(n)
     for i, draw in enumerate(draws):
-        risks = r[i]
-        at_risk, surviving = risk_totals(layout, risks)
+        totals = risk_totals(layout.slots, log_r[i], r[i])
+        risks, surviving = totals.own, totals.surviving
         survivors = beta_jumps.logistic_survivors(layout, risks, powers) if logistic else beta_jumps.no_survivors()
         _single_jumps(new_stream(seed, draw, 3 * part), layout, risks, surviving, logistic, fixed, level)
         stream = new_stream(seed, draw, 3 * part + 1)
         for found in np.flatnonzero(level > -np.inf):
             slot = int(found)
-            c, d = layout.c_end[slot], layout.n_events[slot]
+            c, d = layout.c_end[slot], layout.slots.n_events[slot]
             if not logistic:
-                rows = layout.dying[layout.dying_from[slot] : layout.dying_from[slot + 1]]
-                fixed[slot] = beta_jumps.tied_jump(stream, c + surviving[slot], risks[rows], layout.weights[rows])
+                rows = layout.slots.dying[layout.slots.dying_from[slot] : layout.slots.dying_from[slot + 1]]
+                fixed[slot] = beta_jumps.tied_jump(stream, c + surviving[slot], risks[rows], layout.slots.weights[rows])
             elif not beta_jumps.product_exceeds(survivors, slot, fixed[slot], level[slot]):
                 fixed[slot] = beta_jumps.logistic_jump(stream, c, d, survivors, slot)
         stream = new_stream(seed, draw, 3 * part + 2)
-        entries, bounds[i + 1] = append_path(stream, line, at_risk, fixed, survivors, n_stretches, entries, bounds[i])
+        entries, bounds[i + 1] = append_path(
+            stream, line, totals.at_risk, totals.factor, fixed, survivors, n_stretches, entries, bounds[i]
+        )
     return as_paths(entries, bounds)
 
 
@@ -136,7 +140,12 @@ def _single_jumps(
 
     `level` is minus infinity where `fixed` is final, finite where it is a proposal, and else infinite.
     """
-    n_events, c_end, dying, dying_from = layout.n_events, layout.c_end, layout.dying, layout.dying_from
+    n_events, c_end, dying, dying_from = (
+        layout.slots.n_events,
+        layout.c_end,
+        layout.slots.dying,
+        layout.slots.dying_from,
+    )
     for slot in range(len(fixed)):
         fixed[slot], level[slot] = 0.0, np.inf if n_events[slot] else -np.inf
         if n_events[slot] == 1.0 and not logistic:

@@ -1,4 +1,8 @@
-"""The stretches of time over which the paths of a Beta process are drawn. Saved fits depend on them."""
+"""The stretches of time over which the paths of a Beta process are drawn. Saved fits depend on them.
+
+A *stretch* is a slot of the risk sets or, past the follow-up, a doubling of the time. A *stop* is a stretch at whose
+end every path has an entry.
+"""
 
 import math
 from typing import NamedTuple
@@ -33,7 +37,9 @@ class Timeline(NamedTuple):
 
 def timeline(risk: RiskSets, prior: BetaProcess, time_scale: float) -> Timeline:
     """The timeline of one stratum's risk sets, out to 64 times `time_scale`."""
-    later = time_scale * 2.0 ** np.arange(7)
+    start = min(prior.start or 0.0, 0.999999 * time_scale)
+    doublings = np.arange(math.ceil(math.log2((64 * time_scale - start) / (time_scale - start))) + 1)
+    later = time_scale + (time_scale - start) * (2.0**doublings - 1) if start else time_scale * 2.0**doublings
     time = np.concatenate([risk.time, later[later > risk.time.max(initial=0.0)]])
     guessed = prior.mean.cumulative_hazard(time)
     if (within := guessed <= _FARTHEST_HAZARD).sum() < len(time):
@@ -42,6 +48,7 @@ def timeline(risk: RiskSets, prior: BetaProcess, time_scale: float) -> Timeline:
         guessed = np.concatenate([guessed[within], [_FARTHEST_HAZARD, np.nan]])
     is_stop = np.ones(len(time), dtype=bool)
     is_stop[: max(len(risk.time) - 1, 0)] = (risk.n_events > 0)[:-1]
+    is_stop[0] |= start > 0  # so that no drift is spread over the time before the first entry
     mass = float(prior.mass_between(np.zeros(1), prior.mean.cumulative_hazard(np.array([time_scale])))[0])
     threshold = float(np.clip(np.exp(-60 / max(mass, 1e-3)), 1e-12, 0.02))
     return Timeline(
@@ -70,7 +77,7 @@ def stretch_start(line: Timeline, k: int) -> tuple[float, float, float]:
 
 def on_guessed_clock(paths: Paths, line: Timeline, prior: BetaProcess) -> Paths:
     """Kernels place jumps as if A0 were linear within each stretch. Move them to where the guess puts them."""
-    if prior.rate is not None:
+    if prior.rate is not None and not prior.start:
         return paths
     stretch = np.searchsorted(line.time, paths.time)
     inside = np.flatnonzero(paths.time != line.time[stretch])

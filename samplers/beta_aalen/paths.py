@@ -56,7 +56,7 @@ def term_paths(
         _own_jumps(term, cause[i], size[i], fixed)
         stream = new_stream(seed, draw, 1 + term.number)
         entries, bounds[i + 1] = append_path(
-            stream, term.line, term.at_risk, fixed, None, n_stretches, entries, bounds[i]
+            stream, term.line, term.at_risk, np.zeros(0), fixed, None, n_stretches, entries, bounds[i]
         )
     return as_paths(entries, bounds)
 

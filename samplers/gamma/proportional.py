@@ -1,24 +1,38 @@
-"""The sampler of the Cox model with a gamma-chain baseline, for right-censored and interval-censored rows."""
+"""The sampler of the Cox model with a gamma-chain baseline, for right-censored and interval-censored rows.
+
+Given the relative risks r_i, the hazard r_i α(t) is that of the monotone Aalen thesis's chapter 4 with one term, so its
+moves serve. Given the baseline, row i has the exposure E_i = ∫ α over its time at risk, and with D_i events
+
+    log L = Σ D_i log r_i - Σ r_i E_i.
+
+Multiplying a stratum's whole chain by f changes only its first level λ_1, which is Gamma(a0, b0). So f integrates out:
+
+    log L = Σ D_i log r_i - Σ_strata (a0 + Σ D_i) log(b0 λ_1 + Σ r_i E_i),
+
+and given the risks f is gamma with that shape and rate. The parameters then move without being held by the level.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hazardry.core.data import SurvivalData
 from hazardry.core.events.risk_sets import two_sum
 from hazardry.core.jit import inline, kernel
 from hazardry.core.limits import MAX_ROWS, check_count
-from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.outcomes import Surv
+from hazardry.core.predictor.episodes import Episodes
+from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, limited_exp
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma import sweeps as gamma_sweeps
-from hazardry.samplers.gamma.additive import sweeps_per_draw
+from hazardry.samplers.gamma.additive import GammaChainSampler, sweeps_per_draw
 from hazardry.samplers.gamma.intervals import Ends, redistribute
-from hazardry.samplers.gamma.space import ChainSpace
+from hazardry.samplers.gamma.space import ChainSpace, log_gamma
 from hazardry.samplers.gamma.tables import Chains, Priors, Tables
 from hazardry.samplers.numeric.stream import new_stream, uniform
-from hazardry.samplers.regression import RegressionBlock, RegressionState
+from hazardry.samplers.regression.hamiltonian import Hamiltonian
+from hazardry.samplers.regression.problem import Information
 
 
 class Spells(NamedTuple):
@@ -36,9 +50,9 @@ class Spells(NamedTuple):
     deaths: np.ndarray
 
     @classmethod
-    def of(cls, data: SurvivalData[Surv | Interval], window: float) -> "Spells":
+    def of(cls, episodes: Episodes, window: float) -> "Spells":
         """One for each row; a weighted interval has one for each repeat, since each has its own event time."""
-        outcome, weight = data.outcome, data.weights
+        outcome, weight = episodes.outcome, episodes.weights
         if isinstance(outcome, Surv):
             start, left, right = outcome.start, outcome.exit, outcome.exit
         else:
@@ -48,66 +62,113 @@ class Spells(NamedTuple):
         row = np.repeat(np.arange(len(weight)), repeats)
         weight = (weight / repeats)[row]
         times = (values[row] / window for values in (start, left, right))
-        return cls(row, data.group[row], *times, weight, weight * outcome.is_event[row])  # type: ignore[call-arg,arg-type]
+        return cls(row, episodes.group[row], *times, weight, weight * outcome.is_event[row])  # type: ignore[call-arg,arg-type]
+
+    def order(self) -> np.ndarray:
+        """The starts after 0 and the stops, which are numbered from the count of spells on, by stratum and time."""
+        times = np.append(self.start, self.right)
+        order = np.lexsort([times, np.tile(self.stratum, 2)])
+        return order[(order >= len(self.row)) | (times[order] > 0)]
+
+
+def population_sampler(space: ChainSpace, spells: Spells, unit: np.ndarray) -> Sampler:
+    """The sampler of each stratum's hazard where all relative risks are 1 and all times are known."""
+    tables = _tables(spells, np.ones(len(spells.row)), space.window / unit, spells.right, spells.order())
+    return GammaChainSampler(space, tables, unit, spells.deaths.sum(), tempered=False)
+
+
+class GivenExposures(NamedTuple):
+    """The likelihood of the log risks given the shape of each chain, with its level integrated out."""
+
+    deaths: np.ndarray
+    exposure: np.ndarray
+    stratum: np.ndarray
+    shape: np.ndarray
+    """a0 + Σ D_i, for each stratum."""
+    prior_rate: np.ndarray
+    """b0 λ_1."""
+
+    @classmethod
+    def at_constant_hazard(cls, spells: Spells, space: ChainSpace, unit: np.ndarray) -> "GivenExposures":
+        """A rough one, in which each unknown time is in the middle of its interval."""
+        spent = spells.weight * ((spells.left + spells.right) / 2 - spells.start) * space.window / unit[spells.stratum]
+        priors, stratum = space.kernel_priors(unit), spells.stratum[np.unique(spells.row, return_index=True)[1]]
+        shape = priors.first_shape + np.bincount(spells.stratum, spells.deaths)
+        deaths, exposure = (np.bincount(spells.row, values) for values in (spells.deaths, spent))
+        return cls(deaths, exposure, stratum, shape, priors.first_rate)
+
+    def rate(self, log_risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """That of f in each stratum, and each row's r_i E_i."""
+        expected = self.exposure * limited_exp(log_risk)
+        return self.prior_rate + np.bincount(self.stratum, expected), expected
+
+    def value_and_gradient(self, log_risk: np.ndarray) -> tuple[float, np.ndarray]:
+        rate, expected = self.rate(log_risk)
+        value = self.deaths @ np.minimum(log_risk, LOG_RISK_LIMIT) - self.shape @ np.log(rate)
+        return value, self.deaths - expected * (self.shape / rate)[self.stratum]
+
+    def information(self, log_risk: np.ndarray) -> Information:
+        """Minus the Hessian."""
+        expected = self.deaths - self.value_and_gradient(log_risk)[1]
+
+        def times(columns: np.ndarray) -> np.ndarray:
+            sums = np.add.reduceat(expected[:, None] * columns, np.flatnonzero(np.diff(self.stratum, prepend=-1)))
+            return expected[:, None] * (columns - (sums / self.shape[:, None])[self.stratum])
+
+        return Information(expected, times)
 
 
 @dataclass
 class _State:
     chains: Chains
-    regression: RegressionState
+    regression: Any
     stop: np.ndarray
     order: np.ndarray
 
 
 class GammaCoxSampler(Sampler):
-    """Leaves the joint posterior of the baseline, the coefficients and any frailties invariant.
+    """Leaves the joint posterior of the baseline and the predictor's parameters invariant.
 
-    A cycle sweeps the baseline given the relative risks, and updates the regression given each row's exposure.
-    Where event times are unknown, it first moves the baseline with those summed out, and then draws them. With
-    frailties it also rescales them all against the baseline, which leaves the likelihood unchanged.
+    A cycle sweeps the baseline given the relative risks, and then the parameters given the exposures. Where event times
+    are unknown, it first moves the baseline with those summed out, and then draws them.
     """
 
     stats = ("capacity_reached",)
     tune = 200
 
-    def __init__(self, space: ChainSpace, spells: Spells, block: RegressionBlock, unit: np.ndarray) -> None:
-        self.space = space
-        self.spells = spells
-        self.block = block
-        self.unit = unit
+    def __init__(
+        self, space: ChainSpace, spells: Spells, unit: np.ndarray, log_risk: LogRisk, regression: Hamiltonian | None
+    ) -> None:
+        """`regression` is None if the predictor has no parameters."""
+        self.space, self.spells, self.unit = space, spells, unit
+        self.log_risk, self.regression = log_risk, regression
         self.priors = space.kernel_priors(unit)
         self.is_imputed = bool((spells.left < spells.right).any())
         self.ends = Ends.of(*spells) if self.is_imputed else None
         self.n_cycles = 3
         self.n_sweeps = sweeps_per_draw(space, spells.deaths.sum()) - 1
-        self.threaded = len(spells.row) > 400 or self.is_imputed
+        self.threaded = len(spells.row) > 2000 or (self.is_imputed and not regression)
+        self._likelihood = GivenExposures.at_constant_hazard(spells, space, unit)
 
     def initial_point(self, rng: np.random.Generator) -> Point:
-        spells, steps = self.spells, self.space.dispersed(rng, self.unit)
-        rough = (
-            spells.weight
-            * ((spells.left + spells.right) / 2 - spells.start)
-            * self.space.window
-            / self.unit[spells.stratum]
-        )
-        regression = self.block.initial_point(rng, np.bincount(spells.row, rough))
-        return {name: values[0] for name, values in self.space.variables(steps).items()} | regression
+        chains = {
+            name: values[0] for name, values in self.space.variables(self.space.dispersed(rng, self.unit)).items()
+        }
+        return chains | (self.regression.initial_point(rng) if self.regression else {})
 
     def begin(self, point: Point, rng: np.random.Generator) -> _State:
-        stop = self.spells.right.copy()
-        order = np.lexsort([np.append(self.spells.start, stop), np.tile(self.spells.stratum, 2)])
-        order = order[(order >= len(stop)) | (np.append(self.spells.start, stop)[order] > 0)]
-        return _State(self.space.to_chains(point, self.unit, 1), self.block.begin(point), stop, order)
+        regression = self.regression and self.regression.begin(point, rng)
+        return _State(
+            self.space.to_chains(point, self.unit, 1), regression, self.spells.right.copy(), self.spells.order()
+        )
 
     def advance(self, state: _State, rng: np.random.Generator, n_draws: int, tuning: bool) -> Point:
         trace, stream = self.space.empty_chains(n_draws), new_stream(int(rng.integers(2**62)), 0, 0)
         scale, was_full, regressions = self.space.window / self.unit, np.zeros(n_draws), []
         for draw in range(n_draws):
             latest = Chains(*(values[draw : draw + 1] for values in trace))
-            for _ in range(self.n_cycles):
-                if state.regression.variance:
-                    self._rescale(state, rng)
-                r = np.exp(self.block.log_risk(state.regression))
+            r = limited_exp(self.log_risk(state.regression.coefficients if self.regression else np.zeros(0)))
+            for cycle in range(self.n_cycles):
                 if self.ends is not None:
                     redistribute(stream, self.ends, r, scale, self.priors, state.chains)
                 exposure, full = _update_baseline(
@@ -124,19 +185,27 @@ class GammaCoxSampler(Sampler):
                     latest,
                 )
                 was_full[draw] = max(was_full[draw], full)
-                self.block.update(state.regression, exposure, rng)
-            regressions.append(self.block.variables(state.regression))
-        draws = {name: np.array([point[name] for point in regressions]) for name in regressions[0]}
+                # The last cycle has no such step, so that the chain which is recorded goes with the parameters.
+                if self.regression and cycle < self.n_cycles - 1:
+                    r = self._update_regression(state, self.regression, exposure, rng, tuning)
+            if self.regression:
+                regressions.append((state.regression.coefficients, state.regression.scales))
+        draws = (
+            self.regression.prior.variables(*map(np.array, zip(*regressions, strict=True))) if self.regression else {}
+        )
         return self.space.from_chains(trace, self.unit) | draws | {"capacity_reached": was_full}
 
-    def _rescale(self, state: _State, rng: np.random.Generator) -> None:
-        factor, first = self.block.proposed_frailty_scale(state.regression, rng), state.chains.level[0, :, 0]
-        ratio = -self.priors.first_shape.sum() * np.log(factor) - self.priors.first_rate @ np.exp(first) * (
-            1 / factor - 1
-        )
-        if ratio > -rng.standard_exponential():
-            state.regression.frailty = np.maximum(state.regression.frailty * factor, 1e-300)
-            state.chains.level[:] -= np.log(factor)
+    def _update_regression(
+        self, state: _State, regression: Hamiltonian, exposure: np.ndarray, rng: np.random.Generator, tuning: bool
+    ) -> np.ndarray:
+        """Move the parameters, and then draw each chain's level. Returns the new relative risks."""
+        prior_rate = self.priors.first_rate * np.exp(state.chains.level[0, :, 0])
+        likelihood = self._likelihood._replace(exposure=exposure, prior_rate=np.maximum(prior_rate, 1e-300))
+        state.regression.evaluated = None
+        regression.sweep(state.regression, likelihood, rng, tuning)
+        log_risk = self.log_risk(state.regression.coefficients)
+        state.chains.level[0] += log_gamma(rng, likelihood.shape, likelihood.rate(log_risk)[0])[:, None]
+        return limited_exp(log_risk)
 
 
 @kernel

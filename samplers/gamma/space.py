@@ -125,9 +125,9 @@ class ChainSpace:
             count[:, j], places[:, j] = self._draw_sites(rng, n, j)
         shapes, rates = np.repeat(smoothness[None, ..., None], 2, axis=0).repeat(self.capacity + 1, axis=-1)
         shapes[..., 0], rates[..., 0] = self["first_shape"], self["first_rate"]
-        increments = _log_gamma(rng, shapes, rates)
+        increments = log_gamma(rng, shapes, rates)
         divided = np.s_[:, self.is_symmetric, 1:]
-        increments[divided] -= _log_gamma(rng, shapes[divided], rates[divided])
+        increments[divided] -= log_gamma(rng, shapes[divided], rates[divided])
         levels = np.where(np.arange(self.capacity + 1) <= count[..., None], np.cumsum(increments, axis=-1), 0.0)
         return Steps(count, np.where(self.is_random[:, None], places, self.fixed_knots), levels, smoothness, rate)
 
@@ -204,6 +204,6 @@ class ChainSpace:
         )
 
 
-def _log_gamma(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
+def log_gamma(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """The logarithms of gamma variables, for any shapes however small."""
     return np.log(rng.standard_gamma(shape + 1) / rate) - rng.standard_exponential(shape.shape) / shape

@@ -1,0 +1,1 @@
+"""The priors that `coef_prior=` can put on the plain coefficients, in place of the default."""

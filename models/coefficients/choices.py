@@ -1,0 +1,135 @@
+"""What `coef_prior=` stands for: the default, an improper prior, a distribution, or distributions by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hazardry.core.data import SurvivalData
+from hazardry.core.errors import DataError, listing
+from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.predictor.priors import NormalPrior, Point
+from hazardry.core.priors.horseshoe import Horseshoe
+from hazardry.models.coefficients.distribution import DistributionPrior
+from hazardry.models.coefficients.horseshoe import HorseshoePrior
+
+
+def chosen_prior(choice: Any, predictor: Predictor) -> NormalPrior:
+    """The prior of a predictor's plain coefficients."""
+    default = predictor.coefficients.prior
+    if choice is None:
+        return default
+    if isinstance(choice, str) and choice in ("flat", "jeffreys"):
+        is_curved = choice == "jeffreys" and not predictor.is_exponential  # for exp(x'β) Jeffreys' prior is flat
+        return JeffreysPrior(default, predictor) if is_curved else FlatPrior(default, choice)
+    if isinstance(choice, Horseshoe):
+        return HorseshoePrior(default, choice, predictor.data.n_events)
+    if isinstance(choice, Mapping):
+        return NamedPriors(default, choice, predictor.data) if choice else default
+    return DistributionPrior(default, choice)
+
+
+class FlatPrior(NormalPrior):
+    """An improper prior that is constant."""
+
+    is_its_own_guide = False
+
+    def __init__(self, default: NormalPrior, name: str) -> None:
+        super().__init__(default.labels, default.sd)
+        self.name, self.is_proper, self.precision = name, not default.size, default.precision * 1e-6
+
+    def log_density(self, coefficients: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+        return np.zeros(len(coefficients))
+
+    def draw(self, rng: np.random.Generator, n: int) -> Point:
+        raise DataError(f"The {self.name} prior is improper, so it cannot be drawn from. Use a proper coef_prior.")
+
+    def add_to_model(self, pm: Any, name: str = "coef") -> Any:
+        return pm.Flat(name, dims="term")
+
+    def describe(self) -> dict[str, str]:
+        return {"Coefficient prior": "flat (improper)"}
+
+
+class JeffreysPrior(FlatPrior):
+    """Equation (16) of De Blasi and Hjort (2007): the root of |Σ_i x_i x_i' / (1 + exp(x_i'γ))² / n|."""
+
+    def __init__(self, default: NormalPrior, predictor: Predictor) -> None:
+        super().__init__(default, "jeffreys")
+        self._x = predictor.fitted.columns.x[:, : default.size]
+        self._share = predictor.data.weights / predictor.data.weights.sum()
+
+    def log_density(self, coefficients: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+        weights = self._share * special.expit(-coefficients @ self._x.T) ** 2
+        return np.linalg.slogdet((self._x.T * weights[:, None, :]) @ self._x)[1] / 2
+
+    def add_to_model(self, pm: Any, name: str = "coef") -> Any:
+        coef = super().add_to_model(pm)
+        weights = self._share * pm.math.sigmoid(-pm.math.dot(self._x, coef)) ** 2
+        pm.Potential("jeffreys", pm.math.logdet(pm.math.dot(self._x.T * weights, self._x)) / 2)
+        return coef
+
+    def describe(self) -> dict[str, str]:
+        return {"Coefficient prior": "Jeffreys (improper)"}
+
+
+class NamedPriors(NormalPrior):
+    """Distributions for the coefficients that are named, and the default for the others.
+
+    Each part is a variable of its own, so that PyMC can respect its bounds, and `coef` is all of them in order.
+    """
+
+    is_its_own_guide = False
+
+    def __init__(self, default: NormalPrior, choices: Mapping[Any, Any], data: SurvivalData[Any]) -> None:
+        super().__init__(default.labels, default.sd)
+        self._parts: dict[str, tuple[list[int], NormalPrior]] = {}
+        left = list(range(self.size))
+        for name, choice in choices.items():
+            places = self._places(name, data)
+            if not set(places) <= set(left):
+                raise DataError(f"coef_prior gives {name!r} a prior twice, by its column and by its term. Drop one.")
+            left = [j for j in left if j not in places]
+            self._parts[f"coef_{places[0]}"] = places, DistributionPrior(self._default_of(places), choice)
+        if left:
+            self._parts["coef_others"] = left, self._default_of(left)
+        for places, prior in self._parts.values():
+            self.mean[places], self.precision[places] = prior.mean, prior.precision
+        self._order = np.argsort(np.concatenate([places for places, _ in self._parts.values()]))
+
+    def coefficients(self, point: Point) -> np.ndarray:
+        return np.hstack([point[name] for name in self._parts])[:, self._order]
+
+    def variables(self, coefficients: np.ndarray, scales: np.ndarray) -> Point:
+        return {"coef": coefficients} | {name: coefficients[:, places] for name, (places, _) in self._parts.items()}
+
+    def log_density(self, coefficients: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+        return np.sum([prior.log_density(coefficients[:, places]) for places, prior in self._parts.values()], axis=0)
+
+    def draw(self, rng: np.random.Generator, n: int) -> Point:
+        point = {name: prior.draw(rng, n)["coef"] for name, (_, prior) in self._parts.items()}
+        return {"coef": self.coefficients(point)} | point
+
+    def add_to_model(self, pm: Any, name: str = "coef") -> Any:
+        parts = [prior.add_to_model(pm, own) for own, (_, prior) in self._parts.items()]
+        return pm.Deterministic(name, pm.math.concatenate(parts)[self._order], dims="term")
+
+    def each(self) -> list[str]:
+        return np.concatenate([prior.each() for _, prior in self._parts.values()])[self._order].tolist()
+
+    def describe(self) -> dict[str, str]:
+        return {f"Prior of {label}": text for label, text in zip(self.labels, self.each(), strict=True)}
+
+    def _places(self, name: Any, data: SurvivalData[Any]) -> list[int]:
+        """With competing risks, a term without a cause stands for that term of every cause."""
+        if name in self.labels:
+            return [self.labels.index(name)]
+        if not (columns := data.columns_of(str(name))):
+            raise DataError(
+                f"coef_prior names {name!r}, which is no column or term. The columns are {listing(self.labels, 20)}."
+            )
+        return [start + j for start in range(0, self.size, len(data.terms)) for j in columns]
+
+    def _default_of(self, places: list[int]) -> NormalPrior:
+        return NormalPrior([self.labels[j] for j in places], self.sd[places])
