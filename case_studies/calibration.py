@@ -2,7 +2,7 @@
 
 If data are simulated from the prior and the posterior is right, the rank of each true value among the posterior
 draws is uniform. Each quantity gets a χ² test on ten bins, and Holm's rule holds the chance of any false alarm to
-5%. The run fails if a real model is rejected, or if the one that is broken on purpose is not.
+5% in each part. The run fails if a real model is rejected, or if one that is broken on purpose is not.
 """
 
 import sys
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from calibration_models import MODELS
+from calibration_models import MODELS, PARTS
 from matplotlib import pyplot as plt
 from scipy import stats
 from study import Run, start
@@ -41,9 +41,11 @@ def holm(p_values: pd.Series) -> np.ndarray:
     return np.minimum(adjusted, 1.0)
 
 
-def main(run: Run) -> None:
+def calibrate(run: Run, part: str) -> bool:
+    """Write a part's tables and figure, and return whether it passed."""
     counts, diagnostics = {}, []
-    for seed, name in enumerate(MODELS):
+    for name in PARTS[part]:
+        seed = list(MODELS).index(name)
         label = name.replace(", ", "-").replace(" ", "-")
         study = run.replicate(label, partial(replication, name, run.size(THINNING, 1)), run.size(500, 1), seed)
         diagnostics.append(
@@ -60,18 +62,25 @@ def main(run: Run) -> None:
     tests = pd.DataFrame(
         [(*key, stats.chisquare(bins).pvalue) for key, bins in counts.items()], columns=["model", "quantity", "p"]
     )
-    is_broken = tests["model"] == "broken on purpose"
+    is_broken = tests["model"].str.startswith("broken")
     tests["adjusted"] = tests.groupby(is_broken)["p"].transform(holm)
     verdicts = tests.groupby("model", sort=False).agg(
         **{"quantities": ("p", "size"), "smallest p": ("p", "min"), "adjusted": ("adjusted", "min")}
     )
     verdicts["uniform"] = np.where(verdicts["adjusted"] > 0.05, "yes", "NO")
-    run.table("verdicts", verdicts.join(pd.DataFrame(diagnostics).set_index("model")), digits=3)
-    run.table("tests", tests, digits=3)
+    run.table(f"{part}-verdicts", verdicts.join(pd.DataFrame(diagnostics).set_index("model")), digits=3)
+    run.table(f"{part}-tests", tests, digits=3)
 
     width = verdicts["quantities"].max()
     figure, axes = plt.subplots(len(verdicts), width, figsize=(1.6 * width + 1.5, 0.95 * len(verdicts)))
-    figure.subplots_adjust(left=0.14, right=0.99, top=0.98, bottom=0.01, hspace=0.5, wspace=0.1)
+    figure.subplots_adjust(
+        left=1.9 / figure.get_figwidth(),
+        right=0.99,
+        top=1 - 0.3 / figure.get_figheight(),
+        bottom=0.01,
+        hspace=0.5,
+        wspace=0.1,
+    )
     for row, name in zip(axes, verdicts.index, strict=True):
         own = {quantity: bins for (model, quantity), bins in counts.items() if model == name}
         for ax in row:
@@ -81,13 +90,17 @@ def main(run: Run) -> None:
             ax.axhspan(*stats.binom.interval(0.99, bins.sum(), 1 / BINS), color="0.85")
             ax.bar(range(BINS), bins, width=0.9, color="C3" if name.startswith("broken") else "C0", alpha=0.8)
             ax.set_title(quantity, fontsize=8, pad=2)
-    run.figure("ranks", figure)
+    run.figure(f"{part}-ranks", figure)
 
-    expected = np.where(verdicts.index == "broken on purpose", "NO", "yes")
-    if any(entry["failed"] for entry in diagnostics) or not (run.quick or (verdicts["uniform"] == expected).all()):
-        sys.exit("Calibration failed: see verdicts.md and replications.md.")
+    expected = np.where(verdicts.index.str.startswith("broken"), "NO", "yes")
+    return not any(entry["failed"] for entry in diagnostics) and (run.quick or (verdicts["uniform"] == expected).all())
+
+
+def main(run: Run) -> None:
+    if failed := [part for part in run.parts if not calibrate(run, part)]:
+        sys.exit(f"Calibration failed: see {failed[0]}-verdicts.md and replications.md.")
 
 
 if __name__ == "__main__":
-    with start(__doc__) as run:
+    with start(__doc__, list(PARTS)) as run:
         main(run)

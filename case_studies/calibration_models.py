@@ -19,6 +19,7 @@ Case = tuple[Any, dict[str, float], Callable[[Any], list[Any]]]
 N, END, TIMES = 40, 2.0, [0.5, 1.2]
 BETA = {"rate": 0.6, "concentration": 4.0}
 CHAIN = {"first_shape": 3.0, "first_rate": 6.0, "smoothness": 2.0, "jump_rate": 2.0, "jump_decay": 0.3}
+SITES = {"first_shape": 3.0, "first_rate": 6.0, "smoothness": 1.0, "sites": np.arange(1, 13) / 8, "mean_knots": 4.0}
 
 
 def beta_path(
@@ -43,6 +44,16 @@ def chain_path(
     levels = np.cumprod(
         [rng.gamma(first_shape, 1 / first_rate), *rng.gamma(smoothness, 1 / smoothness, len(edges) - 2)]
     )
+    return partial(np.interp, xp=edges, fp=np.append(0, np.cumsum(levels * np.diff(edges))))
+
+
+def symmetric_path(
+    rng: Generator, first_shape: float, first_rate: float, smoothness: float, sites: np.ndarray, mean_knots: float
+) -> Callable[..., np.ndarray]:
+    """The same for a chain with symmetric steps on sites."""
+    edges = np.concatenate([[0], sites[rng.random(len(sites)) < mean_knots / len(sites)], [END]])
+    factors = np.divide(*rng.gamma(smoothness, 1.0, (2, len(edges) - 2)))
+    levels = np.cumprod([rng.gamma(first_shape, 1 / first_rate), *factors])
     return partial(np.interp, xp=edges, fp=np.append(0, np.cumsum(levels * np.diff(edges))))
 
 
@@ -199,9 +210,38 @@ def gamma_cox(kind: str, rng: Generator) -> Case:
     return model, named(truth, np.exp(-r[0] * path(TIMES))), partial(cox_draws, subject=data.head(1))
 
 
-def stick_breaking(rng: Generator, guess: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The atoms and the weights of a Dirichlet process with concentration 4; what is left over is below 1e-20."""
-    left = np.cumprod(rng.beta(4, 1, 300))
+def on_sites(kind: str, rng: Generator) -> Case:
+    """Two additive terms, or a Cox model for intervals. The broken one takes the steps for gamma factors.
+
+    A fit drops the sites past its follow-up, so data are drawn until that reaches the last time to be ranked. Choosing
+    by the data alone leaves the ranks uniform.
+    """
+    data, paths = covariates_of(rng), [symmetric_path(rng, **SITES) for _ in range(2)]
+    prior = hz.GammaChain(**SITES, steps="gamma" if kind == "broken" else "symmetric")
+    if kind == "interval":
+        coef = rng.standard_normal()
+        r = np.exp(coef * data["x"].to_numpy())
+        data = between_visits(rng, data, first_crossing(rng, GRID, np.outer(r, paths[0](GRID))))
+        if data["left"].max() < TIMES[-1]:
+            return on_sites(kind, rng)
+        options = {"prior": prior, "coef_prior": normal_prior(), "center": False}
+        model = hz.GammaChainCox("Interval(left, right) ~ x", data, **options)
+        truth = named({"x": coef}, np.exp(-r[0] * paths[0](TIMES)))
+        return model, truth, partial(cox_draws, subject=data.head(1))
+    data = observed(rng, data, first_crossing(rng, GRID, paths[0](GRID) + np.outer(data["x"], paths[1](GRID))))
+    if data["time"].max() < TIMES[-1]:
+        return on_sites(kind, rng)
+    model = hz.GammaChainAalen("Surv(time, event) ~ x", data, prior=prior)
+    return (
+        model,
+        additive_truth([path(TIMES) for path in paths]),
+        lambda fit: [fit.cumulative_coefficients(TIMES).draws],
+    )
+
+
+def stick_breaking(rng: Generator, guess: Any, concentration: float = 4.0) -> tuple[np.ndarray, np.ndarray]:
+    """The atoms and the weights of a Dirichlet process; what is left over is below 1e-20."""
+    left = np.cumprod(rng.beta(concentration, 1, 300))
     return guess.rvs(300, random_state=rng), -np.diff(left, prepend=1.0) / (1 - left[-1])
 
 
@@ -216,10 +256,19 @@ def dirichlet(kind: str, rng: Generator) -> Case:
     return (model, named({}, [weights[atoms > t].sum() for t in TIMES]), lambda fit: [fit.survival(times=TIMES).draws])
 
 
-def dirichlet_double(rng: Generator) -> Case:
+def heavy_atoms(rng: Generator) -> Case:
+    """No exact times and a small concentration, which is when cells' weights are split anew."""
+    guess = stats.weibull_min(1.5, scale=1.2)
+    atoms, weights = stick_breaking(rng, guess, 1.7)
+    data = between_visits(rng, covariates_of(rng), rng.choice(atoms, N, p=weights))
+    model = hz.DirichletSurvival("Interval(left, right) ~ 1", data, prior=hz.DirichletProcess(guess, 1.7))
+    return model, named({}, [weights[atoms > t].sum() for t in TIMES]), lambda fit: [fit.survival(times=TIMES).draws]
+
+
+def dirichlet_double(rng: Generator, concentration: float = 4.0) -> Case:
     """Whole-numbered times. Origins are checked every 3 units until 9 or just after, and ends every 2 until 12."""
     guesses = stats.expon(scale=4), stats.weibull_min(1.5, scale=5)
-    processes = [stick_breaking(rng, guess) for guess in guesses]
+    processes = [stick_breaking(rng, guess, concentration) for guess in guesses]
     origin, elapsed = (rng.choice(atoms, N, p=weights) for atoms, weights in processes)
     origin, end = np.ceil(origin), np.ceil(origin) + np.round(elapsed)
     a, c = origin - 1 - (origin - 1 + rng.integers(3, size=N)) % 3, end - 1 - (end - 1) % 2
@@ -229,7 +278,7 @@ def dirichlet_double(rng: Generator) -> Case:
         "c": np.minimum(c, 12),
         "d": np.where(c >= 12, np.inf, c + 2),
     }
-    origin_prior, prior = (hz.DirichletProcess(guess, 4) for guess in guesses)
+    origin_prior, prior = (hz.DirichletProcess(guess, concentration) for guess in guesses)
     model = hz.DirichletDoubleInterval(
         "DoubleInterval(a, b, c, d) ~ 1", data, prior=prior, origin_prior=origin_prior, resolution=1
     )
@@ -252,3 +301,12 @@ MODELS = {
     "DirichletDoubleInterval": dirichlet_double,
     "broken on purpose": partial(beta_cox, "broken"),
 }
+LIKE_THE_DEFAULTS = {
+    "GammaChainAalen, sites": partial(on_sites, "additive"),
+    "GammaChainCox, sites, interval": partial(on_sites, "interval"),
+    "DirichletSurvival, heavy atoms": heavy_atoms,
+    "DirichletDoubleInterval, heavy atoms": partial(dirichlet_double, concentration=1.7),
+    "broken on purpose, steps": partial(on_sites, "broken"),
+}
+PARTS = {"models": list(MODELS), "defaults": list(LIKE_THE_DEFAULTS)}
+MODELS |= LIKE_THE_DEFAULTS

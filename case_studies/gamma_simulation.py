@@ -15,7 +15,7 @@ import hazardry as hz
 PRIORS = {
     "prior 1": hz.GammaChain(first_shape=0.1, first_rate=0.1, smoothness=0.5, jump_decay=1, jump_rate=25),
     "prior 2": hz.GammaChain(first_shape=0.1, first_rate=0.1, smoothness=0.2, jump_decay=0.5, jump_rate=35),
-    "smooth": hz.GammaChain(steps="gamma"),
+    "default": hz.GammaChain(steps="gamma"),
 }
 END = 0.17
 TIMES = np.linspace(0, END, 101)[1:]
@@ -112,7 +112,7 @@ def main(run: Run) -> None:
             r_hat = study.array(f"{name} r_hat")
             diagnostics.append({"n": n, "prior": name, "median R-hat": np.median(r_hat), "largest R-hat": r_hat.max()})
         for j, ax in enumerate(panels):
-            for name, colour in (("least squares", "0.5"), ("prior 1", "C0"), ("smooth", "C1")):
+            for name, colour in (("least squares", "0.5"), ("prior 1", "C0"), ("default", "C1")):
                 estimate, lower, upper = study.array(name)[:, :3, j].mean(axis=0)
                 ax.plot(TIMES, estimate, "--", color=colour, label=name)
                 ax.fill_between(TIMES, lower, upper, color=colour, alpha=0.15, linewidth=0)

@@ -51,7 +51,7 @@ def main(run: Run) -> None:
 
     chains = {
         "thesis's chain": hz.GammaChainAalen(formula, data, prior=THESIS_CHAIN).fit(tune=run.size(300, 5), **options),
-        "smooth chain": hz.GammaChainAalen(formula, data, prior=hz.GammaChain(steps="gamma")).fit(**options),
+        "default chain": hz.GammaChainAalen(formula, data, prior=hz.GammaChain(steps="gamma")).fit(**options),
     }
     overlay = {"least squares": fits["least squares"], **chains}
     run.figure("chains", with_truth(hz.plot_cumulative_coefficients(overlay, times=TIMES), "Gamma chains"))
@@ -61,7 +61,7 @@ def main(run: Run) -> None:
             fit.coefficients(TIMES).sel(term=term).plot(ax, label=name)
         ax.plot(TIMES, alpha(TIMES), "k:", linewidth=2)
         ax.set(title=term, ylabel="α(t)", xlabel="hours", ylim=(0, 0.3))
-    chains["smooth chain"].plot_predictive_check(axes[1, 2], replications=run.size(400, 5))
+    chains["default chain"].plot_predictive_check(axes[1, 2], replications=run.size(400, 5))
     figure.suptitle("Coefficients, and a predictive check. Simulated data; the truth is dotted.")
     run.figure("coefficients", figure)
 

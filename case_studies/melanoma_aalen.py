@@ -57,7 +57,7 @@ def main(run: Run) -> None:
     thesis = hz.GammaChainAalen(FORMULA, melanoma, prior=CHAIN_PRIOR)
     short = {"tune": 10} if run.quick else {}
     fits["gamma chains, thesis prior"] = thesis.fit(run.size(4000, 10), **short, **OPTIONS)
-    fits["gamma chains, default prior"] = hz.GammaChainAalen(FORMULA, melanoma).fit(
+    fits["gamma chains, default prior"] = hz.GammaChainAalen(FORMULA, melanoma, prior=hz.GammaChain(steps="gamma")).fit(
         run.size(2500, 20), **short, **OPTIONS
     )
 

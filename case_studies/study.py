@@ -2,7 +2,7 @@
 
 import argparse
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
@@ -16,6 +16,8 @@ import pandas as pd
 import hazardry as hz
 
 matplotlib.use("Agg")
+SHARED_MODULES = ("designs.py", "calibration_models.py", "coverage_truths.py", "coverage_cases.py")
+"""What replications import, each after those that it imports itself."""
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Run:
     quick: bool
     out: Path
     executor: Executor
+    parts: Sequence[str] = ()
 
     def size(self, full: int, quick: int) -> int:
         """A number of draws or replications."""
@@ -68,13 +71,15 @@ class Run:
 
 
 @contextlib.contextmanager
-def start(description: str | None) -> Iterator[Run]:
-    """Read the command line, and yield the run."""
+def start(description: str | None, parts: Sequence[str] = ()) -> Iterator[Run]:
+    """Read the command line, and yield the run. A study that names its `parts` can run them apart."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few draws and replications, to check that it runs")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for figures and tables")
     parser.add_argument("--workers", type=int, help="local processes for replications (default: one a core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run replications on this Dask cluster instead")
+    if parts:
+        parser.add_argument("--parts", nargs="+", choices=parts, default=parts, help="run only these (default: all)")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "replications.md").unlink(missing_ok=True)
@@ -85,11 +90,11 @@ def start(description: str | None) -> Iterator[Run]:
             except ImportError:
                 parser.error('--scheduler needs Dask: pip install ".[dask]"')
             client = stack.enter_context(Client(options.scheduler))
-            for module in ("designs.py", "calibration_models.py"):  # replications import these
+            for module in SHARED_MODULES:
                 client.upload_file(str(Path(__file__).with_name(module)))
             executor = client.get_executor(pure=False)
         elif options.workers == 1:
             executor = stack.enter_context(ThreadPoolExecutor(1))
         else:
             executor = stack.enter_context(ProcessPoolExecutor(options.workers, get_context("spawn")))
-        yield Run(options.quick, options.out, executor)
+        yield Run(options.quick, options.out, executor, getattr(options, "parts", ()))

@@ -102,7 +102,8 @@ def test_a_dask_cluster_that_loses_a_worker(cluster, tmp_path):
 
 
 def test_a_case_study_gives_the_same_table_on_a_cluster(cluster, tmp_path):
-    script = Path(__file__).parent.parent / "case_studies" / "gamma_coverage.py"
+    script = Path(__file__).parent.parent / "case_studies" / "default_coverage.py"
     for name, where in {"local": ["--workers", "1"], "dask": ["--scheduler", cluster.scheduler_address]}.items():
-        subprocess.run([sys.executable, script, "--quick", "--out", tmp_path / name, *where], check=True)
-    assert (tmp_path / "dask" / "coverage.md").read_text() == (tmp_path / "local" / "coverage.md").read_text()
+        options = ["--quick", "--parts", "additive", "--out", tmp_path / name, *where]
+        subprocess.run([sys.executable, script, *options], check=True)
+    assert (tmp_path / "dask" / "additive.md").read_text() == (tmp_path / "local" / "additive.md").read_text()

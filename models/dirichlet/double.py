@@ -58,6 +58,18 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
     -----
     `fit(method=)` takes "hybrid", the default, which adds Hamiltonian moves to data augmentation; and "gibbs",
     data augmentation alone.
+
+    References
+    ----------
+    The likelihood is (2.1) in the interval-censoring thesis, which leaves its Bayesian analysis open.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> outcome = 'DoubleInterval(infection_left, infection_right, aids_left, aids_right, closed="both")'
+    >>> model = hz.DirichletDoubleInterval(f"{outcome} ~ 1", hz.datasets.haemophilia())
+    >>> model.fit(random_seed=1, progressbar=False).survival(times=7).values.round(1)
+    array([[0.8]])
     """
 
     methods = ("hybrid", "gibbs")
@@ -107,6 +119,11 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         """The cells of `log_weight`, whose softmax within a group and `part` gives their probabilities.
 
         Each is (`left`, `right`], or a point, with the prior mass `shape`. `part` is "origin" or "elapsed".
+
+        Returns
+        -------
+        DataFrame
+            One row for each cell, with its group's labels.
         """
         groups = np.repeat(np.arange(len(self.data.groups)), 2)
         parts = np.repeat(["origin", "elapsed"] * len(self.data.groups), [len(p.shape) for p in self._partitions])
@@ -180,7 +197,12 @@ class DirichletDoubleIntervalFit(DirichletFit):
 
     @cached_property
     def origin(self) -> "DirichletDoubleIntervalFit":
-        """The posterior of the origin, with the same calls. Its draws are paired with those of this fit."""
+        """The posterior of the origin, with the same calls. Its draws are paired with those of this fit.
+
+        Returns
+        -------
+        DirichletDoubleIntervalFit
+        """
         return self if self.part == "origin" else replace(self, part="origin")
 
     @property

@@ -74,6 +74,17 @@ class DirichletFit(BayesianFit):
             By default the last time at which both groups are followed.
         given
             A time that both survive past. If curves start at the first entry, by default the later group's.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> model = hz.DirichletSurvival("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+        >>> model.fit(random_seed=1, progressbar=False).prob_outlives(0, 1, tau=5).values.round(1)
+        array([0.7])
         """
         groups = np.array([self._group(first), self._group(second)])
         rows = self._given(Rows(np.zeros((2, 0)), groups, pd.DataFrame(index=groups)), given)

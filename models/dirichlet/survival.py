@@ -88,6 +88,10 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
     right-censored (Ferguson 1973; Susarla and Van Ryzin 1976); "hybrid", the default otherwise, which adds
     Hamiltonian moves to data augmentation; and "gibbs", data augmentation alone.
 
+    References
+    ----------
+    §6.2 of the interval-censoring thesis; and its chapter 4 for exact and right-censored times.
+
     Examples
     --------
     >>> import hazardry as hz
@@ -144,6 +148,11 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         """The cells of `log_weight`, whose softmax within a group gives their probabilities.
 
         Each is (`left`, `right`], or an exact time. `shape` is its prior mass, or the number of events there.
+
+        Returns
+        -------
+        DataFrame
+            One row for each cell, with its group's labels.
         """
         return self._cell_table([group.partition for group in self._groups], np.arange(len(self._groups)))
 
@@ -154,6 +163,27 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         prior mass plus its events, and b the later prior mass plus its survivors. So E S(t) = Π b / (a + b) and
         E S(t)² = Π b (b + 1) / ((a + b) (a + b + 1)). These are the moments of Susarla and Van Ryzin (1976) and,
         without censoring, of Ferguson (1973).
+
+        Parameters
+        ----------
+        times
+            One time or several.
+
+        Returns
+        -------
+        DataFrame
+            One row for each group and time.
+
+        References
+        ----------
+        The mean is (4.8) in the interval-censoring thesis.
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> hz.DirichletSurvival("Surv(years, died) ~ 1", hz.datasets.melanoma()).closed_form(5).round(2)
+           time  estimate    sd
+        0   5.0      0.77  0.03
         """
         self._require_conjugate("A closed form")
         asked = checked_times(times)

@@ -34,11 +34,45 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
         return "Gamma-chain additive hazards"
 
     def coefficients(self, times: Any = None, *, given: float | None = None) -> Estimate:
-        """α_j(t), the hazard that one unit of each term adds, over `term` and `time`."""
+        """α_j(t), the hazard that one unit of each term adds, over `term` and `time`.
+
+        Parameters
+        ----------
+        times
+            By default an even grid over the follow-up.
+        given
+            Start the curves at this time, as in `hazard`.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> model = hz.GammaChainAalen("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+        >>> fit = model.fit(random_seed=1, progressbar=False)
+        >>> fit.coefficients(3).sel(term="ulcer").values.round(1)
+        array([0.1])
+        """
         return self._term_curve("Coefficient", self._hazard, times, given, is_rate=True)
 
     def event_shares(self) -> Estimate:
-        """The share of the observed events that each term caused, over `term`."""
+        """The share of the observed events that each term caused, over `term`.
+
+        It is the mean over the events of x_ij α_j(T_i) / h_i(T_i), the chance that term j caused event i.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> model = hz.GammaChainAalen("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+        >>> model.fit(random_seed=1, progressbar=False).event_shares().values.round(1)
+        array([0.5, 0.5])
+        """
         if self.data.n_events == 0:
             raise DataError("There are no events to share out.")
         dying = self.data.outcome.event
@@ -81,6 +115,18 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
     -----
     `fit(method=)` takes "auto", "plain", "tempered" or, if all knots are fixed, "nuts". "auto" tempers when
     several terms compete and a prior lets one die out (`first_shape` below 0.5 or `smoothness` below 1).
+
+    References
+    ----------
+    Chapter 4 of the monotone Aalen thesis, which extends Arjas and Gasbarra (1994) to the hazard (1.6).
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> model = hz.GammaChainAalen("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+    >>> model.fit(random_seed=1, progressbar=False).survival({"ulcer": [0, 1]}, times=5).values.round(1)
+    array([[0.9],
+           [0.6]])
     """
 
     methods = ("auto", "plain", "tempered", "nuts")

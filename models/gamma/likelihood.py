@@ -30,6 +30,22 @@ class GammaChainLikelihood:
         A `GammaChain` with `knots=`, or a dict of them by term.
     weights, merge_times
         Frequencies, and whether times that differ by rounding error are tied.
+
+    References
+    ----------
+    The prior and the likelihood in §4.1 of the monotone Aalen thesis, given the jump times.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> import pymc as pm
+    >>> melanoma, prior = hz.datasets.melanoma(), hz.GammaChain(knots=[2, 5])
+    >>> chain = hz.models.GammaChainLikelihood("Surv(years, died) ~ 1", melanoma, prior=prior)
+    >>> with pm.Model() as model:
+    ...     eta = pm.Normal("ulcer") * melanoma["ulcer"].to_numpy()
+    ...     _ = pm.Potential("likelihood", chain(chain.add_levels(), eta).sum())
+    >>> model.free_RVs
+    [ulcer, log_levels]
     """
 
     def __init__(self, formula: str, data: Any, *, prior: Any, weights: Any = None, merge_times: bool = True) -> None:
@@ -49,7 +65,18 @@ class GammaChainLikelihood:
         self.priors = dict(zip(self._space.names, self._space.priors, strict=True))
 
     def add_levels(self, name: str = "log_levels") -> Any:
-        """Add the log levels of all the terms, end to end, with their prior; and return that variable."""
+        """Add the log levels of all the terms, end to end, with their prior, to the model in context.
+
+        Parameters
+        ----------
+        name
+            The variable's name. Give each chain in one model its own.
+
+        Returns
+        -------
+        TensorVariable
+            The log levels, over the dimension `piece`.
+        """
         model = compat.pymc().modelcontext(None)
         prefix = "" if name == "log_levels" else f"{name}_"
         model.add_coords({prefix + dim: labels for dim, labels in self._space.coords().items()})
@@ -57,7 +84,19 @@ class GammaChainLikelihood:
         return model[name]
 
     def __call__(self, log_levels: Any, linear_predictor: Any = None) -> Any:
-        """Each row's log likelihood times its weight, in the order of `data`. Sum it in a `pm.Potential`."""
+        """Each row's log likelihood times its weight, in the order of `data`. Sum it in a `pm.Potential`.
+
+        Parameters
+        ----------
+        log_levels
+            What `add_levels` returned.
+        linear_predictor
+            η, with one value for each row; by default 0.
+
+        Returns
+        -------
+        TensorVariable
+        """
         import pytensor.tensor as pt
 
         data, n = self._data, len(self._data.row_of)

@@ -75,6 +75,9 @@ class GammaChainSampler(Sampler):
         n_temperatures = round(4 + 2 * math.log(2 + n_events)) if tempered else 1
         self.betas = np.geomspace(1.0, 0.5 / (1 + n_events), n_temperatures)
         self.n_sweeps = 2 * (1 + int(space.is_learnt.any())) if tempered else sweeps_per_draw(space, n_events)
+        if not tempered and len(space.names) > 1 and space.is_symmetric.any():
+            # Large steps let terms exchange whole stretches of hazard, which many events make slow.
+            self.n_sweeps = round(self.n_sweeps * max(1.0, n_events / 1000) ** 0.2)
         self.batch = 25 if n_events < 5000 else 5
 
     def initial_point(self, rng: np.random.Generator) -> Point:

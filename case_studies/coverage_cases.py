@@ -1,0 +1,216 @@
+"""The cases of the coverage study, by part: how data are drawn, which models are fitted, and what is scored."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import coverage_truths as truths
+import numpy as np
+import pandas as pd
+from coverage_truths import TIMES, TRUTHS, lifetimes
+from designs import INFARCTION, THESIS, Design
+from numpy.random import Generator
+from scipy import special
+
+N = 300
+SURV, DELAYED, INTERVAL = "Surv(time, event)", "Surv(entry, time, event)", "Interval(left, right)"
+EXACT_TIMES = ("DirichletSurvival", "GammaChainAalen", "BetaProcessCox")
+VISITS = ("DirichletSurvival", "GammaChainCox")
+EXPONENTIAL_LINK = ("BetaProcessCox", "GammaChainCox", "PartialLikelihoodCox")
+
+
+class Target(NamedTuple):
+    """A curve or a coefficient: its true values, and the function that takes its `Estimate` from a fit."""
+
+    truth: np.ndarray
+    estimate: Callable[[Any], Any]
+
+
+class Case(NamedTuple):
+    """One truth and one design. All its models are fitted to the same data sets."""
+
+    models: tuple[str, ...]
+    formula: str
+    simulate: Callable[[Generator], pd.DataFrame]
+    targets: dict[str, Target]
+
+
+def band(curve: truths.Curve, newdata: Any = None, origin: float = 0.0, times: np.ndarray = TIMES) -> Target:
+    """The survival curve, given survival to `origin`, at those times where it is between 0.05 and 0.95."""
+    scored = times[(curve(times) > 0.05) & (curve(times) < 0.95)]
+    return Target(curve(scored), lambda fit: fit.survival(newdata, origin + scored, given=origin or None))
+
+
+def coefficients(**values: float) -> dict[str, Target]:
+    return {
+        term: Target(np.array([value]), partial(lambda term, fit: fit.coefficients().sel(term=term), term))
+        for term, value in values.items()
+    }
+
+
+# One sample.
+
+
+def one_sample(models: tuple[str, ...], outcome: str, observe: Any, truth: str, n: int = N, **scoring: Any) -> Case:
+    curve = TRUTHS[truth]
+    return Case(
+        models, f"{outcome} ~ 1", lambda rng: observe(lifetimes(curve, rng, n), rng), {"S": band(curve, **scoring)}
+    )
+
+
+def doubly_censored(lifetime: np.ndarray, rng: Generator) -> pd.DataFrame:
+    """The origin is Gamma(3, scale 1/2). Twelve visits, at gaps uniform on (0.2, 1.8), bracket it and the end."""
+    origin = rng.gamma(3, 0.5, len(lifetime))
+    visits = np.cumsum(rng.uniform(0.2, 1.8, (len(lifetime), 12)), axis=1)
+    return truths.between(visits, origin).add_prefix("origin_").join(truths.between(visits, origin + lifetime))
+
+
+def double(truth: str) -> Case:
+    outcome = "DoubleInterval(origin_left, origin_right, left, right)"
+    case = one_sample(("DirichletDoubleInterval",), outcome, doubly_censored, truth, n=150)
+    origin = band(lambda t: special.gammaincc(3, 2 * t))
+    return case._replace(
+        targets=case.targets | {"origin": origin._replace(estimate=lambda f: origin.estimate(f.origin))}
+    )
+
+
+# Additive hazards.
+
+
+def two_factors(rng: Generator, n: int) -> dict[str, np.ndarray]:
+    return {"x": rng.binomial(1, 0.5, n), "z": rng.binomial(1, 0.5, n)}
+
+
+def additive(design: Design, n: int, end: float, models: tuple[str, ...] = ("GammaChainAalen",)) -> Case:
+    """Each cumulative coefficient is scored at ten even times."""
+    times = np.linspace(0, end, 11)[1:]
+    targets = {
+        term: Target(truth, partial(lambda term, fit: fit.cumulative_coefficients(times).sel(term=term), term))
+        for term, truth in zip(design.coefficients, design.truth(times), strict=True)
+    }
+    return Case(models, design.formula, partial(design.simulate, n=n), targets)
+
+
+def additive_factors(intercept: truths.Curve, x: truths.Curve, z: truths.Curve) -> Case:
+    return additive(Design({"Intercept": intercept, "x": x, "z": z}, two_factors, truths.END, 0.1), N, 4.0)
+
+
+# Regression.
+
+
+def regression(models: tuple[str, ...], outcome: str, observe: Any, truth: str, **scoring: Any) -> Case:
+    """A normal x with the coefficient 0.5 and a binary z with -0.7. The band is that of x = 1 and z = 0."""
+    curve = TRUTHS[truth]
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        rows = pd.DataFrame({"x": rng.normal(size=N), "z": rng.binomial(1, 0.5, N)})
+        power = np.exp(0.5 * rows["x"] - 0.7 * rows["z"]).to_numpy()
+        return observe(lifetimes(curve, rng, N, power), rng).join(rows)
+
+    subject = band(lambda t: curve(t) ** np.exp(0.5), {"x": 1, "z": 0}, **scoring)
+    return Case(models, f"{outcome} ~ x + z", simulate, coefficients(x=0.5, z=-0.7) | {"S": subject})
+
+
+def logistic(truth: str) -> Case:
+    """The relative risk is 2 expit(x), and the band is that of x = 1."""
+    curve = TRUTHS[truth]
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        x = rng.normal(size=N)
+        x -= x.mean()  # the centre is part of this model
+        return truths.right_censored(lifetimes(curve, rng, N, 2 * special.expit(x)), rng).assign(x=x)
+
+    subject = band(lambda t: curve(t) ** (2 * special.expit(1)), {"x": 1})
+    return Case(("LogisticCox",), f"{SURV} ~ x", simulate, coefficients(x=1.0) | {"S": subject})
+
+
+def confounded_strata(n_strata: int, size: int) -> Case:
+    """Each stratum has a level u ~ N(0, 1.5²) and the hazard exp(u). The covariate u + N(0, 1) has no effect."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        stratum = np.repeat(np.arange(n_strata), size)
+        u = rng.normal(0, 1.5, n_strata)[stratum]
+        rows = truths.right_censored(rng.exponential(np.exp(-u)), rng)
+        return rows.assign(z=u + rng.normal(size=len(u)), g=stratum)
+
+    return Case((*EXPONENTIAL_LINK, "LogisticCox"), f"{SURV} ~ z + strata(g)", simulate, coefficients(z=0.0))
+
+
+def trending(effect: float, truth: str, models: tuple[str, ...]) -> Case:
+    """The covariate is a subject's own normal level, plus 2 for each whole unit of time that has passed."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        level = rng.normal(size=N // 2)
+        whole = truths.right_censored(lifetimes(TRUTHS[truth], rng, len(level), np.exp(effect * level)), rng)
+        rows = whole.assign(level=level).merge(pd.DataFrame({"entry": np.arange(truths.END)}), how="cross")
+        rows = rows[rows["entry"] < rows["time"]]
+        stop = np.minimum(rows["time"], rows["entry"] + 1)
+        return rows.assign(time=stop, event=rows["event"] & (rows["time"] == stop), z=rows["level"] + 2 * rows["entry"])
+
+    return Case(models, f"{DELAYED} ~ z", simulate, coefficients(z=effect))
+
+
+def competing(first: str, second: str) -> Case:
+    """Two causes with these baselines, and the relative risks expit(x) and expit(-x / 2)."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        x = rng.normal(size=N)
+        x -= x.mean()
+        latent = [lifetimes(TRUTHS[name], rng, N, special.expit(b * x)) for name, b in ((first, 1), (second, -0.5))]
+        rows = truths.right_censored(np.minimum(*latent), rng)
+        return rows.assign(x=x, cause=rows["event"] * (1 + np.argmin(latent, axis=0)))
+
+    targets = coefficients(**{"1: x": 1.0, "2: x": -0.5})
+    return Case(("BetaProcessCompetingRisks",), "Competing(time, cause) ~ x", simulate, targets)
+
+
+MONTHS, YEARS = partial(truths.rounded, 12), partial(truths.rounded, 1)
+CALENDAR = partial(truths.delayed_entry, 2010)
+RIGHT = truths.right_censored
+SOME = ("cure", "two modes", "long tail")
+PARTS: dict[str, dict[str, Case]] = {
+    "right-censored": {name: one_sample((*EXACT_TIMES, "BetaProcessAalen"), SURV, RIGHT, name) for name in TRUTHS},
+    "six-visits": {name: one_sample(VISITS, INTERVAL, truths.six_visits, name) for name in TRUTHS},
+    "one-visit": {name: one_sample(VISITS, INTERVAL, truths.one_visit, name) for name in TRUTHS},
+    "sizes": {
+        **{f"{name}, 30 rows": one_sample(EXACT_TIMES, SURV, RIGHT, name, n=30) for name in SOME},
+        "two modes, 2,000 rows, one visit": one_sample(VISITS, INTERVAL, truths.one_visit, "two modes", n=2000),
+    },
+    "rounded": {
+        **{f"{name}, months": one_sample(EXACT_TIMES, SURV, MONTHS, name, times=TIMES[1:]) for name in SOME},
+        "constant, years": one_sample(EXACT_TIMES, SURV, YEARS, "constant", times=np.arange(1.0, 6)),
+    },
+    "doubly-censored": {name: double(name) for name in ("cure", "two modes", "late onset")},
+    "additive": {
+        "thesis": additive(THESIS, 80, 0.45),
+        "infarction": additive(INFARCTION, 622, 12.0, ("GammaChainAalen", "BetaProcessAalen")),
+        "fading and late": additive_factors(
+            lambda t: 0.1 + 0 * t, lambda t: 0.02 + np.exp(-2 * t), lambda t: 0.02 + 0.3 * (t > 2)
+        ),
+        "small and large": additive_factors(
+            lambda t: 0.05 + 0.05 * t**2, lambda t: 0.03 + 0 * t, lambda t: 0.3 + 0 * t
+        ),
+        "crossing": additive_factors(lambda t: 0.15 + 0 * t, lambda t: 0.05 + 0.1 * t, lambda t: 0.4 / (1 + t)),
+        "humps": additive_factors(
+            lambda t: 0.1 + 0.4 * np.exp(-3 * t),
+            lambda t: 0.05 + 0.5 * t * np.exp(-t),
+            lambda t: 0.2 + 0.15 * np.sin(2 * t),
+        ),
+    },
+    "delayed-entry": {name: one_sample(EXACT_TIMES, DELAYED, CALENDAR, name, origin=2010) for name in SOME},
+    "regression": {
+        "bathtub": regression(EXPONENTIAL_LINK, SURV, RIGHT, "bathtub"),
+        "cure, months": regression(EXPONENTIAL_LINK, SURV, MONTHS, "cure", times=TIMES[1:]),
+        "late rise, delayed entry": regression(EXPONENTIAL_LINK, DELAYED, CALENDAR, "late rise", origin=2010),
+        "two modes, six visits": regression(("GammaChainCox",), INTERVAL, truths.six_visits, "two modes"),
+        "cure, one visit": regression(("GammaChainCox",), INTERVAL, truths.one_visit, "cure"),
+        "two modes, logistic link": logistic("two modes"),
+    },
+    "confounded": {
+        "10 strata of 50": confounded_strata(10, 50),
+        "50 pairs": confounded_strata(50, 2),
+        "trending, with an effect": trending(0.5, "bathtub", EXPONENTIAL_LINK),
+        "trending, with none": trending(0.0, "starts at 0", (*EXPONENTIAL_LINK, "LogisticCox")),
+    },
+    "competing": {"constant mix": competing("bathtub", "bathtub"), "changing mix": competing("cure", "starts at 0")},
+}
