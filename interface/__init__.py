@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from hazardry.reporting.page import report
     from hazardry.reporting.panels import plot_cumulative_coefficients
     from hazardry.simulation import simulate
+    from hazardry.validation import compare, cross_validate
 
 __all__, __getattr__, __dir__ = on_first_use(__name__, __file__)
 __version__ = "0.1.0"

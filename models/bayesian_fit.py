@@ -121,10 +121,10 @@ class BayesianFit(Fit):
         numbers = Draws(curves.reshape(1, len(draws), -1))
         return labelled("Survival", numbers, axes, {"extrapolated": beyond[0]}, time_name=data.time_name)
 
-    def plot_predictive_check(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot_predictive_check(self, ax: "Axes | None" = None, *, prob: float = 0.95, **options: Any) -> "Axes":
         """Draw `predictive_check(**options)` with the Kaplan-Meier (or Turnbull) curves of the real data."""
         label = "prior predictive" if self._is_prior else "posterior predictive"
-        return predictive.plot(self.predictive_check(**options), label, self.data, options.get("by"), ax)
+        return predictive.plot(self.predictive_check(**options), label, self.data, options.get("by"), ax, prob)
 
     def details(self) -> dict[str, str]:
         chains, draws = self._shape
@@ -329,6 +329,12 @@ class BayesianFit(Fit):
             return None
         values = self._map_paths(nodes.rows, times[-1], summaries[curve], source=nodes.paths)
         return nodes.interpolated(values, 1.0 if curve == self._survival else np.inf)
+
+    def _log_risk_estimates(self, rows: Rows) -> np.ndarray | None:
+        if (by_risk := self._by_risk) is None:
+            return None
+        sums = self._map_draws(lambda some: by_risk.log_risks(rows, some).sum(axis=0, keepdims=True), len(rows.x) / 10)
+        return sums.sum(axis=0) / self._values_per_cell()
 
     def _resampler(self, counts: np.ndarray) -> Draws:
         """Rubin's (1981) Bayesian bootstrap, from a generator that NumPy promises never to change."""

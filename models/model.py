@@ -4,7 +4,8 @@ import hashlib
 import html
 import inspect
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -31,12 +32,15 @@ class Model(ABC, Generic[FitT]):
     _prior_type: ClassVar[type]
     """The class that `prior=` takes, which the command line builds."""
     data: SurvivalData[Any]
+    source: Any
+    """The table as it was given, whose other columns `cross_validate` may name. A pickled copy has None."""
     _options: dict[str, Any]
     """The keywords that the model was built with, apart from its formula and data."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         model = super().__new__(cls)
         model._options = {name: value for name, value in options.items() if name not in ("formula", "data")}
+        model.source = options.get("data", arguments[1] if len(arguments) > 1 else None)
         return model
 
     @abstractmethod
@@ -113,9 +117,14 @@ class Model(ABC, Generic[FitT]):
         """The fit for draws that `pm.sample` made from `pymc_model`."""
         return self._from_idata(idata, {"method": "pm.sample"})
 
+    def builder(self) -> Callable[[Any], Self]:
+        """A function that builds this model on another table. Defaults are then set from that table."""
+        weights = {"weights": self.data.weights_column} if self.data.weights_column else {}
+        return partial(type(self), self.data.formula, **self._options | weights)
+
     def __getstate__(self) -> dict[str, Any]:
         """A PyMC model cannot be pickled, so a copy builds its own."""
-        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
+        return {name: value for name, value in vars(self).items() if name not in ("pymc_model", "source")}
 
     def __repr__(self) -> str:
         lines = [f"{name}: {text}" for name, text in self.priors().items()]

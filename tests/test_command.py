@@ -158,6 +158,59 @@ def test_warnings_from_reading_reach_the_saved_fit_and_the_report(folder, capsys
     assert "1 incomplete rows were left out" in Page(folder / "out" / "report.html").text
 
 
+def test_the_command_standardises_scores_and_compares(folder, capsys):
+    def output(*arguments):
+        capsys.readouterr()
+        assert main([*arguments, "--quiet"]) == 0
+        return pd.read_csv(io.StringIO(capsys.readouterr().out))
+
+    assert (
+        fit("--by", "x", "--given", "1", "--times", "5", "--validation", "data.csv", formula="Surv(t, e) ~ x + g") == 0
+    )
+    saved, page = hz.load("out/fit.nc"), Page(folder / "out" / "report.html").text
+    arms = saved.standardize({"x": [0, 1]})
+    pd.testing.assert_frame_equal(pd.read_csv("out/curves.csv"), arms.survival(5, given=1).to_frame())
+    assert all(text in page for text in ("Differences from x = 0", "given survival to 1", "AUC at 5"))
+    gap = output("predict", "out", "--by", "x", "--quantity", "restricted-mean", "--tau", "8", "--contrast")
+    assert gap[["x", "estimate"]].to_numpy().ravel() == pytest.approx([1, np.diff(arms.restricted_mean(8).values)[0]])
+    assert output("predict", "out", "--quantity", "hazard-ratios")["label"].tolist() == ["x: 1 vs 0", "g: per unit"]
+    (path := pd.DataFrame({"who": "a", "t": [3, 9], "x": [0, 1], "g": 1})).to_csv("path.csv", index=False)
+    along = output("predict", "out", "path.csv", "--subject", "who", "--times", "8")
+    pd.testing.assert_frame_equal(along, saved.survival(path, 8, subject="who").to_frame())
+    pd.testing.assert_frame_equal(output("score", "out", "data.csv", "--times", "5"), saved.score(ordinary(), 5))
+    assert len(output("score", "out", "data.csv", "--times", "5", "--calibration")) == 2
+    formulas = ["Surv(t, e) ~ x", "Surv(t, e) ~ 1"]
+    ranked = output("compare", "data.csv", *formulas, "--model", "aft", "--folds", "3", "--seed", "2")
+    fits = {f"aft: {formula}": hz.baselines.aft(formula, ordinary()) for formula in formulas}
+    pd.testing.assert_frame_equal(ranked, hz.compare(fits, 3, random_seed=2, progressbar=False).reset_index())
+    assert "c_index" in output("compare", "data.csv", formulas[0], "--model", "cox", "--folds", "3")["metric"].tolist()
+    assert main(["predict", "out", "--quantity", "hazard-ratios", "--given", "0"]) == 1
+
+
+@pytest.mark.slow
+def test_a_trials_report_leads_with_the_answer_and_checks_it(tmp_path):
+    colon = hz.datasets.colon().astype({"rx": pd.CategoricalDtype(["Obs", "Lev", "Lev+5FU"])})
+    cox = hz.baselines.cox("Surv(time / 365.25, status) ~ rx + age + sex + obstruct + node4 + factor(extent)", colon)
+    hz.report(cox, tmp_path / "colon.html", by="rx", times=5)
+    text = Page(tmp_path / "colon.html").text
+    expected = [
+        "Hazard ratios",
+        "Survival at 5" + "0.52 (",  # R's standardised survival is 0.52249 and 0.63124, and its means 3.6179 and 3.9628
+        "rx = Lev+5FU: survival at 5" + "0.11 (",
+        "rx = Lev+5FU: restricted mean to 5" + "0.34 (",
+        f"extent = 4 rather than 1 multiplies the hazard by {cox.hazard_ratios().values[-1]:.2f}",
+        "not proportional (global p = 0.005)",
+    ]
+    assert sorted(expected, key=text.index) == expected
+    assert "Kaplan-Meier." not in text  # an adjusted curve is not set beside an unadjusted one
+
+
+def test_a_report_with_delayed_entry_states_its_start(tmp_path):
+    data = ordinary().assign(entry=40.0, t=lambda d: d["t"] + 40)
+    hz.report(hz.baselines.kaplan_meier("Surv(entry, t, e) ~ x", data), tmp_path / "ages.html")
+    assert "For x = 1, among those who survive to 40, the chance" in Page(tmp_path / "ages.html").text
+
+
 def test_help_and_version_import_nothing_slow():
     for flag, expected in (("--version", f"hazardry {hz.__version__}"), ("--help", "predict")):
         run = subprocess.run(

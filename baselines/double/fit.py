@@ -197,7 +197,7 @@ class DoubleIntervalFit(MassFit):
             `estimate`, `sd`, `lower`, `upper` and an empty `p_value`, indexed by labels such as `S(5)`; and
             `unreliable_sd`, if the data are too thin for any of those errors.
         """
-        table, times = super().summary(prob), self.data.snap(self._summary_times())
+        table, times = super().summary(prob), self.data.snap(self.summary_times())
         flags = self._unreliable(self.data.rows(), times, times).ravel()
         return table.assign(**{UNRELIABLE: flags}) if flags.any() else table
 

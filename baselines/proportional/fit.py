@@ -318,6 +318,9 @@ class CoxFit(ThinnedFit, ProportionalFit):
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times).as_survival()
 
+    def _log_risk_estimates(self, rows: Rows) -> np.ndarray:
+        return self._predictor.log_risk(rows)(self.parameters)
+
     def _linear_predictor(self, rows: Rows) -> Normal:
         linear, p = self._predictor.log_risk(rows).linear_part(), len(self.data.terms)
         gradient = np.pad(linear.jacobian(self.parameters), [(0, 0), (0, len(self.parameters) - p)])

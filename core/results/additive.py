@@ -107,7 +107,7 @@ class AdditiveFit(Fit):
 
     def _summary_curves(self) -> Estimate:
         """The cumulative coefficients stand in for the curves."""
-        rows, times = self._given(self._unit_rows, None), self._summary_times()
+        rows, times = self._given(self._unit_rows, None), self.summary_times()
         since = f"{start:g} to " if (start := spells_of(rows)[0][0]) > 0 else ""
         terms = [f"{term}({since}{time:g})" for term in self.data.terms for time in times]
         numbers = self._cumulative_coefficients(rows, self.data.snap(times))

@@ -14,21 +14,26 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core import archive
+from hazardry.core.checks import positive, probability, whole
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import HazardryWarning, warn
+from hazardry.core.errors import AssumptionWarning, HazardryWarning, warn
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.estimate import NO_MATHS, Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.predictions import Predictions, row_labels, stated
-from hazardry.core.results.spells import spells_of
+from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.standardized import Standardized
 from hazardry.core.results.subjects import Curve
 from hazardry.core.results.uncertainty import Normal, Uncertainty
+from hazardry.core.scoring.forecast import Forecaster
+from hazardry.core.scoring.held_out import HeldOut
+from hazardry.core.scoring.log_score import bin_edges
+from hazardry.core.scoring.metrics import calibration_table, score_table
 
 if TYPE_CHECKING:
-    pass
+    from matplotlib.axes import Axes
 
-__all__ = ["COLUMNS", "Curve", "Fit", "row_labels", "stated", "term_table", "warn_of"]
+__all__ = ["COLUMNS", "Curve", "Fit", "forecaster", "row_labels", "stated", "term_table", "warn_of"]
 _version = cache(metadata.version)
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 
@@ -94,6 +99,106 @@ class Fit(Predictions):
         """
         return Standardized(self, scenarios, over, covariates, self._search(), self._resampler)
 
+    def score(
+        self,
+        data: Any = None,
+        times: Any = None,
+        *,
+        subject: Any = None,
+        given: float | None = None,
+        cause: Any = None,
+        bins: Any = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """How well the fit's point predictions tell apart, and match, the outcomes of some rows.
+
+        Parameters
+        ----------
+        data
+            A table with the formula's columns. By default the fitted rows, which flatters the fit.
+        times
+            When to score who has failed. By default near the quartiles of the events.
+        subject
+            A column, or a label for each row, if subjects have several rows.
+        given
+            Scores only what follows this time. With delayed entry, the metrics that have a time need it.
+        cause
+            Under competing risks, the cause to score. By default any. The log score is always of all the causes.
+        bins
+            The number of bins of the log score, or their ends. By default up to ten, with equal numbers of events.
+        prob
+            The probability of the intervals, which allow for the sampling of these rows and take the fit as given.
+
+        Returns
+        -------
+        DataFrame
+            `metric`, `time`, `estimate`, `sd`, `lower` and `upper`. The metrics are `c_index` (Harrell's),
+            `c_index_ipcw` (Uno's), `auc`, `brier`, `integrated_brier` (from the first time to the last) and
+            `log_score` (for each subject). Interval-censored rows have only the last.
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> rows = hz.datasets.melanoma()
+        >>> fit = hz.baselines.cox("Surv(years, died) ~ ulcer + thickness", rows[::2])
+        >>> fit.score(rows[1::2], times=5)["metric"].tolist()
+        ['c_index', 'c_index_ipcw', 'auc', 'brier', 'log_score']
+        """
+        held, prob = self._held_out(data, subject, given, cause), probability("prob", prob)
+        horizons = held.horizons(times)
+        self._check_reach(self.data.rows(held.table), horizons, warning=True)
+        if held.lacks_subjects:
+            message = "These rows look like several spells for each subject, but are scored as one subject each."
+            warn(AssumptionWarning, f"{message} Say whose they are with subject=.")
+        forecast = forecaster(self).forecast(held, horizons, bin_edges(held, bins), held.entry.min())
+        return score_table(held, forecast, horizons, prob)
+
+    def calibration(
+        self,
+        data: Any,
+        time: float,
+        *,
+        groups: int | None = None,
+        subject: Any = None,
+        given: float | None = None,
+        cause: Any = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The predicted and the observed risk by one time, in groups from the lowest predicted risk to the highest.
+
+        Parameters
+        ----------
+        data, subject, given, cause, prob
+            As in `score`.
+        time
+            The time by which the event is predicted.
+        groups
+            How many. By default one for each 25 events by then, from 2 to 10. One gives calibration in the large.
+
+        Returns
+        -------
+        DataFrame
+            By `group`: `n`, `n_events`, the mean `predicted` risk, and the Kaplan-Meier (or Aalen-Johansen) one,
+            `observed`, with its `sd`, `lower` and `upper`. That is empty for a group that is not followed so long.
+        """
+        held = self._held_out(data, subject, given, cause)
+        times, cohort, rows = held.horizons(positive("time", time)), held.cohort, self.data.rows(held.table)
+        self._check_reach(rows, times, warning=True)
+        n_events = np.sum((cohort.is_case & (cohort.time <= times[0])) * (1.0 if held.is_sampled else cohort.weights))
+        n_groups = int(np.clip(n_events // 25, 2, 10)) if groups is None else whole("groups", groups)
+        risk = forecaster(self).risk(during(rows, held.entry.min()), times, held.cause)[:, 0]
+        return calibration_table(held, risk, times[0], min(n_groups, len(risk)), probability("prob", prob))
+
+    def plot_calibration(
+        self, data: Any, time: float, ax: "Axes | None" = None, *, label: str | None = None, **options: Any
+    ) -> "Axes":
+        """Draw `calibration(data, time, **options)`. On the diagonal, predicted risks are right."""
+        from hazardry.core.scoring.plots import plot_calibration
+
+        table = self.calibration(data, time, **options)
+        cause = options.get("cause", getattr(self, "cause", None))
+        return plot_calibration(table, f"risk{'' if cause is None else f' of {cause}'} by time {time:g}", ax, label)
+
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the fit, with the columns that it used, to one NetCDF file that `hazardry.load` opens."""
         archive.write(self, path, overwrite)
@@ -117,6 +222,14 @@ class Fit(Predictions):
         table = self.summary().to_html(float_format="{:.4g}".format)
         return f'<div class="{NO_MATHS}"><p>{lines}</p>{table}</div>'
 
+    def _log_risk_estimates(self, rows: Rows) -> np.ndarray | None:
+        """The log relative risks, if they rank the rows of a stratum at every time."""
+        return None
+
+    def _held_out(self, data: Any, subject: Any, given: float | None, cause: Any) -> HeldOut:
+        """A fit of a single `cause` is scored on that one."""
+        return HeldOut.read(self.data, data, subject, given, getattr(self, "cause", None) if cause is None else cause)
+
     def _resampler(self, counts: np.ndarray) -> Uncertainty:
         """How the weights of subjects with these counts would vary between samples, about a mean of 1."""
         steps = np.arange(len(counts))
@@ -132,8 +245,8 @@ class Fit(Predictions):
         where = f"{low:g}, the first entry" if low == high else f"their group's first entry, from {low:g} to {high:g}"
         return {"Start": f"curves are for those who survive to {where}; given= sets another time", **self.details()}
 
-    def _summary_times(self) -> np.ndarray:
-        """A few round times at which every group is still followed."""
+    def summary_times(self) -> np.ndarray:
+        """A few round times at which every group is still followed: those at which `summary` shows curves."""
         outcome, end = self.data.outcome, self._follow_up.min()
         weights = self.data.weights * (outcome.is_event if self.data.n_events else 1.0)
         late = np.quantile(outcome.last_seen, 0.9, weights=weights, method="inverted_cdf")
@@ -148,7 +261,7 @@ class Fit(Predictions):
 
     def _at_summary_times(self, name: str, curve: Curve, symbols: Sequence[Any]) -> Estimate:
         """Each group's curves, which have a symbol each, over terms such as `S(5 | arm=a)`."""
-        rows, times = self._rows(None, None), self._summary_times()
+        rows, times = self._rows(None, None), self.summary_times()
         conditions = [
             ", ".join(filter(None, [f"T > {start:g}" * bool(start > 0), self.data.group_name(group)]))
             for group, start in zip(rows.group, spells_of(rows)[0], strict=True)
@@ -160,6 +273,22 @@ class Fit(Predictions):
 
     def _summary_marks(self, rows: Rows, times: np.ndarray) -> dict[str, np.ndarray]:
         return {"extrapolated": self._gaps.crossed(rows, times).ravel() & self._fills_gaps}
+
+
+def forecaster(fit: Any) -> Forecaster:
+    """The point predictions by which a fit is scored. Under competing risks it must supply `_incidence`."""
+    causes = (fit.cause,) if hasattr(fit, "cause") else tuple(getattr(fit.data.outcome, "causes", ()))
+
+    def survival(rows: Rows, times: np.ndarray) -> np.ndarray:
+        return fit._numbers(fit._survival, "survival", rows, times).point().reshape(-1, len(times))
+
+    def incidence(rows: Rows, times: np.ndarray) -> np.ndarray:
+        numbers = fit._numbers(fit._incidence, "incidence", rows, times, len(causes))
+        return numbers.point().reshape(-1, len(causes), len(times))
+
+    origin = None if getattr(fit, "origin", fit) is fit else forecaster(fit.origin)
+    rest = fit._log_risk_estimates, fit.summary_times(), fit._default_start, origin
+    return Forecaster(fit.data, survival, incidence, causes, *rest)
 
 
 def warn_of(fit: Fit, category: type[HazardryWarning], message: str) -> None:

@@ -106,6 +106,11 @@ def hazard_ratios(
     return labelled(name, numbers, {"term": axis}, is_ratio=True)
 
 
+def plain_name(factor: str) -> str:
+    """The column in `factor(extent)` or the like; any other name as it is."""
+    return _CATEGORY.sub(r"\1", factor)
+
+
 def _ratio_label(data: SurvivalData[Any], column: str, per: Mapping[str, float]) -> str | None:
     """Such as `rx: Lev+5FU vs Obs`; or None if the exponential of this column's coefficient means nothing."""
     j, factors = data.terms.index(column), _factors(column)
@@ -129,7 +134,7 @@ def _ratio_label(data: SurvivalData[Any], column: str, per: Mapping[str, float])
 def _contrast(data: SurvivalData[Any], factor: str) -> str:
     for name, reference in data.references.items():
         if factor.startswith(f"{name}[") and factor.endswith("]"):
-            level, shown = factor[len(name) + 1 : -1], _CATEGORY.sub(r"\1", name)
+            level, shown = factor[len(name) + 1 : -1], plain_name(name)
             return f"{shown}: {level[2:]} vs {reference}" if level.startswith("T.") else f"{shown} = {level}"
     return factor
 

@@ -61,7 +61,7 @@ class Standardized:
     ) -> None:
         one_of("covariates", covariates, ("fixed", "sampled"))
         self._fit, self._search, self._resampler = fit, search, resampler
-        table, weights, self._who = _population(fit.data, over)
+        table, weights, self._who = population(fit.data, over)
         self.scenarios, self.covariates, self.n_subjects = _scenarios(scenarios), covariates, round(weights.sum())
         used = list(fit.data.rows(fit.data.frame.head(1)).labels)
         setting = {name: find_column(used, name) for name in self.scenarios}
@@ -232,7 +232,7 @@ def _scenarios(given: Any) -> pd.DataFrame:
     return table
 
 
-def _population(data: SurvivalData[Any], over: Any) -> tuple[pd.DataFrame, np.ndarray, str]:
+def population(data: SurvivalData[Any], over: Any) -> tuple[pd.DataFrame, np.ndarray, str]:
     """The subjects to average over, their weights, and who they are in words."""
     if over is not None:
         table = as_frame(over, "over")

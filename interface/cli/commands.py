@@ -1,4 +1,4 @@
-"""What `hazardry fit`, `predict` and `report` do."""
+"""What `hazardry fit`, `predict`, `report`, `score` and `compare` do."""
 
 import argparse
 import inspect
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import warnings
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,10 @@ from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.formula.expressions import tokenize
 from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.tables import find_column, is_categorical, select_columns
+from hazardry.reporting.curves import scenarios_by
 
 OUTPUTS = ("fit.nc", "curves.csv", "report.html")
+_MOST_REPORTED_TIMES = 6
 _FLAGS = {
     r"overwrite=True": "--overwrite",
     r'missing="drop"': "--missing drop",
@@ -37,7 +40,9 @@ _FLAGS = {
     r"hz.read_table (splits .*) its types=": r"Reading \1 --type",
     r"dayfirst=True or False": "--dayfirst or --no-dayfirst",
     r"\b(decimal)='(.)'": r"--\1 \2",
-    r"\b(sheet|encoding|header|dayfirst|draws|tune)=(?![\w'\"])": r"--\1",
+    r"\b(sheet|encoding|header|dayfirst|draws|tune|given|subject)=(?![\w'\"])": r"--\1",
+    r"with groups=, or pass .*": "with --subject.",
+    r"\b(by|given)=": r"--\1 ",
     r": (see )?row(s?) (?=\d)": r": \1line\2 ",
 }
 """Remedies in messages, as they are spelt on the command line. Rows are indexed by their lines."""
@@ -61,7 +66,7 @@ def run(options: argparse.Namespace) -> int:
             if options.command == "fit":
                 _fit(options, seen)
             else:
-                (_predict if options.command == "predict" else _report)(options)
+                {"predict": _predict, "report": _report, "score": _score, "compare": _compare}[options.command](options)
     except BrokenPipeError:
         return 1
     except (DataError, OSError, MemoryError) as error:
@@ -75,21 +80,22 @@ def run(options: argparse.Namespace) -> int:
 
 def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
     _check_folder(options.out, options.overwrite)
-    is_bayesian = options.model in MODELS
-    build = (
-        getattr(hazardry, MODELS[options.model])
-        if is_bayesian
-        else getattr(hazardry.baselines, BASELINES[options.model])
-    )
-    given, sampling = _model_arguments(options, build, is_bayesian)
+    build = _builder(options.model)
+    given, sampling = _model_arguments(options, options.model)
     times, table = _times(options), _read(options.file, options, _named_columns(options.formula, given), {})
     ids = _ids(options.newdata, options, is_main=False)
     fit = build(options.formula, table, **given)
     newdata = _subjects(options.newdata, options, fit, is_main=False)
     fit.data.rows(newdata)  # fails before the sampling if it is going to
-    if is_bayesian:
+    scenarios = None if options.by is None else scenarios_by(fit.data, options.by)[0]
+    page_options: dict[str, Any] = _page_options(options, fit, is_main=False) | {"newdata": newdata}
+    if options.model in MODELS:
         fit = fit.fit(progressbar=not options.quiet, **sampling)
-    curves = (fit.cumulative_incidence if hasattr(fit, "cumulative_incidence") else fit.survival)(newdata, times)
+    quantity = "cumulative_incidence" if hasattr(fit, "cumulative_incidence") else "survival"
+    if scenarios is not None and newdata is None:
+        curves = getattr(fit.standardize(scenarios), quantity)(times, given=options.given)
+    else:
+        curves = getattr(fit, quantity)(newdata, times, given=options.given)
     fit.warnings[:] = dict.fromkeys([*seen, *fit.warnings])
     _print(fit.describe(options.prob))
     options.out.mkdir(parents=True, exist_ok=True)
@@ -99,7 +105,7 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
         )
         fit.save(saved)
         csv.write_text(_csv_of(curves, ids, options), encoding="utf-8")
-        hazardry.report(fit, page, newdata=newdata, prob=options.prob)
+        hazardry.report(fit, page, **page_options)
     if not options.quiet:
         print(f"Wrote {', '.join(OUTPUTS)} in {options.out}", file=sys.stderr)
 
@@ -110,19 +116,102 @@ def _predict(options: argparse.Namespace) -> None:
     if options.subjects and options.newdata:
         raise DataError("Give the subjects once: as FILE, or with --newdata.")
     fit, subjects = hazardry.load(_fit_path(options)), options.subjects or options.newdata
-    newdata = _subjects(subjects, options, fit)
-    call = getattr(fit, options.quantity.replace("-", "_"), None)
-    if call is None:
+    name, is_standardised = options.quantity.replace("-", "_"), options.standardize or options.by is not None
+    if not hasattr(fit, name):
         raise DataError(f"{fit.title} has no {options.quantity}.")
-    if (options.quantity == "restricted-mean") != (options.tau is not None):
+    if (name == "restricted_mean") != (options.tau is not None):
         raise DataError("--tau, the horizon, goes with --quantity restricted-mean, which needs it.")
-    if options.quantity in ("quantile", "restricted-mean"):
-        if options.times:
-            raise DataError(f"--times does not apply to a {options.quantity}.")
-        estimate = call(options.q if options.tau is None else options.tau, newdata)
+    unused = (
+        {
+            "quantile": ["times"],
+            "restricted_mean": ["times"],
+            "linear_predictor": ["times", "given", "subject", "by", "standardize"],
+            "hazard_ratios": [
+                "times",
+                "given",
+                "subject",
+                "by",
+                "standardize",
+                "contrast",
+                "id",
+                "newdata",
+                "subjects",
+            ],
+        }.get(name, [])
+        + ["subject", "id"] * is_standardised
+        + ["id"] * (options.contrast or bool(options.subject))
+    )
+    if flags := [flag for flag in unused if (value := getattr(options, flag)) is not None and value is not False]:
+        raise DataError(f"--{flags[0]} does not apply to a {'standardised ' * is_standardised}{options.quantity}.")
+    newdata = _subjects(subjects, options, fit, with_outcome=options.subject is not None)
+    arguments = {"q": options.q if name == "quantile" else None, "tau": options.tau, "times": _times(options)}
+    arguments |= {"given": options.given, "subject": options.subject, "newdata": None if is_standardised else newdata}
+    if is_standardised:
+        fit = fit.standardize(None if options.by is None else scenarios_by(fit.data, options.by)[0], over=newdata)
+    call, arguments = getattr(fit, name), {key: value for key, value in arguments.items() if value is not None}
+    if "subject" in arguments and "subject" not in inspect.signature(call).parameters:
+        raise DataError(f"{fit.title} has no {options.quantity} along a covariate path.")
+    estimate = call(**arguments)
+    _write(
+        _contrasts(estimate, options) if options.contrast else _csv_of(estimate, _ids(subjects, options), options),
+        options,
+    )
+
+
+def _contrasts(estimate: Any, options: argparse.Namespace) -> str:
+    """Each later row less the first, under its own labels."""
+    table = estimate.to_frame(options.prob)
+    if not (later := table["row"] > 0).any():
+        raise DataError("--contrast needs two rows or more. Give --by, or a file of subjects.")
+    gaps = estimate.sel(row=slice(1, None)) - estimate.sel(row=0)
+    numbers = gaps.to_frame(options.prob, options.simultaneous).loc[:, "estimate":]
+    labels = table.loc[later, :"estimate"].iloc[:, :-1].reset_index(drop=True)
+    return as_csv(pd.concat([labels, numbers], axis=1).assign(prob_above_0=gaps.prob_above(0).values.ravel()))
+
+
+def _score(options: argparse.Namespace) -> None:
+    if options.out is not None:
+        check_writable(options.out, options.overwrite)
+    fit, times = hazardry.load(_fit_path(options)), _times(options)
+    causes = {str(cause): cause for cause in getattr(fit.data.outcome, "causes", ())}
+    shared = {"subject": options.subject, "given": options.given, "cause": causes.get(options.cause, options.cause)}
+    rows = _subjects(options.file, options, fit, with_outcome=True)
+    if not options.calibration:
+        table = fit.score(rows, times, prob=options.prob, **shared)
+    elif times is None or len(times) > 1:
+        raise DataError("--calibration needs one time. Give it with --times.")
     else:
-        estimate = call(newdata, _times(options))
-    text = _csv_of(estimate, _ids(subjects, options), options)
+        table = fit.calibration(rows, times[0], prob=options.prob, **shared).reset_index()
+    _write(as_csv(table), options)
+
+
+def _compare(options: argparse.Namespace) -> None:
+    if options.out is not None:
+        check_writable(options.out, options.overwrite)
+    arguments = {name: _model_arguments(options, name, is_shared=True) for name in options.model}
+    needed = [
+        c for formula in options.formulas for given, _ in arguments.values() for c in _named_columns(formula, given)
+    ]
+    table = _read(options.file, options, needed + [options.subject] * bool(options.subject), {})
+    models: dict[str, Any] = {}
+    shared: dict[str, Any] = {}
+    for name, (given, sampling) in arguments.items():
+        shared |= sampling
+        for formula in options.formulas:
+            build = partial(_builder(name), formula, **given)
+            models[f"{name}: {formula}"] = build(table) if name in MODELS or options.missing == "drop" else build
+    shared |= {"groups": options.subject, "data": table, "given": options.given, "prob": options.prob}
+    shared |= {"random_seed": options.seed or 0, "progressbar": not options.quiet}
+    if len(models) == 1:
+        scores = hazardry.cross_validate(next(iter(models.values())), options.folds, times=_times(options), **shared)
+    elif options.times:
+        raise DataError("--times applies when one model is scored. Several are ranked by the log score alone.")
+    else:
+        scores = hazardry.compare(models, options.folds, **shared).reset_index()
+    _write(as_csv(scores), options)
+
+
+def _write(text: str, options: argparse.Namespace) -> None:
     if options.out is None:
         _print(text.removesuffix("\n"))
         return
@@ -130,13 +219,26 @@ def _predict(options: argparse.Namespace) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
+def _page_options(options: argparse.Namespace, fit: Any, is_main: bool = True) -> dict[str, Any]:
+    """A report's tables show a few times, so a long list of them is for the CSV alone."""
+    if options.subject is not None and options.validation is None:
+        raise DataError("Here --subject says whose the rows of --validation are. For covariate paths, use predict.")
+    times = [time for time in _times(options) or () if time > (options.given or 0.0)]
+    rows = _subjects(options.validation, options, fit, is_main, with_outcome=True)
+    chosen = {"by": options.by, "given": options.given, "subject": options.subject, "prob": options.prob}
+    return chosen | {"validation": rows, "times": times if 0 < len(times) <= _MOST_REPORTED_TIMES else None}
+
+
+def _builder(model: str) -> Any:
+    return getattr(hazardry, MODELS[model]) if model in MODELS else getattr(hazardry.baselines, BASELINES[model])
+
+
 def _report(options: argparse.Namespace) -> None:
     path = _fit_path(options)
     out = options.out or path.with_name("report.html")
     fit = hazardry.load(path)
-    hazardry.report(
-        fit, out, newdata=_subjects(options.newdata, options, fit), prob=options.prob, overwrite=options.overwrite
-    )
+    newdata = _subjects(options.newdata, options, fit)
+    hazardry.report(fit, out, newdata=newdata, overwrite=options.overwrite, **_page_options(options, fit))
     if not options.quiet:
         print(f"Wrote {out}", file=sys.stderr)
 
@@ -176,9 +278,10 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def _model_arguments(
-    options: argparse.Namespace, build: Any, is_bayesian: bool
+    options: argparse.Namespace, model: str, is_shared: bool = False
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of the model or estimator, and those of sampling."""
+    """The arguments of a model or an estimator, and those of sampling. An estimator ignores shared sampling flags."""
+    build, is_bayesian = _builder(model), model in MODELS
     flags = {name: value for name, value in vars(options).items() if value is not None}
     sampling = {
         name: flags[name] for name in ("draws", "chains", "tune", "cores", *["method"] * is_bayesian) if name in flags
@@ -194,10 +297,10 @@ def _model_arguments(
     if "seed" in flags and (is_bayesian or "random_seed" in accepted):
         (sampling if is_bayesian else given)["random_seed"] = options.seed
     if not is_bayesian:
-        given |= sampling | ({"method": options.method} if options.method else {})
+        given |= ({} if is_shared else sampling) | ({"method": options.method} if options.method else {})
     for name in given:
         if name not in accepted:
-            raise DataError(f"{options.model} has no option {name!r}. Its options are {', '.join(accepted)}.")
+            raise DataError(f"{model} has no option {name!r}. Its options are {', '.join(accepted)}.")
     for name, texts in (("prior", options.prior), ("origin_prior", [options.origin_prior])):
         if name in flags:
             given[name] = arguments.prior(build._prior_type, texts)
@@ -247,11 +350,16 @@ def _read(
     )
 
 
-def _subjects(path: Path | None, options: argparse.Namespace, fit: Any, is_main: bool = True) -> pd.DataFrame | None:
+def _subjects(
+    path: Path | None, options: argparse.Namespace, fit: Any, is_main: bool = True, with_outcome: bool = False
+) -> pd.DataFrame | None:
     """The subjects to predict for. Labels and numbers are what they were in the fit, however these few rows look."""
     formula, frame = parse_formula(fit.data.formula), fit.data.frame
-    needed = [name for name in frame if name in formula.right_columns or name not in formula.left_columns]
-    if (table := _read(path, options, needed, {}, is_main)) is None:
+    needed = [
+        name for name in frame if with_outcome or name in formula.right_columns or name not in formula.left_columns
+    ]
+    subject = [options.subject] * bool(with_outcome and options.subject)
+    if (table := _read(path, options, [*needed, *subject], {}, is_main)) is None:
         return None
     types = {}
     for name in needed:
@@ -261,7 +369,7 @@ def _subjects(path: Path | None, options: argparse.Namespace, fit: Any, is_main:
                 types[found] = "text"
             elif frame[name].dtype.kind in "if" and table[found].dtype.kind == "O":
                 types[found] = "number"
-    return _read(path, options, needed, types, is_main) if types else table
+    return _read(path, options, [*needed, *subject], types, is_main) if types else table
 
 
 def _times(options: argparse.Namespace) -> list[float] | None:

@@ -37,9 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"hazardry {hazardry.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_command, writes_csv in ((_add_fit, True), (_add_predict, True), (_add_report, False)):
+    for add_command in (_add_fit, _add_predict, _add_report, _add_score, _add_compare):
         command = add_command(commands)
-        _add_output_options(command, writes_csv)
+        _add_output_options(command, add_command)
         _add_reading_options(command)
     return parser
 
@@ -60,6 +60,11 @@ def _add_fit(commands: Any) -> argparse.ArgumentParser:
         "--model", required=True, choices=[*MODELS, *BASELINES], metavar="MODEL", help="one of those below"
     )
     fit.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    _add_model_options(fit)
+    return fit
+
+
+def _add_model_options(fit: argparse.ArgumentParser) -> None:
     model = fit.add_argument_group("the model")
     model.add_argument(
         "--prior",
@@ -87,7 +92,6 @@ def _add_fit(commands: Any) -> argparse.ArgumentParser:
     ):
         sampling.add_argument(f"--{name}", type=int, metavar="N", help=text)
     sampling.add_argument("--seed", type=int, metavar="N", help="makes the result repeatable")
-    return fit
 
 
 def _add_predict(commands: Any) -> argparse.ArgumentParser:
@@ -95,11 +99,16 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     predict.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     predict.add_argument("subjects", type=Path, nargs="?", metavar="FILE", help="the same as --newdata")
     quantities = ["survival", "cumulative-hazard", "hazard", "cumulative-incidence", "quantile", "restricted-mean"]
+    quantities += ["hazard-ratios", "linear-predictor"]
     predict.add_argument("--quantity", choices=quantities, default="survival", help="(default: survival)")
     predict.add_argument(
         "--q", type=float, default=0.5, help="the share that have failed, for a quantile (default: 0.5)"
     )
     predict.add_argument("--tau", type=float, help="the horizon of a restricted mean")
+    predict.add_argument(
+        "--standardize", action="store_true", help="average over the fitted subjects, or those of FILE"
+    )
+    predict.add_argument("--contrast", action="store_true", help="subtract the first row from each of the others")
     predict.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
     return predict
 
@@ -113,18 +122,47 @@ def _add_report(commands: Any) -> argparse.ArgumentParser:
     return report
 
 
-def _add_output_options(command: argparse.ArgumentParser, writes_csv: bool) -> None:
-    output = command.add_argument_group("output")
-    output.add_argument(
-        "--newdata",
-        type=Path,
-        metavar="FILE",
-        help="subjects to give curves for (default: the groups, or the average)",
+def _add_score(commands: Any) -> argparse.ArgumentParser:
+    score = commands.add_parser("score", help="score a saved fit on other rows, as CSV", **_STYLE)
+    score.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
+    score.add_argument("file", type=Path, metavar="FILE", help="rows with the columns of the fit's formula")
+    score.add_argument("--cause", help="the competing cause to score (default: any)")
+    score.add_argument("--calibration", action="store_true", help="give predicted and observed risks, at one time")
+    score.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    return score
+
+
+def _add_compare(commands: Any) -> argparse.ArgumentParser:
+    compare = commands.add_parser(
+        "compare", help="cross-validate each model with each formula: rank several, or score one", **_STYLE
     )
-    if writes_csv:
-        output.add_argument("--times", nargs="+", metavar="T", help="times for the CSV, such as 2 5 10 or 2,5,10")
+    compare.add_argument("file", type=Path, metavar="FILE", help="a table")
+    compare.add_argument("formulas", nargs="+", metavar="FORMULA", help="one or more, with the same outcome")
+    compare.add_argument(
+        "--model", required=True, action="append", choices=[*MODELS, *BASELINES], metavar="MODEL", help="once for each"
+    )
+    compare.add_argument("--folds", type=int, default=10, metavar="N", help="(default: 10)")
+    compare.add_argument("--out", type=Path, metavar="CSV", help="the file to write (default: standard output)")
+    _add_model_options(compare)
+    return compare
+
+
+def _add_output_options(command: argparse.ArgumentParser, kind: Any) -> None:
+    output = command.add_argument_group("output")
+    if kind in (_add_fit, _add_predict, _add_report):
+        subjects = "subjects to give curves for (default: the groups, or the average)"
+        output.add_argument("--newdata", type=Path, metavar="FILE", help=subjects)
+        output.add_argument("--by", metavar="COLUMN", help="standardise the curves to each level of this covariate")
+    if kind in (_add_fit, _add_predict):
         output.add_argument("--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV")
         output.add_argument("--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves")
+    if kind in (_add_fit, _add_report):
+        output.add_argument("--validation", type=Path, metavar="FILE", help="other rows for the report to score")
+    output.add_argument("--times", nargs="+", metavar="T", help="such as 2 5 10 or 2,5,10")
+    output.add_argument("--given", type=float, metavar="T", help="only for those who survive past this time")
+    output.add_argument(
+        "--subject", metavar="COLUMN", help="whose each row is, in a covariate path or in rows to score"
+    )
     output.add_argument("--prob", type=float, default=0.95, help="the probability of intervals (default: 0.95)")
     output.add_argument("--overwrite", action="store_true", help="replace existing files")
     output.add_argument("--quiet", action="store_true", help="show no progress")

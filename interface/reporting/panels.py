@@ -21,6 +21,7 @@ def plot_cumulative_coefficients(
     simultaneous: bool = False,
     band: bool = True,
     axes: Any = None,
+    given: float | None = None,
 ) -> "Figure":
     """Draw each term's cumulative coefficient in its own panel.
 
@@ -38,6 +39,8 @@ def plot_cumulative_coefficients(
         As in `Estimate.plot`.
     axes
         Axes to draw in instead of a new figure, one for each panel.
+    given
+        Where the curves start from 0.
 
     Returns
     -------
@@ -54,7 +57,7 @@ def plot_cumulative_coefficients(
     from hazardry.core.results import plots
 
     named = _named(fits)
-    curves = {name: fit.cumulative_coefficients(times) for name, fit in named.items()}
+    curves = {name: fit.cumulative_coefficients(times, given=given) for name, fit in named.items()}
     has = {name: list(dict.fromkeys(curve.to_frame()["term"])) for name, curve in curves.items()}
     known = list(dict.fromkeys(term for own in has.values() for term in own))
     terms = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
@@ -62,7 +65,9 @@ def plot_cumulative_coefficients(
         raise DataError(f"terms must be some of {listing(known, 20)}, not {terms!r}.")
     panels = [(term, {name: curves[name].sel(term=term) for name in named if term in has[name]}) for term in terms]
     if average_intensity:
-        panels.append(("Average intensity", {name: fit.average_intensity(times) for name, fit in named.items()}))
+        panels.append(
+            ("Average intensity", {name: fit.average_intensity(times, given=given) for name, fit in named.items()})
+        )
 
     own_figure = axes is None
     axes = plots.panels(len(panels))[1] if own_figure else np.ravel(axes)

@@ -47,21 +47,24 @@ def replicated_curves(
     return pd.DataFrame({groups.name: np.asarray(groups.cat.categories)}), np.array(curves)
 
 
-def plot(check: Estimate, label: str, data: SurvivalData[Any], by: Any, ax: "Axes | None") -> "Axes":
+def plot(check: Estimate, label: str, data: SurvivalData[Any], by: Any, ax: "Axes | None", prob: float) -> "Axes":
     """Draw the simulated curves, and over each the nonparametric curve of the real rows."""
     from hazardry.core.results.plots import MOST_LEGEND_ENTRIES, literal, new_axes
 
     ax, groups = new_axes(ax), grouping(data, by)
-    check.plot(ax, label=label if by is None else None)
+    drawn = len(ax.lines)
+    check.plot(ax, prob, label=label if by is None else None, linestyle="--", linewidth=1.0)
+    colours = ["black"] if by is None else [line.get_color() for line in ax.lines[drawn:] if line.get_gid() == "curve"]
     times, real = check.to_frame()["time"], nonparametric(data, groups)
     table = real.survival().to_frame()
     shown = table[~table.get("extrapolated", table["row"] < 0) & table["time"].between(times.min(), times.max())]
     name = {"Aalen-Johansen": "Kaplan-Meier"}.get(real.title, real.title)
     for row, curve in shown.groupby("row"):
-        style: dict[str, Any] = {"drawstyle": "steps-post", "color": "black", "linewidth": 0.9}
-        ax.plot(curve["time"], curve["estimate"], label=literal(name) if row == 0 else None, **style)
+        style: dict[str, Any] = {"drawstyle": "steps-post", "color": colours[int(str(row))], "linewidth": 1.2}
+        ax.plot(curve["time"], curve["estimate"], **style)
+    ax.plot([], [], color="black", linewidth=1.2, label=literal(name))
     if len(groups.cat.categories) < MOST_LEGEND_ENTRIES:
-        ax.legend(frameon=False, title=None if by is None else label)
+        ax.legend(frameon=False, title=None if by is None else f"Dashed: {label}")
     return ax
 
 

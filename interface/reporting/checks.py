@@ -1,0 +1,104 @@
+"""A report's checks: proportional hazards, the predictive check, convergence, and validation on other rows."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hazardry.core import rounding
+from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
+from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.convergence import MAX_R_HAT
+from hazardry.reporting import markup
+
+_LEVEL = 0.05
+_METRICS = {
+    "c_index": "Harrell's concordance",
+    "c_index_ipcw": "Uno's concordance to {:g}",
+    "auc": "AUC at {:g}",
+    "brier": "Brier score at {:g}",
+    "integrated_brier": "Integrated Brier score to {:g}",
+    "log_score": "Log score of a subject",
+}
+
+
+def proportional_hazards(fit: Any) -> str:
+    """The test for each term. Warns if the global test fails, or one term's does after Bonferroni's correction."""
+    if not hasattr(fit, "test_proportional_hazards") or not fit.data.terms:
+        return ""
+    heading = markup.tag("h3", "Proportional hazards")
+    try:
+        table = fit.test_proportional_hazards()
+    except DataError as error:
+        return heading + markup.tag("p", f"Not tested. {error}")
+    terms, overall = table["p_value"].iloc[:-1].sort_values(), table["p_value"].iloc[-1]
+    fails = overall < _LEVEL or terms.iloc[0] < _LEVEL / len(terms)
+    if fails:
+        worst = listing(terms.index[: max(1, (terms < _LEVEL).sum())].tolist())
+        warn(
+            AssumptionWarning,
+            f"The hazards are not proportional (global p {_equals(overall)}), most clearly for {worst}. Such a term's "
+            "hazard ratio is only an average over the follow-up. Put it in strata(), or let it change with tv().",
+        )
+    verdict = "Some effects change with time." if fails else "There is no clear sign that an effect changes with time."
+    rows = [
+        ["All terms" if term == "GLOBAL" else str(term), f"{statistic:.1f}", f"{df:.0f}", rounding.p_value(p)]
+        for term, statistic, df, p in table[["statistic", "df", "p_value"]].itertuples()
+    ]
+    text = markup.tag("p", f"{verdict} This is Grambsch and Therneau's test, on the Kaplan-Meier scale of time.")
+    return heading + text + markup.table(["Term", "χ²", "df", "p"], rows)
+
+
+def predictive(fit: Any, by: str | None, prob: float) -> str:
+    """Data sets simulated from a Bayesian fit, beside the real one."""
+    if not isinstance(fit, BayesianFit):
+        return ""
+    heading, ax = markup.tag("h3", "Predictive check"), Figure(figsize=(7.5, 4.0), layout="constrained").subplots()
+    try:
+        fit.plot_predictive_check(ax, by=by, replications=200, prob=prob)
+    except DataError as error:
+        return heading + markup.tag("p", f"Not made. {error}")
+    ax.spines[["top", "right"]].set_visible(False)
+    caption = (
+        f"Bands hold {100 * prob:g}% of the curves of 200 data sets that were simulated from the fit, with the real "
+        "covariates. A step curve of the real data that leaves its band for long shows what the model misses."
+    )
+    return heading + markup.image(ax.figure, caption)
+
+
+def convergence(fit: Any) -> str:
+    """Whether the sampler or the optimiser finished."""
+    failed, heading = any(name == "ConvergenceWarning" for name, _ in fit.warnings), markup.tag("h3", "Convergence")
+    if not isinstance(fit, BayesianFit):
+        return heading + markup.tag(
+            "p", "It did not converge; see the warnings." if failed else "Fitting reported no trouble."
+        )
+    if (table := fit.diagnostics()).empty:
+        return heading + markup.tag("p", "The draws are independent, so there is no chain to converge.")
+    verdict = "The chains may not have converged; see the warnings." if failed else "The chains agree."
+    return heading + markup.tag(
+        "p",
+        f"{verdict} The largest R-hat is {table['r_hat'].max():.3f}, where up to {MAX_R_HAT} is good. The smallest "
+        f"effective sample size is {table['ess_bulk'].min():,.0f} in the bulk and {table['ess_tail'].min():,.0f} in "
+        "the tails.",
+    )
+
+
+def validation(fit: Any, data: Any, times: Any, prob: float, **options: Any) -> str:
+    """The scores on other rows, and calibration at the last of their times."""
+    scores = fit.score(data, times, prob=prob, **options)
+    labels = [_METRICS[metric].format(time) for metric, time in scores[["metric", "time"]].to_numpy()]
+    table = markup.estimates(scores.drop(columns=["metric", "time"]).set_axis(labels), "Metric", prob)
+    note = (
+        "Concordance and AUC are 0.5 for a coin and 1 at best. A lower Brier score and a higher log score are better."
+    )
+    if np.isnan(time := scores["time"].max()):
+        return table + markup.tag("p", note, "note")
+    ax = Figure(figsize=(4.6, 4.4), layout="constrained").subplots()
+    fit.plot_calibration(data, time, ax, prob=prob, **options)
+    caption = f"Calibration, in groups of equal size by predicted risk, with {100 * prob:g}% intervals."
+    return table + markup.tag("p", note, "note") + markup.image(ax.figure, caption)
+
+
+def _equals(p: float) -> str:
+    return text if (text := rounding.p_value(p)).startswith("<") else f"= {text}"

@@ -1,0 +1,257 @@
+"""The curves that a report leads with: whose they are, their figure, and their contrasts."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hazardry.baselines.marginal import MOST_VALUES, grouping, nonparametric
+from hazardry.core.checks import checked_times, positive
+from hazardry.core.errors import DataError, listing
+from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.results.estimate import Estimate
+from hazardry.core.results.fit import forecaster
+from hazardry.core.results.plots import add_count_table, literal
+from hazardry.core.results.spells import Gaps, is_split
+from hazardry.core.results.standardized import population
+from hazardry.core.rounding import p_value, with_limits
+from hazardry.core.tables import as_frame, find_column, is_categorical
+from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.reporting import markup
+
+MOST_ROWS = 12
+_MOST_TIMES = 250
+_MOST_SUBJECTS, _MOST_COSTLY_SUBJECTS, _MOST_CELLS = 5_000, 200, 10_000_000
+"""A larger population is thinned. Only a Cox-type fit of one event averages thousands of subjects quickly."""
+
+
+@dataclass
+class Shown:
+    """Some curves of a fit: of standardised scenarios, of given subjects, or of its groups.
+
+    Attributes
+    ----------
+    names
+        What to call each.
+    groups
+        The curve to which each fitted row belongs, if the curves stand for groups of those rows.
+    """
+
+    fit: Any
+    standardized: Any
+    newdata: Any
+    names: list[str]
+    groups: pd.Series | None
+    given: float | None
+    times: np.ndarray
+    note: str = ""
+
+    @classmethod
+    def of(cls, fit: Any, newdata: Any, by: str | None, given: float | None, times: Any) -> list["Shown"]:
+        """The curves by a column and those of `newdata`; or, with neither, the groups' or the whole population's."""
+        data, entries = fit.data, Gaps(fit.data).first_entry
+        if given is None and entries.min() > 0 and len(entries) <= MOST_ROWS:
+            given = float(entries.max())
+        start, end = positive("given", given or 0.0, zero=True), data.follow_up.max()
+        chosen = fit.summary_times() if times is None else checked_times(times)
+        if given is not None and not (chosen := chosen[chosen > start]).size:
+            if times is not None or start >= end:
+                raise DataError(f"given={start:g} must come before the times to report and the end of the follow-up.")
+            chosen = np.array([float(f"{(start + end) / 2:.6g}")])
+        make, shown = partial(cls, fit, given=given, times=chosen), []
+        has_covariates = bool(set(data.terms) - {"Intercept"})
+        if by is not None or (has_covariates and newdata is None):
+            scenarios, names, groups = scenarios_by(data, by)
+            over, thinned = _thinned(fit)
+            standardized = fit.standardize(scenarios, over=over)
+            shown.append(make(standardized, None, names, groups, note=thinned + standardized.describe()))
+        if newdata is not None:
+            labels = data.rows(table := as_frame(newdata, "newdata").head(MOST_ROWS)).labels
+            more = f"Only the first {MOST_ROWS} rows are shown." * (len(as_frame(newdata, "newdata")) > MOST_ROWS)
+            shown.append(make(None, table, _names(labels), None, note=more))
+        elif not shown:
+            is_few = len(data.groups) <= MOST_ROWS
+            groups = pd.Series(data.group[data.row_of], data.frame.index, dtype="category") if is_few else None
+            more = "" if is_few else f"Only the first {MOST_ROWS} groups are shown."
+            shown.append(make(None, None, _names(data.groups.head(MOST_ROWS)), groups, note=more))
+        return shown
+
+    def ask(self, call: str, first: Any = None, fit: Any = None) -> Estimate:
+        """A prediction, by its name and its times, tau or q; of this fit, or for the same rows of another."""
+        if self.standardized is not None:
+            return getattr(self.standardized, call)(first, given=self.given)
+        method = getattr(fit or self.fit, call)
+        arguments = (first, self.newdata) if call in ("quantile", "restricted_mean") else (self.newdata, first)
+        return method(*arguments, given=self.given).sel(row=slice(0, MOST_ROWS - 1))
+
+    @property
+    def call(self) -> str:
+        """The curve that answers the question."""
+        if isinstance(self.fit.data.outcome, Competing):
+            return "cumulative_incidence"
+        return "state_probabilities" if hasattr(self.fit, "state_probabilities") else "survival"
+
+    def figure(self, other: Any, prob: float) -> str:
+        """The curves with their numbers at risk, beside a classical estimate of the very same curves."""
+        curves = self.ask(self.call, self._grid)
+        layer = next((dim for dim in curves.dims if dim not in ("row", "time")), None)
+        labels = list(dict.fromkeys(curves.to_frame()[layer]))[:6] if layer else [None]
+        counts_rows = self.groups is not None and hasattr(self.fit.data.outcome, "exit")
+        n_columns, height = min(len(labels), 2), 3.9 + (0.35 + 0.18 * len(self.names)) * counts_rows
+        figure = Figure(figsize=(6.6 + 1.2 * n_columns, height * -(-len(labels) // 2)), layout="constrained")
+        beside, title = self._beside(other)
+        for place, label in enumerate(labels):
+            ax, part = figure.add_subplot(-(-len(labels) // 2), n_columns, place + 1), {layer: label} if layer else {}
+            for row, name in enumerate(self.names):
+                curves.sel(row=row, **part).plot(ax, prob, label=name, color=f"C{row}")
+                if beside is not None:
+                    dashed: dict[str, Any] = {
+                        "linestyle": "--",
+                        "linewidth": 1.0,
+                        "color": f"C{row}" if self.names[1:] else "black",
+                    }
+                    beside.sel(row=row, **part).plot(ax, band=False, label=title if row == 0 else "", **dashed)
+            ax.set(ylabel=literal(curves.name), title=literal(label) if layer else "", ylim=(0, None))
+            ax.spines[["top", "right"]].set_visible(False)
+            if place > 0 and (legend := ax.get_legend()):
+                legend.remove()
+            if counts_rows and place == 0:
+                ticks = [tick for tick in ax.get_xticks() if self._grid_start <= tick <= ax.get_xlim()[1]]
+                add_count_table(ax, "At risk", self._at_risk(ticks), [f"C{row}" for row in range(len(self.names))])
+        dashed_lines = f" Dashed: {title}." * (beside is not None)
+        dotted = " Dotted stretches are extrapolated." * ("extrapolated" in curves.to_frame())
+        caption = f"{curves.name}, with {100 * prob:g}% pointwise bands.{dashed_lines}{dotted} {self.note}"
+        return markup.image(figure, caption.strip())
+
+    def table(self, prob: float) -> str:
+        """Each curve at a few times, with its restricted mean, and then each one's difference from the first."""
+        curves, quantities = self.ask(self.call, self.times), {}
+        layer = next((dim for dim in curves.dims if dim not in ("row", "time")), None)
+        for label in dict.fromkeys(curves.to_frame()[layer]) if layer else [None]:
+            what = "Survival" if layer is None else f"{'Incidence of' if layer == 'cause' else 'In'} {label}"
+            for time in self.times:
+                quantities[f"{what} at {time:g}"] = curves.sel(time=time, **{layer: label} if layer else {})
+        if layer is None and self.times[-1] > 0:
+            quantities[f"Restricted mean to {self.times[-1]:g}"] = self.ask("restricted_mean", self.times[-1])
+        interval = f"with {100 * prob:g}% intervals" + f", given survival to {self.given or 0:g}" * bool(self.given)
+        columns = {key: _texts(estimate, prob) for key, estimate in quantities.items()}
+        is_few = len(self.names) <= 4
+        rows = (
+            [[key, *texts] for key, texts in columns.items()]
+            if is_few
+            else zip(self.names, *columns.values(), strict=True)
+        )
+        parts = [markup.table(["", *(self.names if is_few else columns)], list(rows))]
+        parts.append(markup.tag("p", f"Estimates {interval}." + " * Extrapolated." * ("*" in parts[0]), "note"))
+        if len(self.names) > 1 and self.newdata is None:
+            parts.append(self._contrasts(quantities, prob))
+        return "".join(parts)
+
+    def _contrasts(self, quantities: dict[str, Estimate], prob: float) -> str:
+        is_bayesian, rows = isinstance(self.fit, BayesianFit), []
+        for row, name in list(enumerate(self.names))[1:]:
+            for key, estimate in quantities.items():
+                gap = estimate.sel(row=row) - estimate.sel(row=0)
+                above = float(gap.prob_above(0))
+                chance = "> 0.99" if above > 0.995 else "< 0.01" if above < 0.005 else f"{above:.2f}"
+                two_sided = p_value(2 * min(above, 1 - above)) if gap.to_frame()["sd"].item() > 0 else ""
+                rows.append(
+                    [f"{name}: {key[0].lower()}{key[1:]}", *_texts(gap, prob), chance if is_bayesian else two_sided]
+                )
+        headings = ["", f"Difference ({100 * prob:g}% interval)", "P(difference > 0)" if is_bayesian else "p"]
+        return markup.tag("h3", f"Differences from {self.names[0]}") + markup.table(headings, rows)
+
+    @property
+    def _grid_start(self) -> float:
+        return self.given or 0.0
+
+    @property
+    def _grid(self) -> np.ndarray | None:
+        """A classical mean over many subjects is drawn at some of the event times only."""
+        if self.standardized is None or isinstance(self.fit, BayesianFit):
+            return None
+        outcome, end = self.fit.data.outcome, self.fit.data.follow_up.min()
+        events = np.unique(outcome.last_seen[outcome.is_event])
+        some = np.quantile(events, np.linspace(0, 1, _MOST_TIMES), method="nearest") if len(events) else events
+        grid = np.union1d(some, np.linspace(self._grid_start, max(end, self._grid_start), 51))
+        return grid[(grid >= self._grid_start) & (grid <= max(end, self._grid_start))]
+
+    def _beside(self, other: Any) -> tuple[Estimate | None, str]:
+        """A population's curve is set beside the marginal estimate, and a subject's only beside the same subject's."""
+        data = self.fit.data
+        try:
+            if self.standardized is None:
+                is_alike = other is not None and other.data.formula == data.formula
+                return (self.ask(self.call, None, other), other.title) if is_alike else (None, "")
+            is_marginal = not (is_split(data.outcome) or data.cluster_column or hasattr(self.fit, "cause"))
+            if len(self.names) == 1 and is_marginal and self.call != "state_probabilities":
+                marginal = nonparametric(data, grouping(data, None))
+                return getattr(marginal, self.call)(given=self.given), marginal.title
+        except DataError:
+            pass  # the comparison is optional, and the section on the estimates says why a counterpart fails
+        return None, ""
+
+    def _at_risk(self, times: list[float]) -> pd.DataFrame:
+        """Those who enter at the start count there too."""
+        data = self.fit.data
+        outcome, codes = data.outcome.take(data.row_of), self.groups.cat.codes.to_numpy()  # type: ignore[union-attr]
+        weights = np.ones(len(codes)) if getattr(data, "is_sampled", False) else data.row_weights
+        counts = [
+            np.bincount(
+                codes,
+                weights * (outcome.entry < t if t > self._grid_start else outcome.entry <= t) * (t <= outcome.exit),
+            )
+            for t in times
+        ]
+        return pd.DataFrame(np.reshape(counts, (len(times), len(self.names))).T.astype(int), self.names, times)
+
+
+def _texts(estimate: Estimate, prob: float) -> list[str]:
+    rows = estimate.to_frame(prob).to_dict("records")
+    return [with_limits(r["estimate"], r["lower"], r["upper"]) + "*" * bool(r.get("extrapolated")) for r in rows]
+
+
+def _names(labels: pd.DataFrame) -> list[str]:
+    def text(value: Any) -> str:
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    rows = [[f"{name} = {text(column.iloc[i])}" for name, column in labels.items()] for i in range(len(labels))]
+    return [", ".join(row) or "all subjects" for row in rows]
+
+
+def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series | None]:
+    """A column's levels, with the reference first; or the quartiles of a column with many numbers."""
+    if by is None:
+        return None, ["all subjects"], grouping(data, None)
+    used = list(data.rows(data.frame.head(1)).labels)
+    if not isinstance(by, str) or (name := find_column(used, by)) is None:
+        raise DataError(f"by={by!r} must be one of the model's covariates: {listing(used, 20) or 'it has none'}.")
+    column, groups = data.frame[name], None
+    if is_categorical(column) or column.nunique() <= MOST_VALUES:
+        groups = grouping(data, name)
+        values = groups.cat.categories.tolist()
+    else:
+        values = column.quantile([0.25, 0.5, 0.75], interpolation="nearest").unique().tolist()
+    if len(values) > MOST_ROWS:
+        raise DataError(f"by={by!r} has {len(values)} levels, and a report draws up to {MOST_ROWS}. Use standardize().")
+    return {name: values}, _names(pd.DataFrame({name: values})), groups
+
+
+def _thinned(fit: Any) -> tuple[pd.DataFrame | None, str]:
+    """The subjects to average over if all would take too long: evenly spaced in the order of their risk."""
+    data = fit.data
+    table, weights, _ = population(data, None)
+    is_quick = data.right_side == "relative" and type(data.outcome) is not Competing and not hasattr(fit, "states")
+    most = _MOST_SUBJECTS if is_quick else _MOST_COSTLY_SUBJECTS
+    if not isinstance(fit, BayesianFit) and isinstance(data.outcome, Surv):
+        most = min(most, max(_MOST_COSTLY_SUBJECTS, _MOST_CELLS // max(data.n_events, 1)))
+    if len(table) <= most:
+        return None, ""
+    rows = data.rows(table)
+    ranking = forecaster(fit).ranking(rows)[0] if getattr(data.outcome, "causes", True) else rows.x.sum(axis=1)
+    order = np.lexsort([ranking, rows.group])
+    chosen = np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) / most * weights.sum())
+    return table.iloc[order[chosen]], f"Subjects evenly spaced in risk stand for all {weights.sum():,.0f}. "

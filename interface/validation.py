@@ -1,0 +1,361 @@
+"""Cross-validation of one model, and the comparison of several on the same folds."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hazardry import baselines
+from hazardry.baselines.classical_fit import ClassicalFit
+from hazardry.core import errors
+from hazardry.core.checks import probability, whole
+from hazardry.core.data import SurvivalData
+from hazardry.core.errors import DataError, HazardryWarning, RangeWarning, listing, warn
+from hazardry.core.results.fit import Fit, forecaster
+from hazardry.core.row_labels import labels_for
+from hazardry.core.scoring.forecast import Forecast
+from hazardry.core.scoring.held_out import HeldOut
+from hazardry.core.scoring.log_score import bin_edges
+from hazardry.core.scoring.metrics import mean_by_subject, score_table
+from hazardry.core.tables import as_frame, find_column
+from hazardry.models.model import Model
+from hazardry.samplers.chains import progress
+
+_ESTIMATORS = {
+    "KaplanMeierFit": "kaplan_meier",
+    "NelsonAalenFit": "nelson_aalen",
+    "AalenJohansenFit": "aalen_johansen",
+    "TransitionFit": "aalen_johansen",
+    "CoxFit": "cox",
+    "TransitionCoxFit": "cox",
+    "FineGrayFit": "fine_gray",
+    "AftFit": "aft",
+    "LeastSquaresAalenFit": "aalen",
+    "TurnbullFit": "turnbull",
+    "DoubleIntervalFit": "double_interval",
+}
+"""The classical fits that hold every option of their estimator under its own name."""
+
+
+def cross_validate(
+    model: Any,
+    folds: Any = 10,
+    *,
+    groups: Any = None,
+    times: Any = None,
+    random_seed: int = 0,
+    executor: Executor | None = None,
+    data: Any = None,
+    given: float | None = None,
+    cause: Any = None,
+    bins: Any = None,
+    prob: float = 0.95,
+    progressbar: bool = True,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """Score each subject by a fit that has not seen it.
+
+    Parameters
+    ----------
+    model
+        A Bayesian model, a classical fit, or a function from a table to either. It is built afresh on the rows outside
+        each fold, with any default priors and spline knots.
+    folds
+        Their number, or a label for each row. Drawn folds get equal shares of the events.
+    groups
+        A column, or a label for each row, whose equal values stay in one fold and count as one subject. It is needed
+        if subjects have several rows.
+    times, given, cause, bins, prob
+        As in `Fit.score`.
+    random_seed
+        Fixes the folds and the draws, whatever the executor.
+    executor
+        Any `concurrent.futures.Executor`, as in `replicate`. By default the folds run here, one after another.
+    data
+        The table, for a function; or for a classical fit whose `groups` name a column outside its formula.
+    progressbar
+        Whether to show progress.
+    **fit_options
+        Go to a Bayesian model's `fit`, such as `draws=500`.
+
+    Returns
+    -------
+    DataFrame
+        As `Fit.score` gives it, over all the subjects. Concordances and AUCs compare only subjects of one fold. The
+        errors are those of sampling the scored subjects; they leave out how the fits would vary with the sample.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> fit = hz.baselines.cox("Surv(years, died) ~ ulcer + thickness", hz.datasets.melanoma())
+    >>> scores = hz.cross_validate(fit, 5, times=5, progressbar=False).set_index("metric")
+    >>> bool(0.7 < scores.loc["c_index", "estimate"] < 0.8)
+    True
+    """
+    candidate, prob = _Candidate.of(model, data), probability("prob", prob)
+    plan = _Plan.of(candidate, folds, groups, given, cause, bins, random_seed)
+    horizons = plan.held.horizons(times)
+    (forecast,) = plan.run({"": candidate}, horizons, executor, progressbar, fit_options).values()
+    return score_table(plan.held, forecast, horizons, prob, plan.fold_of_held)
+
+
+def compare(
+    models: Mapping[str, Any],
+    folds: Any = 10,
+    *,
+    groups: Any = None,
+    random_seed: int = 0,
+    executor: Executor | None = None,
+    data: Any = None,
+    given: float | None = None,
+    bins: Any = None,
+    prob: float = 0.95,
+    progressbar: bool = True,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """Rank models of any families by their cross-validated log score, on the same folds and the same bins of time.
+
+    Parameters
+    ----------
+    models
+        By name, anything that `cross_validate` takes. All must have the same rows and outcomes.
+    folds, groups, random_seed, executor, data, given, bins, prob, progressbar, **fit_options
+        As in `cross_validate`.
+
+    Returns
+    -------
+    DataFrame
+        By `name`, best first: the mean `log_score` of a subject and its `sd`; and its `difference` from the best, with
+        the `difference_sd`, `lower` and `upper` that come from pairing the scores subject by subject.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> rows = hz.datasets.melanoma()
+    >>> fits = {terms: hz.baselines.cox(f"Surv(years, died) ~ {terms}", rows) for terms in ("male", "ulcer")}
+    >>> hz.compare(fits, 5, progressbar=False).index.tolist()
+    ['ulcer', 'male']
+    """
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise DataError('Give two or more models by name, as in compare({"plain": one, "with age": another}).')
+    candidates = {name: _Candidate.of(model, data) for name, model in models.items()}
+    (first, leader), multiplier = next(iter(candidates.items())), special.ndtri((1 + probability("prob", prob)) / 2)
+    for name, other in candidates.items():
+        if not _same_rows(leader.data, other.data):
+            raise DataError(
+                f"{first!r} and {name!r} differ in their rows, weights or outcomes, so they cannot be compared. "
+                "Build both on one table, from which incomplete rows have been removed."
+            )
+        if other.cause is not None and len(other.data.outcome.causes) > 1:
+            raise DataError(f"{name!r} describes one cause only, so it has no log score. Use cross_validate().")
+    plan = _Plan.of(leader, folds, groups, given, None, bins, random_seed)
+    forecasts = plan.run(candidates, np.zeros(0), executor, progressbar, fit_options)
+    scores = {name: mean_by_subject(plan.held, one.log_chance) for name, one in forecasts.items()}
+    names = sorted(scores, key=lambda name: -scores[name][0])
+    with np.errstate(invalid="ignore"):
+        gaps = [forecasts[name].log_chance - forecasts[names[0]].log_chance for name in names]
+    table = pd.DataFrame(
+        [(*scores[name], *mean_by_subject(plan.held, gap)) for name, gap in zip(names, gaps, strict=True)],
+        pd.Index(names, name="name", tupleize_cols=False),
+        ["log_score", "sd", "difference", "difference_sd"],
+    )
+    reach = multiplier * table["difference_sd"]
+    return table.assign(lower=table["difference"] - reach, upper=table["difference"] + reach)
+
+
+class _Candidate(NamedTuple):
+    """How to build a model on some rows; its rows; and the user's whole table, if that is known."""
+
+    build: Callable[[pd.DataFrame], Any]
+    data: SurvivalData[Any]
+    table: pd.DataFrame
+    source: Any
+    cause: Any
+
+    @classmethod
+    def of(cls, model: Any, data: Any) -> "_Candidate":
+        if isinstance(model, Model):
+            return cls(model.builder(), model.data, model.data.frame, model.source if data is None else data, None)
+        if isinstance(model, ClassicalFit):
+            return cls(_estimator(model), model.data, model.data.frame, data, getattr(model, "cause", None))
+        if isinstance(model, Fit):
+            raise DataError("Cross-validation fits the model again for each fold. Give it the model, and not its fit.")
+        if not callable(model) or data is None:
+            raise DataError(
+                f"Give a Bayesian model, a classical fit, or a function with data=; not {type(model).__name__}"
+                f"{' without data=' * callable(model)}."
+            )
+        if not isinstance(built := model(table := as_frame(data)), Model | Fit):
+            raise DataError(f"The function must return a model or a fit, and not a {type(built).__name__}.")
+        if len(built.data.frame) < len(table):
+            raise DataError("The function leaves some rows of data= out. Remove them from the table first.")
+        return cls(model, built.data, table, table, getattr(built, "cause", None))
+
+
+class _Plan(NamedTuple):
+    """The rows to score, with their places among the fitted rows; each fitted row's fold; and a seed for each fold."""
+
+    held: HeldOut
+    place: np.ndarray
+    fold: np.ndarray
+    edges: np.ndarray
+    seeds: np.ndarray
+
+    @classmethod
+    def of(
+        cls, candidate: _Candidate, folds: Any, groups: Any, given: float | None, cause: Any, bins: Any, seed: int
+    ) -> "_Plan":
+        data, rng = candidate.data, np.random.default_rng(whole("random_seed", seed, least=0))
+        frame, subject = data.frame, _subjects(candidate, groups)
+        numbered = frame.reset_index(drop=True)
+        held = HeldOut.read(data, numbered, subject, given, candidate.cause if cause is None else cause)
+        if held.lacks_subjects:
+            raise DataError(
+                "These rows look like several spells for each subject, which must stay in one fold. Say whose they are "
+                "with groups=, or pass groups=range(len(data)) if each is a subject."
+            )
+        owner = np.arange(len(frame)) if subject is None else subject
+        if np.ndim(folds):
+            fold = pd.factorize(labels_for(frame, folds, "folds"), sort=True)[0]
+            if fold.max() == 0 or (pd.Series(fold).groupby(owner).nunique() > 1).any():
+                raise DataError("folds must have two labels or more, and give all the rows of a group the same one.")
+        else:
+            n_events = np.bincount(owner, data.outcome.is_event[data.row_of])
+            if whole("folds", folds, least=2) > len(n_events):
+                raise DataError(f"There are {len(n_events):,} subjects, so there cannot be {folds:,} folds.")
+            order = np.lexsort([rng.random(len(n_events)), n_events > 0])
+            fold = (np.argsort(order) % folds)[owner]
+        seeds = rng.integers(2**31, size=fold.max() + 1)
+        return cls(held, held.table.index.to_numpy(), fold, bin_edges(held, bins), seeds)
+
+    @property
+    def fold_of_held(self) -> np.ndarray:
+        """The fold of each row to score."""
+        return self.fold[self.place]
+
+    def run(
+        self,
+        candidates: Mapping[str, _Candidate],
+        times: np.ndarray,
+        executor: Executor | None,
+        progressbar: bool,
+        options: dict[str, Any],
+    ) -> dict[str, Forecast]:
+        """Each candidate's forecasts for all the rows to score. Each kind of warning of its fits is raised once."""
+        members = {int(k): np.flatnonzero(self.fold_of_held == k) for k in np.unique(self.fold_of_held)}
+        jobs = {
+            (name, k): partial(
+                _forecast,
+                one.build,
+                one.table[self.fold != k],
+                replace(self.held.take(rows), table=one.table.iloc[self.place[rows]]),
+                (times, self.edges, self.held.entry.min()),
+                {"random_seed": int(self.seeds[k]), "progressbar": False, **options},
+                os.getpid(),
+            )
+            for name, one in candidates.items()
+            for k, rows in members.items()
+        }
+        done = {}
+        with ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore", HazardryWarning)  # each fit keeps its own
+            report = stack.enter_context(progress("Cross-validating", len(jobs), progressbar))
+            if executor is not None:
+                futures = {key: executor.submit(job) for key, job in jobs.items()}
+                stack.callback(lambda: [future.cancel() for future in futures.values()])
+            for (name, k), job in jobs.items():
+                try:
+                    done[name, k] = job() if executor is None else futures[name, k].result()
+                except DataError as error:
+                    raise DataError(f"With fold {k} held out{f' of {name!r}' * bool(name)}: {error}") from error
+                report(1)
+        back = np.argsort(np.concatenate(list(members.values())))
+        forecasts = {}
+        for name in candidates:
+            parts, notes = zip(*(done[name, k] for k in members), strict=True)
+            forecasts[name] = Forecast(*(np.concatenate(field)[back] for field in zip(*parts, strict=True)))
+            _warn(name, notes, int(np.isneginf(forecasts[name].log_chance).sum()))
+        return forecasts
+
+
+def _forecast(
+    build: Callable[[pd.DataFrame], Any],
+    table: pd.DataFrame,
+    held: HeldOut,
+    asked: tuple[np.ndarray, np.ndarray, float],
+    options: dict[str, Any],
+    parent: int,
+) -> tuple[Forecast, list[tuple[str, str]]]:
+    """Fit to one table and predict another. Threads share the filters of warnings, so only a process sets them."""
+    with ExitStack() as stack:
+        if os.getpid() != parent:
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore", HazardryWarning)
+        fit = built.fit(**options) if isinstance(built := build(table), Model) else built
+        return forecaster(fit).forecast(held, *asked), fit.warnings
+
+
+def _warn(name: str, notes: tuple[list[tuple[str, str]], ...], n_impossible: int) -> None:
+    of = f" of {name!r}" * bool(name)
+    for category, text in dict(note for own in reversed(notes) for note in own).items():
+        count = sum(category in dict(own) for own in notes)
+        warn(getattr(errors, category), f"In {count} of the {len(notes)} fits{of}: {text}")
+    if n_impossible:
+        warn(
+            RangeWarning,
+            f"The fits{of} gave no chance to what happened in {n_impossible:,} rows, so the log score is minus "
+            "infinity. Use fewer bins=, or a Bayesian or parametric model.",
+        )
+
+
+def _estimator(fit: Any) -> Callable[[pd.DataFrame], Any]:
+    """The call that made a classical fit, awaiting another table."""
+    data, name = fit.data, _ESTIMATORS.get(type(fit).__name__)
+    if name is None:
+        raise DataError(
+            f"A fit of {fit.title} does not keep all its options. Give a function instead, as in "
+            "cross_validate(lambda rows: hz.baselines.aalen(formula, rows, method=...), data=table)."
+        )
+    estimator = getattr(baselines, name)
+    known = {"sampling_weights" if getattr(data, "is_sampled", False) else "weights": data.weights_column}
+    known |= {"frailty": data.cluster_column, "merge_times": data.merge_times}
+    names = list(inspect.signature(estimator).parameters)[2:]
+    options = {
+        key: known[key] if key in known else getattr(fit, key) for key in names if key in known or key in vars(fit)
+    }
+    if not isinstance(options.get("robust", True), bool):
+        del options["robust"]
+    return partial(estimator, data.formula, **options)
+
+
+def _subjects(candidate: _Candidate, groups: Any) -> np.ndarray | None:
+    """The number of each fitted row's subject, from `groups` or else from the outcome's own `id=`."""
+    data = candidate.data
+    if groups is None:
+        own = getattr(data.outcome, "subject", None)
+        return None if own is None else pd.factorize(own[data.row_of], sort=True)[0]
+    if isinstance(groups, str):
+        tables = [data.frame, *([] if candidate.source is None else [as_frame(candidate.source)])]
+        columns = [table[found] for table in tables if (found := find_column(list(table), groups)) is not None]
+        if not columns:
+            raise DataError(
+                f"groups={groups!r} is not among the columns {listing(list(tables[-1]), 20)}. Pass the table as data=, "
+                f"or the column itself as groups=table[{groups!r}]."
+            )
+        groups = columns[0]
+    return pd.factorize(labels_for(data.frame, groups, "groups"), sort=True)[0]
+
+
+def _same_rows(one: SurvivalData[Any], other: SurvivalData[Any]) -> bool:
+    ours, theirs = ([*data.outcome.take(data.row_of).arrays().values(), data.row_weights] for data in (one, other))
+    return type(one.outcome) is type(other.outcome) and all(map(np.array_equal, ours, theirs))
