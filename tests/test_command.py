@@ -91,7 +91,7 @@ def test_priors_predictions_and_a_second_report(folder, capsys):
         ({"formula": "Surv(t, e) ~ age"}, "no column 'age'"),
         (["--prior", "rate=1"], "cox has no option 'prior'"),
         (["--draws", "5"], "cox has no option 'draws'"),
-        (["--option", "ties=exact"], "ties must be one of"),
+        (["--option", "ties=other"], "ties must be one of"),
         (["--newdata", "absent.csv"], "absent.csv: No such file"),
         (["--times", "soon"], "--times takes numbers"),
         (["--model", "logistic-cox", "--prior", "rate=__import__('os')"], "only a continuous distribution"),
