@@ -136,6 +136,10 @@ def test_groups_start_at_their_own_entry_and_a_later_gap_is_flagged():
 def test_closed_form_moments_start_where_the_draws_do():
     data = ordinary().assign(entry=2010.0, t=lambda d: d["t"] + 2010)
     fit = hz.BetaProcessAalen("Surv(entry, t, e) ~ 1", data).fit(**OPTIONS)
+    from_zero = hz.BetaProcessAalen("Surv(t, e) ~ 1", ordinary()).moments(8)
+    np.testing.assert_allclose(
+        fit.moments(2018)[["estimate", "sd"]].to_array(), from_zero[["estimate", "sd"]].to_array()
+    )
     for start in (None, 2013):
         exact = fit.moments(2018, given=start)
         drawn = fit.cumulative_coefficients(2018, given=start).values.item()

@@ -265,3 +265,15 @@ def test_survivors_of_a_population_are_the_less_frail(entry):
     fit = fit if entry is hz.baselines.cox else fit.fit(**OPTIONS)
     ratio = fit.population_survival({"trt": 0}, 50) / fit.population_survival({"trt": 0}, 20).sel(time=20)
     np.testing.assert_allclose(numbers(fit.population_survival({"trt": 0}, 50, given=20)), numbers(ratio))
+
+
+@pytest.mark.slow
+def test_flexible_terms_are_standardised_scored_and_reported(melanoma, tmp_path):
+    rows = melanoma.assign(site=melanoma.index % 5)
+    fit = hz.BetaProcessCox("Surv(years, died) ~ s(age) + tv(ulcer) + male + (1 | site)", rows).fit(**OPTIONS)
+    assert fit.hazard_ratios().to_frame()["label"].tolist() == ["ulcer: 1 vs 0 (average over time)", "male: 1 vs 0"]
+    expected = fit.survival(rows.assign(ulcer=1), [2, 8]).draws.mean("row")
+    np.testing.assert_allclose(fit.standardize({"ulcer": 1}).survival([2, 8]).draws.sel(row=0), expected)
+    assert (fit.score(times=5).set_index("metric").loc[["c_index", "auc"], "lower"] > 0.6).all()
+    hz.report(fit, tmp_path / "page.html", by="ulcer")
+    assert "on average over time" in (tmp_path / "page.html").read_text(encoding="utf-8")

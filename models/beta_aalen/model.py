@@ -101,8 +101,10 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         given, follow_up = by_name("prior", prior, rows.terms, BetaProcess), float(rows.follow_up[0])
         typical = (rows.weights @ rows.x) / (rows.weights @ (rows.x > 0))
         exposure = (rows.weights * rows.outcome.duration) @ (rows.x / typical).sum(axis=1)
-        rate = min(crude_rate(rows.n_events, exposure or 1.0), MAX_GUESSED_HAZARD / 2 / (follow_up or 1.0))
-        processes = [one.with_defaults(float(rate)) for one in given]
+        first_entry = float(rows.outcome.start.min())
+        most = MAX_GUESSED_HAZARD / 2 / (follow_up - first_entry or 1.0)
+        rate = float(min(crude_rate(rows.n_events, exposure or 1.0), most))
+        processes = [one.with_defaults(rate, first_entry, follow_up) for one in given]
         for one in processes:
             one.check_covers(follow_up)
         units = np.where([one.rate is None and one.guess is None for one in given], typical, 1.0)
