@@ -56,6 +56,10 @@ class Rows(NamedTuple):
     extra: Mapping[str, np.ndarray] = MappingProxyType({})
     """What each term other than the plain columns reads, of shape (rows, ...), by its name."""
 
+    def without(self, name: str) -> "Rows":
+        """The same subjects, less one entry of `extra`."""
+        return self._replace(extra={key: values for key, values in self.extra.items() if key != name})
+
     def take(self, rows: Any) -> "Rows":
         """Some of the subjects."""
         extra = {name: values[rows] for name, values in self.extra.items()}

@@ -91,5 +91,5 @@ class BaselinePaths:
         return paths.accumulate(self.draw(draws, group, times[-1]), times, False)
 
     def at_risk(self, baseline: Paths, r: np.ndarray, breaks: np.ndarray = NO_BREAKS) -> Paths:
-        """The paths of a subject, whose relative risk has the shape (draws,), or (draws, periods between the breaks)."""
+        """The paths of a subject, whose relative risk has the shape (draws,) or (draws, periods between breaks)."""
         return paths.reweighted(baseline, breaks, np.ascontiguousarray(r).reshape(len(r), -1))

@@ -119,7 +119,7 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
         variance = self._frailty_variable("frailty_variance")[:, None, None]
 
         def averaged(rows: Rows, times: np.ndarray) -> Draws:
-            rows = rows._replace(extra={name: values for name, values in rows.extra.items() if name != FRAILTY})
+            rows = rows.without(FRAILTY)
             hazard = self._exponent(rows, times)
             if (start := spells_of(rows)[0].max(keepdims=True)) >= 0:
                 hazard /= 1 + variance * self._exponent(before_spells(rows, self._default_start[rows.group]), start)

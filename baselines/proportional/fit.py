@@ -19,9 +19,11 @@ from hazardry.baselines.proportional.partial_likelihood import CoxProblem, Maxim
 from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.data import Rows
-from hazardry.core.errors import DataError
+from hazardry.core.data import FRAILTY, Rows
+from hazardry.core.errors import DataError, ExtrapolationWarning, warn
+from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.limits import check_memory
+from hazardry.core.predictor.log_risk import LogRisk
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.estimate import Estimate, labelled
@@ -161,6 +163,7 @@ class CoxFit(ThinnedFit, ProportionalFit):
         variance = self._require_frailty()
 
         def averaged(rows: Rows, times: np.ndarray) -> Normal:
+            rows = rows.without(FRAILTY)
             hazard = self._cumulative_hazard(rows, times)
             before = self._cumulative_hazard(before_spells(rows, -np.inf), np.array([np.finfo(float).max])).take(
                 np.repeat(np.arange(len(rows.x)), len(times))
@@ -313,7 +316,19 @@ class CoxFit(ThinnedFit, ProportionalFit):
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         log_risk = self._predictor.log_risk(rows)
-        return self._hazard_sums(log_risk(self.parameters), log_risk.jacobian(self.parameters), rows, times)
+        return self._hazard_sums(*self._with_frailty(log_risk, rows), rows, times)
+
+    def _with_frailty(self, log_risk: LogRisk, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """log r and its gradient, with the estimated frailty of each row whose cluster was fitted."""
+        value, gradient = log_risk(self.parameters), log_risk.jacobian(self.parameters)
+        cluster = rows.extra[FRAILTY][:, 0] if FRAILTY in rows.extra else np.zeros(0)
+        if self.frailty_variance is None or (cluster == NO_CLUSTER).all():
+            return value, gradient
+        if (cluster < NO_CLUSTER).any():
+            message = f"Some values of {self.data.cluster_column!r} were not fitted, and get a frailty of 1."
+            warn(ExtrapolationWarning, f"{message} For a new cluster, use population_survival().")
+        member = 1.0 * (cluster[:, None] == np.arange(len(self.data.clusters)))
+        return value + member @ np.asarray(self.log_frailties), np.hstack([gradient, member])
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times).as_survival()
@@ -323,8 +338,12 @@ class CoxFit(ThinnedFit, ProportionalFit):
 
     def _linear_predictor(self, rows: Rows) -> Normal:
         linear, p = self._predictor.log_risk(rows).linear_part(), len(self.data.terms)
-        gradient = np.pad(linear.jacobian(self.parameters), [(0, 0), (0, len(self.parameters) - p)])
-        return Normal(linear(self.parameters), Noise.linear(self._small_source, gradient))
+        value, gradient = self._with_frailty(linear, rows)
+        if gradient.shape[1] > p:
+            return Normal(value, Noise.linear(self._source, gradient))
+        return Normal(
+            value, Noise.linear(self._small_source, np.pad(gradient, [(0, 0), (0, len(self.parameters) - p)]))
+        )
 
     def _jump_times(self) -> np.ndarray:
         return np.unique(self._problem.risk.time[self._problem.factors.slot])

@@ -54,7 +54,7 @@ def cox(
         it is part of the model.
     frailty
         A column whose equal values share a gamma frailty of mean 1. Its variance maximises the likelihood with
-        the frailties integrated out. Curves are for a frailty of 1; see `population_survival`.
+        the frailties integrated out. Curves are for the cluster in `newdata`, or else a frailty of 1.
     weights, sampling_weights, missing, merge_times
         As in `kaplan_meier`.
     robust

@@ -266,12 +266,14 @@ def labelled(
     *,
     is_ratio: bool = False,
     note: str = "",
+    along_rows: bool = False,
 ) -> Estimate:
     """Build an `Estimate` from cells in row-major order over `axes`, with any `time` axis last.
 
     An axis is its labels, or a DataFrame of labels whose rows are numbered from 0 unless its index is named
     as the axis is. `marks` are further columns, such as the `FLAGS`, that broadcast to the cells. `steps` says that
     curves are step functions, and `is_ratio` that a plot has a log axis. A `note` is printed under the table.
+    `along_rows` says that the rows have one label, a number, over which a plot draws a curve.
     """
     coords: dict[str, Any] = {}
     for dim, labels in axes.items():
@@ -287,7 +289,7 @@ def labelled(
     cells = xr.Dataset(
         {key: (dims, np.broadcast_to(values, shape)) for key, values in variables.items()},
         coords=coords,
-        attrs={"steps": steps, "time_name": time_name, "is_ratio": is_ratio, "note": note},
+        attrs={"steps": steps, "time_name": time_name, "is_ratio": is_ratio, "note": note, "along_rows": along_rows},
     )
     return Estimate(name, cells, numbers)
 

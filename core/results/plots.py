@@ -60,6 +60,8 @@ def plot_table(
         return _plot_forest(ax, table, name, band, label, style)
     ax = new_axes(ax)
     columns = list(table.columns[: list(table.columns).index("estimate")])
+    if attrs.get("along_rows") and dims == ("row",) and len(columns) == 2:
+        table, dims, columns = table.rename(columns={columns[1]: "time"}).sort_values("time"), ("time",), ["time"]
     if "time" not in dims:
         _plot_intervals(ax, table, columns, band, label, style)
         ax.set_xlabel(literal(name))

@@ -1,5 +1,6 @@
 """Hazard ratios and linear predictors, for the fits in which covariates multiply the hazard."""
 
+import operator
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from hazardry.core.checks import positive
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import DataError, listing
+from hazardry.core.results.effects import contrasted_subjects
 from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.uncertainty import Uncertainty
 
@@ -71,6 +73,42 @@ class ProportionalFit:
             raise DataError("With tv() a subject's log risk changes with time. Use coefficients(times), or hazard().")
         rows = self.data.rows(newdata)
         return labelled("Linear predictor", self._linear_predictor(rows), {"row": rows.labels})
+
+    def effect(self, name: str, values: Any = None, *, reference: Any = None) -> Estimate:
+        """How the linear predictor changes with one covariate. Under the exponential link, a log hazard ratio.
+
+        All the terms that hold the covariate count, be they splines, smooths or interactions. The other covariates
+        are at their medians or commonest levels, and random effects at 0.
+
+        Parameters
+        ----------
+        name
+            A column of the data.
+        values
+            Its values. By default its levels or, if it has many, a grid over its range.
+        reference
+            The value with which they are compared. By default the first level, or the median.
+
+        Returns
+        -------
+        Estimate
+            Over `row`, labelled by the values. Its `plot()` is a curve with a band.
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> fit = hz.baselines.cox("Surv(years, died) ~ log(thickness)", hz.datasets.melanoma())
+        >>> fit.effect("thickness", [1, 2], reference=1).exp().values.round(2)
+        array([1.  , 1.78])
+        """
+        subjects, is_curve = contrasted_subjects(self.data, name, values, reference)
+        numbers, each = self._linear_predictor(self.data.rows(subjects)), np.arange(1, len(subjects))
+        what = "Log hazard ratio" if self._predictor.is_exponential else "Linear predictor"
+        shown = subjects[name].iloc[0]
+        title = f"{what} against {name} = {format(shown, 'g' if isinstance(shown, float) else '')}"
+        difference = numbers.take(each).combine(operator.sub, numbers.take(0 * each), False)
+        labels = subjects[[name]].iloc[1:].reset_index(drop=True)
+        return labelled(title, difference, {"row": labels}, time_name=name, along_rows=is_curve)
 
     def _linear_predictor(self, rows: Rows) -> Uncertainty:
         raise NotImplementedError
