@@ -53,7 +53,7 @@ class SurvivalEstimator(BaseEstimator):
     >>> rows = hz.datasets.melanoma()
     >>> X, y = rows[["thickness", "ulcer"]], rows[["died", "years"]]
     >>> round(SurvivalEstimator(hz.baselines.cox).fit(X, y).score(X, y), 2)
-    0.76
+    0.77
     """
 
     def __init__(

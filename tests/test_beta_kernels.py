@@ -11,6 +11,8 @@ from scipy import integrate, special, stats
 from hazardry.core.data import prepare
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
+from hazardry.core.predictor.log_risk import LogRisks
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.samplers.beta import jumps as beta_jumps
 from hazardry.samplers.beta.integrals import ExponentialMarginal
@@ -61,7 +63,7 @@ def test_marginal_likelihood_and_gradient(link, prior):
     value, gradient = marginal.value_and_gradient(ETA)
     assert value == pytest.approx(by_definition(link, prior, ETA), abs=1e-7)
     shifts = 1e-4 * np.eye(9)
-    numerical = (marginal.values(ETA + shifts) - marginal.values(ETA - shifts)) / 2e-4
+    numerical = (marginal.values(LogRisks.of(ETA + shifts)) - marginal.values(LogRisks.of(ETA - shifts))) / 2e-4
     np.testing.assert_allclose(gradient, numerical, atol=2e-6)
 
 
@@ -142,7 +144,7 @@ def test_logistic_jump(c, d, r, count):
 def test_jump_of_a_whole_path_in_a_crowded_risk_set(c, r, count):
     rows = {"t": [1.0, 2.0], "e": [1, 0], "n": [1, count]}
     data = prepare("Surv(t, e) ~ 1", rows, outcomes=(Surv,), right_side="relative", weights="n")
-    (stratum,) = Stratum.each(data, BetaProcess(rate=0.1, concentration=c))
-    paths = stratum.draw(np.tile([0.5, r], (10_000, 1)), True, 1, np.arange(10_000), 1.0)
+    (stratum,) = Stratum.each(Predictor(data), BetaProcess(rate=0.1, concentration=c), logistic=True)
+    paths = stratum.draw(LogRisks.of(np.log(np.tile([0.5, r], (10_000, 1)))), 1, np.arange(10_000), 1.0)
     sizes = iter(paths.jump[paths.time == 1.0])
     assert_drawn_from(lambda _: next(sizes), U - c * np.exp(U) + count * np.log1p(r * np.expm1(-np.exp(U))))

@@ -106,8 +106,8 @@ def test_an_identifier_as_the_group_is_refused_before_any_fitting():
 
 def test_a_chain_of_terms_too_deep_is_called_so():
     with pytest.raises(hz.DataError, match="too deep"):
-        cox("Surv(t, e) ~ " + "t:" * 5000 + "t", table())
+        cox("Surv(t, e) ~ " + "x:" * 5000 + "x", table())
 
 
 def test_a_default_prior_prints_to_a_windows_console():
-    assert b"sqrt(n)" in repr(hz.DirichletProcess()).encode("cp1252")
+    assert b"n^(1/3)" in repr(hz.DirichletProcess()).encode("cp1252")

@@ -189,7 +189,7 @@ def test_limits_refuse_before_allocating(melanoma):
     with pytest.raises(hz.DataError, match="GB of memory.*fewer draws"):
         model.fit(10**10)
     with pytest.raises(hz.DataError, match="GB of memory.*fewer rows or times"):
-        model.fit(random_seed=1, progressbar=False).survival({"age": np.arange(10_000)})
+        model.fit(random_seed=1, progressbar=False).survival({"age": np.arange(10_000)}).draws  # noqa: B018
 
 
 CALLS = []

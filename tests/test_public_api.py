@@ -15,6 +15,8 @@ from hazardry.replication import Study
 LISTED = Path(__file__).with_name("public_api.txt")
 INTERNAL = {"StackedFit"}
 """Fits that others hold, and that no call returns."""
+CORRECTED = {f"hz.{name}.__init__(keyword_only: center=True)" for name in ("BetaProcessCox", "GammaChainCox")}
+"""Released defaults that gave wrong results. Each is still taken as an argument."""
 
 
 def family(cls):
@@ -77,7 +79,7 @@ def listed():
 
 
 def test_nothing_released_is_gone_and_nothing_new_is_unlisted():
-    assert sorted(listed() - surface()) == []
+    assert listed() - surface() == CORRECTED
     assert sorted(surface() - listed()) == []
 
 

@@ -211,7 +211,7 @@ def test_the_effect_of_karno_fades():
     assert early.lower < -0.049 < early.upper < 0
     assert middle.lower < 0.008 < middle.upper
     assert late.lower < -0.008 < late.upper
-    assert (effect.sel(time=135) - effect.sel(time=15)).prob_above(0) > 0.99
+    assert (effect.sel(time=135) - effect.sel(time=15)).prob_above(0).values > 0.99
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning", "ignore::hazardry.PriorWarning")

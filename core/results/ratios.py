@@ -99,7 +99,7 @@ class ProportionalFit:
         >>> import hazardry as hz
         >>> fit = hz.baselines.cox("Surv(years, died) ~ log(thickness)", hz.datasets.melanoma())
         >>> fit.effect("thickness", [1, 2], reference=1).exp().values.round(2)
-        array([1.  , 1.78])
+        array([1.  , 1.77])
         """
         subjects, is_curve = contrasted_subjects(self.data, name, values, reference)
         numbers, each = self._linear_predictor(self.data.rows(subjects)), np.arange(1, len(subjects))
