@@ -30,6 +30,17 @@ def pymc() -> ModuleType:
     return pymc
 
 
+def is_pymc_6() -> bool:
+    """Whether PyMC is past version 5."""
+    return not pymc().__version__.startswith("5.")
+
+
+def lost_on_nutpie(options: Mapping[str, Any]) -> list[str]:
+    """The options of `pm.sample` that PyMC 5 silently keeps from nutpie, and PyMC 6 hands on."""
+    lost = [name for name in options.get("nuts", {}) if name != "target_accept"]
+    return [] if is_pymc_6() else lost + ["compile_kwargs"] * ("compile_kwargs" in options)
+
+
 def to_idata(groups: Mapping[str, xr.Dataset]) -> Any:
     """Copies of Datasets, which a user may then edit, as an `InferenceData` (ArviZ 0) or a `DataTree` (ArviZ 1)."""
     groups = {name: group.copy(deep=True) for name, group in groups.items()}

@@ -2,7 +2,6 @@
 
 import hashlib
 import html
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -18,8 +17,11 @@ from hazardry.core.errors import Caution, DataError, listing
 from hazardry.core.limits import check_memory
 from hazardry.core.results.fit import warn_of
 from hazardry.models.bayesian_fit import BayesianFit, judge
+from hazardry.models.bridge.options import check_sample_options, nuts_options
 from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
+from hazardry.samplers.exact import PATH_KEY
+from hazardry.samplers.scope import MODEL_KEY, Scope
 
 FitT = TypeVar("FitT", bound=BayesianFit)
 
@@ -36,6 +38,8 @@ class Model(ABC, Generic[FitT]):
     """The table as it was given, whose other columns `cross_validate` may name. A pickled copy has None."""
     _options: dict[str, Any]
     """The keywords that the model was built with, apart from its formula and data."""
+    _scope: Scope
+    """`pymc_model` as it was built, once it has been."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         model = super().__new__(cls)
@@ -49,14 +53,31 @@ class Model(ABC, Generic[FitT]):
 
     @cached_property
     def pymc_model(self) -> Any:
-        """The `pm.Model`, with the true log density of its variables."""
+        """The `pm.Model`, with the true log density of its variables.
+
+        `pm.sample` runs it with NUTS or, where that cannot serve, with the model's own step.
+        """
         pm = compat.pymc()
         with pm.Model(coords=self._coords(), model=None) as model:
             self._build(pm)
+        is_smooth = all(v.dtype.startswith("float") and v.name != PATH_KEY for v in model.free_RVs)
+        suits_nuts = is_smooth and "nuts" in self.methods
+        if suits_nuts:
+            remedy = 'NUTS honours it: use fit(method="nuts"), or pm.sample with no step.'
+        else:
+            remedy = "Build your own pm.Model around a likelihood of hz.models; a gamma chain needs fixed knots there."
+        self._scope = Scope.of(model, self._key(), remedy)
+        if not suits_nuts and (sampler := self._sampler(self._method(None))):
+            from hazardry.samplers.steps import assign
+
+            assign(model, sampler, self._scope)
         return model
 
     def step(self, method: str | None = None) -> list[Any]:
-        """The custom steps, for `pm.sample(model=model.pymc_model, step=model.step())`."""
+        """The custom steps, for `pm.sample(model=model.pymc_model, step=model.step())`.
+
+        They are built for the model's own density. If a term has been added to that, they raise `DataError`.
+        """
         return self._steps(self._sampler(self._method(method)))
 
     def fit(
@@ -85,36 +106,41 @@ class Model(ABC, Generic[FitT]):
             One of the model's `methods`.
         **sample_options
             Go to `pm.sample`. Without any, the same sampler runs in threads and PyTensor compiles nothing.
+            `nuts_sampler="nutpie"` implies `method="nuts"`. A keyword that could have no effect is refused.
         """
         draws, chains, seed = whole("draws", draws), whole("chains", chains), _seed(random_seed)
         cores = min(chains, available_cores() if cores is None else whole("cores", cores))
         check_memory(f"{chains} chains of {draws:,} draws", chains * draws * 10, "Ask for fewer draws or chains.")
-        method = self._method(method)
+        implies_nuts = method is None and "nuts_sampler" in sample_options and "nuts" in self.methods
+        method = self._method("nuts" if implies_nuts else method)
         sampler = self._sampler(method)
-        _check_sample_options(sample_options, is_nuts=sampler is None)
+        check_sample_options(sample_options, is_nuts=sampler is None)
         tune = (1000 if sampler is None else sampler.tune) if tune is None else whole("tune", tune, least=0)
         settings = {"method": method if sampler else "nuts", "tune": tune, "random_seed": seed}
+        settings |= {"method": "pm.sample"} if "step" in sample_options else {}
         rngs = np.random.default_rng(seed).spawn(chains)
-        if sampler is not None and not sample_options:
+        if sampler is not None and not sample_options and not self._additions():
             sampler = self._direct_sampler(sampler, chains * draws)
             arrays = run_chains(sampler, rngs, draws, tune, cores, progressbar)
             stats = {name: arrays.pop(name) for name in sampler.stats}
             return self._finish(self._dataset(arrays), self._dataset(stats), settings)
 
         if sampler is None:
-            options = self._nuts_options(rngs)
-            if "target_accept" in sample_options.get("nuts", {}):
-                del options["target_accept"]
+            options = nuts_options(self._nuts_options(rngs), sample_options)
         else:
             options = {"step": self._steps(sampler), "initvals": [sampler.initial_point(rng) for rng in rngs]}
         options |= {"compute_convergence_checks": False, "progressbar": progressbar, **sample_options}
         idata = through_pymc.sample(
             draws, tune=tune, chains=chains, cores=cores, random_seed=seed, model=self.pymc_model, **options
         )
-        return self._from_idata(idata, settings)
+        return self._from_idata(idata, settings, is_own=True)
 
     def result(self, idata: Any) -> FitT:
-        """The fit for draws that `pm.sample` made from `pymc_model`."""
+        """The fit for draws that `pm.sample` made from `pymc_model`.
+
+        It names whatever was added to the model. It shows the model's priors only if the draws' `sample_stats` bear out
+        that they were used.
+        """
         return self._from_idata(idata, {"method": "pm.sample"})
 
     def builder(self) -> Callable[[Any], Self]:
@@ -124,6 +150,8 @@ class Model(ABC, Generic[FitT]):
 
     def __getstate__(self) -> dict[str, Any]:
         """A PyMC model cannot be pickled, so a copy builds its own."""
+        if added := self._additions():
+            raise DataError(f"A copy of this model would lose {listing(added)}, added to pymc_model. Add that later.")
         return {name: value for name, value in vars(self).items() if name not in ("pymc_model", "source")}
 
     def __repr__(self) -> str:
@@ -174,13 +202,27 @@ class Model(ABC, Generic[FitT]):
         one_of("method", method, self.methods)
         return method
 
+    def _additions(self) -> list[str]:
+        """The names of what the user has added to `pymc_model`, which this does not build."""
+        return self._scope.additions(self.pymc_model) if "pymc_model" in vars(self) else []
+
+    def _key(self) -> float:
+        """A digest of the priors, the options and the data."""
+        plain = sorted((name, value) for name, value in self._options.items() if isinstance(value, str | bool))
+        digest = hashlib.blake2b(f"{self!r}{plain}".encode(), digest_size=6)
+        for values in (*self.data.outcome.arrays().values(), self.data.x, self.data.weights):
+            digest.update(np.ascontiguousarray(values).tobytes())
+        return float(int.from_bytes(digest.digest(), "big"))
+
     def _steps(self, sampler: Sampler | None) -> list[Any]:
         from hazardry.samplers.steps import SamplerStep
 
         model = self.pymc_model
         if sampler is None:
             return [compat.pymc().NUTS(model=model)]
-        return [SamplerStep(model.value_vars, sampler, model=model)]
+        self._scope.require_unchanged(model)
+        own = [model.rvs_to_values[model[name]] for name in self._scope.free]
+        return [SamplerStep(own, sampler, model=model, scope=self._scope)]
 
     def _dataset(self, arrays: Point) -> xr.Dataset:
         unnamed = {name: [f"{name}_dim_{k}" for k in range(a.ndim - 2)] for name, a in arrays.items()}
@@ -190,7 +232,7 @@ class Model(ABC, Generic[FitT]):
         coords = {dim: np.asarray(labels[dim]) if dim in labels else np.arange(n) for dim, n in sizes.items()}
         return xr.Dataset(variables, coords)
 
-    def _from_idata(self, idata: Any, settings: dict[str, Any]) -> FitT:
+    def _from_idata(self, idata: Any, settings: dict[str, Any], is_own: bool = False) -> FitT:
         posterior, stats = compat.group_of(idata, "posterior"), compat.group_of(idata, "sample_stats")
         names = [variable.name for variable in self.pymc_model.free_RVs]
         if posterior is None or not set(names) <= set(posterior.data_vars):
@@ -200,11 +242,19 @@ class Model(ABC, Generic[FitT]):
                 raise DataError(f"These draws are of another model: their {dim!r} labels differ.")
         numeric = [name for name, v in (stats or {}).items() if v.ndim == 2 and v.dtype.kind in "biuf"]
         kept = [name for name in posterior.data_vars if name in self.pymc_model.named_vars]
-        return self._finish(
-            self._dataset({name: posterior[name].to_numpy() for name in kept}),
-            self._dataset({name: stats[name].to_numpy() for name in numeric} if stats else {}),
-            settings,
-        )
+        draws = self._dataset({name: posterior[name].to_numpy() for name in kept})
+        recorded = self._dataset({n: stats[n].to_numpy() for n in numeric if n != MODEL_KEY} if stats else {})
+        changes = self._scope.changes(self.pymc_model)
+        is_own = is_own or self._scope.made(self.pymc_model, posterior, stats)
+        if is_own and not changes:
+            return self._finish(draws, recorded, settings)
+        fit = Model._finish(self, draws, recorded, settings)  # a subclass's checks presume the model's own priors
+        if is_own:
+            fit.priors = {f"{name}, before the additions": text for name, text in fit.priors.items()}
+            fit.priors["Added to the density"] = ", ".join(changes)
+        else:
+            fit.priors = {"Priors": "not known: the draws' sample_stats do not show that they are from pymc_model"}
+        return fit
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = self._assemble(posterior, stats, settings)
@@ -233,6 +283,8 @@ class GenerativeModel(Model[FitT]):
 
     def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> FitT:
         """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
+        if self._additions():
+            self._scope.require_unchanged(self.pymc_model, "draws from the prior")
         seed = _seed(random_seed)
         arrays = self._draw_prior(np.random.default_rng(seed), whole("draws", draws))
         posterior = self._dataset({name: values[None] for name, values in arrays.items()})
@@ -241,24 +293,6 @@ class GenerativeModel(Model[FitT]):
     @abstractmethod
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         """Each variable, with a first axis of `n` independent draws."""
-
-
-def _check_sample_options(options: dict[str, Any], is_nuts: bool) -> None:
-    """Refuse a keyword that `pm.sample` would mistake for the name of a step, or that would lose the draws."""
-    if not options:
-        return
-    if not is_nuts and (for_nuts := [name for name in ("target_accept", "nuts") if name in options]):
-        raise DataError(
-            f'{listing(for_nuts)} is for NUTS, which this fit does not use. Drop it, or pass method="nuts".'
-        )
-    if not options.get("return_inferencedata", True):
-        raise DataError("fit() needs return_inferencedata=True. For a bare trace, call pm.sample with model.step().")
-    known = {*inspect.signature(compat.pymc().sample).parameters, "target_accept", "nuts"} - {"model", "kwargs"}
-    if unknown := [name for name in options if name not in known]:
-        raise DataError(
-            f"fit() has no option {listing(unknown)}. It takes draws, chains, tune, cores, random_seed, method, "
-            "progressbar, and the keywords of pm.sample. Options about the data go to the model itself."
-        )
 
 
 def _seed(random_seed: int | np.random.Generator | None) -> int:

@@ -22,6 +22,10 @@ class LogLikelihood(Op):
     def __init__(self, function: ValueAndGradient, size: int) -> None:
         self.function, self.size = function, size
 
+    def __str__(self) -> str:
+        """PyTensor quotes this when a back end has no form of the operation."""
+        return "LogLikelihood{for the C and numba back ends, not JAX}"
+
     def make_node(self, vector: Any) -> Apply:
         vector = pt.specify_shape(pt.as_tensor_variable(vector).astype("float64"), (self.size,))
         return Apply(self, [vector], [pt.dscalar(), pt.dvector()])

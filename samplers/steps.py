@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hazardry.core import compat
+from hazardry.core.errors import DataError
 from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.scope import MODEL_KEY, Scope
 
 BlockedStep: Any = compat.pymc().step_methods.compound.BlockedStep
+Competence: Any = compat.pymc().step_methods.compound.Competence
 
 
 class _Variable(NamedTuple):
@@ -37,24 +40,30 @@ class SamplerStep(compat.ChainStart, BlockedStep):
     """Updates some variables of a model with one of hazardry's samplers.
 
     The sampler's state is built from the chain's first point, and again if another step moves the variables.
-    A sampler is built for one model's density: it does not see factors that are added to the model later.
+    A sampler is built for one model's density: given its `scope`, the step refuses any other.
     """
 
     name = "hazardry"
     default_blocked = True
 
-    def __init__(self, vars: list[Any], sampler: Sampler, model: Any = None, blocked: bool = True) -> None:
+    def __init__(
+        self, vars: list[Any], sampler: Sampler, model: Any = None, blocked: bool = True, scope: Scope | None = None
+    ) -> None:
         self.vars, self.sampler, self.blocked = vars, sampler, blocked
         self.name = type(sampler).__name__
         self.default_tune_steps = sampler.tune
-        self.stats_dtypes_shapes: dict[str, Any] = {stat: (np.float64, []) for stat in sampler.stats}
-        self.stats_dtypes = [dict.fromkeys(sampler.stats, np.float64)]
+        self._model, self._scope = compat.pymc().modelcontext(model), scope
+        self._mark = {MODEL_KEY: scope.key} if scope else {}
+        self.stats_dtypes_shapes: dict[str, Any] = {stat: (np.float64, []) for stat in (*sampler.stats, *self._mark)}
+        self.stats_dtypes = [dict.fromkeys(self.stats_dtypes_shapes, np.float64)]
         self._dtypes = {var.name: var.dtype for var in vars}
         self.var_names = tuple(self._dtypes)
-        self._variables = {var.name: _Variable.of(var, compat.pymc().modelcontext(model)) for var in vars}
+        self._variables = {var.name: _Variable.of(var, self._model) for var in vars}
         self.set_rng(None)
 
     def begin_chain(self) -> None:
+        if self._scope:  # the model may have grown since the step was made
+            self._scope.require_unchanged(self._model)
         # PyMC turns tuning back on neither in a worker process nor for a member of a compound step.
         self.tune = True
         self._state: Any = None
@@ -70,4 +79,29 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         self._last = {
             name: np.array(v.forward(batch[v.name][0]), dtype=self._dtypes[name]) for name, v in self._variables.items()
         }
-        return point | self._last, [{stat: float(batch[stat][0]) for stat in self.sampler.stats}]
+        return point | self._last, [{stat: float(batch[stat][0]) for stat in self.sampler.stats} | self._mark]
+
+
+class AssignedStep(SamplerStep):
+    """The step that `pm.sample` picks by itself for the variables that `assign` has marked."""
+
+    def __init__(self, vars: list[Any], model: Any = None, blocked: bool = True, **_: Any) -> None:
+        model = compat.pymc().modelcontext(model)
+        sampler, scope = model.values_to_rvs[vars[0]].tag.hazardry_sampler
+        scope.require_unchanged(model)
+        if len(vars) != len(scope.free):
+            raise DataError("This model's variables move together. Give none of them a step, or use model.step().")
+        super().__init__(vars, sampler, model, blocked, scope)
+
+    @classmethod
+    def _competence(cls, vars: Any, have_grad: Any) -> list[int]:
+        """PyMC takes the first of the best steps, and its own come first. So this one must be better than ideal."""
+        return [Competence.IDEAL + 1 if hasattr(vars.tag, "hazardry_sampler") else Competence.INCOMPATIBLE]
+
+
+def assign(model: Any, sampler: Sampler, scope: Scope) -> None:
+    """Make a sampler the default for all the free variables of a model."""
+    for variable in model.free_RVs:
+        variable.tag.hazardry_sampler = sampler, scope
+    if AssignedStep not in (known := compat.pymc().step_methods.STEP_METHODS):
+        known.append(AssignedStep)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from hazardry.core.checks import by_name, one_of, positive
 from hazardry.core.data import prepare
-from hazardry.core.errors import Caution, InconsistentEstimatorWarning, warn
+from hazardry.core.errors import Caution, DataError, InconsistentEstimatorWarning, warn
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.guess import crude_rate
 from hazardry.core.limits import check_count
@@ -24,6 +24,13 @@ from hazardry.samplers.chains import Sampler
 from hazardry.samplers.exact import PATH_KEY, ExactDraws
 
 MAX_EPSILON_JUMPS = 200_000
+
+
+def _no_prior_draws(*_: Any, **__: Any) -> None:
+    raise DataError(
+        "The variables of BetaProcessAalen are the jumps at the observed events, which have no prior apart from the "
+        "data. To see what a BetaProcess implies, use sample_prior() of BetaProcessCox with ~ 1."
+    )
 
 
 class BetaProcessAalen(Model[BetaProcessAalenFit]):
@@ -181,7 +188,15 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         owner, row = spread_runs(occasions.low[u], occasions.high[u])
         counts = np.where(occasions.n_dying[u[owner]] == 1, 1.0, occasions.counts[row])
         start = np.log(occasions.n_dying[u] / law.b[u, j])
-        log_jump = pm.Flat("log_jump", dims="candidate", initval=start)
+        log_jump = pm.CustomDist(
+            "log_jump",
+            start,
+            logp=lambda value, _: value.zeros_like(),
+            support_point=lambda _, size, start: start,
+            random=_no_prior_draws,
+            class_name="JumpSize",
+            dims="candidate",
+        )
         v = pm.math.exp(log_jump)
         dying = counts * pm.math.log1mexp(-occasions.x[j[owner], row] * v[owner])
         rest = log_jump - law.b[u, j] * v - pm.math.log1mexp(-v) - jump_integrals(occasions, law.b, 0)[u, j]

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from hazardry.core.errors import Caution, refuse_rows
 from hazardry.core.events.cuts import spread_runs
@@ -78,28 +79,17 @@ class DirichletModel(GenerativeModel[FitT]):
         return fit
 
     def _build(self, pm: Any) -> None:
-        """Independent log-gamma variables, whose softmax is Dirichlet, and the censored rows' likelihood."""
-        import pytensor.tensor as pt
+        """Independent log-gamma variables, whose softmax is Dirichlet, and the rows' likelihood.
 
-        shape = np.concatenate([problem.shape for problem in self._problems])
-        log_weight = pm.CustomDist(
-            LOG_WEIGHT,
-            shape,
-            logp=_log_gamma_density,
-            random=_log_gamma_draw,
-            support_point=_log_gamma_start,
-            dims="cell",
-        )
-        total, first = 0.0, 0
-        for problem in self._problems:
-            weights = pt.special.softmax(log_weight[first : first + problem.split])
-            later = _from_each_cell_on(pt, weights)
-            total += pt.sum(problem.run_count * pt.log(later[problem.runs[:, 0]] - later[problem.runs[:, 1]]))
-            if len(problem.pairs):
-                elapsed = pt.special.softmax(log_weight[first + problem.split : first + len(problem.shape)])
-                total += _pairs_log_likelihood(pt, problem, weights, _from_each_cell_on(pt, elapsed))
-            first += len(problem.shape)
-        pm.Potential("censored_rows", total)
+        An exact row adds 1 to the shape of its cell's variable, which is how the samplers see it.
+        """
+        prior, shape = self._prior_shape(), np.concatenate([problem.shape for problem in self._problems])
+        functions = {"logp": _log_gamma_density, "random": _log_gamma_draw, "support_point": _log_gamma_start}
+        log_weight = pm.CustomDist(LOG_WEIGHT, prior, **functions, class_name="LogGamma", dims="cell")
+        if (shape != prior).any():
+            constant = np.sum(special.gammaln(prior) - special.gammaln(shape))
+            pm.Potential("exact_rows", pm.math.sum((shape - prior) * log_weight) + constant)
+        pm.Potential("censored_rows", _censored_log_likelihood(self._problems, log_weight))
 
     def _refuse_impossible(self, rows: np.ndarray, prior_mass: np.ndarray, guess: Any) -> None:
         refuse_rows(
@@ -108,6 +98,22 @@ class DirichletModel(GenerativeModel[FitT]):
             f"The guess {guess} gives no probability to what was observed",
             "Check its unit of time, or give a guess with a heavier tail.",
         )
+
+
+def _censored_log_likelihood(problems: list[Problem], log_weight: Any) -> Any:
+    """The log likelihood of all rows but the exact ones, as a PyTensor scalar."""
+    import pytensor.tensor as pt
+
+    total, first = 0.0, 0
+    for problem in problems:
+        weights = pt.special.softmax(log_weight[first : first + problem.split])
+        later = _from_each_cell_on(pt, weights)
+        total += pt.sum(problem.run_count * pt.log(later[problem.runs[:, 0]] - later[problem.runs[:, 1]]))
+        if len(problem.pairs):
+            elapsed = pt.special.softmax(log_weight[first + problem.split : first + len(problem.shape)])
+            total += _pairs_log_likelihood(pt, problem, weights, _from_each_cell_on(pt, elapsed))
+        first += len(problem.shape)
+    return total
 
 
 def _likely_occupied(problem: Problem) -> float:

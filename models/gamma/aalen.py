@@ -18,7 +18,8 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.models.additive_fit import BayesianAdditiveFit
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.fit import GammaChainFit
-from hazardry.models.gamma.likelihood import add_chains, row_log_likelihood
+from hazardry.models.gamma.likelihood import row_log_likelihood
+from hazardry.models.gamma.variables import add_chains
 from hazardry.models.model import GenerativeModel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.additive import GammaChainSampler, additive_tables

@@ -11,7 +11,8 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.models.baseline import as_potential
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.components import loadings
-from hazardry.models.gamma.likelihood import add_chains, row_log_likelihood
+from hazardry.models.gamma.likelihood import row_log_likelihood
+from hazardry.models.gamma.variables import add_chains
 from hazardry.models.partial.likelihood import partial_regression
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma.proportional import GammaCoxSampler, GivenExposures, Spells, population_sampler

@@ -3,16 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from hazardry.core import compat
 from hazardry.core.data import prepare
 from hazardry.core.monotone import check_monotone
 from hazardry.core.outcomes import Interval, Surv
-from hazardry.core.priors.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD
 from hazardry.models.building_blocks import check_building_block, per_row
 from hazardry.models.gamma.components import Data, chain_space
-from hazardry.samplers.gamma.space import ChainSpace
+from hazardry.models.gamma.variables import add_chains, fixed_chains
 
 
 class GammaChainLikelihood:
@@ -101,64 +99,8 @@ class GammaChainLikelihood:
 
         data, n = self._data, len(self._data.row_of)
         eta = np.zeros(n) if linear_predictor is None else per_row(linear_predictor, n)
-        chains = _fixed_chains(self._space, pt.as_tensor_variable(log_levels))
+        chains = fixed_chains(self._space, pt.as_tensor_variable(log_levels))
         return data.row_weights * row_log_likelihood(data.outcome.take(data.row_of), data.x[data.row_of], chains, eta)
-
-
-def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str = "") -> list[tuple[Any, Any]]:
-    """Add the variables of `ChainSpace` and their prior. Returns each component's knots and log levels.
-
-    Padding has no density: it is held at its fixed values.
-    """
-    import pytensor.tensor as pt
-
-    dims = {variable: [prefix + dim for dim in own] for variable, own in space.dims().items()}
-    smoothness, jump_rate = (pt.as_tensor_variable(space[key]) for key in ("smoothness", "jump_rate"))
-    if space.is_learnt.any():
-        centre = np.log(space["smoothness"][space.is_learnt])
-        learnt = pm.LogNormal(prefix + "smoothness", centre, SMOOTHNESS_SD, dims=dims["smoothness"])
-        smoothness = pt.set_subtensor(smoothness[np.flatnonzero(space.is_learnt)], learnt)
-    if space.has_rate.any():
-        learnt = pm.Gamma(
-            "jump_rate", JUMP_RATE_SHAPE, JUMP_RATE_SHAPE / space["jump_rate"][space.has_rate], dims=dims["jump_rate"]
-        )
-        jump_rate = pt.set_subtensor(jump_rate[np.flatnonzero(space.has_rate)], learnt)
-
-    start = np.log(space["first_shape"] / space["first_rate"])
-    if space.is_random.any():
-        count = pm.DiscreteUniform("n_knots", 0, space.capacity, dims=dims["n_knots"], initval=space.fixed_count)
-        knots = pm.Flat("knots", dims=dims["knots"], initval=space.fixed_knots)
-        levels = pm.Flat(name, dims=dims["log_levels"], initval=np.tile(start[:, None], space.capacity + 1))
-        chains = [(knots[j, : count[j]], levels[j, : count[j] + 1]) for j in range(len(start))]
-    else:
-        chains = _fixed_chains(
-            space, pm.Flat(name, dims=dims["log_levels"], initval=np.repeat(start, space.fixed_count + 1))
-        )
-
-    def log_gamma_density(z: Any, shape: Any, rate: Any) -> Any:
-        return pt.sum(shape * (z + pt.log(rate)) - rate * pt.exp(z) - pt.gammaln(shape))
-
-    total = 0.0
-    for j, ((own_knots, own), prior) in enumerate(zip(chains, space.priors, strict=True)):
-        total += log_gamma_density(own[0], prior["first_shape"], prior["first_rate"])
-        steps, a = own[1:] - own[:-1], smoothness[j]
-        if space.is_symmetric[j]:
-            total += pt.sum(a * (steps - 2 * pt.softplus(steps)) + pt.gammaln(2 * a) - 2 * pt.gammaln(a))
-        else:
-            total += log_gamma_density(steps, a, a)
-        if space.is_random[j]:
-            edges = pt.concatenate([[0.0], own_knots, [space.window]])
-            if space.n_sites[j]:
-                chance = space.site_chance[j]
-                is_site = pt.any(pt.eq(own_knots[:, None], space.sites[j]), axis=1)
-                points = pt.sum(pt.switch(is_site, special.logit(chance), -np.inf))
-                points += space.n_sites[j] * np.log1p(-chance)
-            else:
-                points = pt.sum(pt.log(jump_rate[j]) - prior["jump_decay"] * own_knots)
-                points -= jump_rate[j] * space.knots_per_rate[j]
-            total += pt.switch(pt.all(edges[1:] > edges[:-1]), points, -np.inf)
-    pm.Potential(prefix + "chain_prior", total)
-    return chains
 
 
 def row_log_likelihood(outcome: Surv | Interval, x: np.ndarray, chains: list[tuple[Any, Any]], eta: Any) -> Any:
@@ -185,11 +127,3 @@ def row_log_likelihood(outcome: Surv | Interval, x: np.ndarray, chains: list[tup
     if between.any():
         value += pt.switch(between, pt.log1mexp(pt.switch(between, risk * (cumulative[1] - cumulative[2]), -1.0)), 0.0)
     return value
-
-
-def _fixed_chains(space: ChainSpace, log_levels: Any) -> list[tuple[Any, Any]]:
-    ends = np.cumsum(space.fixed_count + 1).tolist()
-    return [
-        (np.array(p.knots, dtype=float), log_levels[end - len(p.knots) - 1 : end])
-        for p, end in zip(space.priors, ends, strict=True)
-    ]
