@@ -6,9 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
+from scipy import sparse as sparse_arrays
 
 import hazardry as hz
 from hazardry.baselines import double_interval
+from hazardry.baselines.double import joint_em
 from hazardry.baselines.interval.mass_projection import project
 from monte_carlo import Z
 
@@ -44,6 +46,27 @@ def unrounded(n, rng):
     return pd.DataFrame(
         {"a": first.clip(0), "b": first + width, "c": np.minimum(end, 21), "d": np.where(end <= 21, end, INF)}
     )
+
+
+def allowed_pairs(rows):
+    """The thesis's α_ijk, for closed origins and whole times below 25."""
+    j, k = np.ogrid[:25, :25]
+    return np.array([
+        (a <= j) & (j <= b) & ((b == INF) | (j + k == d) | ((d == INF) & (j + k > c))) for a, b, c, d in rows.to_numpy()
+    ])  # fmt: skip
+
+
+def highest_by_em(rows, rng, n_starts, n_steps):
+    """The highest log likelihood that (2.2) and (2.3) reach from random starts."""
+    allowed, count = np.unique(allowed_pairs(rows), axis=0, return_counts=True)
+    allowed = sparse_arrays.csr_array(allowed.reshape(len(count), -1).astype(float))
+    w, f = rng.dirichlet(np.ones(25), (2, n_starts)).transpose(0, 2, 1)
+    for _ in range(n_steps):
+        pairs = (w[:, None] * f).reshape(625, -1)
+        chances = allowed @ pairs
+        expected = (pairs * (allowed.T @ (count[:, None] / chances))).reshape(25, 25, -1) / count.sum()
+        w, f = expected.sum(axis=1) + 1e-30, expected.sum(axis=0) + 1e-30
+    return (count @ np.log(chances)).max()
 
 
 def test_haemophilia_values():
@@ -190,16 +213,37 @@ def test_no_lattice_point_can_raise_the_likelihood(method):
     for mass, part in ((w, fit.origin), (f, fit)):
         for left, right, amount in part.support()[["left", "right", "mass"]].to_numpy():
             mass[int(left) : int(min(right, 24)) + 1] += amount / (min(right, 24) - left + 1)
-    j, k = np.ogrid[:25, :25]
-    allowed = np.array([
-        (a <= j) & (j <= b) & ((b == INF) | (j + k == d) | ((d == INF) & (j + k > c)))
-        for a, b, c, d in rows.iloc[:, 1:].to_numpy()
-    ])  # fmt: skip
+    allowed = allowed_pairs(rows.iloc[:, 1:])
     chances = allowed @ f @ w
     assert fit.log_likelihood == pytest.approx(np.log(chances).sum())
     assert (w @ allowed / chances[:, None]).sum(axis=0).max() == pytest.approx(len(rows))
     gain = (allowed @ f / chances[:, None]).sum(axis=0).max() / len(rows) - 1
     assert (gain < 1e-7) == (method == "dgl")
+
+
+@pytest.mark.parametrize(("group", "highest"), [("heavy", -243.91788), ("light", -234.84836)])
+def test_the_joint_maximum_on_haemophilia_is_the_highest(group, highest):
+    """The values are the best of 512 random starts. In the light group 3% reach it, and equal masses give -234.929."""
+    rows = hz.datasets.haemophilia().query("treatment == @group")
+    fit = double_interval(HAEMOPHILIA, rows, method="dgl", variance="none")
+    assert fit.log_likelihood == pytest.approx(highest, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_no_random_start_beats_the_joint_maximum(monkeypatch):
+    rng = np.random.default_rng(5)
+    tables = [design(n, rng).round() for design in (sparse, unrounded) for n in (15, 30) for _ in range(5)]
+    highest = np.array([highest_by_em(rows, rng, n_starts=100, n_steps=150) for rows in tables])
+
+    def shortfall():
+        fits = [double_interval(CLOSED, rows, method="dgl", resolution=1, variance="none") for rows in tables]
+        return highest - [fit.log_likelihood for fit in fits]
+
+    searched = shortfall()
+    assert searched.max() < 1e-6
+    assert np.median(searched) > -0.01  # so both speak of one likelihood
+    monkeypatch.setattr(joint_em, "best_starts", lambda *_: [])
+    assert shortfall().max() > 0.05
 
 
 @pytest.mark.parametrize("method", METHODS)

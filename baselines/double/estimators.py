@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hazardry.baselines.double import joint_em
 from hazardry.baselines.interval import mixture_solver
 from hazardry.baselines.interval.mass_fit import Masses
 from hazardry.baselines.interval.mixture_solver import Mixture
@@ -110,8 +111,8 @@ def two_step(lattice: Lattice, count: np.ndarray) -> Estimates:
 def joint(lattice: Lattice, count: np.ndarray) -> Estimates:
     """Both distributions at once, on a lattice (De Gruttola and Lagakos 1989).
 
-    The joint likelihood can have several maxima. This is the higher of the one that EM climbs to from equal
-    masses and the one that it climbs to from the marginal estimate of the origin.
+    The joint likelihood can have many maxima. This is the highest of those reached from equal masses, from the
+    two-step estimate, and from the best of many random starts.
     """
     lattice, count, n = _merged(lattice, count)
     row, point = _entries(lattice.origin_lo[:n], lattice.origin_hi[:n])
@@ -123,16 +124,9 @@ def joint(lattice: Lattice, count: np.ndarray) -> Estimates:
     from_marginal = np.zeros(len(origins.start))
     owner, inside = spread_runs(lo, hi)
     from_marginal[inside] = marginal.mass[owner] / (hi - lo)[owner]
-    tops = []
-    for w, n_em in ((np.ones(len(origins.start)), N_EM_STEPS), (from_marginal + 1e-9, 0)):
-        w, f = w / w.sum(), np.full(len(sets.start), 1 / len(sets.start))
-        first = Mixture(all_rows, origins.lo, origins.hi, np.ones(len(all_rows)), count)
-        second = Mixture(row, sets.lo, sets.hi, w[origins.lo[: len(row)]], count[:n])
-        if n_em == 0:
-            mixture_solver.maximise(second, f, mixture_solver.MAX_ITERATIONS)
-        breach = mixture_solver.maximise_jointly(first, second, w, f, n_em)
-        tops.append((float(count @ np.log(mixture_solver.chances(first, w))), first, second, w, f, breach))
-    _, first, second, w, f, breach = tops[tops[1][0] > tops[0][0] + 1e-7]
+    first = Mixture(all_rows, origins.lo, origins.hi, np.ones(len(all_rows)), count)
+    second = Mixture(row, sets.lo, sets.hi, np.ones(len(row)), count[:n])
+    first, w, f, breach = _highest_maximum(first, second, from_marginal + 1e-9, len(sets.start))
     origin = Solution.at(origins, first, w, breach)
     j, live = origin.rows.lo[: len(row)], (origin.rows.hi > origin.rows.lo)[: len(row)]
     second = Mixture(row[live], sets.lo[live], sets.hi[live], origin.mass[j[live]], count[:n])
@@ -144,6 +138,28 @@ def joint(lattice: Lattice, count: np.ndarray) -> Estimates:
     )
     held = _holding(origin.start, origin.stop, lattice.origin_lo, lattice.origin_hi)
     return Estimates(*parts, j[live], np.ones(live.sum()), held, count)
+
+
+def _highest_maximum(
+    first: Mixture, second: Mixture, marginal: np.ndarray, n_f: int
+) -> tuple[Mixture, np.ndarray, np.ndarray, float]:
+    """`first` with its coefficients at the highest maximum found, w and f there, and their Kuhn-Tucker breach."""
+    marginal, given_marginal = marginal / marginal.sum(), np.full(n_f, 1 / n_f)
+    conditional = second._replace(coef=marginal[first.lo[: len(second.row)]])
+    mixture_solver.maximise(conditional, given_marginal, mixture_solver.MAX_ITERATIONS)
+    starts = [
+        (np.ones(len(marginal)), np.ones(n_f), N_EM_STEPS),
+        (marginal, given_marginal, 0),
+        *((w, f, 0) for w, f in joint_em.best_starts(first, second, len(marginal), n_f)),
+    ]
+    highest = -np.inf
+    for w, f, n_em in starts:
+        rows, w, f = first._replace(coef=first.coef.copy()), w / w.sum(), f / f.sum()
+        breach = mixture_solver.maximise_jointly(rows, second, w, f, n_em)
+        height = float(rows.frequency @ np.log(mixture_solver.chances(rows, w)))
+        if height > highest + 1e-7:  # of equal maxima the first is kept, whatever their rounding errors
+            highest, best = height, (rows, w, f, breach)
+    return best
 
 
 def _origins_first(has_origin: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -52,9 +52,10 @@ def double_interval(
     formula, data
         `DoubleInterval(origin_left, origin_right, end_left, end_right) ~ 1`, or `~ group`.
     method
-        "dgl" maximises the joint likelihood on a lattice (De Gruttola and Lagakos 1989). "gl" maximises the
-        origin's marginal likelihood and then the conditional one of T (Gómez and Lagakos 1994). "modgl" does
-        that on innermost intervals, with no lattice, and is the Kaplan-Meier estimate if the origins are exact.
+        "dgl" maximises the joint likelihood on a lattice (De Gruttola and Lagakos 1989), from up to 256 starts,
+        since it has local maxima. "gl" maximises the origin's marginal likelihood and then the conditional one of T
+        (Gómez and Lagakos 1994). "modgl" does that on innermost intervals, with no lattice, and is the Kaplan-Meier
+        estimate if the origins are exact.
     resolution
         The spacing of the lattice, which may have at most 2,000 points. By default the unit in which the times
         were recorded, or else 1/199 of their span.
