@@ -5,14 +5,19 @@ draws is uniform. Each quantity gets a χ² test on ten bins, and Holm's rule ho
 5% in each part. The run fails if a real model is rejected, or if one that is broken on purpose is not.
 """
 
+import re
 import sys
 import warnings
+import zlib
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from calibration_models import MODELS, PARTS
+from calibration_models import MODELS as MAIN_MODELS
+from calibration_models import PARTS as MAIN_PARTS
+from calibration_states import STATES
+from calibration_terms import TERMS
 from matplotlib import pyplot as plt
 from scipy import stats
 from study import Run, start
@@ -20,6 +25,10 @@ from study import Run, start
 import hazardry as hz
 
 KEPT, THINNING, BINS = 99, 5, 10
+MODELS = MAIN_MODELS | TERMS | STATES
+PARTS = MAIN_PARTS | {"terms": list(TERMS), "states": list(STATES)}
+REPLICATIONS = {"models": 500, "defaults": 500}
+"""For the other parts, whose fits are slower, there are 200."""
 
 
 def replication(name: str, thinning: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -45,9 +54,9 @@ def calibrate(run: Run, part: str) -> bool:
     """Write a part's tables and figure, and return whether it passed."""
     counts, diagnostics = {}, []
     for name in PARTS[part]:
-        seed = list(MODELS).index(name)
-        label = name.replace(", ", "-").replace(" ", "-")
-        study = run.replicate(label, partial(replication, name, run.size(THINNING, 1)), run.size(500, 1), seed)
+        seed, label = zlib.crc32(name.encode()), re.sub(r"\W+", "-", name)
+        function = partial(replication, name, run.size(THINNING, 1))
+        study = run.replicate(label, function, run.size(REPLICATIONS.get(part, 200), 1), seed)
         diagnostics.append(
             {
                 "model": name,

@@ -1,9 +1,11 @@
 """The cases of the coverage study, by part: how data are drawn, which models are fitted, and what is scored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import coverage_states
 import coverage_truths as truths
 import numpy as np
 import pandas as pd
@@ -33,6 +35,7 @@ class Case(NamedTuple):
     formula: str
     simulate: Callable[[Generator], pd.DataFrame]
     targets: dict[str, Target]
+    options: Mapping[str, Any] = MappingProxyType({})
 
 
 def band(curve: truths.Curve, newdata: Any = None, origin: float = 0.0, times: np.ndarray = TIMES) -> Target:
@@ -164,6 +167,71 @@ def competing(first: str, second: str) -> Case:
     return Case(("BetaProcessCompetingRisks",), "Competing(time, cause) ~ x", simulate, targets)
 
 
+def states(names: tuple[str, ...], baseline: str) -> Case:
+    """Two truths are competing causes, and three an illness-death model. The bands are those of x = 1."""
+    if len(names) == 2:
+        model, outcome, transitions = "CauseSpecificCox", "Competing(stop, to)", ["1", "2"]
+    else:
+        model, outcome, transitions = (
+            "MultiStateCox",
+            "Transition(start, stop, state, to)",
+            ["9 -> 1", "9 -> 2", "1 -> 2"],
+        )
+    labels = [f"{transition}: x" for transition in transitions]
+    targets = {
+        "coefficients": Target(coverage_states.EFFECTS[: len(names)], lambda f: f.coefficients().sel(term=labels))
+    }
+    for state, (times, chances) in coverage_states.true_probabilities(names).items():
+        targets[f"state {state}"] = Target(
+            chances, partial(lambda s, t, fit: fit.state_probabilities({"x": 1}, t).sel(state=s), state, times)
+        )
+    return Case((model,), f"{outcome} ~ x", partial(coverage_states.histories, names), targets, {"baseline": baseline})
+
+
+# Terms that learn a scale.
+
+
+def smooth(f: truths.Curve) -> Case:
+    """x is uniform on (0, 3), and f(x) - f(1.5) is scored at twelve points."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        x = rng.uniform(0, 3, N)
+        return truths.right_censored(lifetimes(TRUTHS["bathtub"], rng, N, np.exp(f(x))), rng).assign(x=x)
+
+    points = np.linspace(0.1, 2.9, 12)
+    effect = Target(f(points) - f(np.array(1.5)), lambda fit: fit.effect("x", points, reference=1.5))
+    return Case(("BetaProcessCox",), f"{SURV} ~ s(x)", simulate, {"effect": effect})
+
+
+def varying(beta: truths.Curve) -> Case:
+    """The hazard is 0.4 exp(β(t) x) for a normal x, and β is scored at the usual times up to 4."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        x, grid = rng.normal(size=N), np.linspace(0, truths.END, 1201)
+        levels = np.cumsum(0.4 * np.exp(np.outer(x, beta(grid[:-1] + grid[1] / 2))) * grid[1], axis=1)
+        lifetime = [np.interp(rng.standard_exponential(), np.append(0, own), grid, right=np.inf) for own in levels]
+        return truths.right_censored(np.array(lifetime), rng).assign(x=x)
+
+    times = TIMES[TIMES <= 4]
+    effect = Target(beta(times), lambda fit: fit.coefficients(times))
+    return Case(("BetaProcessCox",), f"{SURV} ~ tv(x)", simulate, {"effect": effect})
+
+
+def clustered() -> Case:
+    """Twelve centres have fixed effects that are far from normal, and each has one value of the treatment z."""
+    effects = np.array([-0.3] * 9 + [0.9] * 3)
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        g = np.arange(N) % 12
+        z = rng.permutation(12)[g] % 2
+        return truths.right_censored(lifetimes(TRUTHS["cure"], rng, N, np.exp(0.5 * z + effects[g])), rng).assign(
+            z=z, g=g
+        )
+
+    targets = coefficients(z=0.5) | {"effect": Target(effects, lambda fit: fit.random_effects())}
+    return Case(("BetaProcessCox",), f"{SURV} ~ z + (1 | g)", simulate, targets)
+
+
 MONTHS, YEARS = partial(truths.rounded, 12), partial(truths.rounded, 1)
 CALENDAR = partial(truths.delayed_entry, 2010)
 RIGHT = truths.right_censored
@@ -211,6 +279,20 @@ PARTS: dict[str, dict[str, Case]] = {
         "50 pairs": confounded_strata(50, 2),
         "trending, with an effect": trending(0.5, "bathtub", EXPONENTIAL_LINK),
         "trending, with none": trending(0.0, "starts at 0", (*EXPONENTIAL_LINK, "LogisticCox")),
+    },
+    "terms": {
+        "s(), a line": smooth(lambda x: 0.4 * x),
+        "s(), a wave": smooth(lambda x: 0.7 * np.sin(2.5 * x)),
+        "s(), a threshold": smooth(lambda x: 1.5 * np.maximum(x - 2, 0)),
+        "tv(), constant": varying(lambda t: 0.5 + 0 * t),
+        "tv(), fading": varying(lambda t: np.exp(-t)),
+        "tv(), crossing": varying(lambda t: 0.6 - 0.35 * np.minimum(t, 4)),
+        "random intercepts": clustered(),
+    },
+    "states": {
+        f"{', '.join(names)}; {baseline}": states(names, baseline)
+        for names in (("cure", "starts at 0"), ("bathtub", "late rise", "constant"))
+        for baseline in ("beta-process", "gamma-chain")
     },
     "competing": {"constant mix": competing("bathtub", "bathtub"), "changing mix": competing("cure", "starts at 0")},
 }

@@ -28,7 +28,7 @@ def replication(part: str, name: str, model: str, draws: int, rng: np.random.Gen
     tune = draws // 5 if model.startswith(("Gamma", "Dirichlet")) else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hz.HazardryWarning)  # those of the fit are counted below
-        built = getattr(hz, model)(case.formula, case.simulate(rng))
+        built = getattr(hz, model)(case.formula, case.simulate(rng), **case.options)
         fit = built.fit(draws, chains=1, tune=tune, random_seed=rng, progressbar=False)
         result: dict[str, Any] = {"warned": any(category not in EXPECTED for category, _ in fit.warnings)}
         for label, (truth, estimate) in case.targets.items():

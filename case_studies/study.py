@@ -16,7 +16,11 @@ import pandas as pd
 import hazardry as hz
 
 matplotlib.use("Agg")
-SHARED_MODULES = ("designs.py", "calibration_models.py", "coverage_truths.py", "coverage_cases.py")
+SHARED_MODULES = (
+    "designs.py",
+    *(f"calibration_{part}.py" for part in ("models", "states", "terms")),
+    *(f"coverage_{part}.py" for part in ("truths", "states", "cases")),
+)
 """What replications import, each after those that it imports itself."""
 
 

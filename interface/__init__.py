@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from hazardry.models.gamma.aalen import GammaChainAalen
     from hazardry.models.gamma.cox import GammaChainCox
     from hazardry.models.partial.cox import PartialLikelihoodCox
+    from hazardry.models.states.cox import CauseSpecificCox, MultiStateCox
     from hazardry.reading.table import read_table
     from hazardry.replication import replicate
     from hazardry.reporting.page import report

@@ -277,8 +277,9 @@ class BayesianFit(Fit):
     def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Draws, np.ndarray]:
         self._check_size(rows, start := spells_of(rows)[0].max())
         passage, rise = np.full((int(np.prod(self._shape)), len(rows.x)), np.inf), np.array([[-np.log(level)]])
+        first = max(self._default_start.min(), 0.0)  # in calendar time, the follow-up is far shorter than its end
         for multiple in HORIZONS:
-            horizon, is_open = max(multiple * self._time_scale, start), np.isinf(passage)
+            horizon, is_open = max(first + multiple * (self._time_scale - first), start), np.isinf(passage)
             draws, some = np.flatnonzero(is_open.any(axis=1)), np.flatnonzero(is_open.any(axis=0))
             if draws.size:
                 found = self._passage_times(rows.take(some), rise, draws, horizon)

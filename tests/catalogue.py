@@ -60,6 +60,8 @@ ENTRIES = [
     Entry("BetaProcessCox", "cox", options={"frailty": "g"}),
     Entry("PartialLikelihoodCox", "cox"),
     Entry("BetaProcessCompetingRisks", "cox", "Competing"),
+    Entry("CauseSpecificCox", "cox", "Competing"),
+    Entry("MultiStateCox", "cox", "Transition", {"baseline": "gamma-chain"}),
     Entry("BetaProcessAalen", "monotone"),
     Entry("GammaChainAalen", "monotone"),
     Entry("GammaChainCox", "cox"),

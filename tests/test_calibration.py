@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 REPLICATIONS = 120
 FAMILIES = [
     "LogisticCox",
-    "BetaProcessCox",
+    "BetaProcessCox, moving centre",
     "BetaProcessAalen",
     "GammaChainAalen",
     "GammaChainCox",

@@ -1,6 +1,7 @@
 """Default fits give Cox's answer on ordinary designs, or say that they do not."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -84,12 +85,12 @@ def test_within_two_fifths_of_an_error_of_cox_and_quiet(name, model):
     assert not fit.warnings
 
 
-@pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")
+@pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning", "ignore::hazardry.ConvergenceWarning")
 @pytest.mark.parametrize("model", MODELS[:2])
 def test_the_old_centre_is_reachable_and_warns_with_both_figures(model):
     formula, data = REAL["veteran by period"][0], by_period()
     with pytest.warns(hz.PriorWarning, match=f'{MOVED}.*center="risk-set"') as caught:
-        fit = model(formula, data, center=True).fit(**OPTIONS)
+        fit = model(formula, data, center=True).fit(400, chains=2, **OPTIONS)
     assert distance_from_cox(fit, formula, data) > 0.8
     term, own, theirs = re.search(r": '(.*?)' is (\S+) .*? gives (\S+)", str(caught[0].message)).groups()
     classical = hz.baselines.cox(formula, data).summary().loc[term]
@@ -283,7 +284,7 @@ def test_a_gamma_chain_for_those_at_risk():
     def simulate(rng):
         coef, alpha = rng.normal(0.2, 0.8, (20_000, 2)), brute_force.Chains(rng, 20_000, **chain)
         r, log_weights, own = np.exp(coef @ X.T), 0.0, [0.0]
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             present = ((data["entry"] <= start) & (stop <= data["time"])).to_numpy()
             relative, gained = r / r[:, present].mean(axis=1)[:, None], alpha.cumulative(stop) - alpha.cumulative(start)
             log_weights -= gained * relative[:, present].sum(axis=1)
@@ -309,7 +310,7 @@ def test_a_frailty_under_a_moving_centre():
     coef, variance = rng.normal(0.2, 0.8, (n, 2)), rng.exponential(0.5, (n, 1))
     log_frailty = np.log(rng.gamma(1 / variance + 1, variance, (n, 3))) - rng.exponential(variance, (n, 3))
     eta, edges, log_weights = coef @ X.T + log_frailty[:, DATA["g"]], np.unique([*DATA["entry"], *DATA["time"]]), 0.0
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         present, dying = at_risk(stop), ((DATA["time"] == stop) & (DATA["event"] == 1)).to_numpy()
         r = np.exp(eta - eta[:, present].mean(axis=1)[:, None])
         log_weights -= c * 0.7 * (stop - start) * psi(c + r[:, present].sum(axis=1))

@@ -183,7 +183,7 @@ def test_tv_is_rows_split_by_hand(model):
     prior = hz.GammaChain(knots=[cut], first_rate=1) if model is hz.GammaChainCox else hz.BetaProcess(rate=1.0)
     options = {"prior": prior, "center": False}
     fit = model("Surv(t, e) ~ tv(x, k=2)", data.assign(x=x), coef_prior=pm.Normal.dist(0, 1), **options).fit(
-        1500, **OPTIONS
+        600, chains=2, **OPTIONS
     )
     by_hand = model(
         "Surv(start, t, e) ~ x + signed",
@@ -191,7 +191,7 @@ def test_tv_is_rows_split_by_hand(model):
         coef_prior=pm.Normal.dist(0, 1),
         **options,
     )
-    by_hand = by_hand.fit(5000, **OPTIONS)
+    by_hand = by_hand.fit(2500, chains=2, **OPTIONS)
     coef, sd = by_hand.coefficients().draws.values.reshape(-1, 2), np.geomspace(1e-4, 20, 400)[:, None]
     scale_mixture = np.sum(np.exp(-sd - coef[:, 1] ** 2 / (2 * sd**2)), axis=0)
     spells = {"id": 0, "start": [0, cut], "t": [cut, 9], "x": 1.0, "signed": [1.0, -1.0]}

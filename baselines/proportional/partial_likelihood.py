@@ -12,6 +12,7 @@ from hazardry.core.events.cuts import number_runs
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import cache_slices, check_memory
 from hazardry.core.outcomes import Surv
+from hazardry.core.predictor.centring import RISK_SET, Centring
 from hazardry.core.predictor.log_risk import Columns, LogRisk
 from hazardry.core.predictor.predictor import Predictor
 
@@ -286,6 +287,7 @@ def unbounded_terms(data: SurvivalData[Any], outcome: Surv | None = None) -> np.
     """Which coefficients of exp(x'β) the partial likelihood leaves without a bound, perhaps for other outcomes."""
     outcome = data.outcome if outcome is None else outcome
     risk, order = RiskSets.of_unsorted(outcome, data.weights, data.group)
-    log_risk = LogRisk(Columns.of(len(order), x=data.x[order] - data.x_mean), len(data.terms))
-    problem = CoxProblem(log_risk, risk, Factors.of(risk, "breslow"), data.x_spread)
+    centring = Centring(data, RISK_SET)  # so that a large function of time or stratum hides no information
+    log_risk = LogRisk(Columns.of(len(order), x=centring.within_blocks(data.x)[order]), len(data.terms))
+    problem = CoxProblem(log_risk, risk, Factors.of(risk, "breslow"), centring.sd(data.x))
     return problem.unidentified if problem.unidentified.any() else problem.maximise().infinite

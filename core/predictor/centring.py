@@ -44,14 +44,17 @@ class Centring:
         going_on = np.cumsum(np.bincount(risk.first, minlength=n_slots) - np.bincount(risk.last, minlength=n_slots))
         return np.unique(np.append(0, np.cumsum(going_on == 0))[risk.last], return_inverse=True)[1]
 
+    def within_blocks(self, values: np.ndarray) -> np.ndarray:
+        """Columns of the fitted rows, less their mean in each block."""
+        return values - weighted_means(values, self._data.weights, self.block)[self.block]
+
     def sd(self, values: np.ndarray) -> np.ndarray:
         """Each column's standard deviation within blocks or, if it has none there, over all the rows."""
         weights = self._data.weights
         overall = np.sqrt(weights @ (values - weights @ values / weights.sum()) ** 2 / weights.sum())
         if not self.block.any():
             return overall
-        deviations = values - weighted_means(values, weights, self.block)[self.block]
-        within = np.sqrt(weights @ deviations**2 / weights.sum())
+        within = np.sqrt(weights @ self.within_blocks(values) ** 2 / weights.sum())
         return np.where(within > 1e-12 * overall, within, overall)
 
     def spread(self, values: np.ndarray) -> np.ndarray:

@@ -41,6 +41,8 @@ class Stacking:
         For some transitions by name, the terms that they have. The others have all.
     shared
         The terms that have one coefficient in all their transitions; or for each, the transitions that share one.
+    center
+        Whether covariates and offsets are measured from their mean in the original rows, and not from 0.
 
     Attributes
     ----------
@@ -51,7 +53,7 @@ class Stacking:
     allotment : Allotment
         Which terms act on which transitions.
     data : SurvivalData
-        The stacked rows. Their covariates are measured from the mean of the original rows.
+        The stacked rows.
     source, transition : ndarray
         For each row of `data.frame`, the row of the original frame and the transition that it stands for.
     stratum : ndarray, shape (transitions, original strata)
@@ -59,7 +61,8 @@ class Stacking:
     transition_of_stratum : ndarray, shape (strata of `data`,)
     """
 
-    def __init__(self, original: SurvivalData[Any], terms: Any = None, shared: Any = None) -> None:
+    def __init__(self, original: SurvivalData[Any], terms: Any = None, shared: Any = None, center: bool = True) -> None:
+        self._center = center
         self.original, self.outcome = original, Transition.of(original.outcome)
         self.moves, states = self.outcome.transitions, self.outcome.states
         if not len(self.moves):
@@ -157,7 +160,7 @@ class Stacking:
         for effect in self.allotment.random_effects:
             reader = self._reader(effect.key)
             by, codes = ":".join(reader.labels).replace("`", "'"), rows.extra[effect.key][:, 0].astype(np.int64)
-            columns[by] = pd.Categorical.from_codes(codes, pd.Index(reader.labels.astype(str).agg(":".join, axis=1)))
+            columns[by] = pd.Categorical.from_codes(codes, pd.Index(reader.names))
             slopes = [f"{effect.name}: ({slope})".replace("`", "'") for slope in reader.slopes]
             columns |= dict(zip(slopes, self._slopes(effect, rows, self.transition).T, strict=True))
             written, bar = " + ".join(f"`{slope}`" for slope in slopes), "|" if correlated[effect.key] else "||"
@@ -166,13 +169,16 @@ class Stacking:
     def _design(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
         x = np.zeros((len(transition), len(self.allotment.effects)))
         for j, (_, column, acts_on) in enumerate(self.allotment.effects):
-            x[:, j] = np.where(acts_on[transition], rows.x[:, column] - self.original.x_mean[column], 0.0)
+            x[:, j] = np.where(
+                acts_on[transition], rows.x[:, column] - self._center * self.original.x_mean[column], 0.0
+            )
         return x
 
     def _offset(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
         names, readers = [special.name for special in self._of_kind("offset")], self.original.readers
         parts = [
-            self.allotment.has[name][transition] * (rows.extra[name] - readers[name].average)[:, 0] for name in names
+            self.allotment.has[name][transition] * (rows.extra[name] - self._center * readers[name].average)[:, 0]
+            for name in names
         ]
         return np.sum(parts, axis=0)
 

@@ -1,0 +1,1 @@
+"""Bayesian models of competing risks and of several states."""

@@ -1,0 +1,183 @@
+"""Cox's model for each cause or transition: one Cox-type model of the rows stacked by transition."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hazardry.baselines.curves.competing import check_causes
+from hazardry.core.checks import one_of
+from hazardry.core.data import prepare
+from hazardry.core.errors import DataError
+from hazardry.core.outcomes import Competing, Outcome
+from hazardry.core.predictor.centring import RISK_SET, Centring
+from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.predictor.priors import NormalPrior
+from hazardry.core.predictor.terms import DEFAULT_SCALE
+from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.core.states.stacking import Stacking
+from hazardry.core.states.transition import Transition
+from hazardry.models.cox_type import CoxTypeModel
+from hazardry.models.states.fit import MultiStateFit
+from hazardry.models.states.hazards import FAMILIES, BetaProcesses, by_transition, gamma_chains
+
+
+class MultiStateCox(CoxTypeModel[Any]):
+    """A Markov model in which each transition has its own baseline hazard and relative risk, all on one clock.
+
+    Transition q has the hazard dA_q(t) exp(x'β_q), under the Beta process in the sense of `BetaProcessCox`. When
+    transitions out of one state jump at the same time, their chances add up, and are scaled to 1 if they exceed it.
+
+    Parameters
+    ----------
+    formula, data
+        `Transition(entry, exit, state, next_state, censored="none", id=subject) ~ terms`, with any of the terms of
+        `BetaProcessCox`. Each transition gets its own copy of each term.
+    baseline
+        "beta-process", whose curves jump at the events; or "gamma-chain", which has a hazard rate.
+    prior
+        A `BetaProcess` or `GammaChain`, or a dict of them by transition. What is left out is scaled to each
+        transition's own crude rate.
+    coef_prior
+        As in `BetaProcessCox`. A dict may name a term for all transitions, `"age"`, or for one, `"ill -> dead: age"`.
+    terms, shared
+        The terms of some transitions, and those that have one coefficient in several: as in `baselines.cox`.
+    center
+        As in `BetaProcessCox`.
+    frailty, frailty_prior
+        A column whose equal values share a gamma frailty, which multiplies all their hazards; and the mean of the
+        exponential prior on its variance.
+    weights, missing, merge_times
+        As in `BetaProcessCox`.
+
+    Notes
+    -----
+    `fit(method=)` takes "default", which is the baseline family's own sampler, or "nuts".
+
+    References
+    ----------
+    Hjort (1990). Nonparametric Bayes estimators based on Beta processes in models for life history data. Annals of
+    Statistics 18, 1259-1294.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> spells = {"start": [0, 2, 0, 0], "stop": [2, 5, 3, 6], "state": ["well", "ill", "well", "well"]}
+    >>> spells["to"] = ["ill", "dead", "dead", "well"]
+    >>> model = hz.MultiStateCox("Transition(start, stop, state, to, censored=[]) ~ 1", spells)
+    >>> model.fit(random_seed=1, progressbar=False).states
+    ['ill', 'well', 'dead']
+    """
+
+    methods = ("default", "nuts")
+    _prior_type = BetaProcess
+    _outcome_type: ClassVar[type[Outcome]] = Transition
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        baseline: str = "beta-process",
+        prior: Any = None,
+        coef_prior: Any = None,
+        terms: Any = None,
+        shared: Any = None,
+        center: bool | str | None = None,
+        frailty: str | None = None,
+        frailty_prior: float = 1.0,
+        weights: Any = None,
+        missing: str = "raise",
+        merge_times: bool = True,
+    ) -> None:
+        one_of("baseline", baseline, tuple(FAMILIES))
+        one_of("center", center, (None, True, False, RISK_SET))
+        self.data = prepare(
+            formula,
+            data,
+            outcomes=(self._outcome_type,),
+            right_side="relative",
+            weights=weights,
+            missing=missing,
+            merge_times=merge_times,
+            cluster=frailty,
+            wide=True,
+        )
+        if isinstance(self.data.outcome, Competing):
+            check_causes(self.data.outcome)
+        stacking = Stacking(self.data, terms, shared, center is not False)
+        stacking.check_rank(wide=True)
+        priors = by_transition(prior, baseline, stacking)
+        is_written = any(one != FAMILIES[baseline]() for one in priors)
+        moves = center == RISK_SET or (center is None and not is_written)
+        predictor = Predictor(stacking.data, "exp", RISK_SET if moves else False, frailty_prior)  # stacking centres x
+        predictor.coefficients.prior = _default_prior(stacking)
+        self._hold(predictor, _by_effect(coef_prior, stacking))
+        if baseline == "beta-process":
+            self._baseline = processes = BetaProcesses(predictor, stacking, priors)
+            filled: list[Any] = processes.priors
+        else:
+            self._baseline = chains = gamma_chains(predictor, stacking, priors)
+            filled = list(chains.priors.values())
+        self._structure = {"baseline": baseline, "baseline_priors": filled, "terms": terms, "shared": shared}
+        self._structure = deepcopy(self._structure) | {"center": RISK_SET if moves else center is not False}
+
+    def _remedy(self) -> str:
+        instead = "" if self._predictor.centring.moves else f'Pass center="{RISK_SET}", or else use'
+        return f"{instead or 'Use'} hz.baselines.cox, which has no such prior and suits small strata."
+
+    def _make_fit(self, **shared: Any) -> MultiStateFit:
+        return MultiStateFit(**shared, **self._structure)
+
+
+class CauseSpecificCox(MultiStateCox):
+    """Competing risks, with a baseline hazard and coefficients for each cause.
+
+    This is `MultiStateCox` with one state that can be left. Terms are labelled `cause: term`.
+
+    Parameters
+    ----------
+    formula, data
+        `Competing(time, cause, censored="alive") ~ terms`, or `Competing(entry, exit, cause, ...)`.
+    baseline, prior, coef_prior, terms, shared, center, frailty, frailty_prior, weights, missing, merge_times
+        As in `MultiStateCox`, with the causes for the names of the transitions.
+
+    References
+    ----------
+    Hjort (1990). Nonparametric Bayes estimators based on Beta processes in models for life history data. Annals of
+    Statistics 18, 1259-1294.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> model = hz.CauseSpecificCox('Competing(years, status, censored="alive") ~ ulcer', hz.datasets.melanoma())
+    >>> model.fit(random_seed=1, progressbar=False).summary().index.tolist()
+    ['melanoma: ulcer', 'other: ulcer']
+    """
+
+    _outcome_type = Competing
+
+
+def _default_prior(stacking: Stacking) -> NormalPrior:
+    """That of a single event, with each column's spread taken over the rows of its own transitions."""
+    data, centring = stacking.data, Centring(stacking.data, RISK_SET)
+    weight = np.bincount(stacking.transition_of_stratum[data.group], data.weights)
+    share = np.array([weight @ effect.acts_on for effect in stacking.allotment.effects]) / weight.sum()
+    spread, sd = centring.spread(data.x), centring.sd(data.x)
+    return NormalPrior(data.terms, DEFAULT_SCALE / np.where(spread == sd, sd / np.sqrt(share), spread))
+
+
+def _by_effect(coef_prior: Any, stacking: Stacking) -> Any:
+    """A dict of priors with the stacked columns for its names. One for a transition overrules one for all."""
+    if not isinstance(coef_prior, Mapping):
+        return coef_prior
+    named = {}
+    for name in map(str, coef_prior):
+        named[name] = [name] if name in stacking.data.terms else [e.name for e in stacking.allotment.effects_of(name)]
+        if not named[name]:
+            raise DataError(f"coef_prior names {name!r}, which terms= leaves out. Drop one of them.")
+    priors = {str(name): prior for name, prior in coef_prior.items()}
+    return {
+        column: priors[name] for name in sorted(named, key=lambda name: -len(named[name])) for column in named[name]
+    }
