@@ -92,7 +92,9 @@ def test_the_old_centre_is_reachable_and_warns_with_both_figures(model):
     with pytest.warns(hz.PriorWarning, match=f'{MOVED}.*center="risk-set"') as caught:
         fit = model(formula, data, center=True).fit(400, chains=2, **OPTIONS)
     assert distance_from_cox(fit, formula, data) > 0.8
-    term, own, theirs = re.search(r": '(.*?)' is (\S+) .*? gives (\S+)", str(caught[0].message)).groups()
+    term, own, theirs = re.search(
+        r": '(.*?)' is (\S+) .*? gives (\S+)", str(caught.pop(hz.PriorWarning).message)
+    ).groups()
     classical = hz.baselines.cox(formula, data).summary().loc[term]
     assert float(own) == pytest.approx(fit.summary().loc[term, "estimate"], rel=0.01)
     assert abs(float(theirs) - classical["estimate"]) < 0.2 * classical["sd"]
