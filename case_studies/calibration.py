@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from calibration_models import MODELS as MAIN_MODELS
-from calibration_models import PARTS as MAIN_PARTS
-from calibration_states import STATES
-from calibration_terms import TERMS
+from checks.calibration_models import MODELS as MAIN_MODELS
+from checks.calibration_models import PARTS as MAIN_PARTS
+from checks.calibration_states import STATES
+from checks.calibration_terms import TERMS
 from matplotlib import pyplot as plt
 from scipy import stats
 from study import Run, start

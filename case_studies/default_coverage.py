@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from coverage_cases import PARTS
-from coverage_truths import END, KEPT_ASIDE, TRUTHS
+from checks.coverage_cases import PARTS
+from checks.coverage_truths import END, KEPT_ASIDE, TRUTHS
 from matplotlib import pyplot as plt
 from study import Run, start
 

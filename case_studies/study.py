@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,11 +17,7 @@ import pandas as pd
 import hazardry as hz
 
 matplotlib.use("Agg")
-SHARED_MODULES = (
-    "designs.py",
-    *(f"calibration_{part}.py" for part in ("models", "states", "terms")),
-    *(f"coverage_{part}.py" for part in ("truths", "states", "cases")),
-)
+SHARED_MODULES = ("designs.py",)
 """What replications import, each after those that it imports itself."""
 
 
@@ -96,6 +93,8 @@ def start(description: str | None, parts: Sequence[str] = ()) -> Iterator[Run]:
             client = stack.enter_context(Client(options.scheduler))
             for module in SHARED_MODULES:
                 client.upload_file(str(Path(__file__).with_name(module)))
+            checks = options.out.resolve() / "checks"  # a package travels as an archive
+            client.upload_file(shutil.make_archive(str(checks), "zip", Path(__file__).parent, "checks"))
             executor = client.get_executor(pure=False)
         elif options.workers == 1:
             executor = stack.enter_context(ThreadPoolExecutor(1))

@@ -73,7 +73,7 @@ def test_no_imports_go_in_a_circle():
 
 
 def test_studies_use_only_the_public_api():
-    for path in (ROOT / "case_studies").glob("*.py"):
+    for path in (ROOT / "case_studies").rglob("*.py"):
         assert not [name for name in imported(path) if name.startswith("hazardry.")], path
 
 

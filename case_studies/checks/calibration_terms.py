@@ -9,11 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from calibration_models import BETA, CHAIN, END, TIMES, Case, N, beta_path, chain_path, covariates_of, normal_prior
 from numpy.random import Generator
 from scipy import interpolate, special
 
 import hazardry as hz
+from checks.calibration_models import (
+    BETA,
+    CHAIN,
+    END,
+    TIMES,
+    Case,
+    N,
+    beta_path,
+    chain_path,
+    covariates_of,
+    normal_prior,
+)
 
 PERIODS, KNOTS = 4, 6
 

@@ -5,14 +5,15 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-import coverage_states
-import coverage_truths as truths
 import numpy as np
 import pandas as pd
-from coverage_truths import TIMES, TRUTHS, lifetimes
 from designs import INFARCTION, THESIS, Design
 from numpy.random import Generator
 from scipy import special
+
+from checks import coverage_states
+from checks import coverage_truths as truths
+from checks.coverage_truths import TIMES, TRUTHS, lifetimes
 
 N = 300
 SURV, DELAYED, INTERVAL = "Surv(time, event)", "Surv(entry, time, event)", "Interval(left, right)"

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from calibration_models import BETA, CHAIN, END, TIMES, Case, N, beta_path, chain_path, normal_prior
 from numpy.random import Generator
 
 import hazardry as hz
+from checks.calibration_models import BETA, CHAIN, END, TIMES, Case, N, beta_path, chain_path, normal_prior
 
 MOVES = {"CauseSpecificCox": [(0, 1), (0, 2)], "MultiStateCox": [(0, 1), (0, 2), (1, 0), (1, 2)]}
 GRID = np.linspace(0, END, 4001)[1:]

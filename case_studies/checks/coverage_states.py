@@ -1,10 +1,11 @@
 """Data and truths for the coverage of `CauseSpecificCox` and `MultiStateCox`: each transition has its own baseline."""
 
-import coverage_truths as truths
 import numpy as np
 import pandas as pd
-from coverage_truths import TIMES, TRUTHS, lifetimes
 from numpy.random import Generator
+
+from checks import coverage_truths as truths
+from checks.coverage_truths import TIMES, TRUTHS, lifetimes
 
 N = 300
 EFFECTS = np.array([0.5, -0.5, 0.3])

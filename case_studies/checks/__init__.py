@@ -1,0 +1,1 @@
+"""The simulated data, truths and models of `calibration.py` and `default_coverage.py`."""
