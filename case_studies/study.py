@@ -17,7 +17,7 @@ import pandas as pd
 import hazardry as hz
 
 matplotlib.use("Agg")
-SHARED_MODULES = ("designs.py",)
+SHARED_MODULES = ("designs.py", "thesis_sampler.py")
 """What replications import, each after those that it imports itself."""
 
 
@@ -29,6 +29,7 @@ class Run:
     out: Path
     executor: Executor
     parts: Sequence[str] = ()
+    replications: int | None = None
 
     def size(self, full: int, quick: int) -> int:
         """A number of draws or replications."""
@@ -40,6 +41,7 @@ class Run:
         """Run replications that resume from `checkpoints/`, and add their count to `replications.md`."""
         (self.out / "checkpoints").mkdir(exist_ok=True)
         checkpoint = self.out / "checkpoints" / f"{name}{'-quick' * self.quick}.jsonl"
+        n = n if self.replications is None else self.replications
         study = hz.replicate(function, n, random_seed=seed, executor=self.executor, checkpoint=checkpoint)
         with (self.out / "replications.md").open("a", encoding="utf-8") as file:
             print(f"- {name}: " + repr(study).replace("\n", "\n  - "), file=file)
@@ -77,6 +79,7 @@ def start(description: str | None, parts: Sequence[str] = ()) -> Iterator[Run]:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few draws and replications, to check that it runs")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for figures and tables")
+    parser.add_argument("--replications", type=int, metavar="N", help="this many, in place of the study's own number")
     parser.add_argument("--workers", type=int, help="local processes for replications (default: one a core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run replications on this Dask cluster instead")
     if parts:
@@ -100,4 +103,4 @@ def start(description: str | None, parts: Sequence[str] = ()) -> Iterator[Run]:
             executor = stack.enter_context(ThreadPoolExecutor(1))
         else:
             executor = stack.enter_context(ProcessPoolExecutor(options.workers, get_context("spawn")))
-        yield Run(options.quick, options.out, executor, getattr(options, "parts", ()))
+        yield Run(options.quick, options.out, executor, getattr(options, "parts", ()), options.replications)
