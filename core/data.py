@@ -42,6 +42,8 @@ CLUSTER = "cluster"
 """The key in `Rows.extra` of `cluster(g)`."""
 FRAILTY = "frailty"
 """The key in `Rows.extra` of the cluster whose frailty a row shares."""
+OWN = "(own predictor)"
+"""The key in `Rows.extra` of each row's linear predictor in each draw of a user's own model."""
 
 
 class Rows(NamedTuple):
@@ -112,6 +114,8 @@ class SurvivalData(Generic[OutcomeT]):
     is_sampled: bool = False
     """Whether the weights are sampling weights. Then no rows are merged, and each counts as one subject."""
 
+    _merges_rows = True
+
     def __post_init__(self) -> None:
         parsed, frame = parse_formula(self.formula), self.frame
         given = None if self.weights_column is None else self.row_weights
@@ -132,7 +136,7 @@ class SurvivalData(Generic[OutcomeT]):
 
         x = self._design.matrix
         extra = [column for one in self.readers.values() for column in one.values.T]
-        extra += [self.row_weights, np.arange(len(frame))] * self.is_sampled
+        extra += [self.row_weights, np.arange(len(frame))] * (self.is_sampled or not self._merges_rows)
         first, self.row_of = _merge_rows([self._groups.codes, *outcome.arrays().values(), cluster, *x.T, *extra])
         self._extra = {name: one.values[first] for name, one in self.readers.items()}
         self.outcome: OutcomeT = outcome.take(first)

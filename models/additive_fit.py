@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from hazardry.core import paths
-from hazardry.core.data import Rows
+from hazardry.core.data import OWN, Rows
+from hazardry.core.errors import DataError
 from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
 from hazardry.core.results.additive import AdditiveFit, weighted_hazard
 from hazardry.core.results.spells import alike, spells_of, within
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.own.rows import at_own_risks
 
 _FEW_ROWS = 10
 
@@ -33,7 +35,7 @@ class BayesianAdditiveFit(AdditiveFit, BayesianFit):
 
     def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
         """Rows that share their spell need each component's path only once."""
-        if len(rows.x) <= _FEW_ROWS or len(alike(rows, list(spells_of(rows)))[0]) > 1:
+        if len(rows.x) <= _FEW_ROWS or OWN in rows.extra or len(alike(rows, list(spells_of(rows)))[0]) > 1:
             return super()._exponent(rows, times)
         self._check_size(rows, times[-1])
         multiples, first = self._multiples(rows), rows.take([0])
@@ -47,14 +49,19 @@ class BayesianAdditiveFit(AdditiveFit, BayesianFit):
 
     def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
         multiples, components = self._multiples(rows), self._components(draws, horizon)
-        for x in multiples:
+
+        def total(x: np.ndarray) -> Paths:
             is_one_term = np.count_nonzero(x) == 1 and x.max() == 1.0
-            yield components[int(x.argmax())] if is_one_term else paths.additive(components, x)
+            return components[int(x.argmax())] if is_one_term else paths.additive(components, x)
+
+        return at_own_risks(map(total, multiples), rows, draws)
 
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Draws:
         return self._cumulative_hazard(rows, times)
 
     def _average_intensity(self, times: np.ndarray) -> Draws:
+        if OWN in self.data.fitted_rows.extra and self.data.fitted_rows.extra[OWN].any():
+            raise DataError("With a linear predictor the hazard is not a sum of terms. Use standardize().")
         at_risk = self._mean_at_risk
         horizon = min(times[-1], self._time_scale)  # nobody is at risk later
 

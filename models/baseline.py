@@ -40,6 +40,10 @@ class Baseline:
         """Independent draws of any variables."""
         return {}
 
+    def log_prior(self, point: Point) -> Point:
+        """As `Prior.top_level`, for any variables."""
+        return {}
+
     def coords(self) -> dict[str, Any]:
         """The labels of the variables' dimensions."""
         return {}

@@ -1,9 +1,11 @@
 """`BayesianFit`: summaries, diagnostics and predictions from posterior paths."""
 
+import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core import compat, paths
-from hazardry.core.checks import whole
+from hazardry.core.checks import one_of, whole
 from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning
 from hazardry.core.limits import check_memory
@@ -20,12 +22,15 @@ from hazardry.core.predictor.log_risk import limited_exp
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import Fit, term_table, warn_of
 from hazardry.core.results.passages import HORIZONS
+from hazardry.core.results.populations import Population
 from hazardry.core.results.spells import SPELL, alike, by_value, during, spans, spells_of, within, without_spells
 from hazardry.core.results.subjects import Curve
 from hazardry.core.results.uncertainty import Draws, Uncertainty
 from hazardry.models import convergence
+from hazardry.models.bridge import export, pointwise
 from hazardry.models.by_risk import FEW_ROWS, ByRisk, Nodes, ScaledSurvival, passages
 from hazardry.models.checking import predictive
+from hazardry.models.own.rows import OwnRows
 from hazardry.samplers.chains import available_cores, in_threads
 from hazardry.samplers.exact import PATH_KEY
 
@@ -63,14 +68,77 @@ class BayesianFit(Fit):
     settings: dict[str, Any]
     path_seed: int
     from_first_entry: bool = False
+    _log_prior: dict[str, np.ndarray] | None = None
+    """What `Model._log_prior` gave for each draw. None if the priors that were used are not known."""
 
     _beyond_follow_up = "the prior"
     _is_bayesian = True
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as an ArviZ object: `InferenceData` with ArviZ 0, `DataTree` with ArviZ 1."""
+        """The sampler's own variables as an ArviZ object. For ArviZ's summaries and plots, use `to_arviz()`."""
         groups = {"prior": self.posterior} if self._is_prior else self._idata_groups()
+        return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
+
+    def to_arviz(
+        self,
+        times: Any = None,
+        *,
+        newdata: Any = None,
+        subjects: Any = None,
+        predictive: bool = False,
+        random_seed: int = 0,
+    ) -> Any:
+        """The coefficients, scales, numbers of knots and curves, with the groups that ArviZ's tools need.
+
+        Parameters
+        ----------
+        times, newdata
+            When and for whom to give the curves: by default at `summary_times()`, for each group. An additive model
+            gives its cumulative coefficients unless there is `newdata`.
+        subjects
+            A label for each fitted row, if the log likelihood is to be summed over the rows of each subject.
+        predictive, random_seed
+            Whether to add a lifetime for each subject and draw, and their seed. One just past the end of the follow-up
+            stands for any later time.
+
+        Returns
+        -------
+        InferenceData (ArviZ 0) or DataTree (ArviZ 1)
+            With `posterior`, `sample_stats`, `observed_data`, `log_prior` and any `posterior_predictive`. There is a
+            `log_likelihood` only where leaving one subject out is valid: for gamma chains, and for a Dirichlet process
+            without exact times. Draws from the prior are in `prior` and `prior_predictive`.
+
+        References
+        ----------
+        Kallioinen, Paananen, Bürkner and Vehtari (2024). Detecting and diagnosing prior and likelihood sensitivity with
+        power-scaling. Statistics and Computing 34, 57.
+
+        Examples
+        --------
+        >>> import hazardry as hz
+        >>> model = hz.GammaChainCox("Surv(years, died) ~ ulcer", hz.datasets.melanoma())
+        >>> list(model.fit(random_seed=1, progressbar=False).to_arviz(times=[2, 5]).posterior.data_vars)
+        ['coef', 'n_knots', 'survival']
+        """
+        one_of("predictive", predictive, (True, False))
+        has_likelihood = self._has_log_likelihood and not self._is_prior
+        stage = "prior" if self._is_prior else "posterior"
+        if subjects is not None and not has_likelihood:
+            raise DataError(
+                "subjects= is for the log likelihood of each subject, which this fit does not have. Drop it."
+            )
+        variables = export.with_curves(self._exported_variables(), self, newdata, times)
+        groups = {stage: variables, "sample_stats": self.sample_stats}
+        groups |= export.observed(self.data, dim := "subject" if subjects is None else "row")
+        if self._log_prior is not None and not self._is_prior:
+            groups["log_prior"] = export.by_draw(self._log_priors(), self.posterior)
+        if has_likelihood:
+            groups["log_likelihood"] = self._log_likelihood(subjects)
+        if predictive:
+            rng = np.random.default_rng(whole("random_seed", random_seed, 0))
+            lifetimes = export.lifetimes(self.data, self._lifetimes, self._values_per_cell(), rng)
+            groups[f"{stage}_predictive"] = export.by_draw({export.OUTCOME: lifetimes}, self.posterior, dim)
         return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -111,12 +179,7 @@ class BayesianFit(Fit):
         draws = np.linspace(0, np.prod(self._shape) - 1, whole("replications", replications)).astype(np.int64)
         longest = during(data.rows().take([data.follow_up.argmax()]), self._gaps.first_entry.min())
         grid, asked, beyond = self._grid(longest, times)
-        rows = during(data.fitted_rows, self._gaps.first_entry[data.group])
-
-        def lifetimes(some: np.ndarray, row: np.ndarray, rises: np.ndarray, entry: np.ndarray) -> np.ndarray:
-            return self._passage_times(rows.take(row), rises, some, self._time_scale, entry)
-
-        labels, curves = predictive.replicated_curves(data, by, lifetimes, draws, grid, rng)
+        labels, curves = predictive.replicated_curves(data, by, self._lifetimes, draws, grid, rng)
         axes: dict[str, Any] = {"time": asked} if by is None else {"row": labels, "time": asked}
         numbers = Draws(curves.reshape(1, len(draws), -1))
         return labelled("Survival", numbers, axes, {"extrapolated": beyond[0]}, time_name=data.time_name)
@@ -161,7 +224,36 @@ class BayesianFit(Fit):
     def _idata_groups(self) -> dict[str, xr.Dataset]:
         return {"posterior": self.posterior, "sample_stats": self.sample_stats}
 
+    def _exported_variables(self) -> xr.Dataset:
+        """What `to_arviz` holds beside the curves."""
+        return export.variables(self.posterior, self._summarised)
+
+    def _log_priors(self) -> dict[str, np.ndarray]:
+        """The terms of the group `log_prior`, for each draw."""
+        return self._log_prior or {}
+
+    @property
+    def _has_log_likelihood(self) -> bool:
+        """Whether `_row_log_likelihood` is supplied, with terms that are valid for leaving one subject out."""
+        return False
+
+    def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
+        """Of one copy of each fitted row, in the shape (draws, rows)."""
+        raise NotImplementedError
+
+    @property
+    def _fitted_rows(self) -> Rows:
+        return self.data.fitted_rows
+
     # Shared steps.
+
+    def _log_likelihood(self, subjects: Any) -> xr.Dataset:
+        return pointwise.log_likelihood(self.data, self.posterior, subjects, self._row_log_likelihood, self._map_draws)
+
+    def _lifetimes(self, draws: np.ndarray, row: np.ndarray, rises: np.ndarray, entry: np.ndarray) -> np.ndarray:
+        """See `predictive.Lifetimes`."""
+        rows = during(self._fitted_rows, self._gaps.first_entry[self.data.group])
+        return self._passage_times(rows.take(row), rises, draws, self._time_scale, entry)
 
     @property
     def _is_prior(self) -> bool:
@@ -192,7 +284,19 @@ class BayesianFit(Fit):
 
     @cached_property
     def _summarised(self) -> list[Estimate]:
-        return self._summary_parts()
+        own = self.data.variables if isinstance(self.data, OwnRows) else []
+        return [*map(self._by_entry, own), *self._summary_parts()]
+
+    def _by_entry(self, name: str) -> Estimate:
+        """A variable over terms such as `slope[a]`."""
+        labels = product(*(self.posterior[dim].to_numpy() for dim in self.posterior[name].dims[2:]))
+        terms = [f"{name}[{', '.join(map(str, entry))}]" if entry else name for entry in labels]
+        return labelled(name, self._draws(self._pooled(name).astype(float)), {"term": terms})
+
+    def _population(self, scenarios: Any, over: Any) -> Population:
+        if isinstance(self.data, OwnRows):
+            return self.data.population(scenarios, over)
+        return super()._population(scenarios, over)
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -348,6 +452,14 @@ class BayesianFit(Fit):
 
     def _values_per_cell(self) -> int:
         return int(np.prod(self._shape))
+
+
+def seed_of(posterior: xr.Dataset) -> int:
+    """The `path_seed` of some draws."""
+    digest = hashlib.blake2b(digest_size=7)
+    for name in sorted(posterior.data_vars):
+        digest.update(np.ascontiguousarray(posterior[name].to_numpy()).data)
+    return int.from_bytes(digest.digest(), "big")
 
 
 def judge(fit: BayesianFit) -> None:

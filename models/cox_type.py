@@ -118,6 +118,10 @@ class CoxTypeModel(GenerativeModel[FitT]):
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         return (self._baseline.draw_prior(rng, n) | self._draw_regression(rng, n)) or {PATH_KEY: rng.random(n)}
 
+    def _log_prior(self, point: Point) -> Point:
+        parts = [self._baseline.log_prior(point), *(prior.top_level(point) for prior in self._predictor.priors)]
+        return {name: values for part in parts for name, values in part.items()}
+
     def _nuts_options(self, rngs: list[np.random.Generator]) -> dict[str, Any]:
         """NUTS's own jitter of ±1 would be far too wide for a covariate such as age in days."""
         prior = self._predictor.coefficients.prior

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core import paths
-from hazardry.core.data import FRAILTY, Rows
+from hazardry.core.data import FRAILTY, OWN, Rows
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
@@ -182,10 +182,10 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
 
     def _log_risks(self, rows: Rows, draws: np.ndarray, time: Any = None) -> np.ndarray:
         """Of new rows, in the shape (draws, rows). Without a time, a `tv()` term has its average effect."""
-        return self._predictor.log_risk(rows, time)(self._parameters[draws], self._of_new_clusters(rows, draws))
+        return self._predictor.log_risk(rows, time)(self._parameters[draws], self._beyond_parameters(rows, draws))
 
-    def _of_new_clusters(self, rows: Rows, draws: np.ndarray) -> np.ndarray | None:
-        return self._predictor.of_new_clusters(
+    def _beyond_parameters(self, rows: Rows, draws: np.ndarray) -> np.ndarray | None:
+        return self._predictor.beyond_parameters(
             rows, self._variables, draws, partial(keyed_uniforms, self.path_seed, draws)
         )
 
@@ -208,7 +208,7 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
         )
 
     def _linear_predictor(self, rows: Rows) -> Draws:
-        noise = self._of_new_clusters(rows, np.arange(len(self._parameters)))
+        noise = self._beyond_parameters(rows, np.arange(len(self._parameters)))
         return self._draws(self._predictor.log_risk(rows).linear_part()(self._parameters, noise))
 
     @property
@@ -217,6 +217,8 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
 
     def _fitted_log_risks(self, rows: slice, draws: np.ndarray) -> LogRisks:
         """Of some of the fitted rows."""
+        if OWN in (fitted := self.data.fitted_rows).extra:
+            return LogRisks.of(np.ascontiguousarray(self._log_risks(fitted.take(rows), draws)))
         return self._fitted.take(rows).of_draws(self._parameters[draws])
 
     def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:

@@ -4,6 +4,7 @@ import hashlib
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -16,7 +17,7 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, listing
 from hazardry.core.limits import check_memory
 from hazardry.core.results.fit import warn_of
-from hazardry.models.bayesian_fit import BayesianFit, judge
+from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
 from hazardry.models.bridge.options import check_sample_options, nuts_options
 from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
@@ -187,6 +188,10 @@ class Model(ABC, Generic[FitT]):
         """The dimensions of those variables whose axes have names."""
         return {}
 
+    def _log_prior(self, point: Point) -> Point:
+        """As `Prior.top_level`, for all the variables."""
+        return {}
+
     def _cautions(self) -> list[Caution]:
         """Warnings that every fit of this model raises."""
         return []
@@ -250,11 +255,11 @@ class Model(ABC, Generic[FitT]):
             return self._finish(draws, recorded, settings)
         fit = Model._finish(self, draws, recorded, settings)  # a subclass's checks presume the model's own priors
         if is_own:
-            fit.priors = {f"{name}, before the additions": text for name, text in fit.priors.items()}
-            fit.priors["Added to the density"] = ", ".join(changes)
+            priors = {f"{name}, before the additions": text for name, text in fit.priors.items()}
+            priors["Added to the density"] = ", ".join(changes)
         else:
-            fit.priors = {"Priors": "not known: the draws' sample_stats do not show that they are from pymc_model"}
-        return fit
+            priors = {"Priors": "not known: the draws' sample_stats do not show that they are from pymc_model"}
+        return replace(fit, priors=priors, _log_prior=None)
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = self._assemble(posterior, stats, settings)
@@ -264,16 +269,16 @@ class Model(ABC, Generic[FitT]):
         return fit
 
     def _assemble(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
-        digest = hashlib.blake2b(digest_size=7)
-        for name in sorted(posterior.data_vars):
-            digest.update(np.ascontiguousarray(posterior[name].to_numpy()).data)
+        point = {str(name): v.to_numpy().reshape(-1, *v.shape[2:]) for name, v in posterior.items() if v.size}
+        log_prior = {} if settings["method"] == "prior" else self._log_prior(point)
         return self._make_fit(
             data=self.data,
             posterior=posterior,
             sample_stats=stats,
             priors=self.priors(),
             settings=settings,
-            path_seed=int.from_bytes(digest.digest(), "big"),
+            path_seed=seed_of(posterior),
+            _log_prior={name: values for name, values in log_prior.items() if np.ptp(values) > 0},
             from_first_entry=self._options.get("prior") is None,
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.checks import one_of, positive
-from hazardry.core.data import PREDICTOR_TERMS, Rows, SurvivalData
+from hazardry.core.data import OWN, PREDICTOR_TERMS, Rows, SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.parsing import Special
 from hazardry.core.formula.specials import NO_CLUSTER
@@ -56,7 +56,8 @@ class Predictor:
         self.data, self.link, self.free_kappa = data, link, link == "extended"
         self.bounded = data.logistic | (link != "exp")
         specials = [special for special in data.specials if special.kind in PREDICTOR_TERMS]
-        self.is_exponential = not (self.bounded.any() or (link != "exp" and specials))
+        has_terms = bool(data.terms or specials) or OWN in data.fitted_rows.extra
+        self.is_exponential = not (data.logistic.any() or (link != "exp" and has_terms))
         self.centring = Centring(data, (RISK_SET if self.is_exponential else True) if center is None else center)
         if self.centring.moves and not self.is_exponential:
             raise DataError(f'Under a logistic link the centre is part of the model. Drop center="{RISK_SET}".')
@@ -132,14 +133,15 @@ class Predictor:
             bounded = np.pad(self.bounded, (0, columns.x.shape[1] - len(self.bounded)))
         return LogRisk(columns, self.size, bounded, self.free_kappa)
 
-    def of_new_clusters(
+    def beyond_parameters(
         self, rows: Rows, point: Point, draws: np.ndarray, uniforms: Callable[[int, int], np.ndarray]
     ) -> np.ndarray | None:
-        """What clusters that the fitted data lack add to η, of shape (draws, rows); None if there are none.
+        """The part of η that the parameters do not give, of shape (draws, rows); None if there is none.
 
+        That is the effects of clusters that the fitted data lack, and the predictor of a user's own model.
         `uniforms(key, k)` gives k uniform variables for each draw, which depend on nothing but the draw and the key.
         """
-        noise = None
+        noise = rows.extra[OWN][:, draws].T if OWN in rows.extra else None
         for number, term in enumerate(self.terms):
             if isinstance(term, ClusterTerm) and (is_new := term.cluster_codes(rows) < NO_CLUSTER).any():
                 codes, values = term.cluster_codes(rows), term.cluster_values(rows)

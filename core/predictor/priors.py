@@ -64,6 +64,13 @@ class Prior(ABC):
         """The part of `log_density` that is the prior of the shared scales."""
         return np.zeros(len(scales))
 
+    def top_level(self, point: Point) -> Point:
+        """By variable, the log density of each prior that depends on no other variable, up to a constant.
+
+        These are the priors to power-scale in a sensitivity analysis (Kallioinen and others 2024).
+        """
+        return {}
+
     def normal_guide(self, coefficients: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
         """For one draw: the log density of the normal prior that resembles this one, and its gradient."""
         deviation = coefficients - self.means(scales[None])[0]
@@ -134,6 +141,9 @@ class NormalPrior(Prior):
     def log_density(self, coefficients: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
         return -(coefficients**2) @ self.precision / 2
 
+    def top_level(self, point: Point) -> Point:
+        return {"coef": self.log_density(point["coef"])}
+
     def precisions(self, scales: np.ndarray) -> np.ndarray:
         return self.precision[None, :, None, None]
 
@@ -192,6 +202,9 @@ class GammaFrailtyPrior(Prior):
 
     def log_density_of_shared(self, scales: np.ndarray) -> np.ndarray:
         return scales[:, 0] - np.exp(scales[:, 0]) / self.variance_mean
+
+    def top_level(self, point: Point) -> Point:
+        return {"frailty_variance": -point["frailty_variance"] / self.variance_mean}
 
     def means(self, scales: np.ndarray) -> np.ndarray:
         return special.digamma(np.exp(-scales)) + scales

@@ -67,6 +67,12 @@ class ScaledNormal(Prior):
         of_partial = (special.log_expit(logit) + special.log_expit(-logit)) @ self._shapes
         return (log_sd - np.exp(log_sd) / SD_MEAN).sum(axis=1) + of_partial
 
+    def top_level(self, point: Point) -> Point:
+        of_sd = {self._sd: -point[self._sd].sum(axis=1) / SD_MEAN}
+        if not self._shapes.size:
+            return of_sd
+        return of_sd | {self._u: np.log(point[self._u] * (1 - point[self._u])) @ (self._shapes - 1)}
+
     def precisions(self, scales: np.ndarray) -> np.ndarray:
         inverse = self._inverse_root(scales)
         return (np.swapaxes(inverse, 1, 2) @ inverse)[:, None]

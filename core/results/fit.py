@@ -20,6 +20,7 @@ from hazardry.core.errors import AssumptionWarning, HazardryWarning, warn
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.estimate import NO_MATHS, Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
+from hazardry.core.results.populations import Population
 from hazardry.core.results.predictions import Predictions, row_labels, stated
 from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.standardized import Standardized
@@ -72,7 +73,7 @@ class Fit(Predictions):
         ----------
         scenarios
             A dict of the values to set, of which every combination is taken; or a table with a row for each
-            scenario. By default nothing is set.
+            scenario. By default nothing is set. For a fit of your own PyMC model, a dict of predictors by name.
         over
             A table of the subjects. By default the fitted rows or, if those are several spells for each subject, the
             ones that start at time 0.
@@ -97,7 +98,7 @@ class Fit(Predictions):
         array([[0.87],
                [0.64]])
         """
-        return Standardized(self, scenarios, over, covariates, self._search(), self._resampler)
+        return Standardized(self, self._population(scenarios, over), covariates, self._search(), self._resampler)
 
     def score(
         self,
@@ -225,6 +226,9 @@ class Fit(Predictions):
     def _log_risk_estimates(self, rows: Rows) -> np.ndarray | None:
         """The log relative risks, if they rank the rows of a stratum at every time."""
         return None
+
+    def _population(self, scenarios: Any, over: Any) -> Population:
+        return Population.of_table(self.data, scenarios, over)
 
     def _held_out(self, data: Any, subject: Any, given: float | None, cause: Any) -> HeldOut:
         """A fit of a single `cause` is scored on that one."""

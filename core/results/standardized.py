@@ -1,36 +1,30 @@
 """`Standardized`: a fit's predictions, averaged over a population in which some covariates are set by hand."""
 
-import math
 import operator
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from hazardry.core.checks import one_of, positive, probability
-from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, ExtrapolationWarning, listing
-from hazardry.core.limits import check_count
+from hazardry.core.errors import DataError, ExtrapolationWarning
 from hazardry.core.outcomes import Competing
 from hazardry.core.results.estimate import Estimate, average_rows, labelled, numbers_of, stack_rows, with_numbers
 from hazardry.core.results.passages import Search
+from hazardry.core.results.populations import Population
 from hazardry.core.results.predictions import quantile_name, warn_if_not_reached
-from hazardry.core.results.spells import is_split
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.tables import as_frame, find_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_SCENARIOS = 1_000
 _SUBJECTS_AT_ONCE = 100
 _NOBODY = 1e-150
 """Added to each subject's chance of reaching `given`, so that if all are 0 the population stays as it was."""
-Call = Callable[[pd.DataFrame], Estimate]
+Call = Callable[[Any], Estimate]
+"""A prediction of the fit, as a function of `newdata`."""
 
 
 class Standardized:
@@ -53,35 +47,15 @@ class Standardized:
     def __init__(
         self,
         fit: Any,
-        scenarios: Any,
-        over: Any,
+        population: Population,
         covariates: str,
         search: Search,
         resampler: Callable[[np.ndarray], Uncertainty],
     ) -> None:
         one_of("covariates", covariates, ("fixed", "sampled"))
         self._fit, self._search, self._resampler = fit, search, resampler
-        table, weights, self._who = population(fit.data, over)
-        self.scenarios, self.covariates, self.n_subjects = _scenarios(scenarios), covariates, round(weights.sum())
-        used = list(fit.data.rows(fit.data.frame.head(1)).labels)
-        setting = {name: find_column(used, name) for name in self.scenarios}
-        if unknown := [name for name, found in setting.items() if found is None]:
-            raise DataError(
-                f"The model does not use {listing(unknown)}, so setting it changes nothing. "
-                f"It uses {listing(used, 20) or 'no covariate'}."
-            )
-        self.scenarios = self.scenarios.rename(columns=setting)
-        table = table.drop(columns=[n for n in table if isinstance(n, str) and find_column(list(self.scenarios), n)])
-        self._settings = [
-            {name: column.iloc[k] for name, column in self.scenarios.items()} for k in self.scenarios.index
-        ]
-        members = fit.data.rows(table.assign(**self._settings[0])).labels.drop(columns=list(self.scenarios))
-        for one in self._settings[1:]:
-            fit.data.rows(members.head(1).assign(**one))  # an unknown level is refused now
-        # Equal subjects are merged and sorted, so that their order cannot change a result.
-        kind = members.groupby(list(members), observed=True).ngroup() if members.shape[1] else 0 * members.index
-        _, first, place = np.unique(kind, return_index=True, return_inverse=True)
-        self._members, self._weights = members.iloc[first].reset_index(drop=True), np.bincount(place, weights)
+        self.scenarios, self._weights, self._who, self._members = population
+        self.covariates, self.n_subjects = covariates, round(self._weights.sum())
 
     def survival(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """The share of the population that survives, over `row` and `time`."""
@@ -101,7 +75,7 @@ class Standardized:
         """The mean hazard of those who are left at each time, over `row` and `time`."""
         fit, curve = self._fit, self.survival(times, given=given)
 
-        def density(rows: pd.DataFrame) -> Estimate:
+        def density(rows: Any) -> Estimate:
             return fit.hazard(rows, times, given=given) * fit.survival(rows, times, given=given)
 
         falls = numbers_of(self._mean(density, self._reaching(given)))
@@ -170,21 +144,21 @@ class Standardized:
         return lambda rows: self._fit.state_probabilities(rows, given).sel(state=from_state)
 
     def _mean(self, call: Call, reaching: Call | None, at_once: int | None = None) -> Estimate:
-        means = [self._scenario_mean(one, call, reaching, at_once) for one in self._settings]
+        means = [self._scenario_mean(one, call, reaching, at_once) for one in range(len(self.scenarios))]
         return stack_rows(
             means, f"Standardised {means[0].name[0].lower()}{means[0].name[1:]}", self.scenarios, self.describe()
         )
 
-    def _scenario_mean(
-        self, setting: dict[str, Any], call: Call, reaching: Call | None, at_once: int | None = None
-    ) -> Estimate:
+    def _scenario_mean(self, scenario: int, call: Call, reaching: Call | None, at_once: int | None = None) -> Estimate:
         """Σ w m f / Σ w m over the subjects, where m is the chance of reaching `given` times any resampling."""
-        rows, multiplier = self._members.assign(**setting), self._resampling
+        n, multiplier = len(self._weights), self._resampling
         if reaching is not None:
-            chance = numbers_of(reaching(rows)).whole().combine(operator.add, _NOBODY, False)
+            chance = (
+                numbers_of(reaching(self._members(scenario, slice(n)))).whole().combine(operator.add, _NOBODY, False)
+            )
             multiplier = chance if multiplier is None else multiplier.combine(operator.mul, chance, False)
-        step = at_once or len(rows)
-        parts = (call(rows.iloc[first : first + step]) for first in range(0, len(rows), step))
+        step = at_once or n
+        parts = (call(self._members(scenario, slice(first, first + step))) for first in range(0, n, step))
         return average_rows(parts, self._weights / self._weights.sum(), multiplier)
 
     @cached_property
@@ -195,10 +169,10 @@ class Standardized:
     def _passage(self, name: str, level: float, given: float | None, is_residual: bool) -> Estimate:
         origin, reaching, found = (given or 0.0) * is_residual, self._reaching(given), []
         search = self._search.starting(given or 0.0)
-        for setting in self._settings:
+        for one in range(len(self.scenarios)):
 
-            def curve(times: np.ndarray, setting: dict[str, Any] = setting) -> Estimate:
-                return self._scenario_mean(setting, lambda rows: self._fit.survival(rows, times, given=given), reaching)
+            def curve(times: np.ndarray, one: int = one) -> Estimate:
+                return self._scenario_mean(one, lambda rows: self._fit.survival(rows, times, given=given), reaching)
 
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ExtrapolationWarning)  # the search looks past the answer
@@ -213,36 +187,3 @@ class Standardized:
         flags = reach.to_frame().get("extrapolated", False)
         marks = {"not_reached": not_reached, "extrapolated": np.asarray(flags)}
         return labelled(name, numbers, {"row": self.scenarios}, marks, note=self.describe())
-
-
-def _scenarios(given: Any) -> pd.DataFrame:
-    """A table of scenarios as it is, or every combination of the values in a dict."""
-    if given is None or (isinstance(given, Mapping) and not given):
-        return pd.DataFrame(index=range(1))
-    if isinstance(given, str):
-        raise DataError(f"Give the values to set, as in standardize({{{given!r}: [0, 1]}}).")
-    if isinstance(given, Mapping):
-        values = [list(one) if np.ndim(one) else [one] for one in given.values()]
-        check_count("scenarios", math.prod(map(len, values)), MAX_SCENARIOS, "Set fewer values.")
-        given = pd.DataFrame(list(product(*values)), columns=list(given))
-    table = as_frame(given, "scenarios").reset_index(drop=True)
-    check_count("scenarios", len(table), MAX_SCENARIOS, "Set fewer values.")
-    if len(table) == 0:
-        raise DataError("There are no scenarios. Give at least one value for each column to set.")
-    return table
-
-
-def population(data: SurvivalData[Any], over: Any) -> tuple[pd.DataFrame, np.ndarray, str]:
-    """The subjects to average over, their weights, and who they are in words."""
-    if over is not None:
-        table = as_frame(over, "over")
-        return table, np.ones(len(table)), f"the {len(table):,} subjects given"
-    if not is_split(data.outcome):
-        return data.frame, data.row_weights, f"the {data.n_subjects:,} fitted subjects"
-    is_first = data.outcome.entry[data.row_of] == data.outcome.entry.min()
-    weights = data.row_weights[is_first]
-    return (
-        data.frame[is_first],
-        weights,
-        f"the {weights.sum():,.0f} fitted rows that start at time {data.outcome.entry.min():g}",
-    )

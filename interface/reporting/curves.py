@@ -15,8 +15,8 @@ from hazardry.core.outcomes import Competing, Surv
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import forecaster
 from hazardry.core.results.plots import add_count_table, literal
+from hazardry.core.results.populations import population
 from hazardry.core.results.spells import Gaps, is_split
-from hazardry.core.results.standardized import population
 from hazardry.core.rounding import p_value, with_limits
 from hazardry.core.tables import as_frame, find_column, is_categorical
 from hazardry.models.bayesian_fit import BayesianFit

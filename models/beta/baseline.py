@@ -8,7 +8,7 @@ from hazardry.core.guess import crude_rate
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.models.baseline import Baseline, as_potential
-from hazardry.models.beta import likelihood
+from hazardry.models.beta import marginal
 from hazardry.models.partial.likelihood import under
 from hazardry.samplers.beta.gibbs import PoissonWeightedGibbs
 from hazardry.samplers.chains import Sampler
@@ -22,11 +22,11 @@ class BetaBaseline(Baseline):
 
     def __init__(self, predictor: Predictor, prior: BetaProcess | None, logistic: bool) -> None:
         typical_risk = 2**-0.5 if predictor.free_kappa else 1.0 if predictor.is_exponential else 0.5
-        self.prior = likelihood.filled_in(prior, predictor.data, typical_risk)
+        self.prior = marginal.filled_in(prior, predictor.data, typical_risk)
         self._predictor, self._logistic = predictor, logistic
         self.ties = "breslow" if logistic else "efron"  # each is the rule that suits the link's own ties
         self._risk = predictor.episodes.risk_sets()
-        self.marginal = likelihood.marginal(self._risk, self.prior, logistic, predictor.centring.moves)
+        self.marginal = marginal.marginal(self._risk, self.prior, logistic, predictor.centring.moves)
         self.regression = under(
             predictor, self._risk, self.marginal, predictor.fitted.linear_part() if logistic else None
         )

@@ -8,6 +8,7 @@ from scipy import special
 
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
+from hazardry.core.limits import cache_slices
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.predictor.priors import NormalPrior, Point
 from hazardry.core.priors.horseshoe import Horseshoe
@@ -63,6 +64,10 @@ class JeffreysPrior(FlatPrior):
     def log_density(self, coefficients: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
         weights = self._share * special.expit(-coefficients @ self._x.T) ** 2
         return np.linalg.slogdet((self._x.T * weights[:, None, :]) @ self._x)[1] / 2
+
+    def top_level(self, point: Point) -> Point:
+        batches = cache_slices(len(point["coef"]), self._x.size)
+        return {"coef": np.concatenate([self.log_density(point["coef"][some]) for some in batches])}
 
     def add_to_model(self, pm: Any, name: str = "coef") -> Any:
         coef = super().add_to_model(pm)

@@ -49,6 +49,10 @@ class HorseshoePrior(NormalPrior):
         of_slab = -_SLAB_SHAPE * scales[:, 1] - self._slab_rate * np.exp(-scales[:, 1])
         return _of_log_cauchy(scales[:, 0] - np.log(self._tau)) + of_slab
 
+    def top_level(self, point: Point) -> Point:
+        of_slab = -(_SLAB_SHAPE + 1) * np.log(point[_SLAB]) - self._slab_rate / point[_SLAB]
+        return {_TAU: -np.log1p((point[_TAU] / self._tau) ** 2), _SLAB: of_slab}
+
     def precisions(self, scales: np.ndarray) -> np.ndarray:
         return self._precision(scales)[..., None, None]
 

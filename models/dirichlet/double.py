@@ -25,7 +25,7 @@ from hazardry.core.priors.dirichlet_process import DirichletProcess, Partition, 
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
 from hazardry.models.dirichlet.guess import resolve
-from hazardry.models.dirichlet.model import DirichletModel
+from hazardry.models.dirichlet.model import DirichletModel, refuse_impossible
 from hazardry.samplers.dirichlet.rows import Problem
 
 
@@ -140,9 +140,9 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         d = np.minimum(lattice.end_hi - offset, n_origins + n_elapsed)
         paired = lattice.has_origin
         # Here each origin is matched with the elapsed times of all the row's origins: a bound, cheap to find.
-        self._refuse_impossible(rows, _run_mass(origin.shape, a, b), origin.prior.guess)
+        refuse_impossible(self.data, rows, _run_mass(origin.shape, a, b), origin.prior.guess)
         reach = _run_mass(elapsed.shape, (c - b + 1).clip(0)[paired], (d - a).clip(max=n_elapsed)[paired])
-        self._refuse_impossible(rows[paired], reach, elapsed.prior.guess)
+        refuse_impossible(self.data, rows[paired], reach, elapsed.prior.guess)
         return Problem(
             np.concatenate([origin.shape, elapsed.shape]),
             n_origins,
@@ -213,6 +213,10 @@ class DirichletDoubleIntervalFit(DirichletFit):
         if not self.discrete:
             return super()._default_times()
         return np.unique(np.append(self.data.observed_times.clip(max=self._time_scale), self._time_scale))
+
+    def _log_priors(self) -> dict[str, np.ndarray]:
+        own = {f"{self.part}_process": self._process_log_prior()}
+        return own if self.part == "origin" else own | self.origin._log_priors()
 
     def _summary_parts(self) -> list[Estimate]:
         if self.part == "origin":

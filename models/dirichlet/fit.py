@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core.checks import positive
-from hazardry.core.data import Rows
+from hazardry.core.data import OWN, Rows
 from hazardry.core.errors import DataError
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.paths import Paths
@@ -22,12 +22,15 @@ from hazardry.core.results.fit import stated
 from hazardry.core.results.spells import SPELL, during, spells_of, within
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.own.rows import at_own_risks
 from hazardry.samplers.dirichlet import paths as dirichlet_paths
 from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT
 from hazardry.samplers.dirichlet.weights import Imputed, Weights, weights_by_blocks, weights_in_one_pass, with_sums
 from hazardry.samplers.numeric.stream import subseed
 
 N_OCCUPIED = "n_occupied"
+_EMPTY = -20.0
+"""The logarithm of a probability that no row or curve can tell from 0."""
 
 
 class Placed(NamedTuple):
@@ -159,6 +162,9 @@ class DirichletFit(BayesianFit):
         ]
 
     def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        return at_own_risks(self._paths_of_groups(draws, rows, horizon), rows, draws)
+
+    def _paths_of_groups(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
         last_use = {group: row for row, group in enumerate(rows.group)}
         kept: dict[int, Paths] = {}
         for row, group in enumerate(rows.group):
@@ -186,7 +192,7 @@ class DirichletFit(BayesianFit):
         return subseed(self.path_seed, 2**40 + self._partitions[group].first)
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
-        if SPELL in rows.extra:
+        if SPELL in rows.extra or OWN in rows.extra:
             return super()._survival(rows, times)
         groups, place = np.unique(rows.group, return_inverse=True)
         located = {group: self._locate(group, times) for group in groups}
@@ -217,7 +223,31 @@ class DirichletFit(BayesianFit):
                 )
         return super()._cumulative_hazard(rows, times)
 
+    def _log_priors(self) -> dict[str, np.ndarray]:
+        return {"process": self._process_log_prior()}
+
+    def _process_log_prior(self) -> np.ndarray:
+        """Σ α log w over the cells, whose prior masses are α. A power of this density multiplies the concentration.
+
+        Below `_EMPTY`, α log w is an exponential variable on which nothing else depends. Its mean stands in for it,
+        since its noise would pass for sensitivity.
+        """
+
+        def total(draws: np.ndarray) -> np.ndarray:
+            sums = np.zeros(len(draws))
+            for group in range(len(self._partitions)):
+                mass = self._prior_masses(group)
+                own, onward = self._weights(draws, group, np.arange(len(mass)))
+                share = own - onward[:, :1]
+                sums += np.maximum(share, _EMPTY) @ mass - (share < _EMPTY) @ (1.0 * (mass > 0))
+            return sums
+
+        return self._map_draws(total, max(len(part.shape) for part, _ in self._partitions))
+
+    def _prior_masses(self, group: int) -> np.ndarray:
+        return self._partitions[group].partition.shape
+
     def _idata_groups(self) -> dict[str, xr.Dataset]:
         """The posterior gains `survival`, the summarised points of the curves."""
-        survival = xr.concat([part.draws for part in self._summarised], "term")
+        survival = xr.concat([part.draws for part in self._summary_parts()], "term")
         return {**super()._idata_groups(), "posterior": self.posterior.assign(survival=survival)}

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, refuse_rows
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.limits import check_memory
@@ -91,13 +92,15 @@ class DirichletModel(GenerativeModel[FitT]):
             pm.Potential("exact_rows", pm.math.sum((shape - prior) * log_weight) + constant)
         pm.Potential("censored_rows", _censored_log_likelihood(self._problems, log_weight))
 
-    def _refuse_impossible(self, rows: np.ndarray, prior_mass: np.ndarray, guess: Any) -> None:
-        refuse_rows(
-            prior_mass < NEGLIGIBLE_SHAPE,
-            self.data.labels[rows],
-            f"The guess {guess} gives no probability to what was observed",
-            "Check its unit of time, or give a guess with a heavier tail.",
-        )
+
+def refuse_impossible(data: SurvivalData[Any], rows: np.ndarray, prior_mass: np.ndarray, guess: Any) -> None:
+    """Refuse those of some rows to which the prior gives next to no mass."""
+    refuse_rows(
+        prior_mass < NEGLIGIBLE_SHAPE,
+        data.labels[rows],
+        f"The guess {guess} gives no probability to what was observed",
+        "Check its unit of time, or give a guess with a heavier tail.",
+    )
 
 
 def _censored_log_likelihood(problems: list[Problem], log_weight: Any) -> Any:

@@ -11,13 +11,14 @@ from hazardry.baselines.accelerated.likelihood import Sample
 from hazardry.core.archive import record
 from hazardry.core.checks import checked_times
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import DataError
+from hazardry.core.errors import Caution, DataError
 from hazardry.core.events.cuts import Cuts, merge_runs
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.dirichlet_process import LEAST_SHAPE, DirichletProcess, Partition, prior_mass
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
 from hazardry.models.dirichlet.guess import resolve
-from hazardry.models.dirichlet.model import DirichletModel
+from hazardry.models.dirichlet.model import DirichletModel, refuse_impossible
+from hazardry.models.own.rows import own_risks
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.dirichlet.rows import Problem
 from hazardry.samplers.dirichlet.sampler import Conjugate
@@ -63,6 +64,25 @@ class _Group(NamedTuple):
         leaving = np.bincount(self.runs[:, 0], self.frequency, len(shape)) + np.where(left == right, shape, 0.0)
         surviving = leaving.sum() - np.cumsum(leaving)
         return np.maximum(surviving + prior.concentration * np.exp(-prior.guess.cumulative_hazard(right)), LEAST_SHAPE)
+
+
+def cells_and_priors(data: SurvivalData[Any], prior: Any) -> tuple[list[_Group], dict[str, str], list[Caution]]:
+    """Each group's cells under its filled-in prior; those priors as text; and the warnings that they call for."""
+    seen = Interval.of(data.outcome)
+    sample = Sample(seen.left, seen.right, _entry(data), np.ones((len(seen.left), 1)), data.weights)
+    processes, lines, cautions = resolve("prior", prior, data, sample)
+    groups = [_Group.of(data, *numbered) for numbered in enumerate(processes)]
+    for group, (partition, _, _) in enumerate(groups):
+        rows = np.flatnonzero((data.group == group) & (seen.left < seen.right))
+        points = partition.left[partition.left == partition.right]
+        first = np.where(
+            seen.includes_left[rows],
+            *(np.searchsorted(points, seen.left[rows], s) for s in ("left", "right")),  # type: ignore[call-overload]
+        )
+        n_points = np.searchsorted(points, seen.right[rows], "right") - first
+        mass = prior_mass(partition.prior, seen.left[rows], seen.right[rows]) + n_points
+        refuse_impossible(data, rows, mass, partition.prior.guess)
+    return groups, lines, cautions
 
 
 class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
@@ -123,20 +143,8 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
             missing=missing,
             merge_times=merge_times,
         )
-        seen = Interval.of(self.data.outcome)
-        sample = Sample(seen.left, seen.right, _entry(self.data), np.ones((len(seen.left), 1)), self.data.weights)
-        self._processes, self._prior_lines, self._prior_cautions = resolve("prior", prior, self.data, sample)
-        self._groups = [_Group.of(self.data, *numbered) for numbered in enumerate(self._processes)]
-        for group, (partition, _, _) in enumerate(self._groups):
-            rows = np.flatnonzero((self.data.group == group) & (seen.left < seen.right))
-            points = partition.left[partition.left == partition.right]
-            first = np.where(
-                seen.includes_left[rows],
-                *(np.searchsorted(points, seen.left[rows], s) for s in ("left", "right")),  # type: ignore[call-overload]
-            )
-            n_points = np.searchsorted(points, seen.right[rows], "right") - first
-            mass = prior_mass(partition.prior, seen.left[rows], seen.right[rows]) + n_points
-            self._refuse_impossible(rows, mass, partition.prior.guess)
+        self._groups, self._prior_lines, self._prior_cautions = cells_and_priors(self.data, prior)
+        self._processes = [group.partition.prior for group in self._groups]
         no_pairs = np.zeros((0, 4), dtype=np.int64), np.zeros(0)
         self._problems = [
             Problem(partition.shape, len(partition.shape), runs, count, *no_pairs)
@@ -268,6 +276,53 @@ class DirichletSurvivalFit(DirichletFit):
             return super()._weights(draws, group, cells)
         partition, first = self._partitions[group]
         return with_sums(conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first))
+
+    def _prior_masses(self, group: int) -> np.ndarray:
+        left, right, shape, _ = self._partitions[group].partition
+        return np.where(left < right, shape, 0.0)
+
+    @property
+    def _has_log_likelihood(self) -> bool:
+        """An exact time owns an atom, which would not be there without its row."""
+        return all((group.partition.left < group.partition.right).all() for group in self._groups)
+
+    def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
+        each = [self._weights(draws, k, np.arange(len(g.partition.shape))).onward for k, g in enumerate(self._groups)]
+        log_survival, (entry, first, stop, is_last) = np.hstack(each), self._row_runs
+        r, start = own_risks(self.data.fitted_rows, draws), log_survival[:, first]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            inside = np.where(is_last, 0.0, np.log(-np.expm1(r * (log_survival[:, stop] - start))))
+        return r * (start - log_survival[:, entry]) + inside
+
+    @cached_property
+    def _row_runs(self) -> "RowRuns":
+        return RowRuns.of(self.data, [group.partition for group in self._groups])
+
+
+class RowRuns(NamedTuple):
+    """Where each fitted row enters, and where its run of cells starts and stops.
+
+    They index the edges of the cells, with those of the groups end to end. A group of n cells has n + 1 edges.
+    """
+
+    entry: np.ndarray
+    first: np.ndarray
+    stop: np.ndarray
+    is_last: np.ndarray
+    """Whether the run reaches the group's last edge, where survival is 0."""
+
+    @classmethod
+    def of(cls, data: SurvivalData[Any], partitions: list[Partition]) -> "RowRuns":
+        """For the partitions of the data's groups."""
+        parts, offset = [], 0
+        for group, (left, right, _, _) in enumerate(partitions):
+            rows = np.flatnonzero(data.group == group)
+            seen, entry = Interval.of(data.outcome).take(rows), _entry(data)[rows]
+            entered, first, stop = (np.searchsorted(right, ends, "right") for ends in (entry, seen.left, seen.right))
+            first -= seen.includes_left & np.isin(seen.left, left[left == right])
+            parts.append((offset + entered * (entry > 0), offset + first, offset + stop, stop == len(right)))
+            offset += len(right) + 1
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _entry(data: SurvivalData[Any]) -> np.ndarray:

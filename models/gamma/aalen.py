@@ -21,6 +21,7 @@ from hazardry.models.gamma.fit import GammaChainFit
 from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.variables import add_chains
 from hazardry.models.model import GenerativeModel
+from hazardry.models.own.rows import own_risks
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.additive import GammaChainSampler, additive_tables
 
@@ -90,7 +91,7 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
         return [self._component(j, draws, horizon) for j in range(len(self.chains))]
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
-        return self.data.x[None, :, j]
+        return self.data.x[:, j] * own_risks(self.data.fitted_rows, draws)
 
     def _summary_parts(self) -> list[Estimate]:
         return [*super()._summary_parts(), *self._hyperparameters()]
@@ -162,6 +163,9 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
 
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         return self._chains.draw_prior(rng, n)
+
+    def _log_prior(self, point: Point) -> Point:
+        return self._chains.log_prior(point)
 
     def _coords(self) -> dict[str, Any]:
         return self._chains.coords()

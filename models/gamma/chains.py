@@ -8,6 +8,7 @@ from hazardry.core.errors import Caution
 from hazardry.models.baseline import Baseline
 from hazardry.models.gamma.cautions import chain_cautions
 from hazardry.models.gamma.components import Data, chain_space
+from hazardry.models.gamma.sensitivity import top_level_priors
 from hazardry.samplers.chains import Point
 
 
@@ -36,6 +37,9 @@ class GammaChains(Baseline):
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         return self.space.variables(self.space.draw_prior(rng, n))
+
+    def log_prior(self, point: Point) -> Point:
+        return top_level_priors(self.space, self.space.steps(point))
 
     def coords(self) -> dict[str, Any]:
         return self.space.coords()

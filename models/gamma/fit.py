@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hazardry.core import compat, paths
 from hazardry.core.checks import whole
 from hazardry.core.data import Rows
-from hazardry.core.errors import Caution, ConvergenceWarning, DataError
+from hazardry.core.errors import Caution, ConvergenceWarning
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.paths import Paths
@@ -23,16 +22,18 @@ from hazardry.models.gamma.components import component_names
 from hazardry.samplers.gamma.paths import component_paths
 from hazardry.samplers.gamma.space import ChainSpace, Steps
 
-MOST_AUTOMATIC_TERMS = 10_000_000
-"""`idata` has a `log_likelihood` group only if subjects × draws is at most this."""
+_PADDED = (
+    "knots and log_levels are padded arrays whose entries mean nothing one by one. "
+    "For az.summary, az.plot_trace and the like, use fit.to_arviz()."
+)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class GammaChainFit(BayesianFit):
     """A posterior over step-function hazards. Its *components* are additive terms, or strata.
 
-    `idata` has a `log_likelihood` group with one term for each row, for `az.loo` and `az.compare`, unless that
-    would be very large; see `with_log_likelihood`.
+    `idata` has a `log_likelihood` group with one term for each row, for `az.loo` and `az.compare`. A large one is
+    worked out when it is first read.
     """
 
     chains: list[GammaChain]
@@ -83,12 +84,7 @@ class GammaChainFit(BayesianFit):
 
     def _hyperparameters(self) -> list[Estimate]:
         """Any learnt smoothness and knot rate, for the summary."""
-        parts = []
-        for name in ("smoothness", "jump_rate"):
-            if name in self.posterior:
-                terms = [f"{name}[{label}]" for label in self.posterior[self.posterior[name].dims[-1]].to_numpy()]
-                parts.append(labelled(name, self._draws(self._pooled(name)), {"term": terms}))
-        return parts
+        return [self._by_entry(name) for name in ("smoothness", "jump_rate") if name in self.posterior]
 
     def _cautions(self) -> list[Caution]:
         if "capacity_reached" not in self.sample_stats or not self.sample_stats["capacity_reached"].any():
@@ -100,8 +96,13 @@ class GammaChainFit(BayesianFit):
         return [*super()._cautions(), (ConvergenceWarning, message)]
 
     def _idata_groups(self) -> dict[str, xr.Dataset]:
-        small = self.data.n_subjects * np.prod(self._shape) <= MOST_AUTOMATIC_TERMS
-        return super()._idata_groups() | ({"log_likelihood": self._log_likelihood(None)} if small else {})
+        note = {"note": _PADDED} if "knots" in self.posterior else {}
+        groups = super()._idata_groups() | {"posterior": self.posterior.assign_attrs(note)}
+        return groups | {"log_likelihood": self._log_likelihood(None)}
+
+    @property
+    def _has_log_likelihood(self) -> bool:
+        return True
 
     def _at_own_times(self, draws: np.ndarray, times: np.ndarray, cumulative: bool) -> np.ndarray:
         """Each component's part of each fitted row's hazard at that row's time: (components, draws, rows)."""
@@ -126,28 +127,3 @@ class GammaChainFit(BayesianFit):
                 return np.where(outcome.event, log_hazard, 0.0) + before - after
             inside = np.where(outcome.left == outcome.right, log_hazard, np.log(-np.expm1(before - after)))
         return np.where(outcome.is_event, inside, 0.0) - before
-
-    def _log_likelihood(self, subjects: Any) -> xr.Dataset:
-        data = self.data
-        if isinstance(subjects, pd.Series) and len(subjects) != len(data.frame) and subjects.index.is_unique:
-            subjects = subjects.reindex(data.frame.index)
-        if subjects is not None and (np.shape(subjects) != (len(data.frame),) or pd.isna(subjects).any()):
-            raise DataError(
-                f"subjects needs a label for each of the {len(data.frame)} rows that were fitted, such as data['id']."
-            )
-        n_terms = data.n_subjects if subjects is None else len(pd.unique(np.asarray(subjects)))
-        check_memory(
-            "A log likelihood for each subject and draw", n_terms * int(np.prod(self._shape)), "Fit with fewer draws."
-        )
-        rows = np.repeat(np.arange(len(data.frame)), data.row_weights.astype(np.int64))
-        labels, subject = np.unique(
-            np.arange(len(rows)) if subjects is None else np.asarray(subjects)[rows], return_inverse=True
-        )
-        order = data.row_of[rows[np.argsort(subject, kind="stable")]]
-        starts = np.cumsum(np.bincount(subject)) - np.bincount(subject)
-        values = self._map_draws(
-            lambda draws: np.add.reduceat(self._row_log_likelihood(draws)[:, order], starts, axis=1),
-            len(rows) * len(self.chains),
-        )
-        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], "subject": labels}
-        return xr.Dataset({"outcome": (("chain", "draw", "subject"), values.reshape(*self._shape, -1))}, coords)

@@ -1,0 +1,144 @@
+"""The groups of `BayesianFit.to_arviz`. They come from a fit's summary and public calls, so a new fit needs no code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hazardry.core.data import SurvivalData
+from hazardry.core.errors import DataError
+from hazardry.core.limits import check_memory
+from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.results.estimate import Estimate
+from hazardry.core.states.transition import Transition
+from hazardry.models.checking.predictive import Lifetimes
+
+OUTCOME = "outcome"
+"""The one name in the groups of observed, predicted and log likelihood values, by which ArviZ matches them."""
+_CURVES = ("Survival", "Cumulative coefficient", "Cumulative incidence", "State probability")
+_MOST_GROUPS = 10
+"""A fit with coefficients and more strata than this exports curves only if they are asked for."""
+_SAMPLE = ("chain", "draw")
+
+
+def variables(posterior: xr.Dataset, summarised: list[Estimate]) -> xr.Dataset:
+    """All that a summary shows apart from curves, and the numbers of random knots.
+
+    A part whose first terms are a variable of the posterior keeps that form. Any other term is a variable of its own.
+    """
+    kept = {}
+    for part in summarised:
+        name, taken = "coef" if part.name == "Coefficient" else part.name, 0
+        name = name if name in posterior else name.lower()
+        if part.name.startswith(_CURVES):
+            continue
+        if name in posterior:
+            kept[name], taken = posterior[name], posterior[name][0, 0].size
+        draws = part.draws
+        for k, term in list(enumerate(draws["term"].to_numpy()))[taken:]:
+            kept[str(term)] = xr.DataArray(draws.to_numpy()[..., k], dims=_SAMPLE)
+    if "n_knots" in posterior:
+        count = posterior["n_knots"]
+        kept["n_knots"] = count.isel({count.dims[-1]: np.ptp(count.to_numpy(), axis=(0, 1)) > 0})
+    return xr.Dataset({name: values for name, values in kept.items() if values.size}, _sample_coords(posterior))
+
+
+def with_curves(others: xr.Dataset, fit: Any, newdata: Any, times: Any) -> xr.Dataset:
+    """Some variables, and the curves that describe a fit. A name that is taken gains an underscore."""
+    is_optional = bool(others.data_vars) and newdata is None and times is None
+    if is_optional and len(fit.data.groups) > _MOST_GROUPS:
+        return others
+    try:
+        curves = _curves(fit, newdata, times)
+    except DataError:
+        if is_optional and fit.settings["method"] == "prior":  # a partial likelihood has no prior on curves
+            return others
+        raise
+    for name, curve in curves.items():
+        values = _plainly_labelled(curve.draws)
+        clashes = [d for d in values.dims[2:] if d in {*others, *others.dims} and not _agree(others[d], values[d])]
+        others = others.assign({name + "_" * (name in others): values.rename({dim: f"{dim}_" for dim in clashes})})
+    return others
+
+
+def observed(data: SurvivalData[Any], dim: str) -> dict[str, xr.Dataset]:
+    """The outcome of each fitted row, repeated as often as its weight says.
+
+    Right-censored rows take the form of ArviZ's survival plots: the time, and the status under the same name among the
+    constants. Those plots know nothing of entries or intervals, so other outcomes keep their own names.
+    """
+    outcome = data.outcome.take(_copies(data))
+    columns, constants = outcome.arrays(), {}
+    if isinstance(outcome, Surv) and not (outcome.entry > 0).any():
+        constants = {OUTCOME: outcome.event.astype(np.int64), "event": outcome.event}
+        constants |= {"cause": outcome.cause} if isinstance(outcome, Competing) else {}
+        columns = {OUTCOME: outcome.exit}
+    elif "entry" in columns:
+        columns["entry"] = np.maximum(columns["entry"], 0.0)
+    coords = {dim: np.arange(len(outcome.last_seen))}
+    return {
+        group: xr.Dataset({name + "_" * (name == dim): (dim, values) for name, values in own.items()}, coords)
+        for group, own in (("observed_data", columns), ("constant_data", constants))
+    }
+
+
+def lifetimes(data: SurvivalData[Any], draw: Lifetimes, n_draws: int, rng: np.random.Generator) -> np.ndarray:
+    """An uncensored lifetime for each draw and subject, given survival to the subject's entry.
+
+    ArviZ's `plot_ppc_censored` counts tied times once, and drops late times as if they had never been drawn. So all
+    past the follow-up are put just after its end, and ties are broken in the tenth digit.
+    """
+    if isinstance(data.outcome, Transition):
+        raise DataError("Predictive draws need one row for each subject, which a Transition outcome does not have.")
+    rows, end = _copies(data), float(data.follow_up.max()) or 1.0
+    check_memory("A lifetime for each subject and draw", 4.0 * n_draws * len(rows), "Fit with fewer draws.")
+    entry = getattr(data.outcome, "entry", np.full(len(data.group), -np.inf))[rows]
+    times = draw(np.arange(n_draws), rows, rng.standard_exponential((n_draws, len(rows))), entry)
+    nudge = 1e-10 * end * (1 + np.arange(len(rows)) / len(rows))
+    return np.where(times > end, end + nudge, np.abs(times - nudge))
+
+
+def by_draw(values: Mapping[str, np.ndarray], posterior: xr.Dataset, *dims: str) -> xr.Dataset:
+    """Arrays whose first axis runs through the chains, under the labels of a posterior's draws."""
+    shape = [posterior.sizes[dim] for dim in _SAMPLE]
+    group = xr.Dataset({name: ((*_SAMPLE, *dims), a.reshape(*shape, *a.shape[1:])) for name, a in values.items()})
+    return group.assign_coords(_sample_coords(posterior) | {dim: np.arange(group.sizes[dim]) for dim in dims})
+
+
+def _curves(fit: Any, newdata: Any, times: Any) -> dict[str, Estimate]:
+    when = fit.summary_times() if times is None else times
+    if hasattr(fit, "cumulative_coefficients") and newdata is None:
+        return {"cumulative_coefficient": fit.cumulative_coefficients(when)}
+    if isinstance(fit.data.outcome, Transition):
+        return {"state_probability": fit.state_probabilities(newdata, when)}
+    if isinstance(fit.data.outcome, Competing):
+        return {"cumulative_incidence": fit.cumulative_incidence(newdata, when)}
+    curves = {"survival": fit.survival(newdata, when)}
+    if (origin := getattr(fit, "origin", fit)) is not fit:
+        curves["origin_survival"] = origin.survival(newdata, origin.summary_times())
+    return curves
+
+
+def _plainly_labelled(draws: xr.DataArray) -> xr.DataArray:
+    """With one label for each place on each axis, which is all that ArviZ shows. A lone, unnamed row is dropped."""
+    labels = {dim: draws[dim].to_numpy().astype(float if dim == "time" else str) for dim in draws.dims[2:]}
+    columns = {name: c.to_numpy() for name, c in draws.coords.items() if c.dims == ("row",) and name != "row"}
+    if columns:
+        names = [", ".join(f"{name}={c[k]}" for name, c in columns.items()) for k in range(draws.sizes["row"])]
+        labels["row"] = np.array(names) if len(set(names)) == len(names) else labels["row"]
+    plain = xr.DataArray(draws.to_numpy(), labels, draws.dims)
+    return plain.squeeze("row", drop=True) if plain.sizes.get("row") == 1 and not columns else plain
+
+
+def _agree(one: xr.DataArray, other: xr.DataArray) -> bool:
+    return one.dims == other.dims and one.to_numpy().tolist() == other.to_numpy().tolist()
+
+
+def _copies(data: SurvivalData[Any]) -> np.ndarray:
+    """For each subject, in the order of the user's table, the fitted row that holds it."""
+    return np.repeat(data.row_of, data.row_weights.astype(np.int64))
+
+
+def _sample_coords(posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    return {dim: posterior[dim].to_numpy() for dim in _SAMPLE}

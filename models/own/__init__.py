@@ -1,0 +1,1 @@
+"""Users' own PyMC models: what the likelihoods share, and the rows of the fits that they give."""
