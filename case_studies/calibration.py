@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from checks.calibration_designs import DESIGNS
 from checks.calibration_models import MODELS as MAIN_MODELS
 from checks.calibration_models import PARTS as MAIN_PARTS
 from checks.calibration_states import STATES
@@ -25,8 +26,8 @@ from study import Run, start
 import hazardry as hz
 
 KEPT, THINNING, BINS = 99, 5, 10
-MODELS = MAIN_MODELS | TERMS | STATES
-PARTS = MAIN_PARTS | {"terms": list(TERMS), "states": list(STATES)}
+MODELS = MAIN_MODELS | TERMS | STATES | DESIGNS
+PARTS = MAIN_PARTS | {"terms": list(TERMS), "states": list(STATES), "designs": list(DESIGNS)}
 REPLICATIONS = {"models": 500, "defaults": 500}
 """For the other parts, whose fits are slower, there are 200."""
 

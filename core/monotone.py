@@ -23,17 +23,24 @@ def check_monotone(data: SurvivalData[Any]) -> None:
     )
 
 
+def constant_effects(data: SurvivalData[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares with constant coefficients, and a matrix E for which E'E is their covariance."""
+    spent, deaths = data.weights * data.outcome.duration, data.weights * data.outcome.event
+    size = np.abs(data.x).max(axis=0)
+    x = data.x / size
+    influence = x @ np.linalg.pinv((x.T * spent) @ x) / size
+    return deaths @ influence, np.sqrt(deaths)[:, None] * influence
+
+
 def protective_terms(data: SurvivalData[Any]) -> list[Caution]:
     """A warning if least squares with constant coefficients puts a term below 0, with a one-sided p under 0.01."""
-    spent, deaths = data.weights * data.outcome.duration, data.weights * data.outcome.event
-    x = data.x / data.x.max(axis=0)
-    influence = x @ np.linalg.pinv((x.T * spent) @ x)
-    protects = deaths @ influence < -2.33 * np.sqrt(deaths @ influence**2)
+    effects, errors = constant_effects(data)
+    protects = effects < -2.33 * np.linalg.norm(errors, axis=0)
     terms = [term for term, found in zip(data.terms, protects, strict=True) if found and term != "Intercept"]
     message = (
         f"By least squares, {listing(terms)} lowers the hazard, but this model lets terms only add to it. Its "
         "estimate is held above 0, and predictions will be wrong. Make the lowest risk the reference, as with "
-        'C(arm, ref="...") or I(1 - x), or use a Cox model.'
+        'C(arm, ref="...") or I(1 - x), or use hz.GammaChainAalen(signed=True).'
     )
     return [(AssumptionWarning, message)] if terms else []
 
@@ -46,7 +53,7 @@ def check_not_negative(x: np.ndarray, terms: list[str], labels: Any = None) -> N
             np.arange(len(x)) if labels is None else labels,
             f"A monotone Aalen model assumes that every term adds hazard, so {term!r} cannot be negative",
             "Measure it from its value of lowest risk rather than from its mean, or use "
-            'hz.baselines.aalen(method="ols"), which takes any sign.',
+            'hz.GammaChainAalen(signed=True) or hz.baselines.aalen(method="ols"), which take any sign.',
             column,
         )
 

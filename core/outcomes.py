@@ -23,12 +23,14 @@ class Outcome:
     usage: ClassVar[str]
     arities: ClassVar[tuple[int, ...]]
     option_names: ClassVar[tuple[str, ...]] = ()
+    column_options: ClassVar[tuple[str, ...]] = ()
+    """The options that may read columns."""
 
     @classmethod
     def check_call(cls, formula: Formula) -> None:
         """Refuse a call with the wrong arguments."""
-        constant = not any(option.columns for option in formula.options.values())
-        known = set(formula.options) <= set(cls.option_names)
+        constant = not any(o.columns for name, o in formula.options.items() if name not in cls.column_options)
+        known = set(formula.options) <= {*cls.option_names, *cls.column_options}
         if len(formula.arguments) not in cls.arities or not known or not constant:
             hint = " hz.read_table splits a column of 30+ or (5, 7] in two: see its types=."
             raise DataError(f"The outcome is written {cls.usage}.{hint * (len(formula.arguments) == 1)}")
@@ -147,44 +149,70 @@ class Interval(Outcome):
 
     Equal ends are an exact time. An infinite `right` is right-censored, strictly after `left` unless
     `closed` is "both". A `left` of 0 is left-censored.
+
+    A row is seen only because its event came after `entry`, which is minus infinity without delayed entry.
     """
 
     left: np.ndarray
     right: np.ndarray
     closed: str
+    entry: np.ndarray = None  # type: ignore[assignment]
 
-    usage = 'Interval(left, right) or Interval(left, right, closed="both")'
+    usage = 'Interval(left, right), with closed="both" or entry=column if wanted'
     arities = (2,)
     option_names = ("closed",)
+    column_options = ("entry",)
+
+    def __post_init__(self) -> None:
+        if self.entry is None:
+            object.__setattr__(self, "entry", np.full(len(self.left), -np.inf))
 
     @classmethod
     def needed(cls, formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-        return _either_end(formula.arguments, frame)
+        entry = formula.options["entry"].columns if "entry" in formula.options else []
+        return _either_end(formula.arguments, frame) | {name: frame[name].isna().to_numpy() for name in entry}
 
     @classmethod
     def read(cls, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
         ends = _interval(formula.arguments, frame, merge_times)
-        left, right = merge_close_times(*ends) if merge_times else ends
-        return cls(left, right, _closed(formula))
+        if "entry" not in formula.options:
+            left, right = merge_close_times(*ends) if merge_times else ends
+            return cls(left, right, _closed(formula))
+        name, ends = formula.options["entry"].name, [*ends, _numbers(formula.options["entry"], frame)]
+        _check_times(ends[2], name, frame)
+        left, right, entry = merge_close_times(*ends) if merge_times else ends
+        is_left_censored = (left == 0) & np.isfinite(right)
+        refuse_rows(
+            (entry > 0) & ((right <= entry) | ((left < entry) & ~is_left_censored)),
+            frame.index,
+            f"The interval must lie after the entry {name!r}",
+            "A row is free of the event at its entry. For an event before its first visit, give the entry as left end.",
+        )
+        return cls(np.maximum(left, entry), right, _closed(formula), np.where(entry > 0, entry, -np.inf))
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Interval":
-        """What an outcome says of the event time, leaving any delayed entry aside."""
+        """What an outcome says of the event time."""
         if isinstance(outcome, Interval):
             return outcome
         if not isinstance(outcome, Surv):
             raise TypeError(f"{type(outcome).__name__} is not a single event time.")
-        return cls(outcome.exit, np.where(outcome.event, outcome.exit, np.inf), "right")
+        return cls(outcome.exit, np.where(outcome.event, outcome.exit, np.inf), "right", outcome.entry)
+
+    @property
+    def start(self) -> np.ndarray:
+        """When exposure starts: `entry`, or 0 without delayed entry."""
+        return np.maximum(self.entry, 0.0)
 
     @property
     def includes_left(self) -> np.ndarray:
         """For each row, whether the event may have happened at `left` itself."""
         left_censored = (self.left == 0) & np.isfinite(self.right)
-        return (self.left == self.right) | left_censored | (self.closed == "both")
+        return (self.left == self.right) | left_censored | ((self.closed == "both") & (self.left > self.entry))
 
     @property
     def times(self) -> np.ndarray:
-        return np.concatenate([self.left, self.right[np.isfinite(self.right)]])
+        return np.concatenate([self.left, self.right[np.isfinite(self.right)], self.entry[self.entry > 0]])
 
     @property
     def last_seen(self) -> np.ndarray:

@@ -97,3 +97,17 @@ class BaselinePaths:
     def at_risk(self, baseline: Paths, r: np.ndarray, breaks: np.ndarray = NO_BREAKS) -> Paths:
         """The paths of a subject, whose relative risk has the shape (draws,) or (draws, periods between breaks)."""
         return paths.reweighted(baseline, breaks, np.ascontiguousarray(r).reshape(len(r), -1))
+
+
+class LogisticPaths(BaselinePaths):
+    """Paths under the logistic link, where a relative risk multiplies each jump's chance of failing."""
+
+    is_proportional = False
+
+    def at_risk(self, baseline: Paths, r: np.ndarray, breaks: np.ndarray = NO_BREAKS) -> Paths:
+        if len(breaks):
+            baseline = super().at_risk(baseline, np.ones((1, r.shape[1])), breaks)  # an entry at each break
+        draw = np.repeat(np.arange(len(r)), np.diff(baseline.bounds))
+        r = r.reshape(len(r), -1)[draw, np.searchsorted(breaks, baseline.time)]
+        with np.errstate(divide="ignore"):
+            return baseline._replace(drift=baseline.drift * r, jump=-np.log1p(r * np.expm1(-baseline.jump)))

@@ -13,7 +13,7 @@ import hazardry as hz
 class Entry:
     name: str
     kind: str
-    """What its right side means: groups, cox, additive, monotone or aft."""
+    """What its right side means: groups, cox, additive, monotone, signed or aft."""
     outcome: str = "Surv"
     options: dict = field(default_factory=dict)
 
@@ -26,7 +26,7 @@ class Entry:
 
     @property
     def takes_entry(self):
-        return self.outcome in ("Surv", "Competing", "Transition") and self.name != "gray_test"
+        return self.outcome in ("Surv", "Competing", "Transition", "Interval") and self.name != "gray_test"
 
     def is_among(self, patterns):
         """Whether any word of `patterns` matches: a test id with wildcards, such as `Gamma*`, or `kind=cox`."""
@@ -38,7 +38,7 @@ class Entry:
             "Surv": f"Surv({times}, e)",
             "Competing": f"Competing({times}, {'e' if self.name == 'fine_gray' else 'cause'})",  # it models one cause
             "Transition": f"Transition({'entry' if entry else 0}, t, origin - 1, cause)",
-            "Interval": "Interval(left, right)",
+            "Interval": f"Interval(left, right{', entry=entry' * entry})",
             "DoubleInterval": "DoubleInterval(origin, origin, left, right)",
         }
         return f"{left[self.outcome]} ~ {right}"
@@ -64,9 +64,11 @@ ENTRIES = [
     Entry("MultiStateCox", "cox", "Transition", {"baseline": "gamma-chain"}),
     Entry("BetaProcessAalen", "monotone"),
     Entry("GammaChainAalen", "monotone"),
+    Entry("GammaChainAalen", "signed", options={"signed": True}),
     Entry("GammaChainCox", "cox"),
     Entry("GammaChainCox", "cox", options={"frailty": "g"}),
     Entry("GammaChainCox", "cox", "Interval"),
+    Entry("GammaChainCox", "cox", "DoubleInterval"),
     Entry("DirichletSurvival", "groups"),
     Entry("DirichletSurvival", "groups", "Interval"),
     Entry("DirichletDoubleInterval", "groups", "DoubleInterval"),
@@ -87,6 +89,8 @@ ENTRIES = [
     Entry("cox", "cox", options={"frailty": "g"}),
     *(Entry("aalen", "additive", options={"method": method}) for method in ("ols", "wls")),
     *(Entry("aalen", "monotone", options={"method": method}) for method in ("npmle", "nonnegative", "piecewise")),
+    Entry("cox", "cox", "Interval"),
+    Entry("logrank", "groups", "Interval"),
     Entry("turnbull", "groups", "Interval"),
     *(Entry("double_interval", "groups", "DoubleInterval", {"method": method}) for method in ("modgl", "gl", "dgl")),
     Entry("aft", "aft"),

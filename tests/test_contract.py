@@ -118,7 +118,8 @@ def test_a_draw_is_one_whole_path(entry):
     with pytest.warns(hz.ExtrapolationWarning):
         many, again = (one.survival(SUBJECTS, np.linspace(0, 40, 81)).draws for one in (fit, in_threads))
     assert (many.diff("time") <= 0).all()
-    np.testing.assert_array_equal(fit.survival({"x": 1}, 5.5).draws[..., 0, 0], many.sel(row=1, time=5.5))
+    rounding = 1e-13 * entry.is_among("CauseSpecificCox* MultiStateCox*")  # their products are cut at the times asked
+    np.testing.assert_allclose(fit.survival({"x": 1}, 5.5).draws[..., 0, 0], many.sel(row=1, time=5.5), rtol=rounding)
     np.testing.assert_array_equal(again, many)
     assert all(text in repr(model) and text in repr(fit) for text in model.priors().values())
 
@@ -198,7 +199,7 @@ def test_a_calendar_year_is_harmless(entry):
 
 @each(lambda entry: entry.kind == "cox")
 def test_separation_is_reported(entry):
-    with pytest.warns(hz.SeparationWarning, match="'x'.*prior sets its size" if entry.is_bayesian else "x'.* infinite"):
+    with pytest.warns(hz.SeparationWarning, match="x'.*prior sets its size" if entry.is_bayesian else "x'.* infinite"):
         fit = entry.fit(table(range(1, 7), x=[1, 1, 1, 0, 0, 0]))
     assert "SeparationWarning" in repr(fit)
 
@@ -242,8 +243,8 @@ AWKWARD = {
 # Whatever is not listed must give an answer, with no warning but those of `tolerated`. The first refusal counts.
 BOTH = ["1", "x"]
 REFUSALS = [
-    (["no events"], BOTH, "*-Competing *-Transition", "There are no events"),
-    (["event at 0", "all at 0"], BOTH, "*-Transition", "later than the entry"),
+    (["no events"], BOTH, "*-Competing *-Transition*", "There are no events"),
+    (["event at 0", "all at 0"], BOTH, "*-Transition*", "later than the entry"),
     (AWKWARD, ["1"], "LogisticCox BetaProcessCox-extended", "needs a covariate"),
     (AWKWARD, ["1"], "logrank gray_test*", "two groups or more"),
     (["event at 0"], BOTH, "kind=aft", "cannot be exactly 0"),
@@ -257,14 +258,24 @@ REFUSALS = [
     (["one row"], ["1"], "*-g", "a frailty needs two clusters"),
     (["one row", "one event"], BOTH, "BetaProcessCompetingRisks*", "Every event has the cause 1"),
     (["one row", "all tied"], BOTH, "kind=aft", "has no maximum"),
-    (["all at 0"], BOTH, "LogisticCox BetaProcessCox* BetaProcessCompetingRisks* GammaChain*", "Every time is 0"),
+    (
+        ["all at 0"],
+        BOTH,
+        "LogisticCox BetaProcessCox* BetaProcessCompetingRisks* Cause* GammaChain*",
+        "Every time is 0",
+    ),
     (["all at 0"], BOTH, "aalen-nonnegative aalen-piecewise", "Every time is 0"),
     (["all at 0"], BOTH, "kind=aft", "No row is known to survive past time 0"),
 ]
 WARNINGS = [
     (AWKWARD, ["x"], INCONSISTENT, "InconsistentEstimatorWarning"),
     # Cause 2 has a single event.
-    (["few events"], ["x"], "BetaProcessCompetingRisks* cox-Competing cox-Transition", "SeparationWarning"),
+    (
+        ["few events"],
+        ["x"],
+        "BetaProcessCompetingRisks* Cause* Multi* cox-Competing cox-Transition",
+        "SeparationWarning",
+    ),
     (["no events", "one event", "group without events"], ["x"], "kind=cox kind=aft", "SeparationWarning"),
     (["event at 0"], ["x"], "kind=additive", "RankWarning"),
 ]

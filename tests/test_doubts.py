@@ -1,5 +1,8 @@
 """A column that can be used, but probably not as it was meant, never passes unremarked."""
 
+import sys
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,7 +107,9 @@ def test_an_identifier_as_the_group_is_refused_before_any_fitting():
         hz.baselines.turnbull("Interval(t, t + 1) ~ id", rows)
 
 
-def test_a_chain_of_terms_too_deep_is_called_so():
+def test_a_chain_of_terms_too_deep_is_called_so(request):
+    request.addfinalizer(partial(sys.setrecursionlimit, sys.getrecursionlimit()))
+    sys.setrecursionlimit(1000)  # Python's own, which importing PyTensor raises
     with pytest.raises(hz.DataError, match="too deep"):
         cox("Surv(t, e) ~ " + "x:" * 5000 + "x", table())
 

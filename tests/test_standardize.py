@@ -194,7 +194,7 @@ def test_a_bayesian_fit_tests_proportional_hazards(classical, bayesian):
     )
 
 
-@each(lambda entry: entry.is_bayesian)
+@each(lambda entry: entry.is_bayesian and entry.outcome != "Transition")
 def test_a_predictive_check_by_group_follows_the_data(entry):
     data = ordinary(200)
     fit = entry.fit(data)

@@ -131,7 +131,7 @@ def test_every_term_agrees_with_nuts_on_a_model_written_by_hand():
     unit = data["x"].std(ddof=0)
     prior = {"x": pm.Normal.dist(0.3 / unit, 0.2)}
     for model in (hz.PartialLikelihoodCox, hz.GammaChainCox):
-        fit = model(EVERY_TERM, data, coef_prior=prior).fit(**OPTIONS)
+        fit = model(EVERY_TERM, data, coef_prior=prior).fit(3000, **OPTIONS)
         beta = fit.coefficients(data["t"][[0, 59]]).sel(term="x").draws * unit
         effect = fit.effect("w", data["w"][:3], reference=data["w"][3]).draws
         assert_agree(of_draws(beta, fit.coefficients().draws[..., 2:] * [1, 1, 1, unit, 1], effect), of_draws(shown))

@@ -31,7 +31,7 @@ def aft(
     Parameters
     ----------
     formula, data
-        `Surv(time, event) ~ x`, `Surv(entry, exit, event) ~ x` or `Interval(left, right) ~ x`.
+        `Surv(time, event) ~ x`, `Surv(entry, exit, event) ~ x` or `Interval(left, right) ~ x`, which takes `entry=`.
     distribution
         "weibull" (ε extreme-value; the shape is 1 / σ), "exponential" (the same with σ = 1), "lognormal"
         (ε normal) or "loglogistic" (ε logistic).
@@ -66,12 +66,11 @@ def aft(
         strata=False,
     )
     seen = _checked(rows, distribution)
-    entry = rows.outcome.start if isinstance(rows.outcome, Surv) else np.zeros(len(rows.x))
     # Newton's method works on centred and scaled columns, so that no origin or unit of a covariate matters.
     constant = np.ptp(rows.x, axis=0) == 0
     centre = np.where(constant, 0.0, rows.x_mean) * constant.any()
     spread = np.sqrt(rows.weights @ (rows.x - centre) ** 2 / rows.weights.sum())
-    best = maximise(Sample(seen.left, seen.right, entry, (rows.x - centre) / spread, rows.weights), distribution)
+    best = maximise(Sample(seen.left, seen.right, seen.start, (rows.x - centre) / spread, rows.weights), distribution)
     size, n_terms = len(best.parameters), len(spread)
     if size > n_terms and (best.unbounded[-1] or not best.converged) and abs(best.parameters[-1]) > 3:
         raise DataError(
@@ -110,8 +109,9 @@ def _checked(rows: SurvivalData[Any], distribution: str) -> Interval:
     seen = Interval.of(rows.outcome)
     if not seen.is_event.any():
         raise DataError("There are no events, so the time scale has no finite estimate. Use kaplan_meier().")
-    if not seen.left.any():
-        raise DataError("No row is known to survive past time 0, so the time scale has no estimate above 0.")
+    if not (seen.left > seen.start).any():
+        since = "its entry" if seen.left.any() else "time 0"
+        raise DataError(f"No row is known to survive past {since}, so the time scale has no estimate above 0.")
     if distribution != "exponential":
         refuse_rows(
             seen.right == 0,

@@ -39,8 +39,14 @@ class Solution(NamedTuple):
 
 
 def least_squares(data: SurvivalData[Surv], method: str, bandwidth: float | None) -> "LeastSquaresAalenFit":
-    """Fit, and say where the rows at risk do not identify the terms."""
+    """Fit, with any warning."""
     fit = LeastSquaresAalenFit(data=data, method=method, bandwidth=bandwidth)
+    warn_of_lost_rank(fit)
+    return fit
+
+
+def warn_of_lost_rank(fit: "LeastSquaresAalenFit") -> None:
+    """Say where the rows at risk do not identify the terms."""
     jumps, full_rank, _ = fit._solution
     lost = jumps.time[~full_rank]
     if lost.size:
@@ -51,7 +57,6 @@ def least_squares(data: SurvivalData[Surv], method: str, bandwidth: float | None
             f"does not move at {len(lost):,} of the {len(jumps.time):,} event times "
             f"({listing([float(f'{time:.6g}') for time in lost])}). Use fewer terms to reach them.",
         )
-    return fit
 
 
 @record("aalen_least_squares")
@@ -96,9 +101,7 @@ class LeastSquaresAalenFit(StepAalenFit):
         DataFrame
             `statistic`, `sd`, `z` and the two-sided `p_value`, indexed by `term`.
         """
-        jumps, _, precision = self._solution
-        statistic = (precision * jumps.size).sum(axis=0)
-        sd = np.sqrt((precision**2 * np.diagonal(jumps.covariance, axis1=1, axis2=2)).sum(axis=0))
+        statistic, sd = self._test_statistics()
         z = np.divide(statistic, sd, out=np.full_like(sd, np.nan), where=sd > 0)
         columns = {"statistic": statistic, "sd": sd, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
         return pd.DataFrame(columns, index=pd.Index(self.data.terms, name="term"))
@@ -107,6 +110,11 @@ class LeastSquaresAalenFit(StepAalenFit):
         tests = ", ".join(f"{term} p = {p:.3g}" for term, p in self.term_tests()["p_value"].items())
         bandwidth = {} if self.bandwidth is None else {"Bandwidth": f"{self.bandwidth:g}"}
         return {**bandwidth, "Tests of no effect": tests}
+
+    def _test_statistics(self) -> tuple[np.ndarray, np.ndarray]:
+        jumps, _, precision = self._solution
+        variance = (precision**2 * np.diagonal(jumps.covariance, axis1=1, axis2=2)).sum(axis=0)
+        return (precision * jumps.size).sum(axis=0), np.sqrt(variance)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -136,7 +144,7 @@ class LeastSquaresAalenFit(StepAalenFit):
         largest_x = np.maximum(np.abs(rows.x), np.abs(self.data.x).max(axis=0))
         passed = self._passed(rows, times)
         rounding = 1e-10 * self._weighted_sums(largest_x, np.abs(self._jumps.size), passed)
-        negative = self._weighted_sums(rows.x, self._jumps.size, passed) < -rounding
+        negative = self._values(rows, times) < -rounding
         if negative.any():
             warn(
                 RangeWarning,

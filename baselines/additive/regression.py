@@ -5,6 +5,7 @@ from typing import Any
 from hazardry.baselines.additive.least_squares import LeastSquaresAalenFit, least_squares
 from hazardry.baselines.additive.npmle import NpmleAalenFit, npmle
 from hazardry.baselines.additive.piecewise import PiecewiseAalenFit, piecewise
+from hazardry.baselines.additive.semiparametric import semiparametric
 from hazardry.core.checks import one_of, positive
 from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
@@ -31,7 +32,8 @@ def aalen(
     Parameters
     ----------
     formula, data
-        `Surv(time, event) ~ terms`, or `Surv(entry, exit, event)`. Write `0 +` to drop the intercept.
+        `Surv(time, event) ~ terms`, or `Surv(entry, exit, event)`. Write `0 +` to drop the intercept. Under
+        "ols", `const(z)` gives z a coefficient that is constant in time (McKeague and Sasieni 1994).
     method
         Two estimators let terms and effects have any sign:
 
@@ -57,7 +59,8 @@ def aalen(
     -------
     fit
         With `cumulative_coefficients`, `average_intensity` and the usual predictions. Least squares adds
-        `term_tests`; the two piecewise methods add `coefficients` and `hazard`.
+        `term_tests`; the two piecewise methods add `coefficients` and `hazard`; with `const()` terms,
+        `coefficients` gives theirs.
 
     References
     ----------
@@ -87,7 +90,10 @@ def aalen(
         missing=missing,
         merge_times=merge_times,
         strata=False,
+        specials=("const",) if method == "ols" else (),
     )
+    if rows.specials:
+        return semiparametric(rows)
     if method in ("ols", "wls"):
         return least_squares(rows, method, None if bandwidth is None else positive("bandwidth", bandwidth))
     check_monotone(rows)

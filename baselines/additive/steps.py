@@ -85,9 +85,12 @@ class StepAalenFit(AdditiveFit, ClassicalFit):
         """The error of x'A(t), over (row, time)."""
         return Noise.between(self._source, *self._passed(rows, times), np.repeat(rows.x, len(times), axis=0))
 
+    def _values(self, rows: Rows, times: np.ndarray) -> np.ndarray:
+        """x'A(t), of shape (rows, times)."""
+        return self._weighted_sums(rows.x, self._jumps.size, self._passed(rows, times))
+
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Normal:
-        value = self._weighted_sums(rows.x, self._jumps.size, self._passed(rows, times))
-        return Normal(value.ravel(), self._noise(rows, times), bounds=self._bounds)
+        return Normal(self._values(rows, times).ravel(), self._noise(rows, times), bounds=self._bounds)
 
     @cached_property
     def _intensity(self) -> tuple[np.ndarray, Source]:

@@ -1,6 +1,7 @@
 """The log-rank test and its weighted relatives."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 from scipy import special
 
 from hazardry.baselines.curves.product_limit import CountingFit
+from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Problem
+from hazardry.baselines.interval.npmle import TurnbullFit, estimate
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of, positive
 from hazardry.core.data import SurvivalData, prepare
@@ -16,7 +19,7 @@ from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.formula.design import Groups
 from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.limits import MAX_TERMS, check_count, check_memory
-from hazardry.core.outcomes import Surv
+from hazardry.core.outcomes import Interval, Surv
 
 WEIGHTINGS = ("logrank", "gehan-breslow", "tarone-ware", "fleming-harrington")
 
@@ -31,7 +34,7 @@ def logrank(
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
-) -> "LogRankFit":
+) -> "LogRankFit | IntervalLogRankFit":
     """Test whether two or more groups have the same hazard.
 
     Each group's events are compared with those expected from its share of the risk set, with the
@@ -40,7 +43,9 @@ def logrank(
     Parameters
     ----------
     formula, data
-        `Surv(...) ~ group`, with `strata(s)` to compare only within strata. Delayed entry is allowed.
+        `Surv(...) ~ group`, with `strata(s)` to compare only within strata. Delayed entry is allowed. With
+        `Interval(...)` it is Finkelstein's (1986) test: the score test in `cox`, which does not need the groups to
+        have the same schedule of visits.
     weighting
         "logrank" (w = 1), "gehan-breslow" (the number at risk), "tarone-ware" (its square root), or
         "fleming-harrington", S^rho (1 - S)^gamma with S the stratum's Kaplan-Meier curve just before t.
@@ -60,9 +65,19 @@ def logrank(
         raise DataError('rho= and gamma= belong to weighting="fleming-harrington".')
     rho, gamma = (positive("rho", 1 if rho is None else rho, zero=True), positive("gamma", gamma or 0, zero=True))
     rows = prepare(
-        formula, data, outcomes=(Surv,), right_side="groups", weights=weights, missing=missing, merge_times=merge_times
+        formula,
+        data,
+        outcomes=(Surv, Interval),
+        right_side="groups",
+        weights=weights,
+        missing=missing,
+        merge_times=merge_times,
     )
     labels, arm, stratum = compared_groups(rows)
+    if isinstance(rows.outcome, Interval):
+        if weighting != "logrank":
+            raise DataError("Interval() rows have no risk sets to weight by. Leave out weighting=.")
+        return _score_test(rows, labels, arm, stratum)
     risk, order = RiskSets.of_unsorted(rows.outcome, rows.weights, stratum)
     member, at_event = np.eye(len(labels))[arm[order]], risk.n_events > 0
     d, y = risk.n_events[at_event], risk.n_at_risk[at_event]
@@ -76,20 +91,45 @@ def logrank(
     observed, expected = w @ risk.sum_dying(member)[at_event], (w * d) @ share
     spread = w**2 * d * (y - d) / np.maximum(y - 1, 1)
     covariance = np.diag(spread @ share) - (share.T * spread) @ share
-    values, vectors = np.linalg.eigh(covariance)
-    informative = values > 1e-11 * spread.sum()
-    if not informative.any():
-        raise DataError("No event has two groups at risk and a survivor among them, so there is nothing to test.")
-    table = labels.assign(n=np.bincount(arm, rows.weights).astype(int))
     return LogRankFit(
         data=rows,
         variance="greenwood",
         interval="log-log",
         weighting=f"{weighting} (rho={rho:g}, gamma={gamma:g})" if weighting == "fleming-harrington" else weighting,
-        statistic=float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative])),
-        df=int(informative.sum()),
-        table=table.assign(observed=observed, expected=expected, variance=np.diag(covariance)),
+        **_test(labels, np.bincount(arm, rows.weights), observed, expected, covariance, 1e-11 * spread.sum()),
     )
+
+
+def _score_test(
+    rows: SurvivalData[Any], labels: pd.DataFrame, arm: np.ndarray, stratum: np.ndarray
+) -> "IntervalLogRankFit":
+    """The score of each group in Cox's model for intervals, with the variance from its profile likelihood."""
+    member = np.eye(len(labels))[arm]
+    null = Problem(Layout.of(rows.outcome, stratum), rows.weights, member).at_zero()
+    observed, covariance = (rows.weights * rows.outcome.is_event) @ member, Curvature(null, null.hazard > 0).profile
+    test = _test(
+        labels, rows.weights @ member, observed, observed - null.score, covariance, 1e-7 * (1 + observed.sum())
+    )
+    return estimate(partial(IntervalLogRankFit, weighting="logrank", **test), rows, "information", "log-log")
+
+
+def _test(
+    labels: pd.DataFrame,
+    n: np.ndarray,
+    observed: np.ndarray,
+    expected: np.ndarray,
+    covariance: np.ndarray,
+    noise: float,
+) -> dict[str, Any]:
+    """The fields of `RankTest`. Directions with a variance below `noise` do not count."""
+    values, vectors = np.linalg.eigh(covariance)
+    if not (informative := values > noise).any():
+        raise DataError("No event has two groups at risk and a survivor among them, so there is nothing to test.")
+    return {
+        "statistic": float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative])),
+        "df": int(informative.sum()),
+        "table": labels.assign(n=n.astype(int), observed=observed, expected=expected, variance=np.diag(covariance)),
+    }
 
 
 def compared_groups(rows: SurvivalData[Any]) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
@@ -105,10 +145,9 @@ def compared_groups(rows: SurvivalData[Any]) -> tuple[pd.DataFrame, np.ndarray, 
     return arms.labels, arm, stratum
 
 
-@record("logrank")
 @dataclass(eq=False, repr=False, kw_only=True)
-class LogRankFit(CountingFit):
-    """What `logrank` returns: the test, with the Kaplan-Meier curves of the groups that it compares.
+class RankTest:
+    """A test that groups have the same hazard.
 
     Attributes
     ----------
@@ -139,3 +178,15 @@ class LogRankFit(CountingFit):
             name = ", ".join(f"{key}={row[key]}" for key in list(row)[:-4])
             lines[name or "Group"] = f"{row['observed']:.4g} events observed, {row['expected']:.4g} expected"
         return lines
+
+
+@record("logrank")
+@dataclass(eq=False, repr=False, kw_only=True)
+class LogRankFit(RankTest, CountingFit):
+    """What `logrank` returns: the test, with the Kaplan-Meier curves of the groups that it compares."""
+
+
+@record("interval_logrank")
+@dataclass(eq=False, repr=False, kw_only=True)
+class IntervalLogRankFit(RankTest, TurnbullFit):
+    """What `logrank` returns for intervals: the test, with Turnbull's curves of the groups that it compares."""

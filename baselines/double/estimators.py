@@ -19,9 +19,9 @@ import numpy as np
 
 from hazardry.baselines.double import joint_em
 from hazardry.baselines.interval import mixture_solver
-from hazardry.baselines.interval.mass_fit import Masses
+from hazardry.baselines.interval.mass_fit import Masses, stretches
 from hazardry.baselines.interval.mixture_solver import Mixture
-from hazardry.baselines.interval.npmle import Solution, stretches
+from hazardry.baselines.interval.npmle import Solution
 from hazardry.core.events.cuts import Cuts, Innermost, merge_runs, spread_runs
 from hazardry.core.events.lattice import NEVER, Lattice, lattice_times
 from hazardry.core.events.times import merge_close_times

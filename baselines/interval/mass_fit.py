@@ -49,6 +49,24 @@ class Masses:
         return (self.left + self.right) / 2
 
 
+def stretches(left: np.ndarray, right: np.ndarray, includes_left: np.ndarray | bool) -> np.ndarray:
+    """Each interval as an open one, of shape (intervals, 2), inside which the curve is undetermined.
+
+    A closed left end is moved just below itself. The right end is left out, since S is known there.
+    """
+    return np.column_stack([np.where(includes_left, left * (1 - 1e-8), left), right])
+
+
+def is_undetermined(stretches: np.ndarray, start: np.ndarray, end: np.ndarray, slack: float = 0.0) -> np.ndarray:
+    """Whether a curve from `start` to each `end` begins or ends inside one of some open stretches."""
+    begun, ended = np.sort(stretches, axis=0).T
+
+    def inside(times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(begun, times * (1 - slack)) > np.searchsorted(ended, times * (1 + slack), side="right")
+
+    return (inside(start) | inside(end)) & (end > start)
+
+
 def check_options(variance: str, interval: str, n_resamples: int, random_seed: int) -> None:
     """Refuse bad values of the options that these estimators share."""
     one_of("variance", variance, VARIANCES)
@@ -134,14 +152,8 @@ class MassFit(ClassicalFit):
         return np.unique(times[times <= max(self._follow_up.max(), self._jump_times().max(initial=0.0))])
 
     def _marks(self, rows: Rows, times: np.ndarray) -> Mapping[str, np.ndarray]:
-        def inside(stretches: np.ndarray, times: np.ndarray) -> np.ndarray:
-            begun, ended = np.sort(stretches, axis=0).T
-            n_begun = np.searchsorted(begun, times * (1 - self._slack), side="left")
-            return n_begun > np.searchsorted(ended, times * (1 + self._slack), side="right")
-
         each = zip((self.masses[group].undetermined for group in rows.group), *spans(rows, times), strict=True)
-        flags = [(inside(stretches, start) | inside(stretches, end)) & (end > start) for stretches, start, end in each]
-        return {"undetermined": np.array(flags)}
+        return {"undetermined": np.array([is_undetermined(*own, self._slack) for own in each])}
 
     def _values_per_cell(self) -> int:
         return 8 + sum(masses.errors.width for masses in self.masses if masses.errors)

@@ -5,23 +5,26 @@ the j-th innermost interval [q_j, p_j], and α_ij says whether row i's interval 
 finds the innermost intervals, and `baselines.interval.mixture_solver` the maximum.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hazardry.baselines.interval import mixture_solver
+from hazardry.baselines.interval import mixture_solver, truncated
 from hazardry.baselines.interval.mass_errors import interval_errors
-from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options, unmet_conditions
+from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options, stretches, unmet_conditions
 from hazardry.baselines.interval.mixture_solver import Mixture
 from hazardry.core.archive import record
-from hazardry.core.data import prepare
+from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import refuse_rows
 from hazardry.core.events.cuts import Cuts, Innermost, merge_runs
+from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.results.fit import warn_of
 
+FitT = TypeVar("FitT", bound=MassFit)
 LEAST_ROWS = 1e-6
 """A mass worth less than this many rows is left over from the iteration, and is 0."""
 
@@ -46,7 +49,8 @@ def turnbull(
     Parameters
     ----------
     formula, data
-        `Interval(left, right) ~ 1`, or `~ group`; or `Surv(time, event)`.
+        `Interval(left, right) ~ 1`, or `~ group`; or `Surv(time, event)`. With `Interval(left, right, entry=)` the
+        curve is for those who survive to the first entry, and a warning says if it is not identified.
     variance
         "information": the inverse observed information of the positive masses. "bootstrap": the variance over
         `n_resamples` resamples of each group, drawn with `random_seed`. "none": no standard errors. Both are
@@ -86,24 +90,42 @@ def turnbull(
     )
     if isinstance(rows.outcome, Surv):
         remedy = "Use kaplan_meier(), which is the same estimator and allows for it."
-        refuse_rows(rows.outcome.entry > 0, rows.labels, "turnbull() does not take delayed entry", remedy)
-    seen, rng = Interval.of(rows.outcome), np.random.default_rng(random_seed)
+        refuse_rows(rows.outcome.entry > 0, rows.labels, "turnbull() takes delayed entry only with Interval()", remedy)
+    return estimate(TurnbullFit, rows, variance, interval, n_resamples, np.random.default_rng(random_seed))
+
+
+def estimate(
+    make: Callable[..., FitT],
+    rows: SurvivalData[Any],
+    variance: str,
+    interval: str,
+    n_resamples: int = 0,
+    rng: Any = None,
+) -> FitT:
+    """Maximise in each group, and `make` a fit."""
+    seen = Interval.of(rows.outcome)
     masses, log_likelihood, worst = [], 0.0, 0.0
     for group in range(len(rows.groups)):
         chosen = np.flatnonzero(rows.group == group)
         part, count = seen.take(chosen), rows.weights[chosen]
-        cuts = Cuts.of(part.left, part.right, part.includes_left)
-        best = Solution.of_intervals(cuts.start, cuts.stop, count)
-        masses.append(best.between(cuts.times))
-        if variance == "information":
-            masses[-1].errors = interval_errors(best.rows.lo, best.rows.hi, best.rows.frequency, best.mass)
-        elif variance == "bootstrap":
-            (masses[-1].errors,) = bootstrap(partial(_refit, cuts), count, n_resamples, rng)
-        log_likelihood, worst = log_likelihood + best.log_likelihood, max(worst, best.breach)
-    fit = TurnbullFit(
+        if part.start.any():
+            point = truncated.maximum(part, count)
+            masses.append(truncated.as_masses(point, variance == "information"))
+            value, breach, refit = point.value, point.breach, partial(_refit_truncated, part)
+        else:
+            cuts = Cuts.of(part.left, part.right, part.includes_left)
+            best = Solution.of_intervals(cuts.start, cuts.stop, count)
+            masses.append(best.between(cuts.times))
+            if variance == "information":
+                masses[-1].errors = interval_errors(best.rows.lo, best.rows.hi, best.rows.frequency, best.mass)
+            value, breach, refit = best.log_likelihood, best.breach, partial(_refit, cuts)
+        if variance == "bootstrap":
+            (masses[-1].errors,) = bootstrap(refit, count, n_resamples, rng)
+        log_likelihood, worst = log_likelihood + value, max(worst, breach)
+    fit = make(
         data=rows, masses=masses, variance=variance, interval=interval, kuhn_tucker=worst, log_likelihood=log_likelihood
     )
-    for caution in unmet_conditions(fit.kuhn_tucker):
+    for caution in unmet_conditions(fit.kuhn_tucker) + thin_risk_sets(rows, "falls to 0"):
         warn_of(fit, *caution)
     return fit
 
@@ -160,13 +182,9 @@ class Solution(NamedTuple):
         return Masses(left, right, self.mass, stretches(left, right, self.start % 2 == 0)[left < right])
 
 
-def stretches(left: np.ndarray, right: np.ndarray, includes_left: np.ndarray | bool) -> np.ndarray:
-    """Each interval as an open one, of shape (intervals, 2), inside which the curve is undetermined.
-
-    A closed left end is moved just below itself. The right end is left out, since S is known there.
-    """
-    return np.column_stack([np.where(includes_left, left * (1 - 1e-8), left), right])
-
-
 def _refit(cuts: Cuts, count: np.ndarray) -> list[Masses]:
     return [Solution.of_intervals(cuts.start, cuts.stop, count).between(cuts.times)]
+
+
+def _refit_truncated(seen: Interval, count: np.ndarray) -> list[Masses]:
+    return [truncated.as_masses(truncated.maximum(seen, count))]

@@ -5,6 +5,7 @@ from typing import Any
 
 from hazardry.baselines.curves.competing import check_causes
 from hazardry.baselines.influence import needs_robust_errors, units_of
+from hazardry.baselines.interval.regression import interval_cox
 from hazardry.baselines.proportional.estimation import estimate
 from hazardry.baselines.proportional.fit import CoxFit
 from hazardry.baselines.proportional.partial_likelihood import LIKELIHOODS, CoxProblem
@@ -12,7 +13,7 @@ from hazardry.baselines.states.estimators import fit_transitions
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import DataError
-from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.outcomes import Competing, Interval, Surv
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.states.transition import Transition
 
@@ -41,7 +42,8 @@ def cox(
         `Surv(...) ~ terms`, with `strata(g)` for a baseline in each stratum. Terms inside `logistic()` enter
         through a logistic factor beside the exponential one: r = exp(u'β) expit(v'γ). `cluster(g)` gives
         errors that allow for dependence among the rows with the same g. A `Competing(...)` or `Transition(...)`
-        outcome has a baseline and coefficients for each cause or transition.
+        outcome has a baseline and coefficients for each cause or transition. An `Interval(...)` outcome is fitted by
+        the full likelihood, with a nonparametric baseline (Finkelstein 1986).
     ties
         "efron" or "breslow"; the baseline hazard follows the same rule, as in R. Or "exact", the conditional
         likelihood of matched sets and of discrete time, whose coefficients are log odds ratios and whose baseline
@@ -71,11 +73,13 @@ def cox(
     -------
     CoxFit
         Or, for several causes or transitions, a `TransitionCoxFit`, with `cumulative_incidence`,
-        `state_probabilities` and `time_in_state`.
+        `state_probabilities` and `time_in_state`. For intervals, an `IntervalCoxFit`.
 
     References
     ----------
     Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34, 187-220.
+
+    Finkelstein (1986). A proportional hazards model for interval-censored failure time data. Biometrics 42, 845-854.
 
     Lin, Wei, Yang and Ying (2000). Semiparametric regression for the mean and rate functions of recurrent events.
     Journal of the Royal Statistical Society B 62, 711-730.
@@ -93,7 +97,7 @@ def cox(
     rows: SurvivalData[Any] = prepare(
         formula,
         data,
-        outcomes=(Surv, Competing, Transition),
+        outcomes=(Surv, Competing, Transition, Interval),
         right_side="relative",
         weights=weights,
         sampling_weights=sampling_weights,
@@ -105,6 +109,15 @@ def cox(
     )
     if rows.n_events == 0:
         raise DataError("There are no events, so the partial likelihood is flat. Check the event column.")
+    if isinstance(rows.outcome, Interval):
+        one_of("center", center, (True, False))
+        others = (frailty, terms, shared, robust or None, needs_robust_errors(rows) or None)
+        if (ties, relative_risk) != ("efron", "exp") or rows.logistic.any() or any(one is not None for one in others):
+            raise DataError(
+                "With Interval() rows, cox takes plain terms, strata(), offset() and weights=, and has no rule for "
+                "ties, other link, frailty or robust errors. hz.GammaChainCox takes frailty= and (1 | g)."
+            )
+        return interval_cox(rows, center)
     robust = _robust(rows, robust, ties)
     if isinstance(rows.outcome, Competing | Transition):
         if isinstance(rows.outcome, Competing):

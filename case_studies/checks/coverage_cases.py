@@ -11,6 +11,7 @@ from designs import INFARCTION, THESIS, Design
 from numpy.random import Generator
 from scipy import special
 
+import hazardry as hz
 from checks import coverage_states
 from checks import coverage_truths as truths
 from checks.coverage_truths import TIMES, TRUTHS, lifetimes
@@ -78,6 +79,17 @@ def double(truth: str) -> Case:
     )
 
 
+def double_regression(truth: str) -> Case:
+    """As `double`, for 200 subjects with a binary z whose coefficient is -0.7."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        z = rng.binomial(1, 0.5, 200)
+        return doubly_censored(lifetimes(TRUTHS[truth], rng, len(z), np.exp(-0.7 * z)), rng).assign(z=z)
+
+    targets = coefficients(z=-0.7) | {"S": band(TRUTHS[truth], {"z": 0})}
+    return Case(("GammaChainCox",), "DoubleInterval(origin_left, origin_right, left, right) ~ z", simulate, targets)
+
+
 # Additive hazards.
 
 
@@ -95,8 +107,9 @@ def additive(design: Design, n: int, end: float, models: tuple[str, ...] = ("Gam
     return Case(models, design.formula, partial(design.simulate, n=n), targets)
 
 
-def additive_factors(intercept: truths.Curve, x: truths.Curve, z: truths.Curve) -> Case:
-    return additive(Design({"Intercept": intercept, "x": x, "z": z}, two_factors, truths.END, 0.1), N, 4.0)
+def additive_factors(intercept: truths.Curve, x: truths.Curve, z: truths.Curve, **options: Any) -> Case:
+    design = Design({"Intercept": intercept, "x": x, "z": z}, two_factors, truths.END, 0.1)
+    return additive(design, N, 4.0)._replace(options=options)
 
 
 # Regression.
@@ -267,6 +280,26 @@ PARTS: dict[str, dict[str, Case]] = {
         ),
     },
     "delayed-entry": {name: one_sample(EXACT_TIMES, DELAYED, CALENDAR, name, origin=2010) for name in SOME},
+    "signed": {
+        "protective, and none": additive_factors(
+            lambda t: 0.4 + 0 * t, lambda t: -0.2 + 0 * t, lambda t: 0 * t, signed=True
+        ),
+        "harm, then benefit": additive_factors(
+            lambda t: 0.25 + 0.05 * t, lambda t: 0.6 * np.exp(-2 * t) - 0.12, lambda t: 0.1 + 0 * t, signed=True
+        ),
+    },
+    "designs": {
+        **{
+            f"{name}, visits after delayed entry": one_sample(
+                VISITS, "Interval(left, right, entry=entry)", truths.late_visits, name
+            )
+            for name in ("cure", "bathtub")
+        },
+        "cure, doubly censored": double_regression("cure"),
+        "late rise, life table": regression(
+            ("BetaProcessCox",), SURV, YEARS, "late rise", times=np.arange(1.0, 6)
+        )._replace(options={"prior": hz.BetaProcess(period=1)}),
+    },
     "regression": {
         "bathtub": regression(EXPONENTIAL_LINK, SURV, RIGHT, "bathtub"),
         "cure, months": regression(EXPONENTIAL_LINK, SURV, MONTHS, "cure", times=TIMES[1:]),

@@ -76,3 +76,10 @@ def six_visits(lifetime: np.ndarray, rng: Generator) -> pd.DataFrame:
 def one_visit(lifetime: np.ndarray, rng: Generator) -> pd.DataFrame:
     """Current status at a uniform time."""
     return between(rng.uniform(0, END, (len(lifetime), 1)), lifetime)
+
+
+def late_visits(lifetime: np.ndarray, rng: Generator) -> pd.DataFrame:
+    """A third enter at time 0, and the others up to 3 later if still alive. Each then has four such visits."""
+    entry = np.maximum(rng.uniform(-1.5, 3, len(lifetime)), 0.0)
+    rows = between(entry[:, None] + np.cumsum(rng.uniform(0.2, 1.8, (len(lifetime), 4)), axis=1), lifetime)
+    return rows.assign(entry=entry)[lifetime > entry]

@@ -15,6 +15,7 @@ ROBUST = "kaplan_meier, nelson_aalen or cox of hz.baselines"
 _WHERE_TO_GO = {
     "offset": "It is for the Cox-type models and hz.baselines.cox.",
     "cluster": f"Robust errors are for {ROBUST}. A Bayesian Cox-type model takes (1 | g) or frailty= instead.",
+    "const": 'It is for hz.baselines.aalen with method="ols". In a Cox-type model every plain term is constant.',
     "s": "It is for the Bayesian Cox-type models. Elsewhere, write ns(x, df=4).",
     "tv": "It is for the Bayesian Cox-type models, such as hz.PartialLikelihoodCox.",
     "random": 'It is for the Bayesian Cox-type models. hz.baselines.cox takes frailty="column" or cluster(g).',

@@ -13,7 +13,7 @@ from hazardry.core.formula.expressions import Expression, Token, tokenize
 from hazardry.core.limits import MAX_FORMULA_LENGTH, check_count
 
 EXAMPLE = '"Surv(time, event) ~ x"'
-SPECIAL_CALLS: dict[str, tuple[str, ...]] = {"offset": (), "cluster": (), "s": ("k",), "tv": ("k",)}
+SPECIAL_CALLS: dict[str, tuple[str, ...]] = {"offset": (), "cluster": (), "const": (), "s": ("k",), "tv": ("k",)}
 """The calls that stand for a term of their own kind, with the options of each."""
 
 
@@ -27,7 +27,7 @@ class Special:
     """Its argument or, for a random effect, the columns that label its groups."""
     options: dict[str, Expression] = field(default_factory=dict)
     factor: str | None = None
-    """For `s(x)` and `tv(x)`, the placeholder of the plain term x that comes with them."""
+    """For `const(x)`, `s(x)` and `tv(x)`, the placeholder of the plain term x that comes with them."""
     slopes: "Formula | None" = None
     """What stands before the bar of a random effect."""
     correlated: bool = True
@@ -164,7 +164,7 @@ class _RightSide:
             self._formula.factors[key] = inner[0]
             self._formula.logistic.add(key)
         else:
-            plain = self._factor(_split(tokens[2:-1], ",")[0]) if kind in ("s", "tv") else None
+            plain = self._factor(_split(tokens[2:-1], ",")[0]) if kind in ("const", "s", "tv") else None
             self._specials[key] = [Special(kind, f"{kind}({inner[0].name})", inner, options, factor=plain)]
         return key
 

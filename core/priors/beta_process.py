@@ -37,6 +37,9 @@ class BetaProcess:
     start
         With `rate`, the time from which the guess counts: A0(t) = rate × (t - start). It is 0, except that the
         default prior starts at the first entry.
+    period
+        For a life table, the length b of its periods. Time is then discrete: events happen only at b, 2b, 3b, ..., with
+        independent chances that are Beta(c a, c (1 - a)), where a is the guess's chance of failing in the period.
 
     References
     ----------
@@ -54,12 +57,13 @@ class BetaProcess:
     concentration: float | None = None
     prior_size: float | None = None
     start: float | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         for a, b in (("rate", "guess"), ("start", "guess"), ("concentration", "prior_size")):
             if getattr(self, a) is not None and getattr(self, b) is not None:
                 raise DataError(f"BetaProcess takes {a}= or {b}=, not both.")
-        for name in ("rate", "concentration", "prior_size", "start"):
+        for name in ("rate", "concentration", "prior_size", "start", "period"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive(name, getattr(self, name), zero=name == "start"))
         if (self.concentration or self.prior_size or 0) > MAX_CONCENTRATION:
@@ -74,6 +78,8 @@ class BetaProcess:
 
         That guess starts at the first entry if nothing at all was given, or if from 0 it would be refused.
         """
+        if self.period is not None:
+            raise DataError("BetaProcess(period=) is for BetaProcessCox and LogisticCox. Leave period= out here.")
         is_open = self.rate is None and self.guess is None and self.start is None
         starts_late = is_open and (self == BetaProcess() or rate * follow_up > MAX_GUESSED_HAZARD)
         return replace(
@@ -124,9 +130,11 @@ class BetaProcess:
         return [(PriorWarning, message)]
 
     def __repr__(self) -> str:
-        given = {name: getattr(self, name) for name in ("rate", "guess", "concentration", "prior_size", "start")}
+        given = {
+            name: getattr(self, name) for name in ("rate", "guess", "concentration", "prior_size", "start", "period")
+        }
         parts = [
-            f"{k}={v if k == 'guess' else format(v, 'g' if k == 'start' else '.4g')}"
+            f"{k}={v if k == 'guess' else format(v, 'g' if k in ('start', 'period') else '.4g')}"
             for k, v in given.items()
             if v is not None
         ]

@@ -17,7 +17,7 @@ from hazardry.core import archive
 from hazardry.core.checks import positive, probability, whole
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import AssumptionWarning, HazardryWarning, warn
-from hazardry.core.outcomes import Surv
+from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.results.estimate import NO_MATHS, Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.populations import Population
@@ -255,7 +255,7 @@ class Fit(Predictions):
         weights = self.data.weights * (outcome.is_event if self.data.n_events else 1.0)
         late = np.quantile(outcome.last_seen, 0.9, weights=weights, method="inverted_cdf")
         end = min(end, late) or end or self._follow_up.max()
-        start = min(outcome.start.min(), end) if isinstance(outcome, Surv) else 0.0
+        start = min(outcome.start.min(), end) if isinstance(outcome, Surv | Interval) else 0.0
         digits = 2 + int(np.log10(end / (end - start))) if end > start else 2
         return np.unique([min(float(f"{start + (end - start) * share:.{digits}g}"), end) for share in (0.25, 0.5, 0.9)])
 

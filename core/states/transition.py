@@ -35,13 +35,9 @@ class Transition(Outcome):
     n_transient: int
 
     usage = 'Transition(entry, exit, state, next_state, censored="none"), with id=column and absorbing= if wanted'
+    column_options = ("id",)
     arities = (4,)
     option_names = ("censored", "absorbing")
-
-    @classmethod
-    def check_call(cls, formula: Formula) -> None:
-        options = {name: option for name, option in formula.options.items() if name != "id" or not option.columns}
-        super().check_call(replace(formula, options=options))
 
     @classmethod
     def read(cls, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:

@@ -6,6 +6,7 @@ from hazardry import baselines
 from hazardry.baselines.accelerated.fit import AftFit
 from hazardry.core.outcomes import Competing, DoubleInterval, Interval
 from hazardry.core.results.fit import Fit
+from hazardry.core.states.transition import Transition
 from hazardry.models.bayesian_fit import BayesianFit
 
 
@@ -19,14 +20,14 @@ def counterpart(fit: Fit) -> Any:
     if not isinstance(fit, BayesianFit):
         return one_sample(pooled, **options) if isinstance(fit, AftFit) else None
     if isinstance(outcome, DoubleInterval):
-        return baselines.double_interval(data.formula, **options)
-    if isinstance(outcome, Competing):
+        return baselines.double_interval(pooled if covariates else data.formula, **options)
+    if isinstance(outcome, Competing | Transition):
         return baselines.aalen_johansen(pooled if covariates else data.formula, **options)
     if not covariates:
         return one_sample(data.formula, **options)
     if data.right_side == "intercept":
         return baselines.aalen(data.formula, **options)
     if isinstance(outcome, Interval):
-        return baselines.aft(data.formula, **options)
+        return baselines.cox(data.formula, **options)
     link = {name: getattr(fit, name) for name in ("relative_risk", "center")}
     return baselines.cox(data.formula, **link, frailty=data.cluster_column, **options)

@@ -8,9 +8,11 @@ from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Surv
+from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.models.beta.baseline import BetaBaseline
-from hazardry.models.beta.fit import BetaCoxFit
+from hazardry.models.beta.discrete import DiscreteBaseline
+from hazardry.models.beta.fit import BetaCoxFit, LifeTableFit
 from hazardry.models.cox_type import CoxTypeModel, default_centre
 
 
@@ -26,7 +28,8 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
         `Surv(...) ~ terms`. `strata(g)` gives each stratum its own process. Terms inside `logistic()` enter
         through a logistic factor: r = exp(u'β) expit(v'γ). `offset(z)`, `s(x)`, `tv(x)` and `(1 | g)` are terms too.
     prior
-        A `BetaProcess`. By default it guesses the crude event rate, with the weight of one subject.
+        A `BetaProcess`. By default it guesses the crude event rate, with the weight of one subject. With `period=`,
+        time is discrete, as in a life table.
     coef_prior
         "flat" (which "jeffreys" is for this link), a PyMC distribution such as `pm.Normal.dist(0, 1)`, a dict of
         distributions by column or term, or `Horseshoe()`. By default normal, with an sd of 2.5 over each
@@ -100,11 +103,11 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
             raise DataError(
                 "With a logistic factor or a free κ, an improper prior may leave no posterior. Use a proper coef_prior."
             )
-        self._baseline = baseline = BetaBaseline(self._predictor, prior, logistic=False)
+        self._baseline = baseline = _baseline(self._predictor, prior, logistic=False)
         self.prior = baseline.prior
 
     def _make_fit(self, **shared: Any) -> BetaCoxFit:
-        return BetaCoxFit(**shared, **self._link_options, prior=self.prior)
+        return (LifeTableFit if self.prior.period else BetaCoxFit)(**shared, **self._link_options, prior=self.prior)
 
 
 class LogisticCox(CoxTypeModel[BetaCoxFit]):
@@ -168,11 +171,11 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
         if not self.data.terms and not self.data.specials:
             raise DataError("LogisticCox needs a covariate. For one sample, use BetaProcessCox with ~ 1.")
         self._set_up_regression("logistic", center, coef_prior)
-        self._baseline = baseline = BetaBaseline(self._predictor, prior, logistic=True)
+        self._baseline = baseline = _baseline(self._predictor, prior, logistic=True)
         self.prior = baseline.prior
 
     def _make_fit(self, **shared: Any) -> BetaCoxFit:
-        return BetaCoxFit(**shared, **self._link_options, prior=self.prior)
+        return (LifeTableFit if self.prior.period else BetaCoxFit)(**shared, **self._link_options, prior=self.prior)
 
     def _find_unbounded(self) -> np.ndarray:
         """The likelihood also levels off along any direction in which no one who dies has x'γ < 0."""
@@ -181,6 +184,11 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
         )
         suspect = _one_sided(dying[:: 1 + len(dying) // 500]).any()  # a subset that is not one-sided settles it
         return super()._find_unbounded() | (_one_sided(dying) if suspect else False)
+
+
+def _baseline(predictor: Predictor, prior: Any, logistic: bool) -> BetaBaseline | DiscreteBaseline:
+    is_discrete = isinstance(prior, BetaProcess) and prior.period
+    return (DiscreteBaseline if is_discrete else BetaBaseline)(predictor, prior, logistic)
 
 
 def _one_sided(x: np.ndarray) -> np.ndarray:

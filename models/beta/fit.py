@@ -9,12 +9,15 @@ import xarray as xr
 
 from hazardry.core.archive import record
 from hazardry.core.errors import DataError
+from hazardry.core.events.lattice import discrete_data, lattice_times
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.log_risk import LogRisks
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.estimate import Estimate
-from hazardry.models.baseline import NO_BREAKS, BaselinePaths
+from hazardry.models.baseline import NO_BREAKS, BaselinePaths, LogisticPaths
+from hazardry.models.beta.discrete import discrete_paths
 from hazardry.models.cox_type_fit import CoxTypeFit
+from hazardry.samplers.beta.discrete import LOG_ODDS
 from hazardry.samplers.beta.paths import BATCH, Stratum
 
 
@@ -56,6 +59,38 @@ class BetaCoxFit(CoxTypeFit):
         return self._summarised  # given the parameters, paths are independent draws
 
 
+@record("beta_process_life_table")
+@dataclass(eq=False, repr=False, kw_only=True)
+class LifeTableFit(BetaCoxFit):
+    """The posterior under `BetaProcess(period=)`. Its curves fall in a step at the end of each period."""
+
+    _steps = True
+
+    def __post_init__(self) -> None:
+        self.data = discrete_data(self.data, self._default_times())
+
+    @property
+    def title(self) -> str:
+        return f"{super().title}, in discrete time"
+
+    @cached_property
+    def _source(self) -> BaselinePaths:
+        log_odds = self._pooled(LOG_ODDS).reshape(self._values_per_cell(), len(self.data.groups), -1)
+
+        def draw(draws: np.ndarray, group: int, horizon: float) -> Paths:
+            return discrete_paths(log_odds[draws, group], self.prior, self.path_seed, draws, group, horizon)
+
+        return (LogisticPaths if self.relative_risk == "logistic" else BaselinePaths)(draw, log_odds.shape[2])
+
+    def _default_times(self) -> np.ndarray:
+        return lattice_times(
+            np.arange(self.posterior.sizes["period"] // len(self.data.groups) + 1), self.prior.period or 0
+        )
+
+    def _judged_parts(self) -> list[Estimate]:
+        return CoxTypeFit._judged_parts(self)
+
+
 def prob_logistic(posterior: xr.Dataset) -> float:
     """The share of the draws in which κ exceeds 1/2."""
     if "kappa" not in posterior:
@@ -79,15 +114,8 @@ class BetaPaths(BaselinePaths):
         return stratum.levels(self._log_risks(stratum.rows, draws), self._seed, draws, times)
 
     def at_risk(self, baseline: Paths, r: np.ndarray, breaks: np.ndarray = NO_BREAKS) -> Paths:
-        if self.is_proportional:
-            return super().at_risk(baseline, r, breaks)
-        if len(breaks):
-            baseline = super().at_risk(baseline, np.ones((1, r.shape[1])), breaks)  # an entry at each break
-        r = r.reshape(len(r), -1)[
-            np.repeat(np.arange(len(r)), np.diff(baseline.bounds)), np.searchsorted(breaks, baseline.time)
-        ]
-        with np.errstate(divide="ignore"):
-            return baseline._replace(drift=baseline.drift * r, jump=-np.log1p(r * np.expm1(-baseline.jump)))
+        kind = BaselinePaths if self.is_proportional else LogisticPaths
+        return kind(self.draw).at_risk(baseline, r, breaks)
 
     def _draw(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
         stratum = self._strata[group]

@@ -74,8 +74,8 @@ def observed(data: SurvivalData[Any], dim: str) -> dict[str, xr.Dataset]:
         constants = {OUTCOME: outcome.event.astype(np.int64), "event": outcome.event}
         constants |= {"cause": outcome.cause} if isinstance(outcome, Competing) else {}
         columns = {OUTCOME: outcome.exit}
-    elif "entry" in columns:
-        columns["entry"] = np.maximum(columns["entry"], 0.0)
+    elif ((entry := columns.pop("entry", np.zeros(0))) > 0).any():
+        columns["entry"] = np.maximum(entry, 0.0)
     coords = {dim: np.arange(len(outcome.last_seen))}
     return {
         group: xr.Dataset({name + "_" * (name == dim): (dim, values) for name, values in own.items()}, coords)

@@ -36,7 +36,7 @@ def replicated_curves(
     order = np.lexsort([codes, data.row_of[copies]])  # so that the order of the user's rows does not matter
     rows, members = data.row_of[copies][order], by_value(codes[order])
     is_surv = isinstance(data.outcome, Surv)
-    entry = data.outcome.entry[rows] if is_surv else np.full(len(rows), -np.inf)
+    entry = getattr(data.outcome, "entry", np.full(len(data.group), -np.inf))[rows]
     censoring = _censoring(data, rows) if is_surv else lambda _: data.follow_up.max()
     curves = []
     for some in np.array_split(draws, min(len(draws), 1 + len(draws) * len(rows) // _LIFETIMES_AT_ONCE)):

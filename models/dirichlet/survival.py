@@ -13,6 +13,8 @@ from hazardry.core.checks import checked_times
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import Caution, DataError
 from hazardry.core.events.cuts import Cuts, merge_runs
+from hazardry.core.events.truncation import thin_risk_sets
+from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.dirichlet_process import LEAST_SHAPE, DirichletProcess, Partition, prior_mass
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
@@ -20,8 +22,10 @@ from hazardry.models.dirichlet.guess import resolve
 from hazardry.models.dirichlet.model import DirichletModel, refuse_impossible
 from hazardry.models.own.rows import own_risks
 from hazardry.samplers.chains import Sampler
+from hazardry.samplers.dirichlet import truncated
 from hazardry.samplers.dirichlet.rows import Problem
 from hazardry.samplers.dirichlet.sampler import Conjugate
+from hazardry.samplers.dirichlet.truncated import Truncated
 from hazardry.samplers.dirichlet.weights import Weights, conjugate_weights, with_sums
 from hazardry.samplers.exact import PATH_KEY, ExactDraws
 
@@ -37,7 +41,7 @@ class _Group(NamedTuple):
     def of(cls, data: SurvivalData[Any], group: int, prior: DirichletProcess) -> "_Group":
         """The cells lie between successive ends of the rows, and each exact time is a cell of its own."""
         rows = np.flatnonzero(data.group == group)
-        seen, weights, entry = Interval.of(data.outcome).take(rows), data.weights[rows], _entry(data)[rows]
+        seen, weights, entry = Interval.of(data.outcome).take(rows), data.weights[rows], data.outcome.start[rows]
         late = entry > 0
         left = np.concatenate([seen.left, entry[late]])
         right = np.concatenate([seen.right, np.full(late.sum(), np.inf)])
@@ -69,7 +73,7 @@ class _Group(NamedTuple):
 def cells_and_priors(data: SurvivalData[Any], prior: Any) -> tuple[list[_Group], dict[str, str], list[Caution]]:
     """Each group's cells under its filled-in prior; those priors as text; and the warnings that they call for."""
     seen = Interval.of(data.outcome)
-    sample = Sample(seen.left, seen.right, _entry(data), np.ones((len(seen.left), 1)), data.weights)
+    sample = Sample(seen.left, seen.right, data.outcome.start, np.ones((len(seen.left), 1)), data.weights)
     processes, lines, cautions = resolve("prior", prior, data, sample)
     groups = [_Group.of(data, *numbered) for numbered in enumerate(processes)]
     for group, (partition, _, _) in enumerate(groups):
@@ -82,7 +86,7 @@ def cells_and_priors(data: SurvivalData[Any], prior: Any) -> tuple[list[_Group],
         n_points = np.searchsorted(points, seen.right[rows], "right") - first
         mass = prior_mass(partition.prior, seen.left[rows], seen.right[rows]) + n_points
         refuse_impossible(data, rows, mass, partition.prior.guess)
-    return groups, lines, cautions
+    return groups, lines, cautions + thin_risk_sets(data)
 
 
 class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
@@ -95,8 +99,8 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
     Parameters
     ----------
     formula, data
-        `Interval(left, right) ~ 1`, or `~ group`. The outcome may also be `Surv(time, event)` or
-        `Surv(entry, exit, event)`.
+        `Interval(left, right) ~ 1`, or `~ group`, with `entry=` for delayed entry. The outcome may also be
+        `Surv(time, event)` or `Surv(entry, exit, event)`.
     prior
         A `DirichletProcess`. By default a Weibull guess fitted to each group, worth ∛n / 2 subjects.
     weights, missing, merge_times
@@ -226,16 +230,27 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         method = super()._method("exact" if method is None and conjugate else method)
         if method == "exact":
             self._require_conjugate("An exact posterior")
-        elif (_entry(self.data) > 0).any():
-            raise DataError(f'method="{method}" cannot allow for delayed entry. Use method="exact", which does.')
+        elif conjugate and self.data.outcome.start.any():
+            raise DataError('Right-censored rows with delayed entry take only method="exact". Leave method= out.')
         return method
 
     def _sampler(self, method: str) -> Sampler:
+        if method != "exact" and self.data.outcome.start.any():
+            return Truncated([self._truncated(group) for group in range(len(self._groups))], method == "hybrid")
         if method != "exact":
             return super()._sampler(method)
         return Conjugate([g.partition.shape for g in self._groups], [g.beyond() for g in self._groups])
 
+    def _truncated(self, group: int) -> truncated.Group:
+        (left, right, shape, _), rows = self._groups[group].partition, self.data.group == group
+        start, mass = self.data.outcome.start[rows], np.where(left < right, shape, 0.0)
+        entries = np.searchsorted(right, start, "right") * (start > 0)
+        return truncated.Group.of(self._problems[group], mass, entries, self.data.weights[rows].sum())
+
     def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
+        if isinstance(sampler, Truncated):
+            n_cells = sum(len(problem.shape) for problem in self._problems)
+            check_memory(f"{n_draws:,} draws", 3.0 * n_draws * n_cells, "Ask for fewer draws, or round the times.")
         return ExactDraws() if isinstance(sampler, Conjugate) else super()._direct_sampler(sampler, n_draws)
 
     def _make_fit(self, **shared: Any) -> "DirichletSurvivalFit":
@@ -317,13 +332,9 @@ class RowRuns(NamedTuple):
         parts, offset = [], 0
         for group, (left, right, _, _) in enumerate(partitions):
             rows = np.flatnonzero(data.group == group)
-            seen, entry = Interval.of(data.outcome).take(rows), _entry(data)[rows]
+            seen, entry = Interval.of(data.outcome).take(rows), data.outcome.start[rows]
             entered, first, stop = (np.searchsorted(right, ends, "right") for ends in (entry, seen.left, seen.right))
             first -= seen.includes_left & np.isin(seen.left, left[left == right])
             parts.append((offset + entered * (entry > 0), offset + first, offset + stop, stop == len(right)))
             offset += len(right) + 1
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _entry(data: SurvivalData[Any]) -> np.ndarray:
-    return data.outcome.start if isinstance(data.outcome, Surv) else np.zeros(len(data.weights))

@@ -65,6 +65,11 @@ class GammaBaseline(GammaChains):
             chains = population_sampler(space, Spells.of(Episodes.of(self._data), space.window), self.unit)
             regression = predictor.size and regression_sampler(partial_regression(predictor, "efron"))
             return SideBySide(regression, chains) if regression else chains
+        return self.joint_sampler()
+
+    def joint_sampler(self) -> GammaCoxSampler:
+        """The sampler under a fixed centre."""
+        predictor, space = self._predictor, self.space
         spells, regression = Spells.of(predictor.episodes, space.window), None
         if predictor.size:
             rough: Any = GivenExposures.at_constant_hazard(spells, space, self.unit)

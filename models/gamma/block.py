@@ -14,9 +14,9 @@ from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.models.gamma import variables
-from hazardry.models.gamma.aalen import GammaAalenFit
+from hazardry.models.gamma.aalen_fit import GammaAalenFit
 from hazardry.models.gamma.components import Data, chain_space
-from hazardry.models.gamma.cox import GammaCoxFit
+from hazardry.models.gamma.cox_fit import GammaCoxFit
 from hazardry.models.gamma.fit import GammaChainFit
 from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.sites import rough_spells

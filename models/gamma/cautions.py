@@ -8,6 +8,7 @@ from scipy import special
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, PriorWarning, TiesWarning
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.models.gamma.sites import rough_spells, tied_events
 from hazardry.samplers.gamma.space import ChainSpace
@@ -21,7 +22,7 @@ FEWEST_EVENTS = 5
 
 def chain_cautions(data: Data, space: ChainSpace) -> list[Caution]:
     """All the warnings that the data and the priors alone give rise to."""
-    return [*_ties(data, space), *_misplaced_knots(data, space), *_misplaced_level(data, space)]
+    return [*_ties(data, space), *_misplaced_knots(data, space), *_misplaced_level(data, space), *thin_risk_sets(data)]
 
 
 def _misplaced_knots(data: Data, space: ChainSpace) -> list[Caution]:

@@ -24,9 +24,9 @@ class GammaChains(Baseline):
         Each component's `GammaChain`, with the defaults filled in.
     """
 
-    def __init__(self, data: Data, prior: Any) -> None:
+    def __init__(self, data: Data, prior: Any, family: np.ndarray | None = None) -> None:
         self._data = data
-        self.space, self.unit = chain_space(data, prior)
+        self.space, self.unit = chain_space(data, prior, family)
         self.priors = dict(zip(self.space.names, self.space.priors, strict=True))
 
     def describe(self) -> dict[str, str]:

@@ -29,11 +29,12 @@ def component_names(data: Data) -> list[str]:
     return [data.group_name(group) or "baseline" for group in range(len(data.groups))]
 
 
-def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
+def chain_space(data: Data, prior: Any, family: np.ndarray | None = None) -> tuple[ChainSpace, np.ndarray]:
     """The components with their priors filled in, and each one's exposure for each event.
 
     By default, the terms of an additive model expect equal shares of the events, and strata the crude rate. Fixed
     knots and sites follow the rule for rounding error, or a knot could fall on the wrong side of a whole tie.
+    Components of one `family` all expect the highest of their levels, so that the prior favours none of them.
     """
     names = component_names(data)
     priors = by_name("prior", prior, names, GammaChain)
@@ -46,11 +47,12 @@ def chain_space(data: Data, prior: Any) -> tuple[ChainSpace, np.ndarray]:
     unit = np.array([1 / crude_rate(data.n_events, amount or spent.sum()) for amount in exposure])
     sharing = len(names) if data.right_side == "intercept" else 1
     typical_time, follow_up = float(data.weights @ stop / data.weights.sum()), float(data.follow_up.max())
+    widest = unit if family is None else np.array([unit[family == own].min() for own in family])
     filled = [
         one.with_defaults(
             1 / (sharing * own_unit), typical_time, follow_up, sites=sites, n_events=n_events, competing=sharing > 1
         )
-        for one, own_unit, (sites, n_events) in zip(priors, unit, _sites_and_events(data), strict=True)
+        for one, own_unit, (sites, n_events) in zip(priors, widest, _sites_and_events(data), strict=True)
     ]
     return ChainSpace(names, filled, follow_up), unit
 

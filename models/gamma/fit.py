@@ -12,7 +12,7 @@ from hazardry.core.checks import whole
 from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, ConvergenceWarning
 from hazardry.core.limits import check_memory
-from hazardry.core.outcomes import Surv
+from hazardry.core.outcomes import Interval
 from hazardry.core.paths import Paths
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate, labelled
@@ -98,32 +98,32 @@ class GammaChainFit(BayesianFit):
     def _idata_groups(self) -> dict[str, xr.Dataset]:
         note = {"note": _PADDED} if "knots" in self.posterior else {}
         groups = super()._idata_groups() | {"posterior": self.posterior.assign_attrs(note)}
-        return groups | {"log_likelihood": self._log_likelihood(None)}
+        return groups | ({"log_likelihood": self._log_likelihood(None)} if self._has_log_likelihood else {})
 
     @property
     def _has_log_likelihood(self) -> bool:
         return True
 
-    def _at_own_times(self, draws: np.ndarray, times: np.ndarray, cumulative: bool) -> np.ndarray:
-        """Each component's part of each fitted row's hazard at that row's time: (components, draws, rows)."""
+    def _at_own_times(
+        self, draws: np.ndarray, times: np.ndarray, cumulative: bool, rows: Any = slice(None)
+    ) -> np.ndarray:
+        """Each component's part of some fitted rows' hazards, each at its own time: (components, draws, rows)."""
         distinct, place = np.unique(times, return_inverse=True)
         parts = []
         for j in range(len(self.chains)):
             path = self._component(j, draws, distinct[-1])
             values = paths.accumulate(path, distinct, False) if cumulative else paths.rate(path, distinct)
-            parts.append(self._own_multiples(draws, j) * values[:, place])
+            parts.append(self._own_multiples(draws, j)[:, rows] * values[:, place])
         return np.array(parts)
 
     def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
         return self._log_likelihood_of(self.data.outcome, draws)
 
-    def _log_likelihood_of(self, outcome: Any, draws: np.ndarray) -> np.ndarray:
-        is_surv = isinstance(outcome, Surv)
-        first, last = (outcome.start, outcome.exit) if is_surv else (outcome.left, outcome.last_seen)
-        before, after = (self._at_own_times(draws, times, True).sum(axis=0) for times in (first, last))
+    def _log_likelihood_of(self, outcome: Any, draws: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        seen = Interval.of(outcome)
+        ends = seen.start, seen.left, seen.last_seen
+        entered, before, after = (self._at_own_times(draws, times, True, rows).sum(axis=0) for times in ends)
         with np.errstate(divide="ignore"):
-            log_hazard = np.log(self._at_own_times(draws, last, False).sum(axis=0))
-            if is_surv:
-                return np.where(outcome.event, log_hazard, 0.0) + before - after
-            inside = np.where(outcome.left == outcome.right, log_hazard, np.log(-np.expm1(before - after)))
-        return np.where(outcome.is_event, inside, 0.0) - before
+            log_hazard = np.log(self._at_own_times(draws, seen.last_seen, False, rows).sum(axis=0))
+            inside = np.where(seen.left == seen.right, log_hazard, np.log(-np.expm1(before - after)))
+        return np.where(seen.is_event, inside, 0.0) + entered - before

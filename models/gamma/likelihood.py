@@ -16,7 +16,7 @@ def row_log_likelihood(outcome: Surv | Interval, x: np.ndarray, chains: list[tup
         exact = outcome.event
         between = np.zeros(len(x), dtype=bool)
     else:
-        times = (np.zeros(len(x)), outcome.left, outcome.last_seen)
+        times = (outcome.start, outcome.left, outcome.last_seen)
         exact, between = outcome.left == outcome.right, outcome.left < outcome.last_seen
     cumulative, hazard = [0.0, 0.0, 0.0], 0.0
     for load, (knots, log_levels) in zip(x.T, chains, strict=True):

@@ -21,7 +21,7 @@ def default_sites(outcome: Surv | Interval, weights: np.ndarray) -> np.ndarray:
     """
     seen = Interval.of(outcome)
     first = float(rough_spells(outcome)[0].min())
-    last = float(seen.left.max() or seen.last_seen.max())
+    last = float(seen.left.max() if seen.left.max() > first else seen.last_seen.max())
     shares = (np.arange(N_SITES // 2) + 0.5) / (N_SITES // 2)
     sites = np.append(first + (last - first) * shares**2, _event_quantiles(seen, weights, shares, first))
     recorded = np.unique(np.append(outcome.times, first))
@@ -37,7 +37,7 @@ def rough_spells(outcome: Surv | Interval) -> tuple[np.ndarray, np.ndarray]:
     """When each row starts and stops being at risk, with an event in an interval put at its middle."""
     if isinstance(outcome, Surv):
         return outcome.start, outcome.exit
-    return np.zeros(len(outcome.left)), (outcome.left + outcome.last_seen) / 2
+    return outcome.start, (outcome.left + outcome.last_seen) / 2
 
 
 def tied_events(outcome: Surv | Interval, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

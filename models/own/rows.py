@@ -93,7 +93,7 @@ class OwnRows(SurvivalData[Any]):
 
 
 def read_predictor(given: Any, shape: tuple[int, ...], what: str) -> tuple[np.ndarray, pd.DataFrame]:
-    """Linear predictors in the shape (chains, draws, rows), and the rows' coordinates. Several dimensions are crossed."""
+    """Linear predictors in the shape (chains, draws, rows), and the rows' coordinates. Dimensions are crossed."""
     if not isinstance(given, xr.DataArray):
         raise DataError(
             f"{what} must be an xarray DataArray of linear predictors over chain, draw and a dimension of rows, such "

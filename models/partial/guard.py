@@ -14,6 +14,8 @@ from hazardry.samplers.chains import Sampler, run_chains
 
 MATERIAL_SHIFT = 0.3
 """In posterior sds, and beyond twice the Monte Carlo error. A shift of 0.4 leaves a 95% interval covering 93%."""
+_SMALL_SAMPLE = 1.5
+"""With D events, a full and a partial likelihood may differ by about this over D sds, whatever the prior."""
 _WORTH_A_LOOK = 0.25
 _SHORT, _LONG = 256, 2048
 
@@ -35,7 +37,7 @@ def leak_cautions(
         if not (suspects := np.flatnonzero((shift > _WORTH_A_LOOK) & ~np.resize(unbounded, len(shift)))).size:
             return []
     errors = [np.hypot(_error_of_mean(own[..., j]), _error_of_mean(theirs[..., j])) / sd[j] for j in suspects]
-    moved = suspects[shift[suspects] - 2 * np.array(errors) > MATERIAL_SHIFT]
+    moved = suspects[shift[suspects] - 2 * np.array(errors) > MATERIAL_SHIFT + _SMALL_SAMPLE / fit.data.n_events]
     if not moved.size:
         return []
     figures = [

@@ -135,7 +135,7 @@ class Augmentation(Sampler):
             return {IMPUTED: _occupied(np.hstack(counts)), **stats}
         for problem, logs in zip(self.problems, log_weights, strict=True):
             for cells, _ in _distributions(problem):
-                _set_total(logs[:, cells], problem.shape[cells].sum(), rng)
+                set_total(logs[:, cells], problem.shape[cells].sum(), rng)
         return {LOG_WEIGHT: np.hstack(log_weights), **stats}
 
     def _plan(self, problem: Problem) -> Plan:
@@ -190,7 +190,7 @@ class Conjugate(Sampler):
         seed, parts = int(rng.integers(2**62)), []
         for group, (shape, beyond) in enumerate(zip(self.shapes, self.beyond, strict=True)):
             parts.append(conjugate_weights(shape, beyond, seed, np.arange(n_draws), group))
-            _set_total(parts[-1], shape.sum(), rng)
+            set_total(parts[-1], shape.sum(), rng)
         return {LOG_WEIGHT: np.hstack(parts)}
 
 
@@ -231,7 +231,7 @@ def _support_every_row(problem: Problem, weights: np.ndarray, rng: np.random.Gen
             seed(lo[j], shape[lo[j] : hi[j]])
 
 
-def _set_total(log_weights: np.ndarray, shape: float, rng: np.random.Generator) -> None:
+def set_total(log_weights: np.ndarray, shape: float, rng: np.random.Generator) -> None:
     """Rescale each row in place to a Gamma(`shape`) total, as the model's prior has it."""
     log_weights -= log_weights.max(axis=1, keepdims=True)
     n_draws = len(log_weights)

@@ -12,6 +12,7 @@ Multiplying a stratum's whole chain by f changes only its first level λ_1, whic
 and given the risks f is gamma with that shape and rate. The parameters then move without being held by the level.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ import numpy as np
 from hazardry.core.events.risk_sets import two_sum
 from hazardry.core.jit import inline, kernel
 from hazardry.core.limits import MAX_ROWS, check_count
-from hazardry.core.outcomes import Surv
+from hazardry.core.outcomes import Interval
 from hazardry.core.predictor.episodes import Episodes
 from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, limited_exp
 from hazardry.samplers.chains import Point, Sampler
@@ -52,11 +53,8 @@ class Spells(NamedTuple):
     @classmethod
     def of(cls, episodes: Episodes, window: float) -> "Spells":
         """One for each row; a weighted interval has one for each repeat, since each has its own event time."""
-        outcome, weight = episodes.outcome, episodes.weights
-        if isinstance(outcome, Surv):
-            start, left, right = outcome.start, outcome.exit, outcome.exit
-        else:
-            start, left, right = np.zeros(len(weight)), outcome.left, outcome.last_seen
+        outcome, weight = Interval.of(episodes.outcome), episodes.weights
+        start, left, right = outcome.start, outcome.left, outcome.last_seen
         repeats = np.where(left < right, weight, 1).astype(np.int64)
         check_count("interval-censored subjects", repeats.sum(), MAX_ROWS, "Use hz.baselines.aft for so many.")
         row = np.repeat(np.arange(len(weight)), repeats)
@@ -167,7 +165,7 @@ class GammaCoxSampler(Sampler):
         scale, was_full, regressions = self.space.window / self.unit, np.zeros(n_draws), []
         for draw in range(n_draws):
             latest = Chains(*(values[draw : draw + 1] for values in trace))
-            r = limited_exp(self.log_risk(state.regression.coefficients if self.regression else np.zeros(0)))
+            r = self._risks(state)
             for cycle in range(self.n_cycles):
                 if self.ends is not None:
                     redistribute(stream, self.ends, r, scale, self.priors, state.chains)
@@ -194,6 +192,23 @@ class GammaCoxSampler(Sampler):
             self.regression.prior.variables(*map(np.array, zip(*regressions, strict=True))) if self.regression else {}
         )
         return self.space.from_chains(trace, self.unit) | draws | {"capacity_reached": was_full}
+
+    def on(self, spells: Spells, state: _State) -> "GammaCoxSampler":
+        """This sampler for the same rows at other times. It puts a chain's state at those times too."""
+        moved = copy.copy(self)
+        moved.spells, moved.ends = spells, Ends.of(*spells) if self.is_imputed else None
+        state.stop, state.order = spells.right.copy(), spells.order()
+        return moved
+
+    def log_survival(self, state: _State, times: np.ndarray, stratum: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """log S of some rows, each at its own time in the kernels' unit, where a chain stands."""
+        levels = _values_at(
+            state.chains.knot[0], _cumulated(state.chains, self.space.window / self.unit), stratum, times
+        )
+        return -self._risks(state)[row] * levels
+
+    def _risks(self, state: _State) -> np.ndarray:
+        return limited_exp(self.log_risk(state.regression.coefficients if self.regression else np.zeros(0)))
 
     def _update_regression(
         self, state: _State, regression: Hamiltonian, exposure: np.ndarray, rng: np.random.Generator, tuning: bool
@@ -229,7 +244,7 @@ def _update_baseline(
     """
     if is_imputed:
         _impute(stream, spells, r, _cumulated(chains, scale), chains, stop)
-        _sort_stops(spells.stratum, stop, order)
+        _sort_times(spells.stratum, np.concatenate((spells.start, stop)), order)
     one, holder = np.ones(1), np.zeros(1, dtype=np.int64)
     tables = _tables(spells, r, scale, stop, order)
     full = gamma_sweeps.run(stream, tables, priors, chains, one, holder, one[:0], n_sweeps, latest)[0]
@@ -260,6 +275,14 @@ def _value_at(knot: np.ndarray, cumulated: np.ndarray, j: int, t: float) -> floa
 
 
 @kernel
+def _values_at(knot: np.ndarray, cumulated: np.ndarray, stratum: np.ndarray, times: np.ndarray) -> np.ndarray:
+    values = np.empty(len(times))
+    for i, j in enumerate(stratum):
+        values[i] = _value_at(knot, cumulated, j, min(times[i], 1.0))
+    return values
+
+
+@kernel
 def _impute(
     stream: np.ndarray, spells: Spells, r: np.ndarray, cumulated: np.ndarray, chains: Chains, stop: np.ndarray
 ) -> None:
@@ -280,22 +303,23 @@ def _impute(
 
 
 @kernel
-def _sort_stops(stratum: np.ndarray, stop: np.ndarray, order: np.ndarray) -> None:
-    """Sort again where every spell starts at 0: into buckets by stratum and time, then by insertion."""
-    n = len(stop)
+def _sort_times(stratum: np.ndarray, times: np.ndarray, order: np.ndarray) -> None:
+    """Sort `order` again, for the starts and then the stops in `times`: into buckets, and then by insertion."""
+    n, unsorted, first = len(stratum), order.copy(), times.min()
     per_stratum, edges = 2 * n // (stratum[-1] + 1), np.zeros(2 * n + stratum[-1] + 3, dtype=np.int64)
-    bucket = np.empty(n, dtype=np.int64)
-    for i in range(n):
-        bucket[i] = stratum[i] * (per_stratum + 1) + int(math.sqrt(stop[i]) * per_stratum)
+    bucket = np.empty(2 * n, dtype=np.int64)
+    for i in unsorted:
+        share = math.sqrt((times[i] - first) / (1 - first))
+        bucket[i] = stratum[i - n if i >= n else i] * (per_stratum + 1) + int(min(share, 1.0) * per_stratum)
         edges[bucket[i] + 1] += 1
     for b in range(1, len(edges)):
         edges[b] += edges[b - 1]
-    for i in range(n):
-        order[edges[bucket[i]]] = n + i
+    for i in unsorted:
+        order[edges[bucket[i]]] = i
         edges[bucket[i]] += 1
-    for i in range(1, n):
-        moving, k = order[i], i
-        while k > 0 and bucket[order[k - 1] - n] == bucket[moving - n] and stop[order[k - 1] - n] > stop[moving - n]:
+    for place in range(1, len(order)):
+        moving, k = order[place], place
+        while k > 0 and bucket[order[k - 1]] == bucket[moving] and times[order[k - 1]] > times[moving]:
             order[k], k = order[k - 1], k - 1
         order[k] = moving
 
