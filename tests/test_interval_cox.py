@@ -1,4 +1,4 @@
-"""Cox's model, the log-rank test and Turnbull's estimator for intervals with delayed entry; and constant Aalen terms."""
+"""Cox's model, the log-rank test and Turnbull's estimator for intervals that enter late; constant Aalen terms."""
 
 import json
 from pathlib import Path
@@ -64,8 +64,8 @@ def test_continuous_visits_are_as_in_icenreg():
     curve = fit.survival({"x": 1, "z": 1}, theirs["times"]).to_frame()
     known = ~curve.get("undetermined", pd.Series(False, curve.index))
     np.testing.assert_allclose(curve["estimate"][known], np.array(theirs["survival"])[known], atol=1e-4)
-    # Its errors are from a bootstrap, which in samples of this size gives somewhat more than the information does.
-    assert (fit.summary()["sd"] / theirs["bootstrap_sd"]).between(0.8, 1.05).all()
+    # A bootstrap and the information estimate one sd, each with a relative error of about 1 / √(2 × events).
+    np.testing.assert_allclose(fit.summary()["sd"], theirs["bootstrap_sd"], rtol=2 / np.sqrt(fit.data.n_events))
 
 
 def test_estimates_errors_and_the_test_are_those_of_the_profile_likelihood():
@@ -158,7 +158,8 @@ def test_mistakes_are_explained(call, message):
 @pytest.mark.parametrize("theirs", R["additive"], ids=["plain", "delayed entry"])
 def test_constant_terms_are_as_in_timereg(theirs, melanoma, tmp_path):
     years = melanoma["days"].to_numpy() / 365.25 + np.arange(1, 206) * 1e-6
-    rows = melanoma.assign(entry=(melanoma["age"] % 3 == 0) * years / 2, years=np.minimum(years, 10))
+    earlier = np.array([years[(years < own / 2) & (melanoma["died"] == 1)].max(initial=0) for own in years])
+    rows = melanoma.assign(entry=(melanoma["age"] % 3 == 0) * earlier, years=np.minimum(years, 10))
     aalen(theirs["formula"], rows).save(tmp_path / "fit.nc")
     fit = hz.load(tmp_path / "fit.nc")
     constants = fit.coefficients().to_frame()

@@ -33,8 +33,8 @@ def twins(kind, rows):
         "partial": (hz.PartialLikelihoodCox, hz.models.PartialLikelihood),
         "logistic": (hz.LogisticCox, lambda *given: hz.models.BetaProcessLikelihood(*given, link="logistic")),
     }[kind]
-    fit = model(f"{left} ~ thickness + strata(sex)", rows).fit(**QUIET)
-    return fit, block(f"{left} ~ strata(sex)", rows).result(as_own(fit, rows["thickness"] - centre)), centre
+    fit = model(f"{left} ~ thickness + strata(male)", rows).fit(**QUIET)
+    return fit, block(f"{left} ~ strata(male)", rows).result(as_own(fit, rows["thickness"] - centre)), centre
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.PriorWarning")
@@ -42,16 +42,16 @@ def twins(kind, rows):
 def test_the_fit_of_an_own_model_predicts_as_ours_does(kind, melanoma, tmp_path):
     rows = pd.concat([melanoma, melanoma.head(20).assign(thickness=1.0)]).sample(frac=1, random_state=0)
     ours, own, centre = twins(kind, rows)
-    new = pd.DataFrame({"thickness": [1.0, 6.0], "sex": rows["sex"].unique()})
+    new = pd.DataFrame({"thickness": [1.0, 6.0], "male": rows["male"].unique()})
     slope = own.posterior["slope"]
-    eta = slope * xr.DataArray(new["thickness"] - centre, dims="row").assign_coords(sex=("row", new["sex"]))
+    eta = slope * xr.DataArray(new["thickness"] - centre, dims="row").assign_coords(male=("row", new["male"]))
     assert_agree(of_draws(own.survival(eta, TIMES).draws), of_draws(ours.survival(new, TIMES).draws))
     assert_agree(of_draws(own.restricted_mean(8, eta).draws), of_draws(ours.restricted_mean(8, new).draws))
     assert_differ(of_draws(own.survival(0 * eta, TIMES).draws), of_draws(ours.survival(new, TIMES).draws))
     assert_agree(*(of_draws(fit.standardize().survival(TIMES).draws) for fit in (own, ours)))
 
-    sex = xr.DataArray(np.zeros(len(rows)), {"sex": ("row", rows["sex"].to_numpy())}, "row")
-    arms = own.standardize({f"{mm} mm": slope * (mm - centre) + sex for mm in (1, 6)}).survival(TIMES)
+    male = xr.DataArray(np.zeros(len(rows)), {"male": ("row", rows["male"].to_numpy())}, "row")
+    arms = own.standardize({f"{mm} mm": slope * (mm - centre) + male for mm in (1, 6)}).survival(TIMES)
     assert arms.to_frame()["scenario"].unique().tolist() == ["1 mm", "6 mm"]
     assert_agree(of_draws(arms.draws), of_draws(ours.standardize({"thickness": [1, 6]}).survival(TIMES).draws))
 

@@ -81,7 +81,7 @@ class DiscreteBaseline(Baseline):
         import pytensor.tensor as pt
 
         def density(value: Any, a: Any, b: Any) -> Any:
-            return -a * pt.softplus(-value) - b * pt.softplus(value) - pt.betaln(a, b)
+            return -a * pt.softplus(-value) - b * pt.softplus(value) - pt.special.betaln(a, b)
 
         law = {"logp": density, "random": _draw, "support_point": lambda _, size, a, b: pt.log(a / b)}
         log_odds = pm.CustomDist(LOG_ODDS, self._a, self._b, **law, class_name="LogitBeta", dims="period")

@@ -19,7 +19,9 @@ cox <- list(
 
 melanoma <- read.csv("../../interface/data/melanoma.csv")
 melanoma$years <- melanoma$days / 365.25 + seq_len(nrow(melanoma)) * 1e-6  # timereg would break ties at random
-melanoma$entry <- ifelse(melanoma$age %% 3 == 0, melanoma$years / 2, 0)
+# timereg takes the risk set as constant between deaths and censorings, so here entries are at times of death.
+earlier <- sapply(melanoma$years, function(t) max(0, melanoma$years[melanoma$years < t / 2 & melanoma$died == 1]))
+melanoma$entry <- ifelse(melanoma$age %% 3 == 0, earlier, 0)
 additive <- lapply(c("Surv(years, died) ~ const(male) + const(age) + thickness + ulcer",
                      "Surv(entry, years, died) ~ const(thickness) + const(ulcer)"), function(formula) {
   fit <- aalen(as.formula(formula), melanoma, max.time = 10, robust = 0, n.sim = 0)
