@@ -75,6 +75,21 @@ def curve(fit: Any, part: str, group: str, times: Any) -> Any:
     return (fit.origin if part == "infection" else fit).survival({"treatment": group}, times)
 
 
+def regression(run: Run, data: pd.DataFrame, groups: Any) -> Any:
+    """Cox's model for both times, and its latency curves beside those of the Dirichlet process in each group."""
+    fit = hz.GammaChainCox(FORMULA, data).fit(
+        run.size(1000, 20), tune=run.size(200, 5), random_seed=1, progressbar=False
+    )
+    ratios = {"latency": fit.hazard_ratios(), "infection": fit.origin.hazard_ratios()}
+    table = pd.concat({name: ratio.to_frame() for name, ratio in ratios.items()}, names=["time", None]).droplevel(1)
+    run.table("hazard_ratios", table[["label", "estimate", "lower", "upper"]], 3)
+    arms, times = {"treatment": ["heavy", "light"]}, np.array([5, 10, 13])
+    ours, theirs = fit.survival(arms, times + 0.5).to_frame(), groups.survival(arms, times).to_frame()
+    columns = {"Cox": ours.estimate, "sd": ours.sd, "Dirichlet": theirs.estimate, "its sd": theirs.sd}
+    run.table("regression", theirs[["treatment", "time"]].assign(**columns).round(3))
+    return fit
+
+
 def main(run: Run) -> None:
     if run.quick:
         warnings.simplefilter("ignore", hz.ConvergenceWarning)
@@ -127,7 +142,7 @@ def main(run: Run) -> None:
         [chance.to_frame().assign(term=f"{part}: {chance.name.lower()}") for part, chance in chances.items()]
     )
     run.table("comparison", table, 3)
-    run.diagnostics(Bayes=bayes)
+    run.diagnostics(Bayes=bayes, Cox=regression(run, data, bayes))
     check_errors(run)
 
 

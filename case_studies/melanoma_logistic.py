@@ -1,12 +1,13 @@
 """Logistic relative risk on the melanoma data: Figures 1 to 3 and Table 1 of De Blasi and Hjort (2007)."""
 
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
-from scipy import stats
+from scipy import special, stats
 from study import Run, start
 
 import hazardry as hz
@@ -33,6 +34,32 @@ def by_equation_29(fit: Any, given: float) -> np.ndarray:
         hazard = fit.cumulative_hazard(PATIENT, times).draws.to_numpy().reshape(-1, len(times))
     reached = hazard - hazard[:, :1] >= np.log(2)
     return np.where(reached.any(axis=1), times[reached.argmax(axis=1)], np.inf) - given
+
+
+def limit_replication(n: int, rng: np.random.Generator) -> dict[str, float]:
+    """How far the posterior of γ is from N(γ̂, 1 / information), for n patients like those of the melanoma data."""
+    thickness = rng.choice(hz.datasets.melanoma()["thickness"], n)
+    life = rng.exponential(1 / (0.12 * special.expit(thickness - thickness.mean())))
+    censoring = rng.uniform(4, 12, n)
+    rows = pd.DataFrame({"thickness": thickness, "years": np.minimum(life, censoring), "died": life <= censoring})
+    with warnings.catch_warnings(action="ignore", category=hz.HazardryWarning):
+        limit = hz.baselines.cox(FORMULA, rows, relative_risk="logistic").summary().loc["thickness"]
+        fit = model(rows).fit(2000, chains=1, random_seed=rng, progressbar=False)
+    return against_the_limit(fit, limit)
+
+
+def against_the_limit(fit: Any, limit: pd.Series) -> dict[str, float]:
+    z = (fit.coefficients().draws.to_numpy().ravel() - limit["estimate"]) / limit["sd"]
+    return {"shift": z.mean(), "ratio of sds": z.std(), "largest gap": stats.kstest(z, "norm").statistic}
+
+
+def normal_limit(run: Run, on_melanoma: dict[str, float]) -> None:
+    """Theorem 4 of the article, by the medians over simulated data sets."""
+    rows = {"melanoma": on_melanoma}
+    for n in (205, 820, 3280)[: run.size(3, 1)]:
+        study = run.replicate(f"limit-n{n}", functools.partial(limit_replication, n), run.size(20, 1), seed=n)
+        rows[f"{n:,} simulated"] = study.results.median().to_dict()
+    run.table("normal-limit", pd.DataFrame(rows).T.rename_axis("patients").round(3))
 
 
 def main(run: Run) -> None:
@@ -62,6 +89,8 @@ def main(run: Run) -> None:
     classical["logistic"].cumulative_baseline().plot(right, band=False, label="Breslow", color="k")
     run.figure("figure-2", figure)
 
+    normal_limit(run, against_the_limit(fit, partial))
+
     kappa = classical["extended"].summary().loc["kappa"]
     values = [
         ("partial-likelihood γ", f"{partial['estimate']:.4f}", "0.981"),
@@ -80,13 +109,18 @@ def main(run: Run) -> None:
     for ax, (given, (mean, lower, upper)) in zip(axes, TABLE_1.items(), strict=True):
         life = fit.median_residual_life(PATIENT, given=given)
         ours = life.to_frame(0.9).iloc[0]
-        printed_form = np.quantile(by_equation_29(fit, given), [0.5, 0.05, 0.95], method="nearest")
+        times = by_equation_29(fit, given)
+        printed_form, guess = (
+            np.quantile(some, [0.5, 0.05, 0.95], method="nearest")
+            for some in (times, times[times + given <= melanoma["years"].max()])
+        )
         rows.append(
             {
                 "years survived": given,
                 "median and 90% interval": "{estimate:.2f} [{lower:.2f}, {upper:.2f}]".format(**ours),
                 "draws past the follow-up": f"{ours['not_reached']:.1%}",
                 "by equation (29)": "{:.2f} [{:.2f}, {:.2f}]".format(*printed_form),
+                "guess: those within the follow-up": "{:.2f} [{:.2f}, {:.2f}]".format(*guess),
                 "article: mean and interval": f"{mean:.2f} [{lower:.2f}, {upper:.2f}]",
             }
         )
