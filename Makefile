@@ -33,11 +33,9 @@ build/links: interface
 docs: $(VENV)/.with-docs
 	$(BIN)/sphinx-build -W --keep-going -q docs site
 
-# SECOND_PYTHON, if it is found, repeats the fresh-install and scaling rows under the other PyMC.
-SECOND_PYTHON ?= $(shell bash .ci/find-python 3.13 2>/dev/null)
 bench: $(VENV)/.with-bench
 	bash benchmarks/install-peers
-	$(BIN)/python benchmarks/run.py --python $(PYTHON) $(SECOND_PYTHON) $(BENCH_ARGS)
+	$(BIN)/python benchmarks/run.py --python $(PYTHON) $(BENCH_ARGS)
 
 clean:
 	rm -rf build site demo.png

@@ -1,13 +1,12 @@
 """Speed of the Dirichlet-process posterior and of Turnbull's estimator, each beside a peer in the same run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import Row, in_r, in_turn, least_ess, seconds, timed, unjudged
+from measure import Row, has_r_package, in_r, in_turn, least_ess, seconds, timed, unjudged
 from scipy import stats
 
 import hazardry as hz
@@ -16,7 +15,6 @@ FORMULA = "Interval(left, right) ~ 1"
 GIBBS_DRAWS = 5_000
 """Long enough for plain data augmentation to show how slowly it mixes."""
 TIMES = [4.0, 8.0, 14.0]
-PRIORS = {"concentration 7": hz.DirichletProcess(concentration=7), "default prior": None}
 
 JAGS = """
 suppressMessages(library(rjags))
@@ -48,6 +46,13 @@ suppressMessages(library(npsurv))
 elapsed <- system.time(fit <- npsurv(cbind(d$left, d$right), verb = 0))[["elapsed"]]
 result <- list(seconds = elapsed, log_likelihood = fit$ll)
 """
+ICENREG = """
+suppressMessages(library(icenReg))
+elapsed <- median(replicate(3, system.time(fit <<- {})[["elapsed"]]))
+result <- list(seconds = elapsed, log_likelihood = fit$llk)
+"""
+IC_NP = ICENREG.format("ic_np(cbind(d$left, d$right))")
+IC_SP = ICENREG.format("ic_sp(cbind(left, right) ~ a + b + c, d)")
 
 
 def visits(n: int, n_visits: int) -> pd.DataFrame:
@@ -74,31 +79,45 @@ def dirichlet_cosmesis() -> list[Row]:
         return least_ess(np.array(result["draws"])), result["seconds"]
 
     ours, theirs = in_turn(timed(run), jags)[0]
-    return [Row("`DirichletSurvival`, one cosmesis arm", ours, "ESS/s", "JAGS", theirs, 50)]
+    return [Row("`DirichletSurvival`, one cosmesis arm", ours, "ESS/s", "JAGS", theirs)]
 
 
 def dirichlet_visits() -> Iterator[Row]:
     """Continuous visit times, against plain data augmentation.
 
-    That stalls the more, the fewer the visits and the weaker the prior, so both are varied. The peer's label says
-    how many of its sweeps make one effective draw.
+    The peer's label says how many of its sweeps make one effective draw.
     """
     curves(visits(1_000, 2), TIMES, None, 0)
-    for (n, target), (name, prior), n_visits in product(((1_000, 40), (10_000, 100)), PRIORS.items(), (2, 8)):
-        run, repeats = partial(curves, visits(n, n_visits), TIMES, prior), 3 if n < 5_000 else 1
+    for n, n_visits in ((1_000, 2), (1_000, 8), (10_000, 2)):
+        run, repeats = partial(curves, visits(n, n_visits), TIMES, None), 3 if n < 5_000 else 1
         gibbs = timed(partial(unjudged, run, method="gibbs", draws=GIBBS_DRAWS))
         (ours, theirs), (_, ess) = in_turn(timed(run), gibbs, repeats=repeats, warm_up=False)
-        work = f"`DirichletSurvival`, {n:,} rows, {n_visits} visits, {name}"
-        yield Row(work, ours, "ESS/s", f"plain Gibbs, {4 * GIBBS_DRAWS / ess:,.0f} sweeps a draw", theirs, target)
+        work = f"`DirichletSurvival`, {n:,} rows, {n_visits} visits"
+        yield Row(work, ours, "ESS/s", f"plain Gibbs, {4 * GIBBS_DRAWS / ess:,.0f} sweeps a draw", theirs)
 
 
-def turnbull() -> list[Row]:
-    """Turnbull's estimate with its standard errors, against R's npsurv without them."""
+def turnbull() -> Iterator[Row]:
+    """Turnbull's estimate with its standard errors, against R's without them: icenReg's if it is installed."""
     table = visits(10_000, 2)
-    ours, peer = seconds(partial(hz.baselines.turnbull, FORMULA, table)), in_r(NPSURV, table)
-    if hz.baselines.turnbull(FORMULA, table).log_likelihood < peer["log_likelihood"] - 1e-5:
-        raise RuntimeError("npsurv found a higher likelihood, so the times cannot be compared.")
-    return [Row("`turnbull`, 10,000 rows", ours, "s", "R `npsurv`", peer["seconds"], 30)]
+    name, code = ("icenReg `ic_np`", IC_NP) if has_r_package("icenReg") else ("R `npsurv`", NPSURV)
+    yield _against("`turnbull`, 10,000 rows", partial(hz.baselines.turnbull, FORMULA, table), name, in_r(code, table))
 
 
-BENCHMARKS = [dirichlet_cosmesis, dirichlet_visits, turnbull]
+def interval_cox() -> Iterator[Row]:
+    """With standard errors, against icenReg without its bootstrap."""
+    if has_r_package("icenReg"):
+        table = visits(10_000, 2).assign(
+            **dict(zip("abc", np.random.default_rng(1).normal(size=(3, 10_000)), strict=True))
+        )
+        table[["left", "right"]] = table[["left", "right"]].mul(np.exp(0.3 * table["a"]), axis=0)
+        fit = partial(hz.baselines.cox, "Interval(left, right) ~ a + b + c", table)
+        yield _against("`cox`, 10,000 intervals, 3 covariates", fit, "icenReg `ic_sp`", in_r(IC_SP, table))
+
+
+def _against(work: str, fit: Callable[[], Any], name: str, peer: dict[str, float]) -> Row:
+    if fit().log_likelihood < peer["log_likelihood"] - 1e-5:
+        raise RuntimeError(f"{name} found a higher likelihood, so the times cannot be compared.")
+    return Row(work, seconds(fit), "s", name, peer["seconds"])
+
+
+BENCHMARKS = [dirichlet_cosmesis, dirichlet_visits, turnbull, interval_cox]

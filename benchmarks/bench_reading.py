@@ -1,4 +1,4 @@
-"""`read_table` beside `pandas.read_csv` on a million rows. Run alone, this prints its own rows."""
+"""`read_table` beside `pandas.read_csv` on a million rows."""
 
 import json
 import resource
@@ -64,17 +64,11 @@ def reading(repeats: int = 3) -> Iterator[Any]:
             commands = [[sys.executable, __file__, reader, small, path] for reader in READERS]
             runs = [[json.loads(subprocess.check_output(command)) for command in commands] for _ in range(repeats)]
             ours, theirs = np.median(runs, axis=0)
-            for k, (unit, most) in enumerate((("s", 3), ("MB", 2))):
-                yield Row(
-                    f"`read_table`, 1,000,000 rows, {name}", ours[k], unit, "`read_csv`", theirs[k], round(1 / most, 2)
-                )
+            for k, unit in enumerate(("s", "MB")):
+                yield Row(f"`read_table`, 1,000,000 rows, {name}", ours[k], unit, "`read_csv`", theirs[k])
 
 
 BENCHMARKS = [reading]
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(one_reading(*sys.argv[1:])))
-    else:
-        for row in reading():
-            print(f"{row.work}: {row.ours:.3g} {row.unit}, {1 / row.ratio:.2f} times pandas' {row.theirs:.3g}")
+    print(json.dumps(one_reading(*sys.argv[1:])))

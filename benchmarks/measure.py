@@ -27,18 +27,10 @@ class Row:
     """Either ESS/s, where more is better, or a cost such as s."""
     peer: str = ""
     theirs: float = np.nan
-    target: float = np.nan
-    """The ratio wanted or, with no peer, the figure."""
 
     @property
     def ratio(self) -> float:
         return self.ours / self.theirs if self.unit == "ESS/s" else self.theirs / self.ours
-
-    @property
-    def met(self) -> bool:
-        if self.peer:
-            return self.ratio >= self.target
-        return self.ours >= self.target if self.unit == "ESS/s" else self.ours <= self.target
 
 
 def least_ess(*draws: Any) -> float:
@@ -81,15 +73,15 @@ def in_turn(*trials: Trial, repeats: int = 7, warm_up: bool = True) -> np.ndarra
     return np.median([ess / elapsed, ess], axis=-1)
 
 
-def seconds(run: Callable[[], Any], repeats: int = 3, warm_up: bool = True) -> float:
-    """The median wall time of `run()`."""
+def seconds(run: Callable[[], Any], repeats: int = 3, warm_up: bool = True, clock: Any = time.perf_counter) -> float:
+    """The median time of `run()`, by default on the wall."""
     if warm_up:
         run()
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         run()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return float(np.median(times))
 
 
@@ -101,3 +93,7 @@ def in_r(code: str, data: pd.DataFrame) -> Any:
         (Path(folder) / "run.R").write_text(script)
         subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
         return json.loads((Path(folder) / "r.json").read_text())
+
+
+def has_r_package(name: str) -> bool:
+    return subprocess.run(["Rscript", "-e", f"loadNamespace('{name}')"], capture_output=True).returncode == 0

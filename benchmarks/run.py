@@ -5,19 +5,22 @@ import json
 import os
 import platform
 import subprocess
+import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
 import bench_interval
+import bench_predictions
 import bench_reading
 import bench_regression
 from measure import Row, seconds
 from scaling import MODELS
 
 HERE = Path(__file__).parent
-SIZES = (1_000, 10_000, 100_000)
+SIZES = (10_000, 100_000)
+IN_FULL = ("LogisticCox", "BetaProcessCox", "CauseSpecificCox")
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
@@ -32,16 +35,10 @@ def number(value: float) -> str:
 
 def print_comparisons(rows: Iterable[Row]) -> None:
     def cells(row: Row) -> list[str]:
-        against = [f"{row.peer}: {number(row.theirs)}", number(row.ratio), f"{row.target:g} times"]
-        absolute = ["", "", f"{row.target:,g} {row.unit}"]
-        return [
-            row.work,
-            f"{number(row.ours)} {row.unit}",
-            *(against if row.peer else absolute),
-            "yes" if row.met else "**no**",
-        ]
+        against = [f"{row.peer}: {number(row.theirs)}", number(row.ratio)] if row.peer else ["", ""]
+        return [row.work, f"{number(row.ours)} {row.unit}", *against]
 
-    print_table(["Work", "hazardry", "Peer", "Times better", "Target", "Met"], map(cells, rows))
+    print_table(["Work", "hazardry", "Beside", "Ratio"], map(cells, rows))
 
 
 def fresh_install(python: str, folder: Path) -> tuple[Path, str]:
@@ -53,62 +50,45 @@ def fresh_install(python: str, folder: Path) -> tuple[Path, str]:
     return interpreter, subprocess.check_output([interpreter, "-c", code], text=True).strip()
 
 
-def first_results(interpreter: Path) -> Iterator[list[str]]:
-    """Each model's whole process, with no kernel compiled beforehand and then again."""
-    for name in MODELS:
-        with tempfile.TemporaryDirectory() as cache:
-            command = [interpreter, HERE / "scaling.py", name, "200", "full", "first"]
-            run = partial(subprocess.check_output, command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-            cold, later = (seconds(run, 1, warm_up=False) for _ in range(2))
-        yield [f"`{name}`", f"{number(cold)} s", f"{number(later)} s", "yes" if cold < 40 and later < 12 else "**no**"]
+def first_result(interpreter: Path, name: str) -> str:
+    """A whole process, with no kernel compiled beforehand and then again."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [interpreter, HERE / "scaling.py", name, "200", "full", "first"]
+        run = partial(subprocess.check_output, command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+        cold, later = (seconds(run, 1, warm_up=False) for _ in range(2))
+    return f"{number(cold)} s, then {number(later)} s"
 
 
-def scaling(interpreter: Path, full: bool) -> Iterator[list[str]]:
-    def measure(*arguments: object) -> list[float]:
-        return json.loads(subprocess.check_output([interpreter, HERE / "scaling.py", *map(str, arguments)]))
-
-    for name in MODELS:
-        if full and name.startswith(("Beta", "Logistic")):
-            elapsed, peak = measure(name, SIZES[-1], "full")
-            yield [f"`{name}`", f"{number(elapsed)} s", f"{peak:,.0f} MB", "yes" if peak < 2048 else "**no**"]
-        elif not full:
-            found = [measure(name, n) for n in SIZES]
-            growth = max(found[i + 1][0] / found[i][0] for i in range(len(SIZES) - 1))
-            yield [
-                f"`{name}`",
-                *(f"{number(t)} s, {peak:,.0f} MB" for t, peak in found),
-                f"{growth:.1f}",
-                "yes" if growth <= 15 else "**no**",
-            ]
+def at_size(interpreter: Path, name: str, n: int, *options: str) -> str:
+    elapsed, peak = json.loads(subprocess.check_output([interpreter, HERE / "scaling.py", name, str(n), *options]))
+    return f"{number(elapsed)} s, {peak:,.0f} MB"
 
 
 def main() -> None:
+    modules = bench_regression, bench_predictions, bench_interval, bench_reading
+    peers = {benchmark.__name__: benchmark for module in modules for benchmark in module.BENCHMARKS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--python", nargs="+", default=["python3"], help="interpreters for the fresh installs")
-    parser.add_argument("--only", choices=["peers", "installed"], help="run one half")
+    parser.add_argument("--python", default="python3", help="the interpreter for the fresh install")
+    parser.add_argument("--only", nargs="+", choices=[*peers, "first", "sizes"], help="run only these")
     options = parser.parse_args()
+    chosen = options.only or [*peers, "first", "sizes"]
     print(f"{platform.platform()}, {os.cpu_count()} cores")
-    if options.only != "installed":
-        print_comparisons(
-            row
-            for module in (bench_regression, bench_interval, bench_reading)
-            for benchmark in module.BENCHMARKS
-            for row in benchmark()
-        )
-    for position, python in enumerate(options.python if options.only != "peers" else []):
+    print_comparisons(row for name, benchmark in peers.items() if name in chosen for row in benchmark())
+    if "first" in chosen:
         with tempfile.TemporaryDirectory() as folder:
-            interpreter, versions = fresh_install(python, Path(folder))
-            print(f"\n{versions}")
-            print_table(["Model", "First process", "A later one", "Under 40 s and 12 s"], first_results(interpreter))
-            print_table(
-                ["Model", *(f"{n:,} rows" for n in SIZES), "Largest step", "At most 15"],
-                scaling(interpreter, full=False),
-            )
-            if position == 0:
-                print_table(
-                    ["Default fit of 100,000 rows", "Time", "Peak memory", "Within 2 GB"],
-                    scaling(interpreter, full=True),
-                )
+            interpreter, versions = fresh_install(options.python, Path(folder))
+            print_table(["Model", versions], ([f"`{name}`", first_result(interpreter, name)] for name in MODELS))
+    if "sizes" in chosen:
+        here = Path(sys.executable)
+        rows = (
+            [
+                f"`{name}`",
+                *(at_size(here, name, n) for n in SIZES),
+                at_size(here, name, SIZES[-1], "full") if name in IN_FULL else "",
+            ]
+            for name in MODELS
+        )
+        print_table(["Model", *(f"{n:,} rows" for n in SIZES), f"Default fit of {SIZES[-1]:,}"], rows)
 
 
 if __name__ == "__main__":

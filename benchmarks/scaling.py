@@ -20,6 +20,8 @@ RIGHT_CENSORED = "Surv(time, event) ~ a + b + c"
 MODELS = {
     "LogisticCox": RIGHT_CENSORED,
     "BetaProcessCox": RIGHT_CENSORED,
+    "PartialLikelihoodCox": RIGHT_CENSORED,
+    "CauseSpecificCox": "Competing(time, cause) ~ a + b + c",
     "BetaProcessCompetingRisks": "Competing(time, cause) ~ a + b + c",
     "BetaProcessAalen": RIGHT_CENSORED,
     "GammaChainAalen": RIGHT_CENSORED,
@@ -37,7 +39,7 @@ def fit_and_predict(name: str, n: int, options: dict[str, Any]) -> float:
         x, baseline=0.1, coefficients=dict.fromkeys(x, 0.25), censoring=0.06, follow_up=12, random_seed=rng
     )
     data = data.assign(
-        cause=data["event"] * rng.integers(1, 3, n),
+        cause=data["event"] * rng.integers(1, 4, n),
         origin=rng.uniform(0.5, 5, n),
         left=np.maximum(data["time"] - rng.random(n) * data["event"], 0),
         right=np.where(data["event"], data["time"] + rng.random(n), np.inf),

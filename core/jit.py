@@ -1,8 +1,10 @@
 """The one way that kernels are compiled."""
 
 import hashlib
+import os
 import pickle
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -54,6 +56,21 @@ def _compiled(function: F, **options: Any) -> F:
     return compiled
 
 
+class _Notice:
+    """Tells the user, once in a process, why a call is slow. `HAZARDRY_QUIET=1` in the environment turns it off."""
+
+    is_due = not os.environ.get("HAZARDRY_QUIET")
+
+    def give(self) -> None:
+        if self.is_due and sys.stderr is not None:
+            self.is_due = False
+            message = "hazardry: compiling for this kind of fit, which takes some seconds, once."
+            print(message, "`hazardry compile` does it ahead of time.", file=sys.stderr, flush=True)
+
+
+notice = _Notice()
+
+
 class _Cache(FunctionCache):
     """numba's cache of one kernel, which is done without whenever it cannot be read or written."""
 
@@ -65,11 +82,14 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            found = super().load_overload(sig, target_context)
         except Exception:  # unpickling a damaged or outdated file can raise anything
             with suppress(OSError):
                 self.flush()
-            return None
+            found = None
+        if found is None:
+            notice.give()
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError, EOFError, pickle.UnpicklingError):

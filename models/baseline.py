@@ -107,7 +107,8 @@ class LogisticPaths(BaselinePaths):
     def at_risk(self, baseline: Paths, r: np.ndarray, breaks: np.ndarray = NO_BREAKS) -> Paths:
         if len(breaks):
             baseline = super().at_risk(baseline, np.ones((1, r.shape[1])), breaks)  # an entry at each break
-        draw = np.repeat(np.arange(len(r)), np.diff(baseline.bounds))
-        r = r.reshape(len(r), -1)[draw, np.searchsorted(breaks, baseline.time)]
+            r = r[np.repeat(np.arange(len(r)), np.diff(baseline.bounds)), np.searchsorted(breaks, baseline.time)]
+        else:
+            r = np.repeat(r.ravel(), np.diff(baseline.bounds))
         with np.errstate(divide="ignore"):
             return baseline._replace(drift=baseline.drift * r, jump=-np.log1p(r * np.expm1(-baseline.jump)))

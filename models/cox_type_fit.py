@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core import paths
-from hazardry.core.data import FRAILTY, OWN, Rows
+from hazardry.core.data import FRAILTY, Rows
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
@@ -26,6 +26,7 @@ from hazardry.models.baseline import BaselinePaths
 from hazardry.models.bayesian_fit import SAFE_TO_SUBTRACT, BayesianFit
 from hazardry.models.by_risk import ByRisk
 from hazardry.models.checking.proportionality import schoenfeld
+from hazardry.models.own.rows import OwnRows
 from hazardry.samplers.numeric.keyed import keyed_uniforms
 
 if TYPE_CHECKING:
@@ -217,8 +218,8 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
 
     def _fitted_log_risks(self, rows: slice, draws: np.ndarray) -> LogRisks:
         """Of some of the fitted rows."""
-        if OWN in (fitted := self.data.fitted_rows).extra:
-            return LogRisks.of(np.ascontiguousarray(self._log_risks(fitted.take(rows), draws)))
+        if isinstance(self.data, OwnRows):
+            return LogRisks.of(np.ascontiguousarray(self._log_risks(self.data.fitted_rows.take(rows), draws)))
         return self._fitted.take(rows).of_draws(self._parameters[draws])
 
     def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:

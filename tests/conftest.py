@@ -1,3 +1,4 @@
+import os
 from fnmatch import fnmatchcase
 
 import matplotlib
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 import hazardry as hz
 
 matplotlib.use("Agg")
+os.environ["HAZARDRY_QUIET"] = "1"  # or whichever test compiled first would find a notice on standard error
 settings.register_profile(
     "seeded", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -57,6 +57,13 @@ def test_cosmesis_is_as_in_icenreg():
     assert (fit.parameters[0], fit.log_likelihood) == pytest.approx((0.760947, -136.391457), abs=2e-5)
 
 
+def test_the_log_rank_test_is_as_in_the_interval_package():
+    """R's ictest(scores = "logrank2", method = "scoretest"), of Fay and Shaw (2010)."""
+    test = logrank("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis())
+    assert test.statistic == pytest.approx(7.2583514, abs=1e-6)
+    np.testing.assert_allclose(test.table["observed"] - test.table["expected"], [9.5774406, -9.5774406], atol=1e-6)
+
+
 def test_continuous_visits_are_as_in_icenreg():
     fit, theirs = cox("Interval(left, right) ~ x + z", VISITS), R["cox"]
     np.testing.assert_allclose(fit.parameters, theirs["estimate"], atol=1e-4)

@@ -68,3 +68,15 @@ def test_a_full_disk_or_a_damaged_cache_costs_only_time(tmp_path):
     for path in tmp_path.rglob("*.nbi"):
         path.write_bytes(b"")
     assert [result_and_hits(2), result_and_hits(2)] == [[b"2", b"0"], [b"2", b"1"]]
+
+
+@pytest.mark.slow
+def test_a_first_fit_says_that_it_compiles_unless_that_was_done_ahead(tmp_path):
+    def errors(cache, *arguments):
+        environment = os.environ | {"NUMBA_CACHE_DIR": os.fspath(tmp_path / cache), "HAZARDRY_QUIET": ""}
+        return subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True).stderr
+
+    script = "import hazardry as hz; hz.baselines.kaplan_meier('Surv(years, died) ~ ulcer', hz.datasets.melanoma())"
+    assert errors("cold", "-c", script).count(b"compiling") == 1
+    errors("warm", "-m", "hazardry", "compile", "--model", "kaplan-meier")
+    assert errors("warm", "-c", script) == b""

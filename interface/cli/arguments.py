@@ -5,6 +5,7 @@ from typing import Any
 
 from hazardry.core import compat
 from hazardry.core.errors import DataError
+from hazardry.core.priors.horseshoe import Horseshoe
 
 _COEFFICIENT_PRIORS = ("Cauchy", "HalfNormal", "Laplace", "Logistic", "Normal", "StudentT", "Uniform")
 
@@ -43,14 +44,26 @@ def prior(kind: Any, texts: list[str]) -> Any:
     return priors.get("", priors)
 
 
-def coefficient_prior(text: str) -> Any:
-    """`flat`, `jeffreys`, or a PyMC distribution such as `Normal(0, 1)`."""
+def coefficient_prior(texts: list[str]) -> Any:
+    """One prior for all the coefficients, or a dict of them if each text starts with `TERM:`."""
+    parts = [text.rpartition(":") for text in texts]
+    priors = {term.strip(): _coefficient_prior(prior.strip()) for term, _, prior in parts}
+    if len(priors) > 1 and "" in priors:
+        raise DataError('Give --coef-prior once for all terms, or once for each as "TERM: PRIOR".')
+    return priors.get("", priors)
+
+
+def _coefficient_prior(text: str) -> Any:
     if text in ("flat", "jeffreys"):
         return text
     call = _parse(text, text)
+    if getattr(call.func, "id", "").lower() == "horseshoe":
+        return _call(Horseshoe, call, text)
     name = {known.lower(): known for known in _COEFFICIENT_PRIORS}.get(getattr(call.func, "id", "").lower())
     if name is None:
-        raise DataError(f"--coef-prior takes flat, jeffreys or one of {', '.join(_COEFFICIENT_PRIORS)}; got {text!r}.")
+        raise DataError(
+            f"--coef-prior takes flat, jeffreys or one of {', '.join(_COEFFICIENT_PRIORS)}, Horseshoe; got {text!r}."
+        )
     return _call(getattr(compat.pymc(), name).dist, call, text)
 
 

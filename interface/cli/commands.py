@@ -23,6 +23,7 @@ from hazardry.core.errors import DataError, HazardryWarning
 from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.formula.expressions import tokenize
 from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.jit import notice
 from hazardry.core.tables import find_column, is_categorical, select_columns
 from hazardry.reporting.curves import scenarios_by
 
@@ -57,6 +58,7 @@ def run(options: argparse.Namespace) -> int:
             seen.append(note)
             print(f"hazardry: {category.__name__}: {_for_shell(str(message))}", file=sys.stderr)
 
+    notice.is_due &= not options.quiet
     logging.disable(logging.INFO if options.quiet else logging.NOTSET)  # PyMC logs its progress
     try:
         with warnings.catch_warnings():

@@ -21,6 +21,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
     try:
+        if options.command == "compile":
+            from hazardry.cli import compiling
+
+            compiling.run(options.model, options.quiet)
+            return 0
         from hazardry.cli import commands
 
         return commands.run(options)
@@ -41,6 +46,11 @@ def _parser() -> argparse.ArgumentParser:
         command = add_command(commands)
         _add_output_options(command, add_command)
         _add_reading_options(command)
+    ahead = commands.add_parser("compile", help="compile now what first fits would wait for", **_STYLE)
+    ahead.add_argument(
+        "--model", action="append", choices=[*MODELS, *BASELINES], metavar="MODEL", help="once for each (default: all)"
+    )
+    ahead.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 
@@ -74,7 +84,11 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--origin-prior", metavar="ARGS", help="the same, for the origin of doubly censored data")
     model.add_argument(
-        "--coef-prior", metavar="PRIOR", help='flat, jeffreys, or a PyMC distribution such as "Normal(0, 1)"'
+        "--coef-prior",
+        action="append",
+        metavar="PRIOR",
+        help='flat, jeffreys, "Horseshoe(expected=5)" or a PyMC distribution such as "Normal(0, 1)"; or "TERM: PRIOR", '
+        "once a term",
     )
     model.add_argument("--weights", metavar="COLUMN", help="a column of frequencies")
     model.add_argument("--frailty", metavar="COLUMN", help="a column whose equal values share a frailty")

@@ -6,6 +6,8 @@ This is equation (27) of De Blasi and Hjort (2007). With ν(s) = c s⁻¹ (1 - s
 
 Both inner integrals use the trapezoid rule in log v, with v = -log(1 - s). The product at every node is kept
 up to date as rows join and leave, so the cost is rows × nodes. Ties need a finer rule, and get their own pass.
+Where many are at risk, `crowded` has the same integrals for far less, and rows that reach no other slot are passed
+over.
 """
 
 from __future__ import annotations  # numba cannot evaluate the annotations of inner functions
@@ -19,6 +21,7 @@ from scipy import special
 from hazardry.core.jit import kernel, vector_kernel
 from hazardry.core.limits import cache_slices, check_memory
 from hazardry.core.predictor.log_risk import LogRisk, LogRisks, limited_exp
+from hazardry.samplers.beta.crowded import MOST_CONCENTRATION, crowded_slots
 from hazardry.samplers.beta.layout import Layout
 from hazardry.samplers.beta.ties import trapezoid_step
 
@@ -50,6 +53,8 @@ class LogisticMarginal:
         self._deaths = layout.slots.weights[layout.slots.dying]
         most = layout.slots.n_events.max(initial=0.0)
         self._rules = [_rule(layout, 1.0), *([_rule(layout, most)] if most > 1 else [])]
+        is_constant = np.ptp([layout.c_start, layout.c_end]) == 0 and layout.c_end[0] <= MOST_CONCENTRATION
+        self._has_crowds = is_constant and layout.slots.weights.sum() > 500
 
     def cost(self, logit: LogRisk) -> int:
         """The work of one evaluation, as a number of rows that are read one at a time."""
@@ -72,7 +77,17 @@ class LogisticMarginal:
         q = 1 / (1 + odds)
         r = odds * q
         own = np.log(r[:, self.layout.slots.dying]) @ self._deaths
-        return own + sum(_sweeps(self.layout, rule, r, q, gradient) for rule in self._rules)
+        layout, c = self.layout, self.layout.c_end[0]
+        every_slot = np.arange(len(layout.mass) + 1)
+        sparse_before = np.zeros_like(every_slot) if self._has_crowds and not gradient.size else every_slot
+        for point in range(len(r)):
+            if sparse_before is not every_slot:
+                own[point] += crowded_slots(
+                    layout.slots, layout.mass, c, special.digamma(c), r[point], q[point], sparse_before
+                )
+            for rule, needed in zip(self._rules, (sparse_before, every_slot), strict=False):
+                own[point] += _sweep(layout, rule, needed, r[point], q[point], gradient[point])
+        return own
 
 
 def _rule(layout: Layout, d: float) -> Rule:
@@ -93,23 +108,17 @@ def _rule(layout: Layout, d: float) -> Rule:
     return Rule(v, s, np.exp(-v), between, single, np.log(s), np.log(width))
 
 
-@kernel
-def _sweeps(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    values = np.empty(len(r))
-    for point in range(len(r)):
-        values[point] = _sweep(layout, rule, r[point], q[point], gradient[point])
-    return values
-
-
 @vector_kernel
-def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: np.ndarray) -> float:
+def _sweep(layout: Layout, rule: Rule, needed: np.ndarray, r: np.ndarray, q: np.ndarray, gradient: np.ndarray) -> float:
     """One pass back through time. The gradient in the logits is added to `gradient` unless that is empty.
+
+    Only the slots k at which `needed[k + 1]` exceeds `needed[k]` count.
 
     The product at node k is running[k] × scale[k]. `running` is folded into the scale before it can underflow,
     so that rows can be divided out again. `pull[k]` sums ∂ log L / ∂ log Π_k over the slots passed so far.
     """
     first, by_entry, leaving = layout.slots.first, layout.slots.by_entry, layout.slots.leaving
-    weights, event = layout.slots.weights, layout.slots.event
+    weights, event, last = layout.slots.weights, layout.slots.event, layout.slots.last
     n_events, mass = layout.slots.n_events, layout.mass
     s, spared, between, single = rule.s, rule.spared, rule.between, rule.single
     n_nodes, tie_pass, wanted = len(s), len(between) == 0, len(gradient) > 0
@@ -118,6 +127,8 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
 
     def move(row: int, sign: float, floor: float) -> float:
         """Multiply a row in, or divide it out. Returns the new bound on how small `running` can be."""
+        if needed[last[row] + 1] == needed[first[row]]:
+            return floor
         risk, rest, weight = r[row], q[row], weights[row]
         if wanted:
             total = 0.0
@@ -152,10 +163,10 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
         for row in range(leaving[slot], leaving[slot + 1]):
             if not event[row]:
                 floor = move(row, 1.0, floor)
-        line, total = min(slot, len(between) - 1), 0.0
+        line, total, counts = min(slot, len(between) - 1), 0.0, needed[slot + 1] > needed[slot]
         if tie_pass and n_events[slot] > 1.0:
             value += _log_tie(rule, running, log_scale, n_events[slot], layout.c_end[slot], terms, pull)
-        elif not tie_pass and n_events[slot] == 1.0:
+        elif counts and not tie_pass and n_events[slot] == 1.0:
             for k in range(n_nodes):
                 total += single[line, k] * (running[k] * scale[k])
             value += math.log(total)
@@ -165,7 +176,7 @@ def _sweep(layout: Layout, rule: Rule, r: np.ndarray, q: np.ndarray, gradient: n
         for row in range(leaving[slot], leaving[slot + 1]):
             if event[row]:
                 floor = move(row, 1.0, floor)
-        if not tie_pass:
+        if counts and not tie_pass:
             total = 0.0
             for k in range(n_nodes):
                 total += between[line, k] * (1.0 - running[k] * scale[k])

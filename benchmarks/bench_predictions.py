@@ -1,0 +1,33 @@
+"""The processor time of predictions for many subjects, from a fit of 5,000 rows and 5 covariates."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from bench_regression import proportional
+from measure import Row, seconds
+
+import hazardry as hz
+
+
+def predictions() -> Iterator[Row]:
+    warnings.simplefilter("ignore", hz.NotReachedWarning)
+    formula, data = proportional(5000, 5)
+    fit = hz.BetaProcessCox(formula, data).fit(random_seed=1, progressbar=False)
+
+    def cost(call: Callable[[Any], hz.Estimate], n: int) -> float:
+        return seconds(lambda: call(data[:n]).to_frame(), 1, warm_up=False, clock=time.process_time)
+
+    calls = {
+        "Restricted means": partial(fit.restricted_mean, 10),
+        "Medians": partial(fit.quantile, 0.5),
+        "A standardised curve": lambda rows: fit.standardize(over=rows).survival(),
+    }
+    for name, call in calls.items():
+        cost(call, 40)  # loads the kernels
+        yield Row(f"{name} of 5,000 subjects", cost(call, 5000), "s", "50 subjects", cost(call, 50))
+
+
+BENCHMARKS = [predictions]
