@@ -231,5 +231,5 @@ def test_coefficient_priors_by_term_and_the_horseshoe(folder, capsys):
 
 @pytest.mark.slow
 def test_compile_runs_every_model(capsys):
-    assert cli.main(["compile"]) == 0
+    assert main(["compile"]) == 0
     assert [line.split(":")[0] for line in capsys.readouterr().err.splitlines()] == list(NAMES.values())

@@ -10,7 +10,7 @@ import pytest
 from expected_warnings import warns_exactly
 from hazardry import cli
 from hazardry.models.model import Model
-from manual_examples import DIGESTS, FROZEN, PAGES, Example, examples_in, with_dependencies
+from manual_examples import DIGESTS, FROZEN, PAGES, ROOT, Example, examples_in, with_dependencies
 
 WARNINGS = {}
 """By page, every warning that its examples raise or its commands print, as in `"results": ["RankWarning"]`.
@@ -75,3 +75,10 @@ def test_a_frozen_example_brings_what_it_depends_on_and_no_more():
     page = [write, other, use, command, report]
     assert with_dependencies(page, {use}) == [write, use]
     assert with_dependencies(page, {report}) == [write, command, report]
+
+
+def test_the_manual_shows_each_pymc_script_as_it_stands():
+    """So running the manual's examples runs the scripts. `python docs/refresh.py` brings the page up to date."""
+    scripts = [Example("python", path.read_text(encoding="utf-8")) for path in ROOT.glob("case_studies/in_pymc/*.py")]
+    assert len(scripts) == 6
+    assert set(scripts) <= CURRENT

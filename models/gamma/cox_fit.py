@@ -127,7 +127,7 @@ class DoubleCoxFit(GammaCoxFit):
     @cached_property
     def origin(self) -> GammaCoxFit:
         """The posterior of the origin, with the prediction calls. Its draws are paired with those of this fit."""
-        return _OriginFit(
+        return OriginFit(
             data=self._times.origin,
             posterior=xr.Dataset(of_origin(self.posterior)),
             sample_stats=xr.Dataset(),
@@ -167,7 +167,7 @@ class DoubleCoxFit(GammaCoxFit):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _OriginFit(GammaCoxFit):
+class OriginFit(GammaCoxFit):
     """A view of a `DoubleCoxFit`. The rows' likelihood is not a product over the two times, so it has none."""
 
     @property
