@@ -13,6 +13,7 @@ from hazardry.core.results.fit import Fit
 project, release = "hazardry", hazardry.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 default_role = "literal"
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 napoleon_use_ivar = True
 autodoc_typehints = "none"

@@ -55,6 +55,7 @@ def refresh(page: Path) -> None:
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
+    matplotlib.rcParams["figure.constrained_layout.use"] = True
     warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
     for name in sys.argv[1:] or sorted((DOCS / "tutorials").glob("*.md")):
         refresh(Path(name).resolve())

@@ -10,7 +10,7 @@ model = hz.DirichletSurvival("Interval(left, right) ~ treatment", hz.datasets.br
 options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
 with model.pymc_model:
-    idata = pm.sample(500, tune=200, step=model.step(), **options)
+    idata = pm.sample(2000, tune=200, step=model.step(), **options)
 
 fit = model.result(idata)
 az.plot_trace(fit.to_arviz(times=[24]))
