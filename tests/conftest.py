@@ -36,16 +36,32 @@ SLOW = {
 }
 """By file, parts of the names of tests that `make test-quick` leaves out, besides those marked `slow` themselves."""
 
+BOTH_VERSIONS = {
+    "test_arviz.py": "*",
+    "test_designs.py": "life_table",
+    "test_manual.py": "examples_run*[[]pymc] examples_run*schemes examples_run*README",
+    "test_own_model.py": "predicts_as_ours gamma_chain dirichlet_block_agrees",
+    "test_project.py": "need_no_pymc",
+    "test_public_api.py": "*",
+    "test_pymc.py": "*",
+    "test_pymc_model.py": "*",
+    "test_saving.py": "every_released_format",
+    "test_steps.py": "*",
+}
+"""Likewise, those that CI repeats on an installed wheel with the other PyMC and ArviZ."""
+
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "both_versions: depends on PyMC, on ArviZ or on how the package is installed")
     config.addinivalue_line("markers", "slow: left out of `make test-quick`")
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
     for item in items:
-        if any(fnmatchcase(item.name, f"*{part}*") for part in SLOW.get(item.path.name, "").split()):
-            item.add_marker(pytest.mark.slow)
+        for marker, listed in (("slow", SLOW), ("both_versions", BOTH_VERSIONS)):
+            if any(fnmatchcase(item.name, f"*{part}*") for part in listed.get(item.path.name, "").split()):
+                item.add_marker(marker)
 
 
 @pytest.fixture(scope="session")

@@ -224,7 +224,7 @@ def test_coefficient_priors_by_term_and_the_horseshoe(folder, capsys):
     sampling = ["--draws", "50", "--chains", "1", "--seed", "1", "--overwrite"]
     options = {"formula": "Surv(t, e) ~ x + g + left", "model": "partial-likelihood-cox"}
     assert fit("--coef-prior", "x: Normal(0, 0.2)", "--coef-prior", "g: Laplace(0, 1)", *sampling, **options) == 0
-    assert "x: Normal(0, 0.2), g: Laplace(0, 1)" in capsys.readouterr().out
+    assert "Prior of x: Normal(0, 0.2)\nPrior of g: Laplace(0, 1)" in capsys.readouterr().out
     assert fit("--coef-prior", "Horseshoe(expected=1)", *sampling, **options) == 0
     assert "horseshoe_global" in hz.load("out/fit.nc").posterior
 

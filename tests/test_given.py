@@ -98,7 +98,7 @@ def test_flchain_on_the_age_scale():
 
 @each(lambda entry: entry.takes_entry and entry.is_bayesian)
 def test_defaults_start_at_the_first_entry_and_earlier_is_flagged(entry):
-    data = ordinary().assign(entry=40.0, t=lambda d: d["t"] + 40)
+    data = ordinary().assign(entry=40.0, **{name: ordinary()[name] + 40 for name in ("t", "left", "right")})
     fit = entry.fit(data, entry=True)
     assert "survive to 40, the first entry" in repr(fit)
     pd.testing.assert_frame_equal(fit.survival().to_frame(), fit.survival(given=40).to_frame())

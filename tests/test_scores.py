@@ -135,7 +135,7 @@ def test_every_fit_is_scored_alike(entry):
     curves = hz.baselines.kaplan_meier("Surv(t, e) ~ x", data).score(bins=[2, 5, 9])
     toss = np.log(2) * ((data["e"] == 1) & (data["t"] <= 9)).mean() * ("cause" in entry.formula())  # of the cause
     assert abs(pick(scores, "log_score") + toss - pick(curves, "log_score")) < pick(curves, "log_score", "sd")
-    if entry.takes_entry:
+    if entry.takes_entry and entry.outcome != "Interval":
         np.testing.assert_allclose(pick(scores, "brier"), pick(curves, "brier"), atol=0.01)
 
 

@@ -64,7 +64,7 @@ def logrank(
     if weighting != "fleming-harrington" and (rho is not None or gamma is not None):
         raise DataError('rho= and gamma= belong to weighting="fleming-harrington".')
     rho, gamma = (positive("rho", 1 if rho is None else rho, zero=True), positive("gamma", gamma or 0, zero=True))
-    rows = prepare(
+    rows: SurvivalData[Any] = prepare(
         formula,
         data,
         outcomes=(Surv, Interval),

@@ -214,8 +214,9 @@ class Estimate:
         if not isinstance(threshold, int | float | np.number) or np.isnan(threshold):
             raise DataError(f"The threshold must be a number, not {threshold!r}. To compare two estimates, subtract.")
         numbers = self._numbers if sign > 0 else self._numbers.combine(operator.mul, -1.0, False)
-        cells = self._cells.assign_attrs(is_ratio=False)
-        return Estimate(f"P({claim}{threshold:g})", cells, numbers.above(sign * float(threshold)))
+        chance, note = numbers.above(sign * float(threshold)), self._cells.attrs.get("note", "")
+        note += " The sd and the interval are those of Monte Carlo error." * bool(np.isfinite(chance.sd()).any())
+        return Estimate(f"P({claim}{threshold:g})", self._cells.assign_attrs(is_ratio=False, note=note.strip()), chance)
 
     def _combine(self, op: Operator, other: "Estimate | float", reflected: bool = False) -> "Estimate":
         if not isinstance(other, Estimate):

@@ -47,7 +47,8 @@ class RiskRows:
         reference = partial_likelihood(self.risk, "breslow" if is_logistic else "efron")
         log_ratio = np.array([reference.value_and_gradient(r.copy())[0] for r in log_risks])
         log_ratio -= [likelihood.value_and_gradient(point.copy())[0] for point in eta]
-        log_ratio, shifts = (log_ratio - log_ratio.mean()).reshape(n_chains, -1), {}
+        log_ratio = (log_ratio - log_ratio.mean()).reshape(n_chains, -1)
+        shifts: dict[str, float] = {}
         for name in fit.data.variables:
             values = fit.posterior[name].to_numpy()[:, kept].reshape(*log_ratio.shape, -1)
             for theta in np.moveaxis(values, -1, 0).astype(float):
