@@ -36,6 +36,7 @@ _ESTIMATORS = {
     "AalenJohansenFit": "aalen_johansen",
     "TransitionFit": "aalen_johansen",
     "CoxFit": "cox",
+    "IntervalCoxFit": "cox",
     "TransitionCoxFit": "cox",
     "FineGrayFit": "fine_gray",
     "AftFit": "aft",

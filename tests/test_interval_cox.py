@@ -102,6 +102,18 @@ def test_turnbull_with_delayed_entry_is_the_maximum(seed, n):
     assert chances == pytest.approx(fit.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")
+@given(st.integers(0, 10_000), st.sampled_from([(150, 1), (400, 3), (1000, 3)]))
+def test_equal_risk_sets_do_not_stall_the_search(seed, size):
+    """An entry and a censoring between two innermost intervals leave the likelihood flat in how they share a rise."""
+    rows = late_rows(np.random.default_rng(seed), *size)
+    fit, test = cox(f"{LATE} ~ x", rows), logrank(f"{LATE} ~ I(x > 0)", rows)
+    assert fit.summary()["sd"].item() < 2.5 / np.sqrt(fit.data.n_events)
+    assert abs(fit.parameters[0] - 0.5) < Z * fit.summary()["sd"].item()
+    assert test.table["variance"][0] == pytest.approx(fit.data.n_events / 4, rel=0.3)
+    assert test.survival(times=np.linspace(0, 3, 50)).to_frame()["sd"].max() < 100  # a singular one is 1e50
+
+
 @pytest.mark.parametrize("size", [205, 1500])
 def test_exact_times_with_delayed_entry_give_kaplan_and_meier(size, melanoma):
     rows = melanoma.sample(size, replace=size > 205, random_state=0).reset_index(drop=True)

@@ -6,6 +6,7 @@ never change. `python tests/test_saving.py` writes only the ones that are missin
 
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -16,27 +17,48 @@ import xarray as xr
 
 import hazardry as hz
 from catalogue import ENTRIES, ordinary
-from hazardry.core import archive
+from hazardry.core import archive, compat
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
 SAVED, SUBJECTS = Path(__file__).parent / "saved", {"x": [0, 1]}
 
 
+SHORT = {"draws": 8, "chains": 2, "tune": 50, "random_seed": 1, "progressbar": False}
+
+
+def own_model(rows):
+    eta = xr.DataArray(np.random.default_rng(0).normal(0, 0.3, (2, 8, len(rows))), dims=("chain", "draw", "i"))
+    idata = compat.to_idata({"posterior": xr.Dataset({"eta": eta, "first": eta[..., 0]})})
+    return hz.models.BetaProcessLikelihood("Surv(t, e) ~ 1", rows).result(idata)
+
+
+OTHERS = {
+    "terms": lambda d: hz.BetaProcessCox("Surv(t, e) ~ tv(x) + (1 | g)", d).fit(**SHORT),
+    "life-table": lambda d: hz.BetaProcessCox("Surv(t, e) ~ x", d, prior=hz.BetaProcess(period=1)).fit(**SHORT),
+    "constant-terms": lambda d: hz.baselines.aalen("Surv(t, e) ~ const(x)", d),
+    "late-intervals": lambda d: hz.DirichletSurvival("Interval(left, right, entry=left / 3) ~ x", d).fit(**SHORT),
+    "own-model": own_model,
+}
+"""Kinds of fit that the catalogue does not reach."""
+MAKERS = {str(entry): partial(entry.fit, draws=8) for entry in ENTRIES} | OTHERS
+
+
 def predictions(fit):
+    subjects = xr.DataArray([0.0, 1.0], dims="row") if hasattr(fit.data, "predictor") else SUBJECTS
     estimates = [
-        fit.survival(SUBJECTS, [0.5, 3, 7.7, 30]),
-        fit.cumulative_hazard(SUBJECTS, 6),
-        fit.quantile(0.4, SUBJECTS),
-        fit.restricted_mean(9, SUBJECTS),
-        *([fit.origin.survival(SUBJECTS, 0)] if hasattr(fit, "origin") else []),
+        fit.survival(subjects, [0.5, 3, 7.7, 30]),
+        fit.cumulative_hazard(subjects, 6),
+        fit.quantile(0.4, subjects),
+        fit.restricted_mean(9, subjects),
+        *([fit.origin.survival(subjects, 0)] if hasattr(fit, "origin") else []),
     ]
     tables = [fit.summary(), *(estimate.to_frame() for estimate in estimates)]
     return np.concatenate([table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables])
 
 
-@pytest.mark.parametrize("entry", ENTRIES, ids=str)
+@pytest.mark.parametrize("entry", MAKERS)
 def test_round_trip(entry, tmp_path):
-    fit = entry.fit(ordinary(), draws=10)
+    fit = MAKERS[entry](ordinary())
     fit.save(tmp_path / "fit.nc")
     loaded = hz.load(tmp_path / "fit.nc")
     np.testing.assert_array_equal(predictions(loaded), predictions(fit))
@@ -135,9 +157,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hz.HazardryWarning)
     folder = SAVED / f"v{archive.FORMAT_VERSION}"
     folder.mkdir(parents=True, exist_ok=True)
-    for entry in ENTRIES:
+    for entry, make in MAKERS.items():
         if not (path := folder / f"{entry}.nc").exists():
-            fit = entry.fit(ordinary(), draws=8)
+            fit = make(ordinary())
             fit.save(path)
             path.with_suffix(".json").write_text(
                 json.dumps([float(f"{value:.12g}") for value in predictions(fit)]) + "\n"

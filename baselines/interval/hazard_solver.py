@@ -161,10 +161,10 @@ class Problem:
         for iteration in range(MAX_ITERATIONS if self.fails.any() else 0):
             point = self._minorant_step(self._em_step(point))
             if iteration >= 3 or self.x.size:  # before that, too many H are positive
-                point, step, gain = self._newton_step(point)
+                point, step, gain = self._newton_step(self._vertex(point))
                 if gain < 1e-11 * (1 + abs(point.value)) and point.breach <= TOLERANCE:
                     break
-        return point, step
+        return self._vertex(point), step
 
     def _em_step(self, point: Point) -> Point:
         """EM for Poisson counts in each interval, of which a row's event says only that they are not all 0."""
@@ -186,6 +186,28 @@ class Problem:
         target = np.zeros(len(free))
         target[free] = np.diff(np.maximum(total, 0.0), prepend=0.0)
         return self._towards(point, target, point.coefficients)
+
+    def _vertex(self, point: Point) -> Point:
+        """A point that is no worse, at which the information of Λ has full rank.
+
+        With delayed entry, Λ may be free to shift at some places that no failing row ties to its start. The likelihood
+        is linear in that shift, so it goes uphill until an H is 0.
+        """
+        from scipy import sparse
+
+        rows = self.layout
+        while True:
+            support = np.flatnonzero(point.hazard > 0)
+            ends = tuple(np.searchsorted(support, end[self.fails]) for end in (rows.lo, rows.hi))
+            ties = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(len(support) + 1,) * 2)
+            n_parts, part = sparse.csgraph.connected_components(ties, directed=False)
+            if n_parts == 1:
+                return point
+            direction, hazard = np.diff(1.0 * (part == part[part != part[0]][0])), point.hazard.copy()
+            if direction.min() == 0 or direction @ np.subtract(*point.sides)[support] < 0:
+                direction = -direction
+            hazard[support] += direction * hazard[support][direction < 0].min()
+            point = Point(self, hazard, point.coefficients)
 
     def _newton_step(self, point: Point) -> tuple[Point, np.ndarray, float]:
         """The new point, the coefficients' whole step, and twice the gain that it promised. No H goes below 0."""

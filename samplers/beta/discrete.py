@@ -17,7 +17,6 @@ from hazardry.samplers.gamma.space import log_gamma
 from hazardry.samplers.regression.hamiltonian import Hamiltonian
 
 LOG_ODDS = "log_odds"
-_CYCLES = 2
 
 
 class Trials(NamedTuple):
@@ -90,10 +89,9 @@ class DiscreteSampler(Sampler):
             if not self.regression:
                 self._move_chances(state, self.log_risk(np.zeros(0)), rng)
                 return {LOG_ODDS: state.log_odds}
-            for _ in range(_CYCLES):
-                self._move_chances(state, self.log_risk(state.regression.coefficients), rng)
-                state.regression.evaluated = None
-                self.regression.sweep(state.regression, self.trials._replace(log_odds=state.log_odds), rng, tuning)
+            self._move_chances(state, self.log_risk(state.regression.coefficients), rng)
+            state.regression.evaluated = None
+            self.regression.sweep(state.regression, self.trials._replace(log_odds=state.log_odds), rng, tuning)
             point = self.regression.prior.variables(state.regression.coefficients[None], state.regression.scales[None])
             return {name: values[0] for name, values in point.items()} | {LOG_ODDS: state.log_odds}
 
