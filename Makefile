@@ -5,13 +5,16 @@ PYTEST_ARGS ?= -n auto --dist loadfile
 BIN = $(VENV)/bin
 LAYERS = core samplers baselines models
 
-.PHONY: setup demo test test-quick lint docs bench clean
+.PHONY: setup demo test test-quick test-long lint docs bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo.png
 
 test: $(VENV)/.with-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "not long" $(PYTEST_ARGS)
+
+test-long: $(VENV)/.with-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m long $(PYTEST_ARGS)
 
 test-quick: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m "not slow" $(PYTEST_ARGS)

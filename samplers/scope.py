@@ -67,13 +67,14 @@ class Scope(NamedTuple):
 def _log_density(model: Any, draws: xr.Dataset) -> list[float]:
     """On the scale that NUTS samples. It is interpreted, since compiling would take far longer than running."""
     import pytensor
+    from pytensor.graph.replace import clone_replace
 
     naturals = {variable: variable.type() for variable in model.free_RVs}
     values = []
     for variable, natural in naturals.items():
         transform = model.rvs_to_transforms[variable]
         values.append(natural.copy() if transform is None else transform.forward(natural, *variable.owner.inputs))
-    values = pytensor.clone_replace(values, naturals)
+    values = clone_replace(values, naturals)
     forward = pytensor.function(list(naturals.values()), values, mode="FAST_COMPILE")
     density, names = model.compile_logp(mode="FAST_COMPILE"), [model.rvs_to_values[v].name for v in naturals]
     points = (forward(*(draws[v.name].to_numpy()[k] for v in naturals)) for k in range(draws.sizes["draw"]))

@@ -36,6 +36,13 @@ SLOW = {
 }
 """By file, parts of the names of tests that `make test-quick` leaves out, besides those marked `slow` themselves."""
 
+LONG = {
+    "test_calibration.py": "uniform?GammaChainCox",
+    "test_contract.py": "memory*cox-Interval memory*Transition",
+    "test_terms.py": "agrees_with_nuts converge?2000",
+}
+"""Likewise, those that take minutes, which only `make test-long` runs."""
+
 BOTH_VERSIONS = {
     "test_arviz.py": "*",
     "test_designs.py": "life_table",
@@ -53,13 +60,14 @@ BOTH_VERSIONS = {
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "both_versions: depends on PyMC, on ArviZ or on how the package is installed")
+    config.addinivalue_line("markers", "long: run by `make test-long` alone")
     config.addinivalue_line("markers", "slow: left out of `make test-quick`")
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
     for item in items:
-        for marker, listed in (("slow", SLOW), ("both_versions", BOTH_VERSIONS)):
+        for marker, listed in (("slow", SLOW), ("long", LONG), ("both_versions", BOTH_VERSIONS)):
             if any(fnmatchcase(item.name, f"*{part}*") for part in listed.get(item.path.name, "").split()):
                 item.add_marker(marker)
 

@@ -58,9 +58,9 @@ def test_loo_is_that_of_the_closed_form(melanoma):
     died, years = melanoma["died"].to_numpy(), melanoma["years"].to_numpy()
     a, b = 2 + died.sum() - died, 30 + years.sum() - years
     exact = died * np.log(a) + a * np.log(b) - (a + died) * np.log(b + years)
-    found = loo(idata)
+    found, least_ess = loo(idata), az.summary(idata)["ess_bulk"].astype(float).min()
     spread = group(idata, "log_likelihood")["outcome"].std(("chain", "draw")).to_numpy()
-    assert (np.abs(found - exact) < Z * spread / np.sqrt(az.ess(idata).to_array().min().item()) + 1e-3).all()
+    assert (np.abs(found - exact) < Z * spread / np.sqrt(least_ess) + 1e-3).all()
 
 
 def test_a_large_log_likelihood_is_worked_out_when_it_is_read(melanoma, monkeypatch):

@@ -254,7 +254,7 @@ REFUSALS = [
     (["no events", "all tied", "all at 0"], ["x"], "intensity_mle", "does not depend on the coefficient of 'x'"),
     (["all tied", "all at 0"], ["x"], "cox-Interval", "does not depend on the coefficient of 'x'"),
     (["all tied", "all at 0"], ["x"], "cox-exact", "does not vary among those at risk"),
-    (["one row"], ["x"], "kind=cox kind=additive kind=monotone kind=aft", "'x' is constant"),
+    (["one row"], ["x"], "kind=cox kind=additive kind=monotone kind=signed kind=aft", "'x' is constant"),
     (["one row"], ["x"], "logrank* gray_test*", "two groups or more"),
     (["one row"], ["1"], "*-g", "a frailty needs two clusters"),
     (["one row", "one event"], BOTH, "BetaProcessCompetingRisks*", "Every event has the cause 1"),

@@ -109,6 +109,7 @@ def test_brute_force_sees_a_missing_term():
     assert_differ(additive_moments(without_decay.fit(2500, **OPTIONS)), additive_brute_force("smooth"))
 
 
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")  # the log prior of a chance of 0
 @pytest.mark.parametrize("fault", ["gamma steps", "the chance of a knot for its odds"])
 def test_brute_force_sees_a_fault_in_a_chain_on_sites(fault):
     model = additive_model("sites")

@@ -38,20 +38,23 @@ def log_density(model):
 
 
 @pytest.mark.parametrize("mode", ["CVM", "NUMBA"])
-@pytest.mark.parametrize("link", ["exp", "logistic"])
-def test_building_block_and_its_gradient_on_both_back_ends(mode, link):
+@pytest.mark.parametrize(("link", "center"), [("exp", None), ("exp", False), ("logistic", None)])
+def test_building_block_and_its_gradient_on_both_back_ends(mode, link, center):
     import pytensor
     import pytensor.tensor as pt
 
     shuffled, eta = DATA.iloc[[5, 2, 7, 1, 0, 3, 6, 4, 4]], pt.dvector()
-    total = 3 * hz.models.BetaProcessLikelihood("Surv(entry, time, event) ~ strata(z)", shuffled, link=link)(eta)
+    block = hz.models.BetaProcessLikelihood("Surv(entry, time, event) ~ strata(z)", shuffled, link=link, center=center)
+    total = 3 * block(eta)
     function = pytensor.function([eta], [total, pt.grad(total, eta)], mode=mode)
     point = (shuffled["x"] - shuffled["x"].mean()).to_numpy() * 0.7
     value, gradient = function(point)
     numerical = [(function(point + h)[0] - function(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(9)]
     np.testing.assert_allclose(gradient, numerical, atol=1e-6)
     model = (hz.LogisticCox if link == "logistic" else hz.BetaProcessCox)(
-        "Surv(entry, time, event) ~ x + strata(z)", shuffled, center=True
+        "Surv(entry, time, event) ~ x + strata(z)",
+        shuffled,
+        center="risk-set" if (link, center) == ("exp", None) else True,
     )
     assert value == pytest.approx(
         3 * model._baseline.marginal.value_and_gradient(0.7 * model._predictor.fitted.columns.x[:, 0])[0]

@@ -56,7 +56,7 @@ def predictions(fit):
     return np.concatenate([table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables])
 
 
-@pytest.mark.parametrize("entry", MAKERS)
+@pytest.mark.parametrize("entry", list(MAKERS)[::-1])  # so as not to compile what the contract's worker is compiling
 def test_round_trip(entry, tmp_path):
     fit = MAKERS[entry](ordinary())
     fit.save(tmp_path / "fit.nc")

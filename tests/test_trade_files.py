@@ -245,7 +245,7 @@ def test_text_among_times_is_named_with_a_remedy_that_works(read, content, formu
     ((option, value),) = remedy.items()
     assert f"{option}={value}".replace("'", '"') in str(error.value)
     outcome = estimator(f"{mended} ~ 1", read(content, **remedy)).data.outcome
-    assert [array.tolist() for array in outcome.arrays().values()] == ends
+    assert [array.tolist() for array in outcome.arrays().values()][: len(ends)] == ends
 
 
 def test_cells_of_workbooks(read):

@@ -44,7 +44,7 @@ def _fits(name: str) -> Iterator[Any]:
     build = getattr(hazardry if is_bayesian else hazardry.baselines, name)
     for outcome in next((own for own, names in _OUTCOMES.items() if name in names.split()), (_SURV,)):
         for digits in (6, 1):
-            made = build(f"{outcome} ~ x", _rows(digits))
+            made = build(f"{outcome} ~ x", _rows(digits), **({"cause": 1} if name == "fine_gray" else {}))
             yield made.fit(20, chains=1, tune=20, random_seed=0, progressbar=False) if is_bayesian else made
 
 
