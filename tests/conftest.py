@@ -16,23 +16,44 @@ settings.load_profile("seeded")
 
 SLOW = {
     "test_aalen.py": "its_own_limit",
-    "test_beta_aalen.py": "closed_form*gibbs in_pm_sample",
-    "test_beta_cox.py": "articles_sampler brute_force?frailty brute_force?competing brute_force?extended force?mixed",
+    "test_arviz.py": "*",
+    "test_beta_aalen.py": "brute_force closed_form*gibbs in_pm_sample",
+    "test_beta_cox.py": "articles_sampler brute_force",
     "test_classical.py": "covers_whole_curves",
-    "test_command.py": "every_model_runs a_second_report",
-    "test_contract.py": "awkward memory units_change calendar_year delayed_entry by_rounding missing_values a_factor",
-    "test_dirichlet.py": "trajectory_alone cosmesis_values memory thousand pymc_model far_into_the_tail prob_outlives",
-    "test_dirichlet_double.py": "haemophilia pymc_model close_to_continuous",
-    "test_double_interval.py": "over_replications",
+    "test_command.py": "every_model_runs a_second_report horseshoe standardises",
+    "test_contract.py": (
+        "awkward memory units_change calendar_year delayed_entry by_rounding "
+        "missing_values a_factor row_order separation whole_path ordinary_data not_reached"
+    ),
+    "test_default_priors.py": "*",
+    "test_defaults.py": "*",
+    "test_designs.py": "*",
+    "test_dirichlet.py": (
+        "trajectory_alone cosmesis_values memory thousand pymc_model far_into_the_tail prob_outlives brute_force"
+    ),
+    "test_dirichlet_double.py": "haemophilia pymc_model close_to_continuous brute_force",
+    "test_double_interval.py": "over_replications bootstrap",
+    "test_doubts.py": "*",
     "test_extremes.py": "spares_the_frailty_model",
-    "test_gamma_chain.py": "melanoma loo_tells splitting_a_row hierarchical frailty strata force?interval ?rough]",
+    "test_faults.py": "*",
+    "test_gamma_chain.py": "melanoma loo_tells splitting_a_row hierarchical frailty strata brute_force ?rough]",
+    "test_given.py": "*",
+    "test_interval_cox.py": "fixed_schedule do_not_stall",
     "test_jit.py": "another_folder full_disk",
     "test_lanes.py": "one_draw_at_a_time*concentration=300 one_draw_at_a_time*1e+06",
-    "test_project.py": "each_study need_no_pymc in_a_process switched_off",
+    "test_offset.py": "*",
+    "test_own_model.py": "*",
+    "test_project.py": "each_study need_no_pymc in_a_process switched_off docstring_examples",
     "test_pymc.py": "inside_a_users_model fork_and_spawn NUMBA goes_to_nuts pm_sample_with gamma_chain_density",
+    "test_pymc_model.py": "*",
     "test_replication.py": "cluster on_the_executor",
-    "test_saving.py": "round_trip v1-",
+    "test_saving.py": "round_trip every_released_format",
+    "test_scores.py": "*",
+    "test_standardize.py": "*",
+    "test_states.py": "the_command",
+    "test_states_bayesian.py": "*",
     "test_steps.py": "NUMBA",
+    "test_terms.py": "*",
 }
 """By file, parts of the names of tests that `make test-quick` leaves out, besides those marked `slow` themselves."""
 
