@@ -60,9 +60,12 @@ SLOW = {
 LONG = {
     "test_calibration.py": "uniform?GammaChainCox",
     "test_contract.py": "memory*cox-Interval memory*Transition",
+    "test_project.py": "each_study?calibration",
+    "test_standardize.py": "flexible_terms",
+    "test_states_bayesian.py": "every_term*beta-process",
     "test_terms.py": "agrees_with_nuts converge?2000",
 }
-"""Likewise, those that take minutes, which only `make test-long` runs."""
+"""Likewise, the longest, which only `make test-long` runs."""
 
 BOTH_VERSIONS = {
     "test_arviz.py": "*",
