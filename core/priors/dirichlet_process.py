@@ -82,6 +82,11 @@ class Partition(NamedTuple):
     shape: np.ndarray
     prior: DirichletProcess
 
+    @property
+    def prior_masses(self) -> np.ndarray:
+        """The prior's part of each `shape`. A point has none, since its shape counts the exact times there."""
+        return np.where(self.left < self.right, self.shape, 0.0)
+
 
 def concentration_for(prior: DirichletProcess, n: float) -> float:
     """c for a group of n rows.

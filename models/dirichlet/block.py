@@ -86,7 +86,7 @@ class DirichletLikelihood:
         import pytensor.tensor as pt
 
         pm = compat.pymc()
-        mass = np.concatenate([np.where(left < right, shape, 0.0) for left, right, shape, _ in self._partitions])
+        mass = np.concatenate([partition.prior_masses for partition in self._partitions])
         wide, atoms = np.flatnonzero(mass > 0), np.flatnonzero(mass == 0)
         size = pt.log(pm.Gamma(f"{name}_gamma", mass + 1, 1.0))
         shrink = pm.Exponential(f"{name}_exponential", 1.0, shape=len(wide), initval=np.minimum(mass[wide], 1.0))

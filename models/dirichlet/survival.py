@@ -242,9 +242,9 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         return Conjugate([g.partition.shape for g in self._groups], [g.beyond() for g in self._groups])
 
     def _truncated(self, group: int) -> truncated.Group:
-        (left, right, shape, _), rows = self._groups[group].partition, self.data.group == group
-        start, mass = self.data.outcome.start[rows], np.where(left < right, shape, 0.0)
-        entries = np.searchsorted(right, start, "right") * (start > 0)
+        partition, rows = self._groups[group].partition, self.data.group == group
+        start, mass = self.data.outcome.start[rows], partition.prior_masses
+        entries = np.searchsorted(partition.right, start, "right") * (start > 0)
         return truncated.Group.of(self._problems[group], mass, entries, self.data.weights[rows].sum())
 
     def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
@@ -293,8 +293,7 @@ class DirichletSurvivalFit(DirichletFit):
         return with_sums(conjugate_weights(partition.shape, self._beyond[group], self.path_seed, draws, first))
 
     def _prior_masses(self, group: int) -> np.ndarray:
-        left, right, shape, _ = self._partitions[group].partition
-        return np.where(left < right, shape, 0.0)
+        return self._partitions[group].partition.prior_masses
 
     @property
     def _has_log_likelihood(self) -> bool:
