@@ -1,5 +1,6 @@
 """The one way that kernels are compiled."""
 
+import gc
 import hashlib
 import os
 import pickle
@@ -9,10 +10,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.registry import CPUDispatcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 _IMPORT = re.compile(r"^ *(?:from hazardry([\w.]*) import (\([^)]*\)|.+)|import hazardry([\w.]*))", re.MULTILINE)
@@ -34,10 +36,9 @@ def vector_kernel(function: F) -> F:
 def inline(function: F) -> F:
     """As `kernel`, for a few lines that are called in an inner loop. They may not make or return an array.
 
-    That spares them the counting of references to their arguments, which can cost more than they do. One whose name
-    starts with an underscore can be called only from kernels, and so compiles sooner.
+    That spares them the counting of references to their arguments, which can cost more than they do.
     """
-    return _compiled(function, forceinline=True, _nrt=False, no_cpython_wrapper=function.__name__.startswith("_"))
+    return _compiled(function, forceinline=True, _nrt=False)
 
 
 def spliced(function: F) -> F:
@@ -49,11 +50,35 @@ def spliced(function: F) -> F:
 
 
 def _compiled(function: F, **options: Any) -> F:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    if not numba.config.DISABLE_JIT:
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return function if numba.config.DISABLE_JIT else cast(F, _Kernel(function, {}, options))
+
+
+class _Kernel(CPUDispatcher):
+    """What `numba.njit` returns, with our cache, and with two savings that make compiling about a tenth shorter.
+
+    Other kernels call a second copy, which lacks the code that unpacks Python's arguments. And the garbage collector
+    rests while numba works, or it would go through all of pandas and ArviZ again and again.
+    """
+
+    def __init__(self, function: Any, local_types: dict[str, Any], options: dict[str, Any]) -> None:
+        self._for_kernels = CPUDispatcher(function, local_types, options | {"no_cpython_wrapper": True})
+        super().__init__(function, local_types, options)
         with suppress(RuntimeError, OSError):  # nowhere to write, or no source file
-            compiled._cache = _Cache(function)
-    return compiled
+            self._cache, self._for_kernels._cache = _Cache(function), _Cache(function, ".inner")
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._for_kernels._numba_type_
+
+    def compile(self, sig: Any) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile(sig)
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 class _Notice:
@@ -74,11 +99,11 @@ notice = _Notice()
 class _Cache(FunctionCache):
     """numba's cache of one kernel, which is done without whenever it cannot be read or written."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, suffix: str = "") -> None:
         super().__init__(function)
         # numba watches only a kernel's own file, so after an upgrade it would run the old code of other files.
         stamp = (numba.__version__, _stamp(Path(function.__code__.co_filename)))
-        self._cache_file = _StampedFiles(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file = _StampedFiles(self.cache_path, self._impl.filename_base + suffix, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -1,5 +1,6 @@
 """Compiled kernels are cached, and the cache never outlives the code."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba import TypingError
 
 from hazardry.core import jit
 
@@ -68,6 +70,33 @@ def test_a_full_disk_or_a_damaged_cache_costs_only_time(tmp_path):
     for path in tmp_path.rglob("*.nbi"):
         path.write_bytes(b"")
     assert [result_and_hits(2), result_and_hits(2)] == [[b"2", b"0"], [b"2", b"1"]]
+
+
+@jit.inline
+def _double(x):
+    return 2 * x
+
+
+@jit.kernel
+def _quadruple(x):
+    return _double(_double(x))
+
+
+def test_kernels_call_a_copy_that_python_does_not():
+    assert _quadruple(3) == 12
+    assert not _double.signatures
+    assert _double(3) == 6
+
+
+@pytest.mark.parametrize("is_enabled", [False, True])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(is_enabled):
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        with pytest.raises(TypingError):
+            _quadruple(None)
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()
 
 
 @pytest.mark.slow
