@@ -417,3 +417,17 @@ def test_the_command_minds_only_the_columns_used_and_spells_remedies_as_flags(co
     assert command(content, "Surv(y, y_event) ~ 1", *options) == 0
     assert [name for name, _ in hz.load("out/fit.nc").warnings] == ["MissingDataWarning"]
     assert hz.load("out/fit.nc").data.outcome.exit.tolist() == [5, 9]
+
+
+def test_a_missing_code_with_a_decimal_comma(tmp_path):
+    (path := tmp_path / "doses.csv").write_text("t;e;dose\n1;1;0,5\n2;0;999,9\n3;1;1,5\n")
+    np.testing.assert_array_equal(hz.read_table(path, na_values=["999,9"])["dose"], [0.5, np.nan, 1.5])
+
+
+def test_intervals_that_are_open_on_the_right_are_not_called_closed(tmp_path):
+    (path := tmp_path / "visits.csv").write_text('when,x\n"[1, 5)",0\n"[5, 9)",1\n')
+    with pytest.warns(hz.ReadingWarning, match=r"are \[left, right\), and Interval\(\) takes them as"):
+        assert hz.read_table(path, types={"when": "interval"})["when_right"].tolist() == [5, 9]
+    path.write_text('when,x\n"[1, 5)",0\n"[5, 9]",1\n')
+    with pytest.raises(hz.DataError, match="leaves out its right end"):
+        hz.read_table(path, types={"when": "interval"})

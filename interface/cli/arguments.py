@@ -48,7 +48,7 @@ def coefficient_prior(texts: list[str]) -> Any:
     """One prior for all the coefficients, or a dict of them if each text starts with `TERM:`."""
     parts = [text.rpartition(":") for text in texts]
     priors = {term.strip(): _coefficient_prior(prior.strip()) for term, _, prior in parts}
-    if len(priors) > 1 and "" in priors:
+    if len(priors) < len(texts) or ("" in priors and len(priors) > 1):
         raise DataError('Give --coef-prior once for all terms, or once for each as "TERM: PRIOR".')
     return priors.get("", priors)
 

@@ -230,7 +230,15 @@ class _Column:
             bracket == "(" and marks(right) and right not in INFINITE for bracket, _, right, *_ in groups
         ):
             raise self._error(closed[0], "includes its left end, which others do not", "Use one convention.")
-        if closed:
+        right_open = [i for i in closed if str(self.keys[i]).endswith(")") and groups[i][2] not in INFINITE]
+        if right_open and any(str(self.keys[i]).endswith("]") and groups[i][2] not in INFINITE for i in closed):
+            raise self._error(right_open[0], "leaves out its right end, which others do not", "Use one convention.")
+        if right_open:
+            self._warn(
+                f"The intervals in column {self.name!r} are [left, right), and Interval() takes them as (left, right]. "
+                "That is the same unless events can fall on the ends. If times are whole numbers, subtract 1 from both."
+            )
+        elif closed:
             self._warn(f'The intervals in column {self.name!r} include their left ends, so write closed="both".')
         ends = [
             (left, right) if bracket else (time, "inf" if plus else time) for bracket, left, right, time, plus in groups

@@ -91,6 +91,7 @@ class TextGrid(Grid):
         plain = [
             j for j in range(width) if forms[j] in ("whole", mark) and not is_code[j] and names[j] not in reading.types
         ]
+        plain = [j for j in plain if not any("," in str(code) for code in reading.codes_for(names[j]))]  # such as 999,9
         inferred = plain + [j for j in range(width) if forms[j] == "words"]  # which is how pandas is quickest
         spellings = [spell(code) for code in absent for spell in (str.lower, str.upper, str.title)] + ["NaN"] * (
             "nan" in absent
