@@ -30,7 +30,10 @@ def which_is_the_event(status: Expression, levels: list[Any]) -> str:
 
 
 def review(formula: Formula, frame: pd.DataFrame) -> None:
-    """Warn of each doubtful use of a column in the rows to be analysed, and refuse a status with two spellings."""
+    """Warn of each doubtful use of a column in the rows to be analysed, and refuse what would be misread."""
+    for expression in (*formula.arguments, *formula.options.values(), *formula.factors.values(), *formula.strata):
+        for name, by_order, literal in expression.comparisons:
+            _check_comparison(expression, frame[name], by_order, literal)
     has_status = formula.outcome in ("Surv", "Competing")
     times = formula.arguments[:-1] if has_status else formula.arguments
     clocks = [frame[name] for name in dict.fromkeys(name for time in times for name in time.columns)]
@@ -65,6 +68,21 @@ def check_group_count(formula: Formula, frame: pd.DataFrame) -> None:
                 f"Too many groups: {count:,} from {listing(list(values))}, where the limit is {MAX_GROUPS:,} unless "
                 "they average 10 rows. Is that an identifier or a measurement? Write ~ 1, or use a regression."
             )
+
+
+def _check_comparison(expression: Expression, column: pd.Series, by_order: bool, literal: Any) -> None:
+    """Text is compared by its spelling, which need not be the order of the levels. And F need not mean false."""
+    levels = column.cat.remove_unused_categories().cat.categories.tolist() if is_categorical(column) else []
+    if by_order and isinstance(literal, str) and levels != sorted(levels, key=str):
+        raise DataError(
+            f"{expression.text!r} would compare the levels of {column.name!r} alphabetically, and not in their order, "
+            f"{listing(levels, 10)}. List those that you mean, as in {column.name} in {levels[-2:]}."
+        )
+    if literal in ("f", "F") and column.dtype.kind in "iuf":
+        raise DataError(
+            f"{expression.text!r} compares the numbers in column {column.name!r} with {literal!r}. Write the number "
+            "that stands for it."
+        )
 
 
 def _misspelt_status(column: pd.Series, mentioned: list[Any]) -> str | None:

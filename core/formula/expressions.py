@@ -9,7 +9,7 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,6 +136,20 @@ class Expression:
     def literals(self) -> list[Any]:
         """The texts and the numbers, without their signs, that the expression mentions."""
         return [node.value for node in ast.walk(self._tree) if isinstance(node, ast.Constant)]
+
+    @property
+    def comparisons(self) -> list[tuple[str, bool, Any]]:
+        """Each column that is compared with a literal: its name, whether by order and not equality, and the literal."""
+        found = []
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Compare):
+                for op, sides in zip(node.ops, pairwise([node.left, *node.comparators]), strict=True):
+                    by_order = isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+                    names = [self._names[side.id] for side in sides if isinstance(side, ast.Name)]
+                    items = [item for side in sides for item in getattr(side, "elts", [side])]
+                    literals = [item.value for item in items if isinstance(item, ast.Constant)]
+                    found += [(name, by_order, literal) for name in names for literal in literals]
+        return found
 
     def evaluate(self, frame: pd.DataFrame, weights: np.ndarray | None = None) -> Any:
         """The value in each row: a Series, a literal, or a DataFrame for a basis such as `bs(x, df=4)`."""
