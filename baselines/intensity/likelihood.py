@@ -21,6 +21,7 @@ computes it. Ties and multiple jumps start from there and take Newton steps.
 Derivatives are in log u, with u = r v, where v and r enter alike.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -141,6 +142,11 @@ class FullLikelihood:
         by_slot = np.zeros((len(risk.time), 1))
         by_slot[processes.slots, 0] = self.v
         return self.r * processes.exposure * sum_over_spells(by_slot, risk.first, risk.last - risk.event)[:, 0]
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether the sums by row agree with those by event time, as they must but for rounding."""
+        return math.isclose(self.processes.risk.weights @ self._expected, self.staying @ self.v, rel_tol=1e-6)
 
     def means(self, x: np.ndarray) -> np.ndarray:
         """Minus the gradient of each log v in the coefficients."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.baselines.intensity.fit import IntensityFit, profile_problem
+from hazardry.baselines.proportional.partial_likelihood import flat_columns
 from hazardry.core.checks import one_of, positive
 from hazardry.core.data import prepare
 from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, refuse_rows
@@ -108,11 +109,8 @@ def intensity_mle(
     if n_terms == 0:
         fit, converged = IntensityFit(**shared, parameters=np.zeros(0), covariance=np.zeros((0, 0))), True
     else:
-        scale = np.outer(problem.scale, problem.scale)
-        values, vectors = np.linalg.eigh(
-            problem.derivatives(np.zeros(n_terms), problem.at(np.zeros(n_terms)))[1] / scale
-        )
-        if (flat := np.abs(vectors[:, values <= 1e-11 * max(rows.n_events, 1)]).sum(axis=1) > 1e-6).any():
+        information = problem.derivatives(np.zeros(n_terms), problem.at(np.zeros(n_terms)))[1]
+        if (flat := flat_columns(information, problem.scale, max(rows.n_events, 1))).any():
             raise DataError(
                 f"The likelihood does not depend on the coefficient of {listing(np.array(rows.terms)[flat].tolist())}: "
                 "no event sets apart rows that differ in it. Check the event column, or remove the term."

@@ -1,5 +1,6 @@
 """Cox's partial likelihood for any relative risk function, and its maximisation."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -77,6 +78,14 @@ class PartialLikelihood:
     def score(self) -> np.ndarray:
         """The gradient in the log relative risks."""
         return self.risk.weights * (self.risk.event - self.expected)
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether the expected events add up to the observed ones, as they must but for rounding.
+
+        With delayed entry or strata the sums are differences, which are lost once risks are some e^70 apart.
+        """
+        return math.isclose(self.risk.weights @ self.expected, self.factors.power.sum(), rel_tol=1e-6)
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """The mean of each column over each factor's risk set, weighted by risk."""
@@ -244,8 +253,12 @@ class CoxProblem:
         """The columns of which some combination is the same for all at risk at every event."""
         x, p = self.log_risk.columns.x, self.log_risk.size
         information = self.likelihood(self.risk, self.factors, np.zeros(len(x))).information(x - x.mean(axis=0))
-        values, vectors = np.linalg.eigh(information / np.outer(self.scale[:p], self.scale[:p]))
-        return np.abs(vectors[:, values <= 1e-11 * max(self.factors.power.sum(), 1.0)]).sum(axis=1) > 1e-6
+        return flat_columns(information, self.scale[:p], self.total_weight)
+
+    @property
+    def total_weight(self) -> float:
+        """That of the events, to which tolerances are scaled; or 1 if there are none."""
+        return float(self.factors.power.sum()) or 1.0
 
     def maximise(self, start: np.ndarray | None = None, n_free: int | None = None) -> Maximum:
         """Newton's method with step halving, in the first `n_free` parameters."""
@@ -261,14 +274,22 @@ class CoxProblem:
             if settled or size < 1e-9:
                 return Maximum(parameters, state.value, information, True, np.abs(step * self.scale) > 1e-3)
             reach = max(5.0, np.abs(parameters * self.scale).max())
-            trial, slack = step / max(1.0, size / reach), 1e-13 * abs(state.value)
-            for _ in range(40):
-                if (moved := self.at(parameters + trial)).value >= state.value - slack:
-                    break
-                trial = trial / 2
-            settled = score @ step < 1e-10 or moved.value < state.value - slack
-            parameters, state = parameters + trial, moved
+            parameters, moved = self._climb(parameters, state, step / max(1.0, size / reach))
+            settled = score @ step < 1e-10 * min(self.total_weight, 1.0) or moved is state
+            state = moved
         return Maximum(parameters, state.value, information, False, np.abs(step * self.scale) > 1e-3)
+
+    def _climb(
+        self, parameters: np.ndarray, state: PartialLikelihood, step: np.ndarray
+    ) -> tuple[np.ndarray, PartialLikelihood]:
+        """Halve a step until it leads to an accurate likelihood that is no lower. If it never does, stay."""
+        for _ in range(40):
+            with np.errstate(all="ignore"):  # a risk set's total may round to 0
+                moved = self.at(parameters + step)
+                if moved.value >= state.value - 1e-13 * abs(state.value) and moved.is_accurate:
+                    return parameters + step, moved
+            step = step / 2
+        return parameters, state
 
     def covariance(self, peak: Maximum) -> np.ndarray:
         """The inverse information. A direction without information gets a huge variance rather than none."""
@@ -291,3 +312,9 @@ def unbounded_terms(data: SurvivalData[Any], outcome: Surv | None = None) -> np.
     log_risk = LogRisk(Columns.of(len(order), x=centring.within_blocks(data.x)[order]), len(data.terms))
     problem = CoxProblem(log_risk, risk, Factors.of(risk, "breslow"), centring.sd(data.x))
     return problem.unidentified if problem.unidentified.any() else problem.maximise().infinite
+
+
+def flat_columns(information: np.ndarray, scale: np.ndarray, n_events: float) -> np.ndarray:
+    """The columns that enter a direction in which the likelihood has no curvature."""
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    return np.abs(vectors[:, values <= 1e-11 * n_events]).sum(axis=1) > 1e-6
