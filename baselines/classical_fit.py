@@ -1,4 +1,4 @@
-"""`ClassicalFit`: summaries, quantiles and restricted means for estimators whose curves are step functions."""
+"""`ClassicalFit`: the base of the frequentist fits. Its quantiles and restricted means are those of steps."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -60,8 +60,11 @@ class ClassicalFit(Fit):
     def _restricted_mean(self, rows: Rows, tau: float) -> Uncertainty:
         times = self._default_times()
         times = times[times < tau]
-        curve = self._whole_curves(rows, times)
-        width = np.tile(np.diff(times, append=tau), len(rows.x))
+        return self._area_under(rows, times, np.diff(times, append=tau))
+
+    def _area_under(self, rows: Rows, times: np.ndarray, widths: np.ndarray) -> Uncertainty:
+        """Σ S(time) × width, for each row."""
+        curve, width = self._whole_curves(rows, times), np.tile(widths, len(rows.x))
         value = (curve.value * width).reshape(len(rows.x), -1).sum(axis=1)
         return Normal(value, (curve.noise * width).sum_runs(len(times)))
 
@@ -70,6 +73,20 @@ def wald_table(coefficients: Estimate, prob: float) -> pd.DataFrame:
     """A summary of coefficients over `term`, with the two-sided p-value of each being 0."""
     table = term_table(coefficients, prob)
     return table.assign(p_value=2 * special.ndtr(-np.abs(table["estimate"] / table["sd"])))
+
+
+def chi_squared_table(statistics: dict[str, float], df: int) -> pd.DataFrame:
+    """Tests by name, with their p-values."""
+    table = pd.DataFrame({"statistic": statistics, "df": df}).rename_axis("test")
+    return table.assign(p_value=special.chdtrc(df, table["statistic"]))
+
+
+def chi_squared_lines(table: pd.DataFrame) -> dict[str, str]:
+    """Those tests as the details of a fit."""
+    return {
+        f"{name} test": f"{test['statistic']:.4g} on {test['df']:.0f} df, p = {test['p_value']:.3g}"
+        for name, test in table.iterrows()
+    }
 
 
 def steps_up_to(step_time: np.ndarray, step_group: np.ndarray, rows: Rows, times: np.ndarray) -> Limits:

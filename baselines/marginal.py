@@ -32,7 +32,7 @@ def grouping(data: SurvivalData[Any], by: Any) -> pd.Series:
         by = frame[found]
     labels = labels_for(frame, by, "by")
     if not is_categorical(labels) and labels.dtype.kind in "iuf" and labels.nunique() > MOST_VALUES:
-        edges = np.unique(np.quantile(labels, [1 / 3, 2 / 3], method="inverted_cdf"))
+        edges = np.unique(np.quantile(labels, [1 / 3, 2 / 3], weights=data.row_weights, method="inverted_cdf"))
         names = [
             f"up to {edges[0]:.4g}",
             *[f"{edges[0]:.4g} to {edges[-1]:.4g}"] * (len(edges) - 1),
@@ -48,6 +48,7 @@ def nonparametric(data: SurvivalData[Any], groups: pd.Series) -> Any:
     """Kaplan and Meier's estimator, or its like for the outcome, with a row for each category of `groups` in turn."""
     estimators = {Competing: aalen_johansen, Interval: turnbull, DoubleInterval: double_interval}
     estimator: Any = estimators.get(type(data.outcome), kaplan_meier)
+    if data.is_sampled and estimator is not kaplan_meier:
+        raise DataError("Of the nonparametric curves, only Kaplan and Meier's takes sampling weights.")
     table = data.frame.assign(**{"(group)": groups.cat.codes.to_numpy()})
-    weights = {"sampling_weights" if getattr(data, "is_sampled", False) else "weights": data.weights_column}
-    return estimator(f"{data.left_side} ~ `(group)`", table, merge_times=data.merge_times, **weights)
+    return estimator(f"{data.left_side} ~ `(group)`", table, merge_times=data.merge_times, **data.weights_option)

@@ -1,1 +1,1 @@
-"""Outcomes, formulas, risk sets, priors and results. Nothing here imports PyMC."""
+"""Outcomes, formulas, risk sets, priors and results. Importing them does not import PyMC."""

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+SAMPLE = ("chain", "draw")
+"""The first two dimensions of every variable, in either version."""
+
 
 def arviz() -> ModuleType:
     """ArviZ, without the notice about its next version that 0.23 prints once a day."""
@@ -42,8 +45,11 @@ def lost_on_nutpie(options: Mapping[str, Any]) -> list[str]:
 
 
 def to_idata(groups: Mapping[str, xr.Dataset]) -> Any:
-    """Copies of Datasets, which a user may then edit, as an `InferenceData` (ArviZ 0) or a `DataTree` (ArviZ 1)."""
-    groups = {name: group.copy(deep=True) for name, group in groups.items()}
+    """Copies of Datasets, which a user may then edit, as an `InferenceData` (ArviZ 0) or a `DataTree` (ArviZ 1).
+
+    Empty ones are left out.
+    """
+    groups = {name: group.copy(deep=True) for name, group in groups.items() if group.data_vars}
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))

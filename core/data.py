@@ -177,6 +177,26 @@ class SurvivalData(Generic[OutcomeT]):
         column = self.weights_column
         return np.ones(len(self.frame)) if column is None else self.frame[column].to_numpy(dtype=float)
 
+    @property
+    def weights_option(self) -> dict[str, str | None]:
+        """The argument that gives another estimator the same weights."""
+        return {"sampling_weights" if self.is_sampled else "weights": self.weights_column}
+
+    @property
+    def used_columns(self) -> list[Any]:
+        """The columns on which a prediction depends."""
+        return list(self.rows(self.frame.head(1)).labels)
+
+    @property
+    def subject_rows(self) -> np.ndarray:
+        """For each subject, its row in the user's table: a row of weight w comes w times."""
+        return np.repeat(np.arange(len(self.frame)), self.row_weights.astype(np.int64))
+
+    @property
+    def entry(self) -> np.ndarray:
+        """Each fitted row's entry, which is minus infinity unless it is delayed."""
+        return getattr(self.outcome, "entry", np.full(len(self.group), -np.inf))
+
     @cached_property
     def x_mean(self) -> np.ndarray:
         """The average subject."""

@@ -9,6 +9,9 @@ from hazardry.core.errors import AssumptionWarning, Caution, listing, refuse_row
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.priors.beta_process import BetaProcess
 
+ONE_PERCENT = 2.33
+"""The normal deviate that is exceeded with a chance of 0.01."""
+
 
 def check_monotone(data: SurvivalData[Any]) -> None:
     """Refuse a negative covariate, and an event in a row whose hazard the model holds at 0."""
@@ -35,7 +38,7 @@ def constant_effects(data: SurvivalData[Any]) -> tuple[np.ndarray, np.ndarray]:
 def protective_terms(data: SurvivalData[Any]) -> list[Caution]:
     """A warning if least squares with constant coefficients puts a term below 0, with a one-sided p under 0.01."""
     effects, errors = constant_effects(data)
-    protects = effects < -2.33 * np.linalg.norm(errors, axis=0)
+    protects = effects < -ONE_PERCENT * np.linalg.norm(errors, axis=0)
     terms = [term for term, found in zip(data.terms, protects, strict=True) if found and term != "Intercept"]
     message = (
         f"By least squares, {listing(terms)} lowers the hazard, but this model lets terms only add to it. Its "

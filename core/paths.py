@@ -5,7 +5,6 @@ is (1.2) of the monotone Aalen thesis, makes a jump v of V a jump 1 - e^(-v) of 
 
     accumulate       V(t), or A(t)
     rate             V'(t), the hazard rate
-    first_passage    inf{t: V(t) - V(given) ≥ rise}, a quantile
     area             ∫ exp(-V(t)) dt from 0 to tau, the restricted mean
     reweighted       ∫ f(u) dV(u) for a step function f: a spell at risk, or a relative risk that changes with time
 
@@ -61,31 +60,6 @@ def rate(paths: Paths, times: np.ndarray) -> np.ndarray:
             if j < stop:
                 values[p, k] = paths.drift[j] / (paths.time[j] - previous)
     return values
-
-
-@kernel
-def first_passage(paths: Paths, rise: float, given: float) -> np.ndarray:
-    """For each path, when it has first risen by `rise` since `given`, or infinity if it never does.
-
-    A jump at `given` itself does not count; pass a negative `given` to count from the very start.
-    """
-    passage = np.full(len(paths.bounds) - 1, np.inf)
-    for p in range(len(passage)):
-        left, previous = rise, 0.0
-        for j in range(paths.bounds[p], paths.bounds[p + 1]):
-            time = paths.time[j]
-            if time > given:
-                start = max(previous, given)
-                drift = paths.drift[j] * (time - start) / (time - previous) if time > previous else 0.0
-                if drift >= left:
-                    passage[p] = start + (time - start) * left / drift
-                    break
-                left -= drift + paths.jump[j]
-                if left <= 0.0:
-                    passage[p] = time
-                    break
-            previous = time
-    return passage
 
 
 @kernel
@@ -171,6 +145,19 @@ def reweighted(paths: Paths, edges: np.ndarray, factors: np.ndarray) -> Paths:
 def _product(factor: float, increment: float) -> float:
     """factor × increment, with 0 × ∞ = 0."""
     return factor * increment if factor != 0.0 and increment != 0.0 else 0.0
+
+
+@kernel
+def with_chances_times(jumps: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The jumps whose chances of failing, 1 - e^(-v), are these jumps' times factors of at most 1."""
+    result = np.empty(len(jumps))
+    for j, v in enumerate(jumps):
+        if v < 1e-3:  # in a large risk set nearly all are, and five terms of each series are exact to rounding
+            s = factors[j] * v * (1 - v * (1 / 2 - v * (1 / 6 - v * (1 / 24 - v * (1 / 120)))))
+            result[j] = s * (1 + s * (1 / 2 + s * (1 / 3 + s * (1 / 4 + s * (1 / 5)))))
+        else:
+            result[j] = -np.log1p(factors[j] * np.expm1(-v))
+    return result
 
 
 def scaled(paths: Paths, factor: np.ndarray) -> Paths:

@@ -104,7 +104,7 @@ def is_categorical(column: Any) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    return name.casefold().replace("_", " ").split()
+    return str(name).casefold().replace("_", " ").split()
 
 
 def as_dates(column: pd.Series, name: str) -> pd.Series:

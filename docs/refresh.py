@@ -2,11 +2,13 @@
 
 What a block of Python prints replaces the `text` block that follows it. The figures that it leaves open are saved, in
 order, to the images that are linked before the next block. A block that follows a link to a script is that script.
+Without pages, the README's figure is drawn again too.
 """
 
 import contextlib
 import io
 import re
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -59,3 +61,5 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
     for name in sys.argv[1:] or sorted((DOCS / "tutorials").glob("*.md")):
         refresh(Path(name).resolve())
+    if not sys.argv[1:]:
+        subprocess.run([sys.executable, DOCS / "demo.py", DOCS / "demo.png"], check=True)

@@ -165,7 +165,7 @@ def _table(X: Any) -> pd.DataFrame:
 
 
 def _outcome(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The events and the times. The column of events is the one of booleans or of 0 and 1, or else the first."""
+    """The events and the times. The events are the first column that holds only booleans, or 0 and 1."""
     table = pd.DataFrame(y)
     flags = [column.isin([0, 1, False, True]).all() for _, column in table.items()]
     if table.shape != (n_rows, 2) or not any(flags):

@@ -328,8 +328,7 @@ def _estimator(fit: Any) -> Callable[[pd.DataFrame], Any]:
             "cross_validate(lambda rows: hz.baselines.aalen(formula, rows, method=...), data=table)."
         )
     estimator = getattr(baselines, name)
-    known = {"sampling_weights" if getattr(data, "is_sampled", False) else "weights": data.weights_column}
-    known |= {"frailty": data.cluster_column, "merge_times": data.merge_times}
+    known = data.weights_option | {"frailty": data.cluster_column, "merge_times": data.merge_times}
     names = list(inspect.signature(estimator).parameters)[2:]
     options = {
         key: known[key] if key in known else getattr(fit, key) for key in names if key in known or key in vars(fit)

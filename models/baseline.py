@@ -110,5 +110,4 @@ class LogisticPaths(BaselinePaths):
             r = r[np.repeat(np.arange(len(r)), np.diff(baseline.bounds)), np.searchsorted(breaks, baseline.time)]
         else:
             r = np.repeat(r.ravel(), np.diff(baseline.bounds))
-        with np.errstate(divide="ignore"):
-            return baseline._replace(drift=baseline.drift * r, jump=-np.log1p(r * np.expm1(-baseline.jump)))
+        return baseline._replace(drift=baseline.drift * r, jump=paths.with_chances_times(baseline.jump, r))

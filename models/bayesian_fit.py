@@ -13,31 +13,29 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core import compat, paths
-from hazardry.core.checks import one_of, whole
+from hazardry.core.checks import whole
 from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
-from hazardry.core.predictor.log_risk import limited_exp
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import Fit, term_table, warn_of
 from hazardry.core.results.passages import HORIZONS
 from hazardry.core.results.populations import Population
-from hazardry.core.results.spells import SPELL, alike, by_value, during, spans, spells_of, within, without_spells
+from hazardry.core.results.spells import SPELL, alike, during, spans, within
 from hazardry.core.results.subjects import Curve
 from hazardry.core.results.uncertainty import Draws, Uncertainty
-from hazardry.models import convergence
+from hazardry.models import convergence, quantiles
 from hazardry.models.bridge import export, pointwise
-from hazardry.models.by_risk import FEW_ROWS, ByRisk, Nodes, ScaledSurvival, passages
+from hazardry.models.by_risk import FEW_ROWS, ByRisk, Nodes, ScaledSurvival
 from hazardry.models.checking import predictive
 from hazardry.models.own.rows import OwnRows
-from hazardry.samplers.chains import available_cores, in_threads
 from hazardry.samplers.exact import PATH_KEY
+from hazardry.samplers.threads import in_batches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ENTRIES_PER_BATCH = 400_000
 _VALUES_AT_NODES = 60_000_000
 SAFE_TO_SUBTRACT = 1e4
 """Past this, -log S before a spell would cost the increments within it their digits."""
@@ -59,7 +57,8 @@ class BayesianFit(Fit):
         Seeds whatever part of each path is drawn when it is needed rather than stored. A hash of the draws.
     from_first_entry : bool
         Whether predictions without `given` are for those who survive to their group's first entry, as those of
-        classical estimators are. It is set unless the model was given a `prior`, which may describe earlier times.
+        classical estimators are. It is set unless the model was given a `prior`, which may describe earlier times,
+        and always for a user's own model.
     """
 
     posterior: xr.Dataset
@@ -73,12 +72,13 @@ class BayesianFit(Fit):
 
     _beyond_follow_up = "the prior"
     _is_bayesian = True
+    _jumps_are_chances = True
+    """Whether a jump v of -log S adds 1 - e^(-v) to the cumulative hazard, as in a product integral, and not v."""
 
     @cached_property
     def idata(self) -> Any:
         """The sampler's own variables as an ArviZ object. For ArviZ's summaries and plots, use `to_arviz()`."""
-        groups = {"prior": self.posterior} if self._is_prior else self._idata_groups()
-        return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
+        return compat.to_idata({"prior": self.posterior} if self._is_prior else self._idata_groups())
 
     def to_arviz(
         self,
@@ -121,25 +121,7 @@ class BayesianFit(Fit):
         >>> list(model.fit(random_seed=1, progressbar=False).to_arviz(times=[2, 5]).posterior.data_vars)
         ['coef', 'n_knots', 'survival']
         """
-        one_of("predictive", predictive, (True, False))
-        has_likelihood = self._has_log_likelihood and not self._is_prior
-        stage = "prior" if self._is_prior else "posterior"
-        if subjects is not None and not has_likelihood:
-            raise DataError(
-                "subjects= is for the log likelihood of each subject, which this fit does not have. Drop it."
-            )
-        variables = export.with_curves(self._exported_variables(), self, newdata, times)
-        groups = {stage: variables, "sample_stats": self.sample_stats}
-        groups |= export.observed(self.data, dim := "subject" if subjects is None else "row")
-        if self._log_prior is not None and not self._is_prior:
-            groups["log_prior"] = export.by_draw(self._log_priors(), self.posterior)
-        if has_likelihood:
-            groups["log_likelihood"] = self._log_likelihood(subjects)
-        if predictive:
-            rng = np.random.default_rng(whole("random_seed", random_seed, 0))
-            lifetimes = export.lifetimes(self.data, self._lifetimes, self._values_per_cell(), rng)
-            groups[f"{stage}_predictive"] = export.by_draw({export.OUTCOME: lifetimes}, self.posterior, dim)
-        return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
+        return compat.to_idata(export.groups(self, times, newdata, subjects, predictive, random_seed))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior mean, sd and equal-tailed `prob` interval by term, with `r_hat`, `ess_bulk` and `ess_tail`.
@@ -253,7 +235,7 @@ class BayesianFit(Fit):
     def _lifetimes(self, draws: np.ndarray, row: np.ndarray, rises: np.ndarray, entry: np.ndarray) -> np.ndarray:
         """See `predictive.Lifetimes`."""
         rows = during(self._fitted_rows, self._gaps.first_entry[self.data.group])
-        return self._passage_times(rows.take(row), rises, draws, self._time_scale, entry)
+        return quantiles.passage_times(self, rows.take(row), rises, draws, self._time_scale, entry)
 
     @property
     def _is_prior(self) -> bool:
@@ -317,10 +299,8 @@ class BayesianFit(Fit):
         multiple: int = 1,
     ) -> np.ndarray:
         """A function of the draws' numbers, in threads, on few enough at a time for `length` values each."""
-        draws = np.arange(np.prod(self._shape)) if draws is None else draws
-        size = multiple * max(1, int(_ENTRIES_PER_BATCH / length / multiple))
-        batches = [draws[start : start + size] for start in range(0, len(draws), size)]
-        return np.concatenate(in_threads(function, batches, min(len(batches), available_cores())))
+        numbers = np.arange(np.prod(self._shape)) if draws is None else draws
+        return np.concatenate(in_batches(lambda batch: function(numbers[batch]), len(numbers), length, multiple))
 
     def _map_paths(
         self,
@@ -359,7 +339,7 @@ class BayesianFit(Fit):
     def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
         """-log S, of shape (draws, rows, times). A fit may have a quicker way to it than whole paths."""
         if SPELL in rows.extra and len(rows.x) > FEW_ROWS:  # rows that differ only in their spells share their paths
-            (first, place), (start, end) = alike(plain := without_spells(rows)), spans(rows, times)
+            (first, place), (start, end) = alike(plain := rows.without(SPELL)), spans(rows, times)
             grid = np.unique(np.append(start[start >= 0], end))
             if len(first) * len(grid) <= 4 * len(rows.x) * len(times):
                 levels = self._exponent(plain.take(first), grid)
@@ -373,54 +353,20 @@ class BayesianFit(Fit):
         return self._draws(np.exp(np.negative(exponent, out=exponent), out=exponent))
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Draws:
-        return self._draws(self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, True)))
+        return self._draws(
+            self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, self._jumps_are_chances))
+        )
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Draws:
         return self._draws(self._map_paths(rows, tau, lambda p: paths.area(p, tau)))
 
     def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Draws, np.ndarray]:
-        self._check_size(rows, start := spells_of(rows)[0].max())
-        passage, rise = np.full((int(np.prod(self._shape)), len(rows.x)), np.inf), np.array([[-np.log(level)]])
-        first = max(self._default_start.min(), 0.0)  # in calendar time, the follow-up is far shorter than its end
-        for multiple in HORIZONS:
-            horizon, is_open = max(first + multiple * (self._time_scale - first), start), np.isinf(passage)
-            draws, some = np.flatnonzero(is_open.any(axis=1)), np.flatnonzero(is_open.any(axis=0))
-            if draws.size:
-                found = self._passage_times(rows.take(some), rise, draws, horizon)
-                found[found > horizon] = np.inf
-                passage[np.ix_(draws, some)] = found
-        not_reached = (passage > self._follow_up[rows.group]).mean(axis=0)
-        return self._draws(np.subtract(passage, origin, out=passage), by_median=True), not_reached
-
-    def _passage_times(
-        self, rows: Rows, rises: np.ndarray, draws: np.ndarray, horizon: float, after: np.ndarray | None = None
-    ) -> np.ndarray:
-        """When -log S of each row has first risen by `rises`, which broadcast to (draws, rows), since `after`.
-
-        Rows whose paths are multiples of each other are looked up in one path.
-        """
-        by_risk = self._by_risk if self._by_risk and self._by_risk.source.is_proportional else None
-        first, place = alike(rows, list(spells_of(rows)) if by_risk else None)
-        kinds, members = rows.take(first), by_value(place)
-        rises = np.broadcast_to(rises, (len(draws), len(rows.x)))
-        after = np.full(len(rows.x), -np.inf) if after is None else after
-
-        def run(batch: np.ndarray) -> np.ndarray:
-            some, found, own_rises = draws[batch], np.empty((len(batch), len(rows.x))), rises[batch]
-            if by_risk:
-                r = limited_exp(by_risk.log_risks(rows, some))
-                own_rises = own_rises * (r[:, first][:, place] / r)
-            for own, path in zip(members, within(self._paths(some, kinds, horizon), kinds), strict=True):
-                found[:, own] = passages(path, np.ascontiguousarray(own_rises[:, own]), after[own])
-            return found
-
-        length = self._path_length() * max(1.0, horizon / self._time_scale) + len(rows.x)
-        return self._map_draws(run, length, np.arange(len(draws)))
+        return quantiles.first_passage(self, rows, level, origin)
 
     def _quick(self, curve: Curve, rows: Rows, times: np.ndarray) -> Uncertainty | None:
         summaries: dict[Curve, Callable[[Paths], np.ndarray]] = {
             self._survival: lambda p: np.exp(-paths.accumulate(p, times, False)),
-            self._cumulative_hazard: lambda p: paths.accumulate(p, times, True),
+            self._cumulative_hazard: lambda p: paths.accumulate(p, times, self._jumps_are_chances),
             self._area: lambda p: paths.area(p, times[0])[:, None],
         }
         if len(rows.x) <= FEW_ROWS or curve not in summaries or (by_risk := self._by_risk) is None:

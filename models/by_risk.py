@@ -5,7 +5,7 @@ real line. So in each draw it is worked out at a few Chebyshev *nodes* that span
 error falls geometrically with the number of nodes (Trefethen 2013, Approximation Theory and Approximation Practice,
 Theorem 8.2), which is set from the span. A mean over the subjects needs only the means of their Chebyshev polynomials.
 
-A quantile is a step function of η, and is looked up exactly instead, by `passages`.
+A quantile is a step function of η, and is looked up exactly instead: see `quantiles`.
 """
 
 from collections.abc import Callable, Iterator
@@ -201,28 +201,3 @@ def _chebyshev(x: np.ndarray, count: int) -> np.ndarray:
             for i in range(len(own)):
                 new[i] = 2.0 * own[i] * last[i] - older[i]
     return values
-
-
-@kernel
-def passages(paths: Paths, rises: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """When path p has first risen by rises[p, i] since after[i], or infinity. See `core.paths.first_passage`.
-
-    `level[j]` is the path at its entry j, with the jump there.
-    """
-    found = np.full(rises.shape, np.inf)
-    for p in range(len(rises)):
-        own = slice(paths.bounds[p], paths.bounds[p + 1])
-        time, drift, level = paths.time[own], paths.drift[own], np.cumsum(paths.drift[own] + paths.jump[own])
-        for i in range(len(after)):
-            target = rises[p, i]
-            if after[i] >= 0.0:
-                j = np.searchsorted(time, after[i], side="right")
-                if j == len(time):
-                    continue
-                start = time[j - 1] if j else 0.0
-                target += (level[j - 1] if j else 0.0) + drift[j] * (after[i] - start) / (time[j] - start)
-            j = np.searchsorted(level, target)
-            if j < len(time):
-                start, left = (time[j - 1], target - level[j - 1]) if j else (0.0, target)
-                found[p, i] = start + (time[j] - start) * left / drift[j] if drift[j] > left else time[j]
-    return found

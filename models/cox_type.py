@@ -19,7 +19,7 @@ from hazardry.models.baseline import Baseline
 from hazardry.models.coefficients.choices import chosen_prior
 from hazardry.models.cox_type_fit import CoxTypeFit
 from hazardry.models.model import GenerativeModel
-from hazardry.models.partial.guard import doubt_of_efron, leak_cautions
+from hazardry.models.partial.guard import doubt_of_efron, leak_cautions, tiny_strata_cautions
 from hazardry.models.partial.likelihood import partial_regression
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.exact import PATH_KEY
@@ -76,18 +76,20 @@ class CoxTypeModel(GenerativeModel[FitT]):
         return ([(SeparationWarning, message)] if is_news else []) + self._baseline.cautions()
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
-        fit, ties = super()._finish(posterior, stats, settings), self._baseline.ties
-        if (
-            ties
-            and self._predictor.data.terms
-            and self._predictor.data.n_events
-            and isinstance(self._predictor.data.outcome, Surv)
-        ):
-            doubt = doubt_of_efron(RiskSets.of(self._predictor.data)) if ties == "efron" else 0.0
-            unbounded = np.isin(self._predictor.data.terms, self._unbounded)
-            for caution in leak_cautions(fit, self._reference_sampler(ties), doubt, unbounded, self._remedy()):
-                warn_of(fit, *caution)
+        fit = super()._finish(posterior, stats, settings)
+        for caution in self._leak_cautions(fit):
+            warn_of(fit, *caution)
         return fit
+
+    def _leak_cautions(self, fit: FitT) -> list[Caution]:
+        """A warning if the baseline's prior has moved a coefficient, or else if the design leaves it room to."""
+        data, ties = self._predictor.data, self._baseline.ties
+        if not (ties and data.terms and data.n_events and isinstance(data.outcome, Surv)):
+            return []
+        risk = RiskSets.of(data)
+        doubt, unbounded = doubt_of_efron(risk) if ties == "efron" else 0.0, np.isin(data.terms, self._unbounded)
+        moved = leak_cautions(fit, self._reference_sampler(ties), doubt, unbounded, self._remedy())
+        return moved or tiny_strata_cautions(risk, self._remedy())
 
     def _reference_sampler(self, ties: str) -> Sampler:
         """The sampler of the same predictor under the partial likelihood."""

@@ -64,7 +64,7 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
             return self._coefficients_over(times)
         numbers = self._predictor.summarised(self._variables)
         if not numbers:
-            raise DataError("This model has no coefficients. Use survival() or cumulative_hazard().")
+            raise self._no_coefficients()
         return labelled("Coefficient", self._draws(np.column_stack(list(numbers.values()))), {"term": list(numbers)})
 
     def random_effects(self, term: str | None = None) -> Estimate:
@@ -107,7 +107,9 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
 
         def baseline(rows: Rows, times: np.ndarray) -> Draws:
             return self._draws(
-                self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, True), source=each_stratum)
+                self._map_paths(
+                    rows, times[-1], lambda p: paths.accumulate(p, times, self._jumps_are_chances), source=each_stratum
+                )
             )
 
         return self._curve("Cumulative baseline hazard", baseline, rows, times)
@@ -190,9 +192,17 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
             rows, self._variables, draws, partial(keyed_uniforms, self.path_seed, draws)
         )
 
+    def _no_coefficients(self) -> DataError:
+        if isinstance(self.data, OwnRows):
+            return DataError(
+                "This fit has no coefficients: it does not know how covariates enter your model. Take them from your "
+                'own draws, as in np.exp(idata.posterior["slope"]).'
+            )
+        return DataError("This model has no coefficients. Use survival() or cumulative_hazard().")
+
     def _coefficients_over(self, times: Any) -> Estimate:
         if not self.data.terms:
-            raise DataError("This model has no coefficients. Use survival() or cumulative_hazard().")
+            raise self._no_coefficients()
         predictor, longest = self._predictor, self._rows(None, None).take([self._follow_up.argmax()])
         grid, asked, beyond = self._grid(longest, times)
         labels = predictor.coefficients.prior.labels

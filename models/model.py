@@ -20,9 +20,10 @@ from hazardry.core.results.fit import warn_of
 from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
 from hazardry.models.bridge.options import check_sample_options, nuts_options
 from hazardry.samplers import through_pymc
-from hazardry.samplers.chains import Point, Sampler, available_cores, run_chains
+from hazardry.samplers.chains import Point, Sampler, run_chains
 from hazardry.samplers.exact import PATH_KEY
 from hazardry.samplers.scope import MODEL_KEY, Scope
+from hazardry.samplers.threads import available_cores
 
 FitT = TypeVar("FitT", bound=BayesianFit)
 

@@ -4,23 +4,20 @@ The same sampler runs here, in threads and with nothing compiled through PyTenso
 `SamplerStep`.
 """
 
-import os
 import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from hazardry.core.limits import check_memory
+from hazardry.samplers.threads import in_threads
 
 Point = dict[str, np.ndarray]
-T = TypeVar("T")
-R = TypeVar("R")
 
 
 class Sampler(ABC):
@@ -56,27 +53,6 @@ def collect(draw: Callable[[], Point], n_draws: int) -> Point:
     """Stack the points of a sampler that makes one draw at a time."""
     points = [draw() for _ in range(n_draws)]
     return {name: np.array([point[name] for point in points]) for name in points[0]}
-
-
-def available_cores() -> int:
-    """The processors that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_threads(
-    function: Callable[[T], R], items: Iterable[T], cores: int, stop: threading.Event | None = None
-) -> list[R]:
-    """Map over threads. On an error or Ctrl-C, set `stop` and drop what has not begun."""
-    if cores == 1:
-        return [function(item) for item in items]
-    with ThreadPoolExecutor(cores) as pool:
-        try:
-            return list(pool.map(function, items))
-        except BaseException:
-            if stop is not None:
-                stop.set()
-            pool.shutdown(cancel_futures=True)
-            raise
 
 
 def run_chains(

@@ -13,10 +13,12 @@ from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.numeric.lanes import WIDTH
 
 LEAST_EFFICIENCY = 0.15
-"""Below this share of effective importance draws, the posterior is left to NUTS."""
+"""Below this share of effective importance draws, the posterior is left to another sampler."""
 MOST_DIMENSIONS = 150
 _CHEAP = 30
 """Below this cost the rest of a fit outweighs its evaluations, so a draw gets one more proposal, and no thread."""
+_BLOCK = 2 * WIDTH
+"""A batch of draws is a multiple of this."""
 _WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.03, 3.0, 2.0
 
 
@@ -181,7 +183,7 @@ class IndependenceSampler(Sampler):
         self.target, self.proposal = target, proposal
         self.tries = tries = min(math.ceil(0.7 / max(efficiency, 0.1) ** 2) + (target.cost < _CHEAP), 12)
         self.threaded = target.cost >= _CHEAP
-        self.batch = WIDTH * int(np.clip(2e6 / (WIDTH * target.cost * tries), 1, 32))
+        self.batch = _BLOCK * int(np.clip(2e6 / (_BLOCK * target.cost * tries), 1, 32))
 
     def initial_point(self, rng: np.random.Generator) -> Point:
         return dispersed_start(self.target, self.proposal, rng)

@@ -1,4 +1,4 @@
-"""Relative risks under the exponential link, and their sums over risk sets, for a block of draws at once."""
+"""Linear predictors, and the sums of their exponentials over risk sets, for a block of draws at once."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,11 @@ from hazardry.samplers.numeric import lane_functions
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, fma, lane, load, store, where
 from hazardry.samplers.slots import Slots
 
-MOST_ROWS = 0 if config.DISABLE_JIT else 1_000_000
+HAS_LANES = not config.DISABLE_JIT
+MOST_ROWS = 1_000_000 if HAS_LANES else 0
 """With more rows than this, a block's sums would take too much memory, and draws are taken one at a time."""
+_GAIN = 32
+"""Roughly how many rows a lane reads in the time that one takes alone."""
 
 
 class Risks(NamedTuple):
@@ -31,7 +34,7 @@ class Risks(NamedTuple):
 
     @classmethod
     def of(cls, log_risks: LogRisks) -> "Risks":
-        columns, coef, listed = log_risks
+        columns, coef, listed, _ = LogRisks.of(log_risks.values()) if log_risks.are_logits else log_risks
         blocks = _in_blocks(coef), _in_blocks(coef[:, :0] if listed is None else listed)
         x, z, place, offset = (np.ascontiguousarray(part) for part in columns)
         return cls(x, z, place, offset, *blocks, len(coef))
@@ -127,4 +130,4 @@ def suits_lanes(slots: Slots, log_risks: LogRisks) -> bool:
 
 def cost_in_lanes(slots: Slots, log_risk: LogRisk) -> int:
     """The work of one draw, as a number of rows that are read one at a time."""
-    return len(slots.last) // (WIDTH if log_risk.is_linear else 1) + 1
+    return len(slots.last) // (_GAIN if log_risk.is_linear else 1) + 1

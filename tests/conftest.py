@@ -39,6 +39,7 @@ SLOW = {
     "test_gamma_chain.py": "melanoma loo_tells splitting_a_row hierarchical frailty strata brute_force ?rough]",
     "test_given.py": "*",
     "test_interval_cox.py": "fixed_schedule do_not_stall",
+    "test_interval_guards.py": "*",
     "test_jit.py": "another_folder full_disk",
     "test_lanes.py": "one_draw_at_a_time*concentration=300 one_draw_at_a_time*1e+06",
     "test_offset.py": "*",

@@ -302,3 +302,11 @@ def test_bad_input_is_refused(options, message):
 def test_a_negative_covariate_is_refused_in_prediction():
     with pytest.raises(hz.DataError, match="'b' cannot be negative"):
         hz.BetaProcessAalen(FORMULA, SMALL).fit(10, **QUIET).survival({"a": [1], "b": [-1]})
+
+
+def test_paths_by_epsilon_reach_zero_far_past_the_follow_up():
+    data = {"t": [0.2, 0.5, 1.0], "e": [1, 1, 0]}
+    model = hz.BetaProcessAalen("Surv(t, e) ~ 1", data, prior=hz.BetaProcess(rate=10), epsilon=0.1)
+    fit = model.fit(50, chains=1, random_seed=1, progressbar=False)
+    with pytest.warns(hz.ExtrapolationWarning):
+        assert (fit.survival(times=63).draws == 0).all()

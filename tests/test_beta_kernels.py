@@ -151,15 +151,22 @@ def test_jump_of_a_whole_path_in_a_crowded_risk_set(c, r, count):
     assert_drawn_from(lambda _: next(sizes), U - c * np.exp(U) + count * np.log1p(r * np.expm1(-np.exp(U))))
 
 
+@pytest.mark.parametrize("design", ["plain", "entries", "everything"])
 @pytest.mark.parametrize(("level", "concentration"), [(0.0, 1.0), (-2.0, 0.3), (2.0, 50.0)])
-def test_the_series_for_crowded_slots_is_the_quadrature(level, concentration):
-    """With ties, weights, strata and delayed entry. The value that comes with a gradient takes no series."""
+def test_the_series_for_crowded_slots_is_the_quadrature(level, concentration, design):
+    """Everything is ties, weights, strata and entries. The value that comes with a gradient takes no series."""
     rng, n = np.random.default_rng(0), 4000
     entry = rng.uniform(-2, 1, n).clip(0)
     rows = {"entry": entry, "t": (entry + 0.01 + rng.exponential(size=n)).round(4), "e": rng.random(n) < 0.7}
     rows |= {"x": rng.normal(size=n), "g": rng.random(n) < 0.3, "w": rng.integers(1, 3, n)}
     prior = hz.BetaProcess(concentration=concentration)
-    model = hz.LogisticCox("Surv(entry, t, e) ~ x + strata(g)", rows, weights="w", prior=prior)
+    if design != "everything":
+        formula = "Surv(t, e) ~ x" if design == "plain" else "Surv(entry, t, e) ~ x"
+        model = hz.LogisticCox(formula, rows | {"t": entry + rng.exponential(size=n)}, prior=prior)
+    else:
+        model = hz.LogisticCox("Surv(entry, t, e) ~ x + strata(g)", rows, weights="w", prior=prior)
     marginal, logit = model._baseline.marginal, level + model.data.x[:, 0]
-    by_series, by_quadrature = marginal.values(LogRisks.of(logit[None]))[0], marginal.value_and_gradient(logit)[0]
-    assert 0 < abs(by_series - by_quadrature) < 2e-5
+    logits = np.linspace(0.5, 1.5, 19)[:, None] * (logit - level) + level  # a block of lanes, and part of another
+    by_series = marginal.values(LogRisks.of(logits))
+    by_quadrature = [marginal.value_and_gradient(one)[0] for one in logits]
+    assert 0 < np.abs(by_series - by_quadrature).max() < 2e-5

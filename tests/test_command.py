@@ -233,3 +233,14 @@ def test_coefficient_priors_by_term_and_the_horseshoe(folder, capsys):
 def test_compile_runs_every_model(capsys):
     assert main(["compile"]) == 0
     assert [line.split(":")[0] for line in capsys.readouterr().err.splitlines()] == list(NAMES.values())
+
+
+def test_a_nested_slope_is_no_ratio_of_ratios_and_a_spline_has_no_sentence(melanoma, tmp_path):
+    def text(fit):
+        hz.report(fit, tmp_path / "page.html", overwrite=True)
+        return (tmp_path / "page.html").read_text(encoding="utf-8")
+
+    assert "ratio of either part" in text(hz.baselines.cox("Surv(years, died) ~ C(male) * thickness", melanoma))
+    assert "ratio of either part" not in text(hz.baselines.cox("Surv(years, died) ~ C(male) / thickness", melanoma))
+    page = text(hz.baselines.aft("Surv(years, died) ~ ulcer + ns(age, df=2)", melanoma))
+    assert page.count("multiplies the time to the event") == 1

@@ -23,9 +23,14 @@ def tolerated(entry):
     return ["ConvergenceWarning"] * entry.is_bayesian + ["InconsistentEstimatorWarning"] * entry.is_among(INCONSISTENT)
 
 
+FAINT = "ignore:The effect of .* is within:hazardry.PriorWarning"
+"""A few rows leave a monotone effect near 0. Ordinary data do not, which is tested."""
+
+
 def each(condition=lambda entry: True):
     def case(entry):
         marks = [pytest.mark.filterwarnings(f"ignore::hazardry.{name}") for name in tolerated(entry)]
+        marks += [pytest.mark.filterwarnings(FAINT)] * entry.is_among("GammaChainAalen")
         return pytest.param(entry, id=str(entry), marks=marks)
 
     return pytest.mark.parametrize("entry", [case(entry) for entry in ENTRIES if condition(entry)])
@@ -60,7 +65,8 @@ def test_row_order_weights_and_untouched_input(entry):
     data = ordinary().assign(n=np.arange(60) % 3)
     before = data.copy(deep=True)
     rank_is_lost = ["RankWarning"] * entry.is_among("kind=additive")  # the last rows at risk share one x
-    with warns_exactly(rank_is_lost, tolerated(entry)):
+    is_faint = ["PriorWarning"] * entry.is_among("GammaChainAalen")  # in the 40 rows that have any weight
+    with warns_exactly(rank_is_lost + is_faint, tolerated(entry)):
         weighted = entry.fit(data, weights="n")
         repeated = entry.fit(before.loc[before.index.repeat(before["n"])].sample(frac=1, random_state=1))
     pd.testing.assert_frame_equal(data, before)
@@ -280,6 +286,8 @@ WARNINGS = [
     ),
     (["no events", "one event", "group without events"], ["x"], "kind=cox kind=aft", "SeparationWarning"),
     (["event at 0"], ["x"], "kind=additive", "RankWarning"),
+    (AWKWARD, ["x"], "GammaChainAalen", "PriorWarning"),
+    (["few events", "one event", "all tied"], ["x"], "GammaChainAalen-True", "PriorWarning"),
 ]
 
 

@@ -107,6 +107,43 @@ def test_pairs_need_the_partial_likelihood():
     assert distance_from_cox(hz.PartialLikelihoodCox(formula, data).fit(**OPTIONS), formula, data) < 0.2
 
 
+@pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_tiny_strata_warn_even_if_no_shift_shows(seed):
+    formula, pairs = "Surv(t, e) ~ z + strata(g)", confounded(50, 2, seed)
+    for model in (hz.BetaProcessCox, hz.LogisticCox):
+        with pytest.warns(hz.PriorWarning, match=f"({MOVED}|tiny, with 1 at risk).*PartialLikelihood"):
+            model(formula, pairs).fit(100, chains=1, **OPTIONS)
+    hz.GammaChainCox(formula, confounded(8, 2, seed)).fit(100, chains=1, **OPTIONS)  # its chain cannot move them
+    hz.BetaProcessCox(formula, confounded(10, 30, seed)).fit(100, chains=1, **OPTIONS)
+
+
+def test_an_additive_term_that_may_be_zero_warns_and_is_covered_when_signed():
+    rng = np.random.default_rng(0)
+    x, z = rng.binomial(1, 0.5, (2, 400))
+    lifetime = rng.exponential(1 / (0.2 + 0.4 * x))
+    formula, data = "Surv(t, e) ~ x + z", {"t": np.minimum(lifetime, 5), "e": lifetime < 5, "x": x, "z": z}
+    with pytest.warns(hz.PriorWarning, match="effect of 'z' is within 2.5 sds of 0.*signed=True"):
+        hz.GammaChainAalen(formula, data).fit(**OPTIONS)
+    signed = hz.GammaChainAalen(formula, data, signed=True).fit(**OPTIONS)
+    lower, upper = signed.cumulative_coefficients(3).sel(term="z").to_frame()[["lower", "upper"]].iloc[0]
+    assert lower < 0 < upper
+    assert not hz.GammaChainAalen("Surv(t, e) ~ x", data).fit(**OPTIONS).warnings
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+def test_signed_effects_warn_where_the_lowest_hazard_is_near_zero():
+    def fit(lowest):
+        rng = np.random.default_rng(0)
+        x = rng.binomial(1, 0.5, (4, 600))
+        data = {"t": rng.exponential(1 / (lowest + 0.1 * x.sum(axis=0))), "e": 1} | dict(zip("abcd", x, strict=True))
+        return hz.GammaChainAalen("Surv(t, e) ~ a + b + c + d", data, signed=True).fit(20, chains=1, tune=0, **OPTIONS)
+
+    with pytest.warns(hz.PriorWarning, match="near 0 at 'a = 0', 'b = 0'.*baselines.aalen"):
+        fit(0.02)
+    assert "PriorWarning" not in str(fit(0.6).warnings)
+
+
 def test_the_guard_watches_the_logistic_link_and_a_users_prior(melanoma):
     with pytest.warns(hz.PriorWarning, match=MOVED):
         hz.LogisticCox("Surv(t, e) ~ z + strata(g)", confounded(20, 5, 0)).fit(**OPTIONS)

@@ -12,6 +12,7 @@ from hazardry.core import compat, paths
 from hazardry.core.results.estimate import labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Draws, Normal
+from hazardry.models.quantiles import rises_to_times
 from monte_carlo import Z
 
 WALKS = np.random.default_rng(0).normal(size=(4, 1000, 2, 25)).cumsum(axis=-1)
@@ -99,6 +100,22 @@ def as_path(entries):
     return paths.Paths(np.array([0, len(gaps)]), np.cumsum(gaps), drift * (gaps > 0), jump)
 
 
+def passages(path, rises, after):
+    values = np.array([rises])
+    rises_to_times(path, values, np.full(len(rises), after), np.arange(len(rises)))
+    return values[0]
+
+
+@given(st.integers(1, 3000), st.floats(-12, 3), st.sampled_from([1, 200]), st.sampled_from([-1.0, 0.0, 0.4, 1.0]))
+def test_a_lookup_is_a_plain_search_however_entries_crowd(n, log_size, n_rows, after):
+    rng = np.random.default_rng(n)
+    time, jump = np.arange(1, n + 1) / n, rng.exponential(np.exp(log_size), n) * (rng.random(n) < 0.8)
+    rises = rng.uniform(0, 1.1, n_rows) * jump.sum() + 1e-3 * np.exp(log_size)
+    expected = np.append(time, np.inf)[np.searchsorted(np.cumsum(jump * (time > after)), rises)]
+    found = passages(paths.Paths(np.array([0, n]), time, np.zeros(n), jump), rises, after)
+    np.testing.assert_array_equal(found, expected)
+
+
 @given(ENTRIES, ENTRIES, st.floats(0.05, 3))
 def test_summaries_of_paths_agree_with_a_fine_grid(first, second, rise):
     a, b, grid = as_path(first), as_path(second), np.linspace(0, 8, 8001)
@@ -108,6 +125,17 @@ def test_summaries_of_paths_agree_with_a_fine_grid(first, second, rise):
         values, (2 * paths.accumulate(a, grid, False) + 0.5 * paths.accumulate(b, grid, False))[0], atol=1e-12
     )
     assert paths.area(total, 3.0)[0] == pytest.approx(np.exp(-values[:3000]).sum() / 1000, abs=2e-3)
-    passage = paths.first_passage(total, rise, -1.0)[0]
+    passage = passages(total, [rise], -1.0)[0]
+    assert (passages(total, [rise] * 40, -1.0) == passage).all()  # by the guide table
     assert (values[grid < passage - 1e-9] < rise + 1e-9).all()
     assert (values[grid > passage + 1e-9] > rise - 1e-9).all()
+
+
+def test_errors_that_cancel_but_for_rounding_leave_limits_that_are_numbers():
+    error = Noise.linear(Source(np.ones((1, 1, 1))), np.ones((1, 1)))
+    ratio = Normal(np.ones(1), error * (0.1 + 0.2) + error * -0.3, "log-log")
+    assert ratio.noise.variance() > 0
+    hazard = ratio.minus_log()
+    assert np.ravel([hazard.interval(0.95), hazard.band(0.95)]).tolist() == [0, 0, 0, 0]
+    assert hazard.above(0.1).point() == 0
+    assert Normal(np.array([1e-20]), error * 1e-20, "log").sd() == pytest.approx(1e-20, abs=0)

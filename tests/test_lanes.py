@@ -125,3 +125,12 @@ def test_work_taken_in_parts_gives_the_same_fit(model, outcome, melanoma, monkey
     if hasattr(whole, "path_seed"):
         parts.path_seed = whole.path_seed  # it is a hash of the draws, which a change of rounding alters
     np.testing.assert_allclose(values(parts), expected, rtol=1e-9)
+
+
+def test_logits_stand_for_the_log_risks_that_they_imply():
+    stratum, logits = one_stratum(PRIORS[0], 4.0, True)
+    given, listed = logits._replace(are_logits=True), LogRisks.of(special.log_expit(logits.values()))
+    np.testing.assert_allclose(given.values(), listed.values(), rtol=1e-12, atol=1e-13)
+    np.testing.assert_allclose(given.of_rows(slice(5)).of_draws([3]).risks(), listed.risks()[[3], :5], rtol=1e-13)
+    marginal = ExponentialMarginal(stratum.layout)
+    np.testing.assert_allclose(marginal.values(given), marginal.values(listed), rtol=1e-12)

@@ -12,7 +12,7 @@ from hazardry import cli
 from hazardry.models.model import Model
 from manual_examples import DIGESTS, FROZEN, PAGES, ROOT, Example, examples_in, with_dependencies
 
-WARNINGS = {}
+WARNINGS = {"choosing": ["PriorWarning"], "gamma-chains": ["PriorWarning"]}
 """By page, every warning that its examples raise or its commands print, as in `"results": ["RankWarning"]`.
 
 A frozen page is `released/NAME`. A warning that the page itself filters out, by name, needs no entry.

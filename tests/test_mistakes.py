@@ -1,7 +1,11 @@
 """Ordinary mistakes get a warning or an error that names them, not a plausible result."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import logsumexp
 
 import hazardry as hz
 
@@ -59,3 +63,47 @@ def test_a_rare_level_does_not_get_a_vast_prior(melanoma):
 def test_slips_are_named(call, message, melanoma):
     with pytest.raises(hz.DataError, match=message):
         call(melanoma)
+
+
+def test_levels_are_not_compared_alphabetically(melanoma):
+    data = melanoma.assign(g=pd.cut(melanoma["thickness"], [0, 1, 4, 99], labels=["low", "mid", "high"]))
+    with pytest.raises(hz.DataError, match="alphabetically.*g in \\['mid', 'high'\\]"):
+        hz.baselines.cox('Surv(years, died) ~ I(g > "low")', data)
+    listed = hz.baselines.cox("Surv(years, died) ~ I(g in ['mid', 'high'])", data)
+    np.testing.assert_allclose(
+        listed.parameters, hz.baselines.cox("Surv(years, died) ~ I(thickness > 1)", data).parameters
+    )
+
+
+def test_f_is_false_only_among_truth_values(melanoma):
+    with pytest.raises(hz.DataError, match="numbers in column 'male' with 'F'"):
+        hz.baselines.cox('Surv(years, died) ~ I(male == "F")', melanoma)
+    fit = hz.baselines.kaplan_meier('Surv(years, alive == "F") ~ 1', melanoma.assign(alive=melanoma["died"] == 0))
+    assert fit.data.n_events == 57
+
+
+def test_columns_named_like_our_own_keep_their_values(melanoma):
+    extended = partial(hz.baselines.cox, data=melanoma.assign(kappa=melanoma["thickness"]), relative_risk="extended")
+    named, plain = (extended(f"Surv(years, died) ~ {name} + ulcer").summary() for name in ("kappa", "thickness"))
+    assert named.index.tolist() == ["kappa", "ulcer", "kappa_"]
+    np.testing.assert_allclose(named, plain)
+    test = hz.baselines.logrank("Surv(years, died) ~ n", melanoma.assign(n=melanoma["ulcer"]))
+    assert test.table[["n_", "n"]].to_numpy().tolist() == [[0, 115], [1, 90]]
+
+
+def test_separation_with_delayed_entry_is_named_and_does_not_overflow():
+    """On the way to infinity, the total of a risk set rounds to 0."""
+    data = {
+        "start": [0.072, 0.164, 0.36, 0.252, 0.384, 1.589, 0.403, 1.25],
+        "stop": [0.221, 0.217, 1.078, 0.611, 1.559, 2.0, 1.846, 2.0],
+        "event": [1, 0, 1, 0, 0, 0, 0, 0],
+        "x": [-0.57, -0.404, 0.165, -0.398, 0.198, -0.758, 0.889, -0.53],
+    }
+    with pytest.warns(hz.SeparationWarning, match="'x' is infinite") as caught:
+        fit = hz.baselines.cox("Surv(start, stop, event) ~ x", data)
+    assert [warning.category for warning in caught] == [hz.SeparationWarning]
+    assert np.isfinite(fit.log_likelihood)
+    start, stop, event, x = map(np.array, data.values())
+    eta = x * fit.parameters[0]
+    by_hand = sum(eta[i] - logsumexp(eta[(start < stop[i]) & (stop[i] <= stop)]) for i in np.flatnonzero(event))
+    assert fit.log_likelihood == pytest.approx(by_hand, abs=1e-5)

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hazardry.core.paths import Paths, accumulate, reweighted
+from hazardry.core.paths import Paths, accumulate, reweighted, with_chances_times
 
 
 @given(st.integers(0, 10_000), st.lists(st.integers(-1, 14), max_size=4), st.booleans())
@@ -25,3 +25,11 @@ def test_a_factor_of_zero_removes_an_infinite_jump():
     paths = Paths(np.array([0, 2]), np.array([1.0, 3.0]), np.array([0.0, 2.0]), np.array([np.inf, 0.5]))
     after = reweighted(paths, np.array([2.0]), np.array([[0.0, 1.0]]))
     np.testing.assert_array_equal(accumulate(after, np.array([1.0, 2.5, 3.0]), False), [[0.0, 0.5, 1.5]])
+
+
+@given(st.floats(-30, 5), st.floats(1e-6, 1))
+def test_scaling_the_chance_of_a_jump(log_size, factor):
+    jumps = np.array([0.0, 0.000999, np.exp(log_size), np.inf])
+    with np.errstate(divide="ignore"):
+        expected = -np.log1p(factor * np.expm1(-jumps))
+    np.testing.assert_allclose(with_chances_times(jumps, np.full(4, factor)), expected, rtol=2e-15)

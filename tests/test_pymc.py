@@ -144,6 +144,7 @@ def test_pm_sample_with_the_steps_gives_the_same_kind_of_fit(build, melanoma):
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning", "ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:The effect of .* is within:hazardry.PriorWarning")
 def test_a_seed_repeats_under_sequential_fork_and_spawn_sampling():
     """Tempering keeps replicas and temperatures inside the step, and none of that may leak between chains."""
     model = hz.GammaChainAalen("Surv(entry, time, event) ~ x", DATA)

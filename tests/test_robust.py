@@ -147,9 +147,9 @@ def test_designs_without_robust_errors_are_refused():
     "entry", [e for e in ENTRIES if e.name not in ("kaplan_meier", "nelson_aalen", "cox", "fine_gray")], ids=str
 )
 def test_the_others_say_where_to_go(entry):
-    with pytest.raises(hz.DataError, match="kaplan_meier, nelson_aalen or cox"):
+    with pytest.raises(hz.DataError, match="kaplan_meier, nelson_aalen, cox or fine_gray"):
         entry.build(ordinary(), "x + cluster(g)")
-    with pytest.raises(hz.DataError, match="kaplan_meier, nelson_aalen or cox"):
+    with pytest.raises(hz.DataError, match="kaplan_meier, nelson_aalen, cox or fine_gray"):
         entry.build(ordinary().assign(w=0.5), weights="w")
 
 
@@ -162,3 +162,23 @@ def test_the_command_saves_and_reports_them(model, tmp_path):
     fit = fitted(getattr(baselines, model.replace("-", "_")), "z", "both")
     pd.testing.assert_frame_equal(hz.load(out / "fit.nc").survival().to_frame(), fit.survival().to_frame())
     assert "15 clusters of family, with sampling weights" in (out / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("robust", [True, "coefficients"])
+@pytest.mark.parametrize("scale", [1e-12, 1000.0])
+def test_the_scale_of_sampling_weights_changes_nothing(scale, robust, melanoma):
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(melanoma))
+    formula, options = "Surv(years, died) ~ ulcer + male", {"sampling_weights": "w", "robust": robust}
+    plain, scaled = (hz.baselines.cox(formula, melanoma.assign(w=w), **options) for w in (weights, scale * weights))
+    np.testing.assert_allclose(scaled.summary(), plain.summary(), rtol=1e-6)
+    np.testing.assert_allclose(scaled.test_proportional_hazards(), plain.test_proportional_hazards(), rtol=1e-6)
+    if robust is True:
+        arms = [fit.standardize({"ulcer": [0, 1]}, covariates="sampled") for fit in (plain, scaled)]
+        np.testing.assert_allclose(*(one.survival(5).to_frame()["sd"] for one in arms), rtol=1e-6)
+        assert [one.n_subjects for one in arms] == [205, 205]
+
+
+def test_a_report_of_competing_risks_with_sampling_weights(melanoma, tmp_path):
+    formula = 'Competing(years, status, censored="alive") ~ thickness'
+    hz.report(hz.baselines.cox(formula, melanoma.assign(w=1.5), sampling_weights="w"), tmp_path / "page.html")
+    assert "thickness" in (tmp_path / "page.html").read_text(encoding="utf-8")

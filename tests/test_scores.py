@@ -248,3 +248,20 @@ def test_the_estimator_works_in_scikit_learn(model):
     assert uno.fit(X, y).score(X, y) == pytest.approx(pick(expected, "c_index_ipcw")[1], abs=tolerance)
     curve = estimator.fit(X, y).predict_survival_function(X[:2])[1]
     np.testing.assert_array_equal(curve.y, estimator.predict_survival_function(X[:2], return_array=True)[1])
+
+
+def test_the_concordance_of_a_frailty_fit_ranks_by_its_frailties_too():
+    rng, g = np.random.default_rng(0), np.arange(400) % 20
+    data = {"t": rng.exponential(np.exp(rng.normal(0, 1.5, 20))[g]), "e": 1, "x": rng.normal(size=400), "g": g}
+    fit = hz.baselines.cox("Surv(t, e) ~ x", data, frailty="g")
+    risk = fit.linear_predictor(data).values.ravel()
+    concordance = (risk[:, None] > risk)[data["t"][:, None] < data["t"]].mean()
+    assert fit.score(data, times=1).set_index("metric").loc["c_index", "estimate"] == pytest.approx(concordance)
+
+
+def test_default_times_count_weights_as_repeats_and_other_columns_are_ignored(melanoma):
+    data = melanoma.assign(w=np.where(melanoma["years"] < 3, 5, 1))
+    repeated = data.loc[data.index.repeat(data["w"])].reset_index(drop=True)
+    weighted = hz.baselines.cox("Surv(years, died) ~ ulcer", data, weights="w").score(data.rename(columns={"male": 0}))
+    plain = hz.baselines.cox("Surv(years, died) ~ ulcer", repeated).score(repeated)
+    np.testing.assert_allclose(weighted[["time", "estimate"]], plain[["time", "estimate"]])

@@ -207,7 +207,10 @@ def test_a_predictive_check_by_group_follows_the_data(entry):
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.NotReachedWarning")
-@pytest.mark.parametrize("model", [hz.BetaProcessCox, hz.LogisticCox, hz.GammaChainCox, hz.GammaChainAalen])
+@pytest.mark.parametrize(
+    "model", [hz.BetaProcessCox, hz.LogisticCox, hz.PartialLikelihoodCox, hz.GammaChainCox, hz.GammaChainAalen]
+)
+@pytest.mark.filterwarnings("ignore:The effect of .* is within:hazardry.PriorWarning")
 def test_many_subjects_get_what_each_would_alone(model, melanoma):
     strata = " + strata(male)" * (model is not hz.GammaChainAalen)
     fit = model(f"Surv(years, died) ~ thickness + ulcer{strata}", melanoma).fit(**OPTIONS | {"draws": 20})

@@ -113,7 +113,8 @@ def test_groups_are_independent(cosmesis):
 def test_a_self_consistent_estimate_that_is_no_maximum_is_left():
     lo, hi = np.array([0, 0, 0, 1, 1, 2]), np.array([1, 2, 2, 3, 3, 3])
     rows, mass = (mixture_solver.Mixture(np.arange(6), lo, hi, np.ones(6), np.ones(6)), np.array([0.5, 0.0, 0.5]))
-    assert mixture_solver.self_consistency_step(rows, mass) == 0
+    mixture_solver.self_consistency_step(rows, mass)
+    assert mass.tolist() == [0.5, 0.0, 0.5]
     assert mixture_solver.breach(rows, mass) == pytest.approx(1 / 3)
     mixture_solver.maximise(rows, mass, 100)
     np.testing.assert_allclose(mass, 1 / 3)

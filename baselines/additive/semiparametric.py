@@ -58,7 +58,8 @@ def semiparametric(data: SurvivalData[Surv]) -> "SemiparametricAalenFit":
 class SemiparametricAalenFit(LeastSquaresAalenFit):
     """What `aalen` returns for a formula with `const()` terms. Their cumulative coefficients are straight lines.
 
-    Curves drift between the event times, so quantiles are found to a 500th of the follow-up.
+    Like the others, they are flat wherever rank is lost. Curves drift between the event times, so quantiles are found
+    to a 500th of the follow-up.
     """
 
     _steps = False
@@ -138,9 +139,7 @@ class SemiparametricAalenFit(LeastSquaresAalenFit):
     def _restricted_mean(self, rows: Rows, tau: float) -> Uncertainty:
         """By the midpoint rule between the default times."""
         edges = np.append(self._default_times()[self._default_times() < tau], tau)
-        curve, width = self._whole_curves(rows, (edges[1:] + edges[:-1]) / 2), np.tile(np.diff(edges), len(rows.x))
-        value = (curve.value * width).reshape(len(rows.x), -1).sum(axis=1)
-        return Normal(value, (curve.noise * width).sum_runs(len(edges) - 1))
+        return self._area_under(rows, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
 
 
 def _solve(data: SurvivalData[Surv], is_constant: np.ndarray) -> _Estimates:

@@ -23,6 +23,8 @@ from hazardry.core.outcomes import Interval, Surv
 
 WEIGHTINGS = ("logrank", "gehan-breslow", "tarone-ware", "fleming-harrington")
 
+NOTHING_TO_TEST = "No event has two groups at risk and a survivor among them, so there is nothing to test."
+
 
 def logrank(
     formula: str,
@@ -121,15 +123,21 @@ def _test(
     covariance: np.ndarray,
     noise: float,
 ) -> dict[str, Any]:
-    """The fields of `RankTest`. Directions with a variance below `noise` do not count."""
+    """The fields of `RankTest`."""
+    statistic, df = informative_chi_squared(observed - expected, covariance, noise)
+    if not df:
+        raise DataError(NOTHING_TO_TEST)
+    columns = {"n": n.astype(int), "observed": observed, "expected": expected, "variance": np.diag(covariance)}
+    table = labels.rename(columns={name: f"{name}_" for name in columns}).assign(**columns)
+    return {"statistic": statistic, "df": df, "table": table}
+
+
+def informative_chi_squared(score: np.ndarray, covariance: np.ndarray, noise: float) -> tuple[float, int]:
+    """The statistic and its degrees of freedom, in the directions whose variance exceeds `noise`. NaN if none does."""
     values, vectors = np.linalg.eigh(covariance)
-    if not (informative := values > noise).any():
-        raise DataError("No event has two groups at risk and a survivor among them, so there is nothing to test.")
-    return {
-        "statistic": float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative])),
-        "df": int(informative.sum()),
-        "table": labels.assign(n=n.astype(int), observed=observed, expected=expected, variance=np.diag(covariance)),
-    }
+    informative = values > noise
+    statistic = float(np.sum((score @ vectors[:, informative]) ** 2 / values[informative]))
+    return statistic if informative.any() else np.nan, int(informative.sum())
 
 
 def compared_groups(rows: SurvivalData[Any]) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:

@@ -77,13 +77,11 @@ def breach(rows: Mixture, mass: np.ndarray) -> float:
 
 
 @kernel
-def self_consistency_step(rows: Mixture, mass: np.ndarray) -> float:
-    """One EM step, mass_j ← mass_j score_j / N, as in (2.10) and (2.18). Returns the largest change."""
-    score, change = scores(rows, chances(rows, mass), len(mass)), 0.0
+def self_consistency_step(rows: Mixture, mass: np.ndarray) -> None:
+    """One EM step, mass_j ← mass_j score_j / N, as in (2.10) and (2.18)."""
+    score = scores(rows, chances(rows, mass), len(mass))
     for j in range(len(mass)):
-        change = max(change, abs(mass[j] * (score[j] - 1.0)))
         mass[j] *= max(score[j], 0.0)
-    return change
 
 
 @kernel

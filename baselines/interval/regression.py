@@ -7,14 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to, wald_table
+from hazardry.baselines.classical_fit import (
+    ClassicalFit,
+    chi_squared_lines,
+    chi_squared_table,
+    running_sums,
+    steps_up_to,
+    wald_table,
+)
 from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem
+from hazardry.baselines.interval.inflation import AT_THE_MAXIMUM, inflation_cautions
 from hazardry.baselines.interval.mass_fit import is_undetermined, stretches, unmet_conditions
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import DataError, SeparationWarning, listing
+from hazardry.core.errors import DataError, InconsistentEstimatorWarning, SeparationWarning, listing
 from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.outcomes import Interval
 from hazardry.core.predictor.centring import RISK_SET
@@ -27,6 +34,8 @@ from hazardry.core.results.spells import spans
 from hazardry.core.results.uncertainty import Normal
 
 _MOST_DENSE = 500
+_LAST_STEP, _MOST_VARIANCE = 1e-3, 1e7
+"""Past either, in units of a column's sd, its coefficient counts as infinite."""
 
 
 def interval_cox(rows: SurvivalData[Interval], center: bool) -> "IntervalCoxFit":
@@ -49,16 +58,32 @@ def interval_cox(rows: SurvivalData[Interval], center: bool) -> "IntervalCoxFit"
         log_likelihood=best.value,
         null_log_likelihood=null.value,
     )
-    if (infinite := (np.abs(step) > 1e-3) | (np.diag(fit.covariance) * rows.x_spread**2 > 1e7)).any():
+    infinite = (np.abs(step) > _LAST_STEP) | (np.diag(fit.covariance) * rows.x_spread**2 > _MOST_VARIANCE)
+    if infinite.any():
         warn_of(
             fit,
             SeparationWarning,
             f"The coefficient of {listing(np.array(rows.terms)[infinite].tolist())} is infinite: the likelihood keeps "
             "rising with it. Its estimate and Wald interval mean nothing. hz.GammaChainCox gives a finite answer.",
         )
-    for caution in ([] if infinite.any() else unmet_conditions(best.breach)) + thin_risk_sets(rows, "falls to 0"):
+    cautions = [] if infinite.any() else unmet_conditions(best.breach)
+    if rows.terms and not infinite.any():
+        cautions += inflation_cautions(
+            rows, fit.parameters, fit.covariance, AT_THE_MAXIMUM, InconsistentEstimatorWarning
+        )
+    for caution in cautions + thin_risk_sets(rows, "falls to 0"):
         warn_of(fit, *caution)
     return fit
+
+
+def profile_maximum(rows: SurvivalData[Interval]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The coefficients' estimate and information; or None if the data do not bound them all."""
+    problem = _problem(rows)
+    best, step = problem.maximise(problem.at_zero())
+    information = Curvature(best, best.hazard > 0).profile
+    if not np.abs(step).max() <= _LAST_STEP or not np.linalg.eigvalsh(information)[0] * _MOST_VARIANCE > 1:
+        return None
+    return best.coefficients / rows.x_spread, information * np.outer(rows.x_spread, rows.x_spread)
 
 
 def _problem(rows: SurvivalData[Interval]) -> Problem:
@@ -132,9 +157,7 @@ class IntervalCoxFit(ClassicalFit, ProportionalFit):
 
     def details(self) -> dict[str, str]:
         lines = {"Log likelihood": f"{self.log_likelihood:.4f}"}
-        for name, test in self.tests().iterrows() if self.data.terms else ():
-            lines[f"{name} test"] = f"{test['statistic']:.4g} on {test['df']:.0f} df, p = {test['p_value']:.3g}"
-        return lines
+        return lines | (chi_squared_lines(self.tests()) if self.data.terms else {})
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The coefficients with Wald intervals and tests."""
@@ -151,8 +174,7 @@ class IntervalCoxFit(ClassicalFit, ProportionalFit):
             raise DataError("This fit has no coefficients to test.")
         scaled, ratio = self.parameters * self.data.x_spread, 2 * (self.log_likelihood - self.null_log_likelihood)
         statistics = {"Wald": scaled @ self._curvature.profile @ scaled, "Likelihood-ratio": max(ratio, 0.0)}
-        table = pd.DataFrame({"statistic": statistics, "df": len(scaled)}).rename_axis("test")
-        return table.assign(p_value=special.chdtrc(len(scaled), table["statistic"]))
+        return chi_squared_table(statistics, len(scaled))
 
     def cumulative_baseline(self, times: Any = None, *, given: float | None = None) -> Estimate:
         """-log S0(t) in each stratum: for the average subject or, if `center` is False, at covariates of 0."""

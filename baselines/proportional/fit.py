@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazardry.baselines.classical_fit import running_sums, steps_up_to, wald_table
+from hazardry.baselines.classical_fit import chi_squared_lines, chi_squared_table, running_sums, steps_up_to, wald_table
 from hazardry.baselines.influence import CoefficientErrors, Jackknife, StepErrors, describe_units, units_of
 from hazardry.baselines.profile import profile_interval
 from hazardry.baselines.proportional.checks import Residuals, chi_squared
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 def parameter_names(predictor: Predictor) -> list[str]:
     """The terms, and then κ if it is estimated."""
-    return [*predictor.data.terms, *["kappa"] * predictor.free_kappa]
+    return [*predictor.data.terms, *[predictor.kappa_label] * predictor.free_kappa]
 
 
 @record("cox")
@@ -76,9 +76,7 @@ class CoxFit(ThinnedFit, ProportionalFit):
         if self.robust:
             lines["Errors"] = self._describe_units() + "; the baseline's are not robust" * (self.robust is not True)
         lines["Log likelihood"] = f"{self.log_likelihood:.4f}"
-        for name, test in self.tests().iterrows() if self.data.terms else ():
-            lines[f"{name} test"] = f"{test['statistic']:.4g} on {test['df']:.0f} df, p = {test['p_value']:.3g}"
-        return lines
+        return lines | (chi_squared_lines(self.tests()) if self.data.terms else {})
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The coefficients with Wald intervals and tests.
@@ -91,7 +89,7 @@ class CoxFit(ThinnedFit, ProportionalFit):
             kappa, sd = self.parameters[-1], np.sqrt(self.covariance[-1, -1])
             limits = profile_interval(self._kappa_profile(), kappa, min(sd, 0.25), prob, kappa - 20, kappa + 20)
             deviance = max(2 * (self.log_likelihood - self.kappa_profile([0.0]).iloc[0]), 0.0)
-            table.loc["kappa"] = [kappa, sd, *limits, special.chdtrc(1, deviance)]
+            table.loc[self._predictor.kappa_label] = [kappa, sd, *limits, special.chdtrc(1, deviance)]
         if self.frailty_variance is not None:
             profile = Profile(self._problem, self.data.cluster, self.parameters)
             start = max(self.frailty_variance, VARIANCE_RANGE[0])
@@ -137,8 +135,7 @@ class CoxFit(ThinnedFit, ProportionalFit):
             else:
                 of_units = units @ state.score_residuals(x)
                 statistics["Score"] = chi_squared(score, of_units.T @ of_units, units)
-        table = pd.DataFrame({"statistic": statistics, "df": p}).rename_axis("test")
-        return table.assign(p_value=special.chdtrc(p, table["statistic"]))
+        return chi_squared_table(statistics, p)
 
     def kappa_profile(self, kappas: Any) -> pd.Series:
         """The profile log partial likelihood of the extended model at some values of κ."""
@@ -238,7 +235,7 @@ class CoxFit(ThinnedFit, ProportionalFit):
     def _residuals(self) -> Residuals:
         gradient = self._problem.log_risk.jacobian(self.parameters)
         estimates = self._names, self.parameters, self.covariance, self._inverse_information
-        return Residuals(self.data, *estimates, self._state, gradient, self._units if self.robust is True else None)
+        return Residuals(self.data, *estimates, self._state, gradient, self._units if self.robust else None)
 
     @cached_property
     def _inverse_information(self) -> np.ndarray:
@@ -334,7 +331,7 @@ class CoxFit(ThinnedFit, ProportionalFit):
         return self._cumulative_hazard(rows, times).as_survival()
 
     def _log_risk_estimates(self, rows: Rows) -> np.ndarray:
-        return self._predictor.log_risk(rows)(self.parameters)
+        return self._with_frailty(self._predictor.log_risk(rows), rows)[0]
 
     def _linear_predictor(self, rows: Rows) -> Normal:
         linear, p = self._predictor.log_risk(rows).linear_part(), len(self.data.terms)

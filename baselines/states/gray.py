@@ -19,7 +19,7 @@ import pandas as pd
 from scipy import special
 
 from hazardry.baselines.curves.competing import AalenJohansenFit, check_causes
-from hazardry.baselines.curves.rank_tests import compared_groups
+from hazardry.baselines.curves.rank_tests import NOTHING_TO_TEST, compared_groups, informative_chi_squared
 from hazardry.core.archive import record
 from hazardry.core.checks import positive
 from hazardry.core.data import prepare
@@ -83,13 +83,10 @@ def gray_test(
         own = risk.sum_dying(member * (rows.outcome.cause[order] == code)[:, None])
         parts = [_score(at_risk[slots], own[slots], dying[slots] - own[slots], rho) for slots in strata]
         score, covariance = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-        values, vectors = np.linalg.eigh(covariance)
-        informative = values > 1e-11 * own.sum()
-        statistic = np.sum((score @ vectors[:, informative]) ** 2 / values[informative])
-        tests[cause] = (statistic if informative.any() else np.nan, int(informative.sum()))
+        tests[cause] = informative_chi_squared(score, covariance, 1e-11 * own.sum())
     table = pd.DataFrame(tests.values(), pd.Index(list(tests), name="cause"), ["statistic", "df"])
     if not table["df"].any():
-        raise DataError("No event has two groups at risk and a survivor among them, so there is nothing to test.")
+        raise DataError(NOTHING_TO_TEST)
     table["p_value"] = special.chdtrc(table["df"], table["statistic"])
     return GrayTestFit(data=rows, variance="greenwood", interval="log-log", rho=rho, table=table)
 

@@ -11,9 +11,9 @@ from hazardry.core.formula.expressions import as_numbers
 from hazardry.core.formula.parsing import Formula
 from hazardry.core.outcomes import Interval, Outcome, Surv
 
-ROBUST = "kaplan_meier, nelson_aalen or cox of hz.baselines"
+ROBUST = "kaplan_meier, nelson_aalen, cox or fine_gray of hz.baselines"
 _WHERE_TO_GO = {
-    "offset": "It is for the Cox-type models and hz.baselines.cox.",
+    "offset": "It is for the Cox-type models, hz.baselines.cox and fine_gray.",
     "cluster": f"Robust errors are for {ROBUST}. A Bayesian Cox-type model takes (1 | g) or frailty= instead.",
     "const": 'It is for hz.baselines.aalen with method="ols". In a Cox-type model every plain term is constant.',
     "s": "It is for the Bayesian Cox-type models. Elsewhere, write ns(x, df=4).",

@@ -64,20 +64,41 @@ class Columns(NamedTuple):
 class LogRisks(NamedTuple):
     """log r for many draws: `columns.times(coefficients)`, or `listed` if that is given.
 
-    Kernels work out the first form as they go, which spares an array of draws by rows.
+    Kernels work out the first form as they go, which spares an array of draws by rows. If `are_logits`, those numbers
+    are the logits of r, from which r itself comes far sooner than by way of its logarithm.
     """
 
     columns: Columns
     coefficients: np.ndarray
     listed: np.ndarray | None = None
+    are_logits: bool = False
 
     @classmethod
     def of(cls, values: np.ndarray) -> "LogRisks":
         """From the values themselves, of shape (draws, rows)."""
         return cls(Columns.of(values.shape[1]), values[:, :0], values)
 
+    def of_draws(self, draws: Any) -> "LogRisks":
+        """For some of the draws."""
+        listed = None if self.listed is None else self.listed[draws]
+        return self._replace(coefficients=self.coefficients[draws], listed=listed)
+
+    def of_rows(self, rows: slice) -> "LogRisks":
+        """For some of the rows."""
+        listed = None if self.listed is None else self.listed[:, rows]
+        return self._replace(columns=self.columns.take(rows), listed=listed)
+
     def values(self) -> np.ndarray:
         """Shape (draws, rows)."""
+        given = self._given()
+        return given - log_add(0.0, given) if self.are_logits else given
+
+    def risks(self) -> np.ndarray:
+        """r, in the same shape."""
+        given = limited_exp(self._given())
+        return np.divide(given, 1 + given, out=given) if self.are_logits else given
+
+    def _given(self) -> np.ndarray:
         return self.columns.times(self.coefficients) if self.listed is None else self.listed
 
 
@@ -119,7 +140,9 @@ class LogRisk:
 
     def of_draws(self, parameters: np.ndarray) -> LogRisks:
         """The same for parameters of shape (draws, size), in the form that kernels take."""
-        return LogRisks(self.columns, parameters) if self.is_linear else LogRisks.of(self(parameters))
+        if self.is_linear or (self.bounded is True and not self.free_kappa):
+            return LogRisks(self.columns, parameters, are_logits=not self.is_linear)
+        return LogRisks.of(self(parameters))
 
     def gather(self, parameters: np.ndarray, by_row: np.ndarray) -> np.ndarray:
         """Σ_i by_row[i] × the gradient of log r_i: the chain rule."""

@@ -54,6 +54,7 @@ class Predictor:
         if link == "extended" and not data.terms:
             raise DataError('The "extended" relative risk needs a covariate, or κ has no meaning. Add one.')
         self.data, self.link, self.free_kappa = data, link, link == "extended"
+        self.kappa_label = "kappa" + "_" * ("kappa" in data.terms)
         self.bounded = data.logistic | (link != "exp")
         specials = [special for special in data.specials if special.kind in PREDICTOR_TERMS]
         has_terms = bool(data.terms or specials) or OWN in data.fitted_rows.extra
@@ -161,7 +162,7 @@ class Predictor:
     def summarised(self, point: Point) -> Point:
         """The draws of each number that a summary shows, by its label."""
         numbers = {label: draws for prior in self.priors for label, draws in prior.summarised(point).items()}
-        return numbers | ({"kappa": point["kappa"]} if self.free_kappa else {})
+        return numbers | ({self.kappa_label: point["kappa"]} if self.free_kappa else {})
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         """Independent draws of the variables."""

@@ -28,6 +28,8 @@ ALONE = Defaults(first_shape=0.25, smoothness=1.0, by_median=True)
 """For symmetric steps, in a chain that is the only cause of its events."""
 COMPETING = Defaults(first_shape=1.0, smoothness=1.0, most_knots=4.0)
 """For symmetric steps, in one of several additive terms. More knots would let the small terms die out."""
+SIGNED = Defaults(first_shape=0.5, smoothness=1.0, most_knots=6.0)
+"""For symmetric steps, in a part of a signed effect. One part of each pair may well be near 0."""
 GAMMA_STEPS = Defaults(first_shape=1.0, smoothness=6.0)
 POISSON_KNOTS = 6.0
 """The number of Poisson knots that are expected in the follow-up, unless `jump_rate` is given."""
@@ -56,7 +58,8 @@ class GammaChain:
     ----------
     first_shape, first_rate
         a0 and b0. By default a0 is 1, and the mean a0 / b0 gives each term an equal share of the events. If neither is
-        given to a lone chain with symmetric steps, a0 is 0.25, and the median is the crude hazard.
+        given to a lone chain with symmetric steps, a0 is 0.25, and the median is the crude hazard. For the parts of
+        signed effects it is 0.5.
     smoothness
         a. The larger it is, the smaller the steps. It is 1 for symmetric steps, and 6 for gamma steps. Gamma
         steps with a below 1 can let an additive term die out for good.
@@ -75,7 +78,7 @@ class GammaChain:
         The times that may be knots, and how many of them are expected to be. Each is a knot independently, with the
         same chance. By default up to 200 sites run from the first entry to the last survivor, and are recorded times
         if events are tied. From 4 to 14 knots are expected, as 3 times the cube root of the chain's events; in one of
-        several additive terms, 4.
+        several additive terms 4, or up to 6 with `signed=True`.
 
     References
     ----------
@@ -130,6 +133,7 @@ class GammaChain:
         sites: Sequence[float] | None = None,
         n_events: float = 100.0,
         competing: bool = False,
+        signed: bool = False,
     ) -> "GammaChain":
         """This prior with what was left out filled in.
 
@@ -139,8 +143,8 @@ class GammaChain:
             The hazard to expect, the mean observed time, and the last.
         sites, n_events
             The default sites, or else even ones; and the number of events that this chain is to explain.
-        competing
-            Whether it is one of several additive terms.
+        competing, signed
+            Whether it is one of several additive terms, and whether those are the parts of signed effects.
 
         Returns
         -------
@@ -148,7 +152,8 @@ class GammaChain:
         """
         is_classic = self.hierarchical or self._gives("smoothness", "jump_rate", "jump_decay", "knots")
         steps = self.steps or (None if is_classic else "symmetric")
-        defaults = GAMMA_STEPS if steps != "symmetric" else COMPETING if competing else ALONE
+        among_others = SIGNED if signed else COMPETING
+        defaults = GAMMA_STEPS if steps != "symmetric" else among_others if competing else ALONE
         shape = self.first_shape or (1.0 if self.first_rate else defaults.first_shape)
         centre = float(special.gammaincinv(shape, 0.5)) if defaults.by_median and not self.first_shape else shape
         prior = replace(

@@ -229,7 +229,9 @@ class Estimate:
         try:
             left, right = xr.broadcast(*xr.align(self._cells, other._cells, join="exact"))
         except ValueError as error:
-            raise DataError("Both sides of a contrast need the same times, and the same rows or one.") from error
+            raise DataError(
+                "Both sides of a contrast need the same times and rows. To compare with one row, take sel(row=0)."
+            ) from error
         dims = sorted(left["cell"].dims, key=lambda dim: dim == "time")
         left, right = left.transpose(*dims), right.transpose(*dims)
         ours = taken(self._numbers, left["cell"].to_numpy().ravel())

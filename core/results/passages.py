@@ -1,6 +1,7 @@
 """Quantiles that are read off a survival curve: those of classical fits, of averages and of covariate paths."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -83,9 +84,10 @@ class Search(NamedTuple):
         start, end = self.times[0], self.times[-1] or 1.0
         grid = np.linspace(start, end, _COARSE)
         after = first_below(grid)
-        if (after == len(grid)).any():
-            grid = np.append(grid, np.geomspace(end, HORIZONS[-1] * end, _COARSE)[1:])
-            after = first_below(grid)
+        for near, far in pairwise(HORIZONS):  # long paths are costly, so they are drawn only as far as is needed
+            if (after == len(grid)).any():
+                further = np.geomspace(near * end, far * end, _COARSE // 3 + 1)[1:]
+                after, grid = after + (after == len(grid)) * first_below(further), np.append(grid, further)
         cells, counts = np.unique(after[(after > 0) & (after < len(grid))], return_counts=True)
         if len(cells):
             shares = np.sqrt(counts) / np.sqrt(counts).sum()

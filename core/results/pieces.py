@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from hazardry.core.errors import DataError
 from hazardry.core.limits import check_memory
 from hazardry.core.results.uncertainty import Draws, Limits, Operator, Uncertainty
 
@@ -107,8 +106,7 @@ class Pieces(Uncertainty):
             part = self.part(np.arange(first * width, (rows[-1] + 1) * width))
             more = part.total(weights[rows], None if multiplier is None else multiplier.take(rows))
             sums = more if sums is None else more.joined([sums]).total(np.ones(2))
-        if sums is None:
-            raise DataError("There are no rows to average over.")
+        assert sums is not None
         return sums
 
     def __reduce__(self) -> tuple[Any, ...]:

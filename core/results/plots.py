@@ -33,6 +33,14 @@ def new_axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def axes_for(count: int, axes: Any) -> list[Axes]:
+    """The axes given for some panels, or those of a new figure."""
+    found = panels(count)[1] if axes is None else [new_axes(ax) for ax in np.ravel(axes)]
+    if len(found) < count:
+        raise DataError(f"There are {count} panels to draw, so axes needs as many, not {len(found)}.")
+    return found
+
+
 def panels(count: int) -> tuple[Figure, list[Axes]]:
     """A new figure with `count` panels, in rows of up to three."""
     from matplotlib import pyplot

@@ -26,12 +26,14 @@ class Population(NamedTuple):
     """Who they are, in words."""
     members: Callable[[int, slice], Any]
     """From the number of a scenario and some of the subjects to their `newdata`."""
+    counts: np.ndarray | None = None
+    """If the weights are not frequencies, the effective number of subjects behind each: (Σ w)² / Σ w²."""
 
     @classmethod
     def of_table(cls, data: SurvivalData[Any], given: Any, over: Any) -> "Population":
         """The rows of a table, in which each scenario sets some columns."""
         (table, weights, who), scenarios = population(data, over), _scenarios(given)
-        used = list(data.rows(data.frame.head(1)).labels)
+        used = data.used_columns
         setting = {name: find_column(used, name) for name in scenarios}
         if unknown := [name for name, found in setting.items() if found is None]:
             raise DataError(
@@ -48,7 +50,9 @@ class Population(NamedTuple):
         kind = members.groupby(list(members), observed=True).ngroup() if members.shape[1] else 0 * members.index
         _, first, place = np.unique(kind, return_index=True, return_inverse=True)
         kinds = members.iloc[first].reset_index(drop=True)
-        return cls(scenarios, np.bincount(place, weights), who, lambda k, some: kinds.iloc[some].assign(**settings[k]))
+        totals = np.bincount(place, weights)
+        counts = totals**2 / np.bincount(place, weights**2) if data.is_sampled else None
+        return cls(scenarios, totals, who, lambda k, some: kinds.iloc[some].assign(**settings[k]), counts)
 
 
 def _scenarios(given: Any) -> pd.DataFrame:
@@ -73,12 +77,10 @@ def population(data: SurvivalData[Any], over: Any) -> tuple[pd.DataFrame, np.nda
     if over is not None:
         table = as_frame(over, "over")
         return table, np.ones(len(table)), f"the {len(table):,} subjects given"
-    if not is_split(data.outcome):
-        return data.frame, data.row_weights, f"the {data.n_subjects:,} fitted subjects"
-    is_first = data.outcome.entry[data.row_of] == data.outcome.entry.min()
+    is_first = np.ones(len(data.frame), dtype=bool)
+    if is_split(data.outcome):
+        is_first = data.entry[data.row_of] == data.entry.min()
     weights = data.row_weights[is_first]
-    return (
-        data.frame[is_first],
-        weights,
-        f"the {weights.sum():,.0f} fitted rows that start at time {data.outcome.entry.min():g}",
-    )
+    weights = weights / weights.mean() if data.is_sampled else weights
+    which = f"rows that start at time {data.entry.min():g}" if is_split(data.outcome) else "subjects"
+    return data.frame[is_first], weights, f"the {weights.sum():,.0f} fitted {which}"

@@ -17,7 +17,7 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.passages import Search
 from hazardry.core.results.pieces import VALUES_AT_ONCE, Pieces, Repeated
 from hazardry.core.results.spells import Gaps, alike, during, spells_of
-from hazardry.core.results.subjects import Curve, Kind, Subjects
+from hazardry.core.results.subjects import Curve, Kind, Subjects, answer_rows, spell_rows
 from hazardry.core.results.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Predictions(ABC):
         `estimate` is the posterior median.
         """
         name, who = quantile_name(q), self._who(newdata, given, subject)
-        return self._passage(stated(name, _answers(who)), who, 1 - q, 0.0)
+        return self._passage(stated(name, answer_rows(who)), who, 1 - q, 0.0)
 
     def median_residual_life(self, newdata: Any = None, given: float = 0.0, *, subject: str | None = None) -> Estimate:
         """The median of the time left for those who survive past `given`, over `row`. See `quantile`."""
@@ -90,10 +90,8 @@ class Predictions(ABC):
 
         It includes the time up to `given`. Subtract that for the time that is left.
         """
-        who, end = self._who(newdata, given, subject), self.data.snap(np.array([positive("tau", tau)]))
-        if given is not None and tau <= given:
-            raise DataError(f"tau is a time on the data's clock, so it must be later than given={given:g}.")
-        beyond, rows = self._flags(who, end, True)["extrapolated"][:, 0], _answers(who)
+        who, end = self._who(newdata, given, subject), self._end_of_area(tau, given)
+        beyond, rows = self._flags(who, end, True)["extrapolated"][:, 0], answer_rows(who)
         name, numbers = stated(f"Restricted mean to {tau:g}", rows), self._numbers(self._area, "area", who, end)
         return labelled(name, numbers, {"row": row_labels(rows)}, {"extrapolated": beyond})
 
@@ -190,17 +188,24 @@ class Predictions(ABC):
         subjects = Subjects.read(self.data, newdata, subject)
         return subjects._replace(spells=self._given(subjects.spells, given, is_rate))
 
+    def _end_of_area(self, tau: float, given: float | None) -> np.ndarray:
+        """The checked `tau`, as a list of one time."""
+        end = self.data.snap(np.array([positive("tau", tau)]))
+        if given is not None and tau <= given:
+            raise DataError(f"tau is a time on the data's clock, so it must be later than given={given:g}.")
+        return end
+
     def _curve(
         self, name: str, curve: Curve, who: Rows | Subjects, times: Any, kind: Kind = "cumulative", **layers: Any
     ) -> Estimate:
         """A curve for each row or subject; or one for each label of a further axis, such as `cause=`."""
-        rows = _answers(who)
+        rows = answer_rows(who)
         grid, asked, _ = self._grid(rows, times, warning=False)
         marks = self._flags(who, grid, times is not None, kind == "rate")
         if layers:
             marks = {mark: flags[:, None, :] for mark, flags in marks.items()}
         else:
-            marks |= {mark: _by_answer(who, flags) for mark, flags in self._marks(_spells(who), grid).items()}
+            marks |= {mark: _by_answer(who, flags) for mark, flags in self._marks(spell_rows(who), grid).items()}
         numbers = self._numbers(curve, kind, who, grid, max(map(len, layers.values()), default=1))
         axes: dict[str, Any] = {"row": row_labels(rows), **layers, "time": asked}
         return labelled(stated(name, rows), numbers, axes, marks, self._steps, self.data.time_name)
@@ -218,7 +223,7 @@ class Predictions(ABC):
     ) -> Uncertainty:
         """A curve's cells: at once if they are few enough, and else in pieces."""
         each = self._values_per_summary() if kind == "area" else self._values_per_cell()
-        shape = len(_answers(who).x), layers, len(times)
+        shape = len(answer_rows(who).x), layers, len(times)
         if isinstance(who, Subjects):
             each *= who.place.shape[1] + 1
         elif (quick := self._quick(curve, who, times)) is not None:
@@ -243,7 +248,7 @@ class Predictions(ABC):
 
     def _flags(self, who: Rows | Subjects, times: np.ndarray, warning: bool, is_rate: bool = False) -> dict[str, Any]:
         """Which cells the data do not reach: past the follow-up, through a gap, or past the end of a path."""
-        rows = _spells(who)
+        rows = spell_rows(who)
         flags = _by_answer(who, self._check_reach(rows, times, warning) | self._check_gaps(rows, times, is_rate))
         if isinstance(who, Subjects) and (ended := times > who.last_exit[:, None]).any():
             flags |= ended
@@ -310,7 +315,11 @@ class Predictions(ABC):
     def _passage(self, name: str, who: Rows | Subjects, level: float, origin: float) -> Estimate:
         numbers, not_reached = self._passages(who, level, origin)
         warn_if_not_reached(name, not_reached)
-        marks, rows, has_gaps = {"not_reached": not_reached}, _spells(who), self._fills_gaps and self._gaps.group.size
+        marks, rows, has_gaps = (
+            {"not_reached": not_reached},
+            spell_rows(who),
+            self._fills_gaps and self._gaps.group.size,
+        )
         if isinstance(who, Subjects):
             marks["extrapolated"] = numbers.point() + origin > who.last_exit
         if has_gaps:
@@ -318,7 +327,7 @@ class Predictions(ABC):
             latest = np.repeat(latest, (who.place >= 0).sum(axis=1)) if isinstance(who, Subjects) else latest
             crossed = self._check_gaps(rows, np.maximum(latest, self._gaps.first_entry[rows.group])[:, None])
             marks["extrapolated"] = _by_answer(who, crossed)[:, 0] | marks.get("extrapolated", False)
-        return labelled(name, numbers, {"row": row_labels(_answers(who))}, marks)
+        return labelled(name, numbers, {"row": row_labels(answer_rows(who))}, marks)
 
     def _passages(self, who: Rows | Subjects, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
         """`_first_passage`, for covariate paths and for more rows than fit in memory."""
@@ -334,15 +343,6 @@ class Predictions(ABC):
         numbers = Pieces(lambda some: self._first_passage(who.take(some), level, origin)[0], n_rows, each)
         numbers.interval(0.95)  # one pass then serves a table too
         return numbers, 1.0 * (numbers.point() + origin > self._follow_up[who.group].max())
-
-
-def _answers(who: Rows | Subjects) -> Rows:
-    """A row for each answer, with its labels and its start."""
-    return who.first if isinstance(who, Subjects) else who
-
-
-def _spells(who: Rows | Subjects) -> Rows:
-    return who.spells if isinstance(who, Subjects) else who
 
 
 def _by_answer(who: Rows | Subjects, flags: np.ndarray) -> np.ndarray:

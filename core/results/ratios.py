@@ -15,7 +15,7 @@ from hazardry.core.results.effects import contrasted_subjects
 from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.uncertainty import Uncertainty
 
-_BASIS = re.compile(r"^(?:bs|ns|cr|cc|poly)\(.*\)\[\d+\]$")
+BASIS = re.compile(r"^(?:bs|ns|poly)\(.*\)\[\d+\]$")
 _CATEGORY = re.compile(r"^(?:factor|C|strata)\(`?([^,`]*)`?(?:,.*)?\)$")
 
 
@@ -30,7 +30,8 @@ class ProportionalFit:
         """The factor by which each term multiplies the hazard. A Bayesian `estimate` is the posterior median.
 
         Terms with no one ratio are left out: splines, smooths and `logistic()` terms. An interaction's figure is the
-        ratio of two ratios, and the ratios of its parts are for the reference value of the other.
+        ratio of two ratios, and the ratios of its parts are for the reference value of the other. A nested
+        term, as in `g/x`, is the ratio within its group.
 
         Parameters
         ----------
@@ -157,7 +158,7 @@ def _ratio_label(data: SurvivalData[Any], column: str, per: Mapping[str, float])
         for special in data.specials
         if special.kind in ("s", "tv") and j in data.columns_of(special.expressions[0].name)
     }
-    if column == "Intercept" or data.logistic[j] or "s" in kinds or any(map(_BASIS.match, factors)):
+    if column == "Intercept" or data.logistic[j] or "s" in kinds or any(map(BASIS.match, factors)):
         return None
     if len(factors) > 1:
         text = " × ".join(_contrast(data, factor) for factor in factors)

@@ -68,7 +68,7 @@ class Gaps:
     """
 
     def __init__(self, data: SurvivalData[Any]) -> None:
-        entry = np.maximum(getattr(data.outcome, "entry", np.zeros(len(data.group))), 0.0)
+        entry = np.maximum(data.entry, 0.0)
         self.first_entry = np.full(len(data.groups), -np.inf)
         self.group, self.start, self.stop = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
         self.negligible = np.inf
@@ -130,15 +130,10 @@ def alike(rows: Rows, keys: list[np.ndarray] | None = None) -> tuple[np.ndarray,
     return first, place.ravel()
 
 
-def without_spells(rows: Rows) -> Rows:
-    """The rows from time 0 on."""
-    return rows._replace(extra={name: values for name, values in rows.extra.items() if name != SPELL})
-
-
 def before_spells(rows: Rows, origin: np.ndarray | float) -> Rows:
     """The rows from `origin` up to where their spells start."""
     start = spells_of(rows)[0]
-    return during(without_spells(rows), np.where(np.isfinite(start), origin, 0.0), np.maximum(start, 0.0))
+    return during(rows.without(SPELL), np.where(np.isfinite(start), origin, 0.0), np.maximum(start, 0.0))
 
 
 def by_value(values: np.ndarray) -> list[np.ndarray]:

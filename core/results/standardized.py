@@ -54,7 +54,8 @@ class Standardized:
     ) -> None:
         one_of("covariates", covariates, ("fixed", "sampled"))
         self._fit, self._search, self._resampler = fit, search, resampler
-        self.scenarios, self._weights, self._who, self._members = population
+        self.scenarios, self._weights, self._who, self._members, counts = population
+        self._counts = self._weights if counts is None else counts
         self.covariates, self.n_subjects = covariates, round(self._weights.sum())
 
     def survival(self, times: Any = None, *, given: float | None = None) -> Estimate:
@@ -164,7 +165,7 @@ class Standardized:
     @cached_property
     def _resampling(self) -> Uncertainty | None:
         """One draw of the population serves every scenario and call, so that their contrasts are right."""
-        return None if self.covariates == "fixed" else self._resampler(self._weights)
+        return None if self.covariates == "fixed" else self._resampler(self._counts)
 
     def _passage(self, name: str, level: float, given: float | None, is_residual: bool) -> Estimate:
         origin, reaching, found = (given or 0.0) * is_residual, self._reaching(given), []

@@ -126,3 +126,13 @@ class Subjects(NamedTuple):
                 reaches = reaches.combine(operator.mul, alive.take(alive_cells[spell].ravel()), False)
             result = result.combine(operator.mul if kind == "survival" else operator.add, part, False)
         return result.on_scale_of(whole)
+
+
+def answer_rows(who: Rows | Subjects) -> Rows:
+    """A row for each answer, with its labels and its start."""
+    return who.first if isinstance(who, Subjects) else who
+
+
+def spell_rows(who: Rows | Subjects) -> Rows:
+    """A row for each spell."""
+    return who.spells if isinstance(who, Subjects) else who

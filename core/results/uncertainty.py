@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.errors import DataError
+from hazardry.core.limits import cache_slices
 from hazardry.core.results.noise import Loading, Noise, Source
 
 Limits = tuple[np.ndarray, np.ndarray]
@@ -18,6 +19,7 @@ INTERVALS = ("plain", "log", "log-log")
 BAND_SIMULATIONS = 10_000
 BAND_TIMES = 2_000
 _BATCHES = 20
+_ROUNDING = 1e-14
 
 
 class Uncertainty(ABC):
@@ -104,11 +106,14 @@ class Draws(Uncertainty):
             return self._quantiles(0.5)[0] if self.by_median else self._pooled.mean(axis=0)
 
     def sd(self) -> np.ndarray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            sd = self._pooled.std(axis=0, ddof=min(1, len(self._pooled) - 1))
-        undefined = np.flatnonzero(np.isnan(sd))
-        sd[undefined[np.isinf(self._pooled[:, undefined]).any(axis=0)]] = np.inf
-        return sd
+        def of_cells(draws: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore", over="ignore"):
+                sd = draws.std(axis=1, ddof=min(1, draws.shape[1] - 1))
+            undefined = np.flatnonzero(np.isnan(sd))
+            sd[undefined[np.isinf(draws[undefined]).any(axis=1)]] = np.inf
+            return sd
+
+        return np.concatenate([of_cells(draws) for draws in self._by_cell()])
 
     def interval(self, prob: float) -> Limits:
         lower, upper = self._quantiles((1 - prob) / 2, (1 + prob) / 2)
@@ -165,18 +170,24 @@ class Draws(Uncertainty):
             result = op(values, self.values) if reflected else op(self.values, values)
         return Draws(result, self.by_median or getattr(other, "by_median", False))
 
-    def _quantiles(self, *shares: float) -> list[np.ndarray]:
+    def _quantiles(self, *shares: float) -> np.ndarray:
         """As `np.quantile`, but by a selection along contiguous draws, which is several times as fast."""
-        draws, found = np.array(self._pooled.T, order="C"), []
-        for share in shares:
+
+        def of_cells(draws: np.ndarray, share: float) -> np.ndarray:
             k, part = divmod(share * (draws.shape[1] - 1), 1)
             draws.partition(int(k), axis=1)
             below, above = draws[:, int(k)], draws[:, min(int(k) + 1, draws.shape[1] - 1) :].min(axis=1)
             with np.errstate(invalid="ignore"):
                 smooth = below + part * (above - below)
             nearest = np.where(np.isnan(above), np.nan, above if part > 0.5 else below)
-            found.append(np.where(np.isfinite(smooth), smooth, nearest))
-        return found
+            return np.where(np.isfinite(smooth), smooth, nearest)
+
+        return np.hstack([[of_cells(draws, share) for share in shares] for draws in self._by_cell()])
+
+    def _by_cell(self) -> Iterator[np.ndarray]:
+        """Copies of shape (cells, draws), of few enough cells at a time to stay in the processor's cache."""
+        pooled = self._pooled
+        return (np.array(pooled[:, cells].T, order="C") for cells in cache_slices(pooled.shape[1], len(pooled) // 4))
 
 
 @dataclass(frozen=True)
@@ -198,7 +209,9 @@ class Normal(Uncertainty):
         return self.value
 
     def sd(self) -> np.ndarray:
-        return np.sqrt(self.noise.variance())
+        """Errors that cancel, as in S(t) / S(t), leave rounding. It is dropped at 0 and 1, where log scales end."""
+        sd = np.sqrt(self.noise.variance())
+        return np.where((sd < _ROUNDING) & ((self.value == 0) | (self.value == 1)), 0.0, sd)
 
     def interval(self, prob: float) -> Limits:
         return self._limits(special.ndtri((1 + prob) / 2))

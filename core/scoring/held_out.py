@@ -71,8 +71,7 @@ class HeldOut:
         if subject is not None:
             labels = select_columns(table, [subject])[subject] if isinstance(subject, str) else subject
             owner = pd.factorize(labels_for(table, labels, "subject"), sort=True)[0]
-        is_sampled = getattr(fitted, "is_sampled", False)
-        held = cls(table, outcome, weights, owner, is_sampled, cause, subject is not None, given is not None)
+        held = cls(table, outcome, weights, owner, fitted.is_sampled, cause, subject is not None, given is not None)
         held = (held._until_absorbed() if kind is Transition else held).take(None)
         if cause is not None and cause not in getattr(fitted.outcome, "causes", ()):
             causes = listing(list(getattr(fitted.outcome, "causes", ())), 10) or "none"
@@ -138,7 +137,8 @@ class HeldOut:
         if times is None:
             if np.isinf(first):
                 return np.zeros(0)
-            quartiles = np.quantile(cohort.time[cohort.is_case], [0.25, 0.5, 0.75])
+            weights = cohort.weights * cohort.is_case
+            quartiles = np.quantile(cohort.time, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
             digits = 2 + int(np.log10(end / (end - first))) if end > first else 2
             chosen = np.unique([float(f"{time:.{digits}g}") for time in quartiles])
             return chosen[(chosen >= first) & (chosen < end)]

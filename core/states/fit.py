@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hazardry.core.checks import positive
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.words import spelt_as_in
@@ -18,7 +17,7 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import Fit
 from hazardry.core.results.predictions import row_labels, stated
 from hazardry.core.results.spells import during
-from hazardry.core.results.subjects import Curve, Kind, Subjects
+from hazardry.core.results.subjects import Curve, Kind, Subjects, answer_rows, spell_rows
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.states.courses import FROM_STATE, along_paths, read_subjects, starting_in
 from hazardry.core.states.stacking import Stacking
@@ -96,10 +95,8 @@ class StateFit(Fit):
         Estimate
             Over `row` and `state`. For an absorbing state it is the time lost to that cause.
         """
-        who, end = self._starting(newdata, given, from_state, subject), self.data.snap(np.array([positive("tau", tau)]))
-        if given is not None and tau <= given:
-            raise DataError(f"tau is a time on the data's clock, so it must be later than given={given:g}.")
-        rows, marks = who.first if isinstance(who, Subjects) else who, self._flags(who, end, True)
+        who, end = self._starting(newdata, given, from_state, subject), self._end_of_area(tau, given)
+        rows, marks = answer_rows(who), self._flags(who, end, True)
         name = stated(f"Time in state to {tau:g}{self._origin(who)}", rows)
         numbers = self._numbers(self._areas, "area", who, end, len(self.states))
         return labelled(name, numbers, {"row": row_labels(rows), "state": self._state_labels}, marks)
@@ -178,7 +175,7 @@ class StateFit(Fit):
         from hazardry.core.states.plots import plot_stacked
 
         who = self._starting(newdata, given, from_state, subject)
-        labels = row_labels(who.first if isinstance(who, Subjects) else who)
+        labels = row_labels(answer_rows(who))
         if axes is None:
             check_count("panels", len(labels), MOST_PANELS, "Give fewer rows as newdata=.")
         curves = self.state_probabilities(newdata, times, given=given, from_state=from_state, subject=subject)
@@ -229,7 +226,7 @@ class StateFit(Fit):
         return subjects._replace(spells=rows) if subjects else rows
 
     def _origin(self, who: Rows | Subjects) -> str:
-        extra = (who.spells if isinstance(who, Subjects) else who).extra
+        extra = spell_rows(who).extra
         return f" from {self.states[extra[FROM_STATE][0, 0]]}" if FROM_STATE in extra else ""
 
     def _areas(self, rows: Rows, times: np.ndarray) -> Uncertainty:

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hazardry.core.errors import DataError
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.plots import literal, new_axes, panels
+from hazardry.core.results.plots import axes_for, literal
 
 
 def plot_stacked(
@@ -16,9 +14,7 @@ def plot_stacked(
 ) -> Figure:
     """Draw an estimate over row, state and time, with the first state at the bottom."""
     own_figure = axes is None
-    axes = panels(len(labels))[1] if own_figure else [new_axes(ax) for ax in np.ravel(axes)]
-    if len(axes) < len(labels):
-        raise DataError(f"There are {len(labels)} rows to draw, so axes needs as many, not {len(axes)}.")
+    axes = axes_for(len(labels), axes)
     for row, (ax, values) in enumerate(zip(axes, curves.values, strict=False)):
         cells = curves.sel(row=row, state=states[0]).to_frame()
         time, step = cells["time"].to_numpy(), "post" if steps else None

@@ -198,7 +198,7 @@ class Shown:
         """Those who enter at the start count there too."""
         data = self.fit.data
         outcome, codes = data.outcome.take(data.row_of), self.groups.cat.codes.to_numpy()  # type: ignore[union-attr]
-        weights = np.ones(len(codes)) if getattr(data, "is_sampled", False) else data.row_weights
+        weights = np.ones(len(codes)) if data.is_sampled else data.row_weights
         counts = [
             np.bincount(
                 codes,
@@ -226,7 +226,7 @@ def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series |
     """A column's levels, with the reference first; or the quartiles of a column with many numbers."""
     if by is None:
         return None, ["all subjects"], grouping(data, None)
-    used = list(data.rows(data.frame.head(1)).labels)
+    used = data.used_columns
     if not isinstance(by, str) or (name := find_column(used, by)) is None:
         raise DataError(f"by={by!r} must be one of the model's covariates: {listing(used, 20) or 'it has none'}.")
     column, groups = data.frame[name], None
@@ -234,7 +234,11 @@ def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series |
         groups = grouping(data, name)
         values = groups.cat.categories.tolist()
     else:
-        values = column.quantile([0.25, 0.5, 0.75], interpolation="nearest").unique().tolist()
+        order = np.argsort(column.to_numpy(), kind="stable")
+        quartiles = np.quantile(
+            np.arange(len(order)), [0.25, 0.5, 0.75], weights=data.row_weights[order], method="inverted_cdf"
+        )
+        values = column.iloc[order[quartiles.astype(np.int64)]].unique().tolist()
     if len(values) > MOST_ROWS:
         raise DataError(f"by={by!r} has {len(values)} levels, and a report draws up to {MOST_ROWS}. Use standardize().")
     return {name: values}, _names(pd.DataFrame({name: values})), groups

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hazardry.core.errors import DataError, listing
 
 if TYPE_CHECKING:
@@ -70,9 +68,7 @@ def plot_cumulative_coefficients(
         )
 
     own_figure = axes is None
-    axes = plots.panels(len(panels))[1] if own_figure else np.ravel(axes)
-    if len(axes) < len(panels):
-        raise DataError(f"There are {len(panels)} panels to draw, so axes needs as many, not {len(axes)}.")
+    axes = plots.axes_for(len(panels), axes)
 
     colours, handles = {name: f"C{k}" for k, name in enumerate(named)}, {}
     for ax, (title, estimates) in zip(axes, panels, strict=False):

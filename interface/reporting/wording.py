@@ -9,7 +9,7 @@ import pandas as pd
 from hazardry.baselines.accelerated.fit import AftFit
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import Fit
-from hazardry.core.results.ratios import plain_name
+from hazardry.core.results.ratios import BASIS, plain_name
 from hazardry.core.rounding import figures, p_value
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting.curves import Shown
@@ -70,19 +70,23 @@ def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False) -> str:
 def _effect(fit: Fit, term: str, row: Any, ratio: Any, spread: Any) -> str | None:
     if term == "frailty_variance":
         return f"The frailty that rows with the same {fit.data.cluster_column} share has the variance {spread(row)}."
-    if term == "kappa" and "kappa" not in fit.data.terms:
+    if term in ("kappa", "kappa_") and term not in fit.data.terms:
         return f"κ, which is 0 for Cox's relative risk and 1 for the logistic one, is {spread(row)}."
     name = term if term in fit.data.terms else term.partition(": ")[2]
     if name not in fit.data.terms or name == "Intercept":
         return None
     change, cause = _change(fit, name), term.removesuffix(name)[:-2]
     if isinstance(fit, AftFit):
+        if any(BASIS.match(factor) for factor in name.split(":")):
+            return None
         with np.errstate(over="ignore"):
             factor = {key: np.exp(row[key]) for key in ("estimate", "lower", "upper")}
         return f"{change} multiplies the time to the event by {spread(factor, True)}."
     hazard = f"the hazard of {cause}" if cause else "the hazard"
     hazard = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else hazard
     if ratio is not None:
+        if " × " in ratio["label"] and not _has_its_parts(fit.data.terms, name):
+            return f"The term {ratio['label']} multiplies {hazard} by {spread(ratio, True)}."
         if " × " in ratio["label"]:
             return f"The interaction {ratio['label']} multiplies the ratio of either part by {spread(ratio, True)}."
         average = ", on average over time" * ratio["label"].endswith("(average over time)")
@@ -91,6 +95,11 @@ def _effect(fit: Fit, term: str, row: Any, ratio: Any, spread: Any) -> str | Non
         return None  # a part of a spline means nothing by itself
     direction = "raises" if row["lower"] > 0 else "lowers" if row["upper"] < 0 else "may raise or lower"
     return f"{change} {direction} {hazard}; the effect is not a constant ratio, and its coefficient is {spread(row)}."
+
+
+def _has_its_parts(terms: list[str], interaction: str) -> bool:
+    """Whether an interaction is a ratio of ratios. Without one of its parts, it is an effect within a group."""
+    return all(factor in terms for factor in interaction.split(":"))
 
 
 def _change(fit: Fit, term: str) -> str:

@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 from hazardry.core.errors import Caution, DataError
-from hazardry.core.guess import crude_rate
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.models.baseline import Baseline, as_potential
@@ -35,9 +34,7 @@ class BetaBaseline(Baseline):
         return {"Baseline prior": repr(self.prior)}
 
     def cautions(self) -> list[Caution]:
-        data = self._predictor.data
-        rate = crude_rate(data.n_events, data.weights @ data.outcome.duration or 1.0)
-        return self.prior.cautions(data.follow_up.max(), rate, data.n_events)
+        return marginal.cautions(self.prior, self._predictor.data)
 
     def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
         as_potential(pm, self.regression, coefficients, kappa)

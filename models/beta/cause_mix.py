@@ -36,7 +36,7 @@ def mix_cautions(data: SurvivalData[Competing], chance: np.ndarray) -> list[Caut
             found += [f"{how} (p = {p_value:.1g})"] * bool(p_value < LEVEL)
     message = (
         f"The mix of causes changes {' and '.join(found)}. This model holds it constant, so its cumulative incidences "
-        "are wrong. Give each cause its own baseline, as hz.baselines.aalen_johansen does."
+        "are wrong. Give each cause its own baseline, with hz.CauseSpecificCox."
     )
     return [(AssumptionWarning, message)] if found else []
 

@@ -10,12 +10,12 @@ from scipy import special
 from hazardry.core.errors import Caution, DataError, refuse_rows
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.events.lattice import lattice_times
-from hazardry.core.guess import crude_rate
 from hazardry.core.limits import check_count, check_memory
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.models.baseline import Baseline
+from hazardry.models.beta import marginal
 from hazardry.models.beta.marginal import filled_in
 from hazardry.models.partial.likelihood import partial_regression
 from hazardry.samplers.beta.discrete import LOG_ODDS, DiscreteSampler, Trials
@@ -62,9 +62,7 @@ class DiscreteBaseline(Baseline):
         return {"Baseline prior": repr(self.prior)}
 
     def cautions(self) -> list[Caution]:
-        data = self._predictor.data
-        rate = crude_rate(data.n_events, data.weights @ data.outcome.duration)
-        return self.prior.cautions(data.follow_up.max(), rate, data.n_events)
+        return marginal.cautions(self.prior, self._predictor.data)
 
     def coords(self) -> dict[str, Any]:
         data, ends = self._predictor.data, lattice_times(np.arange(1, self.n_periods + 1), self.prior.period or 0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError
+from hazardry.core.errors import Caution, DataError
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Surv
@@ -29,3 +29,9 @@ def filled_in(prior: BetaProcess | None, data: SurvivalData[Surv], typical_risk:
 def marginal(risk: RiskSets, prior: BetaProcess, logistic: bool, moving_centre: bool = False) -> Marginal:
     """The compiled likelihood for a link."""
     return (LogisticMarginal if logistic else ExponentialMarginal)(lay_out(risk, prior, moving_centre))
+
+
+def cautions(prior: BetaProcess, data: SurvivalData[Surv]) -> list[Caution]:
+    """A warning if a prior looks to be in another unit of time than the data."""
+    rate = crude_rate(data.n_events, data.weights @ data.outcome.duration or 1.0)
+    return prior.cautions(data.follow_up.max(), rate, data.n_events)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hazardry.core.checks import one_of, whole
+from hazardry.core.compat import SAMPLE
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.limits import check_memory
@@ -19,7 +21,29 @@ OUTCOME = "outcome"
 _CURVES = ("Survival", "Cumulative coefficient", "Cumulative incidence", "State probability")
 _MOST_GROUPS = 10
 """A fit with coefficients and more strata than this exports curves only if they are asked for."""
-_SAMPLE = ("chain", "draw")
+
+
+def groups(
+    fit: Any, times: Any, newdata: Any, subjects: Any, predictive: bool, random_seed: int
+) -> dict[str, xr.Dataset]:
+    """All of them, for the arguments of `to_arviz`."""
+    one_of("predictive", predictive, (True, False))
+    has_likelihood = fit._has_log_likelihood and not fit._is_prior
+    stage = "prior" if fit._is_prior else "posterior"
+    if subjects is not None and not has_likelihood:
+        raise DataError("subjects= is for the log likelihood of each subject, which this fit does not have. Drop it.")
+    shown = with_curves(fit._exported_variables(), fit, newdata, times)
+    found = {stage: shown, "sample_stats": fit.sample_stats}
+    found |= observed(fit.data, dim := "subject" if subjects is None else "row")
+    if fit._log_prior is not None and not fit._is_prior:
+        found["log_prior"] = by_draw(fit._log_priors(), fit.posterior)
+    if has_likelihood:
+        found["log_likelihood"] = fit._log_likelihood(subjects)
+    if predictive:
+        rng = np.random.default_rng(whole("random_seed", random_seed, 0))
+        drawn = lifetimes(fit.data, fit._lifetimes, fit._values_per_cell(), rng)
+        found[f"{stage}_predictive"] = by_draw({OUTCOME: drawn}, fit.posterior, dim)
+    return found
 
 
 def variables(posterior: xr.Dataset, summarised: list[Estimate]) -> xr.Dataset:
@@ -37,7 +61,7 @@ def variables(posterior: xr.Dataset, summarised: list[Estimate]) -> xr.Dataset:
             kept[name], taken = posterior[name], posterior[name][0, 0].size
         draws = part.draws
         for k, term in list(enumerate(draws["term"].to_numpy()))[taken:]:
-            kept[str(term)] = xr.DataArray(draws.to_numpy()[..., k], dims=_SAMPLE)
+            kept[str(term)] = xr.DataArray(draws.to_numpy()[..., k], dims=SAMPLE)
     if "n_knots" in posterior:
         count = posterior["n_knots"]
         kept["n_knots"] = count.isel({count.dims[-1]: np.ptp(count.to_numpy(), axis=(0, 1)) > 0})
@@ -68,7 +92,7 @@ def observed(data: SurvivalData[Any], dim: str) -> dict[str, xr.Dataset]:
     Right-censored rows take the form of ArviZ's survival plots: the time, and the status under the same name among the
     constants. Those plots know nothing of entries or intervals, so other outcomes keep their own names.
     """
-    outcome = data.outcome.take(_copies(data))
+    outcome = data.outcome.take(data.row_of[data.subject_rows])
     columns, constants = outcome.arrays(), {}
     if isinstance(outcome, Surv) and not (outcome.entry > 0).any():
         constants = {OUTCOME: outcome.event.astype(np.int64), "event": outcome.event}
@@ -91,9 +115,9 @@ def lifetimes(data: SurvivalData[Any], draw: Lifetimes, n_draws: int, rng: np.ra
     """
     if isinstance(data.outcome, Transition):
         raise DataError("Predictive draws need one row for each subject, which a Transition outcome does not have.")
-    rows, end = _copies(data), float(data.follow_up.max()) or 1.0
+    rows, end = data.row_of[data.subject_rows], float(data.follow_up.max()) or 1.0
     check_memory("A lifetime for each subject and draw", 4.0 * n_draws * len(rows), "Fit with fewer draws.")
-    entry = getattr(data.outcome, "entry", np.full(len(data.group), -np.inf))[rows]
+    entry = data.entry[rows]
     times = draw(np.arange(n_draws), rows, rng.standard_exponential((n_draws, len(rows))), entry)
     nudge = 1e-10 * end * (1 + np.arange(len(rows)) / len(rows))
     return np.where(times > end, end + nudge, np.abs(times - nudge))
@@ -101,8 +125,8 @@ def lifetimes(data: SurvivalData[Any], draw: Lifetimes, n_draws: int, rng: np.ra
 
 def by_draw(values: Mapping[str, np.ndarray], posterior: xr.Dataset, *dims: str) -> xr.Dataset:
     """Arrays whose first axis runs through the chains, under the labels of a posterior's draws."""
-    shape = [posterior.sizes[dim] for dim in _SAMPLE]
-    group = xr.Dataset({name: ((*_SAMPLE, *dims), a.reshape(*shape, *a.shape[1:])) for name, a in values.items()})
+    shape = [posterior.sizes[dim] for dim in SAMPLE]
+    group = xr.Dataset({name: ((*SAMPLE, *dims), a.reshape(*shape, *a.shape[1:])) for name, a in values.items()})
     return group.assign_coords(_sample_coords(posterior) | {dim: np.arange(group.sizes[dim]) for dim in dims})
 
 
@@ -135,10 +159,5 @@ def _agree(one: xr.DataArray, other: xr.DataArray) -> bool:
     return one.dims == other.dims and one.to_numpy().tolist() == other.to_numpy().tolist()
 
 
-def _copies(data: SurvivalData[Any]) -> np.ndarray:
-    """For each subject, in the order of the user's table, the fitted row that holds it."""
-    return np.repeat(data.row_of, data.row_weights.astype(np.int64))
-
-
 def _sample_coords(posterior: xr.Dataset) -> dict[str, np.ndarray]:
-    return {dim: posterior[dim].to_numpy() for dim in _SAMPLE}
+    return {dim: posterior[dim].to_numpy() for dim in SAMPLE}

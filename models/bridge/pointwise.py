@@ -32,7 +32,7 @@ def log_likelihood(
             f"subjects needs a label for each of the {len(data.frame)} rows that were fitted, such as data['id']."
         )
     check_memory("A label for each subject", 4.0 * data.n_subjects, "Use fit.posterior.")
-    rows = np.repeat(np.arange(len(data.frame)), data.row_weights.astype(np.int64))
+    rows = data.subject_rows
     labels, subject = np.unique(
         np.arange(len(rows)) if subjects is None else np.asarray(subjects)[rows], return_inverse=True
     )

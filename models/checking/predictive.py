@@ -31,12 +31,12 @@ def replicated_curves(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of the groups, and their curves in a data set from each draw: (draws, groups, times)."""
     groups = grouping(data, by)
-    copies = np.repeat(np.arange(len(data.frame)), data.row_weights.astype(np.int64))
+    copies = data.subject_rows
     codes = groups.cat.codes.to_numpy()[copies]
     order = np.lexsort([codes, data.row_of[copies]])  # so that the order of the user's rows does not matter
     rows, members = data.row_of[copies][order], by_value(codes[order])
     is_surv = isinstance(data.outcome, Surv)
-    entry = getattr(data.outcome, "entry", np.full(len(data.group), -np.inf))[rows]
+    entry = data.entry[rows]
     censoring = _censoring(data, rows) if is_surv else lambda _: data.follow_up.max()
     curves = []
     for some in np.array_split(draws, min(len(draws), 1 + len(draws) * len(rows) // _LIFETIMES_AT_ONCE)):

@@ -18,6 +18,7 @@ from hazardry.models.model import GenerativeModel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.dirichlet.rows import Problem
 from hazardry.samplers.dirichlet.sampler import IMPUTED, LOG_WEIGHT, Augmentation
+from hazardry.samplers.numeric.variates import log_gamma
 
 FitT = TypeVar("FitT", bound=DirichletFit)
 MOST_KEPT_CELLS = 1_000
@@ -138,8 +139,7 @@ def _log_gamma_density(value: Any, shape: Any) -> Any:
 
 
 def _log_gamma_draw(shape: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
-    gamma = rng.gamma(shape + 1.0, size=size)
-    return np.log(gamma) - rng.standard_exponential(np.shape(gamma)) / shape
+    return log_gamma(rng, shape, size=size)
 
 
 def _log_gamma_start(variable: Any, size: Any, shape: Any) -> Any:

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
@@ -12,7 +13,9 @@ from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.results.fit import warn_of
 from hazardry.models.gamma.aalen_fit import GammaAalenFit, SignedAalenFit
+from hazardry.models.gamma.cautions import faint_terms
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.signed import Parts
@@ -46,7 +49,8 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
     Notes
     -----
     `fit(method=)` takes "auto", "plain", "tempered" or, if all knots are fixed, "nuts". "auto" tempers when
-    several terms compete and a prior lets one die out (`first_shape` below 0.5 or `smoothness` below 1).
+    several terms compete and a prior lets one die out (`first_shape` below 0.5 or `smoothness` below 1). Under the
+    default prior, a `PriorWarning` says if a term's effect, or with `signed` the lowest hazard, is not clear of 0.
 
     References
     ----------
@@ -86,6 +90,7 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
             strata=False,
         )
         one_of("signed", signed, (True, False))
+        self._is_default = prior in (None, GammaChain(), {})
         self._parts = Parts.of(self.data) if signed else None
         self._monotone = self._parts.as_terms(self.data) if self._parts else self.data
         check_monotone(self._monotone)
@@ -126,7 +131,16 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         return GammaChainSampler(self._space, *self._tables, self.data.n_events, tempered=method == "tempered")
 
     def _cautions(self) -> list[Caution]:
-        return (self._parts.cautions if self._parts else protective_terms)(self.data) + self._chains.cautions()
+        of_signs = self._parts.cautions(self.data, self._is_default) if self._parts else protective_terms(self.data)
+        return of_signs + self._chains.cautions()
+
+    def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> GammaAalenFit:
+        fit = super()._finish(posterior, stats, settings)
+        if not self._parts and self._is_default and not protective_terms(self.data):
+            cumulative = fit._summarised[0].draws.to_numpy().reshape(fit._values_per_cell(), len(self.data.terms), -1)
+            for caution in faint_terms(self.data.terms, cumulative):
+                warn_of(fit, *caution)
+        return fit
 
     def _build(self, pm: Any) -> None:
         data = self._monotone

@@ -1,4 +1,4 @@
-"""Warnings about a gamma chain that does not suit its data: a prior in another unit of time, or heavy ties."""
+"""Warnings where a gamma chain does not suit its data: a prior in another unit of time, heavy ties, faint terms."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import Caution, PriorWarning, TiesWarning
+from hazardry.core.errors import Caution, PriorWarning, TiesWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.outcomes import Interval, Surv
@@ -18,11 +18,28 @@ HEAVY_TIE = 20
 """A tie of so many events can repay the Poisson knots that a spike in the hazard costs."""
 FEWEST_EVENTS = 5
 """With fewer, the data show no scale to hold a prior against."""
+CLEAR_OF_ZERO = 2.5
+"""A posterior whose mean is this many sds above 0 owes little of its shape to the bound there."""
 
 
 def chain_cautions(data: Data, space: ChainSpace) -> list[Caution]:
     """All the warnings that the data and the priors alone give rise to."""
     return [*_ties(data, space), *_misplaced_knots(data, space), *_misplaced_level(data, space), *thin_risk_sets(data)]
+
+
+def faint_terms(terms: list[str], cumulative: np.ndarray) -> list[Caution]:
+    """A warning if a covariate's cumulative coefficient, of shape (draws, terms, times), is not clear of 0.
+
+    The prior then sets the lower end of its band, which never holds 0, and how it shares events with the other terms.
+    """
+    is_faint = (cumulative.mean(axis=0) < CLEAR_OF_ZERO * cumulative.std(axis=0)).any(axis=1)
+    faint = [term for term, found in zip(terms, is_faint, strict=True) if found and term != "Intercept"]
+    message = (
+        f"The effect of {listing(faint)} is within {CLEAR_OF_ZERO:g} sds of 0, which this model rules out. Its band "
+        "lies above 0 whatever the data say, and the terms' bands may cover too seldom. hz.baselines.aalen allows "
+        f"0, and so does signed=True{'' if 'Intercept' in terms else ' without the 0 +'}."
+    )
+    return [(PriorWarning, message)] if faint and len(terms) > 1 else []
 
 
 def _misplaced_knots(data: Data, space: ChainSpace) -> list[Caution]:

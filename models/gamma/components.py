@@ -50,7 +50,13 @@ def chain_space(data: Data, prior: Any, family: np.ndarray | None = None) -> tup
     widest = unit if family is None else np.array([unit[family == own].min() for own in family])
     filled = [
         one.with_defaults(
-            1 / (sharing * own_unit), typical_time, follow_up, sites=sites, n_events=n_events, competing=sharing > 1
+            1 / (sharing * own_unit),
+            typical_time,
+            follow_up,
+            sites=sites,
+            n_events=n_events,
+            competing=sharing > 1,
+            signed=family is not None,
         )
         for one, own_unit, (sites, n_events) in zip(priors, widest, _sites_and_events(data), strict=True)
     ]

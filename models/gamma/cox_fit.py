@@ -16,7 +16,6 @@ from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.predictor.episodes import Episodes
-from hazardry.core.predictor.log_risk import limited_exp
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.spells import within
@@ -57,7 +56,7 @@ class GammaCoxFit(GammaChainFit, CoxTypeFit):
         if not is_for_population(self._predictor):
             return chain
         rows, risk, source = self._risk_sets(j)
-        r = limited_exp(self._fitted_log_risks(rows, draws).values())
+        r = self._fitted_log_risks(rows, draws).risks()
         factors = risk.n_at_risk[source] / np.maximum(risk.sum_at_risk(r.T)[source].T, 1e-200)
         return paths.reweighted(chain, risk.time, np.ascontiguousarray(factors))
 
@@ -66,7 +65,7 @@ class GammaCoxFit(GammaChainFit, CoxTypeFit):
         return cache(partial(_stratum, self._predictor.episodes))
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
-        return limited_exp(self._fitted_log_risks(slice(None), draws).values()) * (self._predictor.episodes.group == j)
+        return self._fitted_log_risks(slice(None), draws).risks() * (self._predictor.episodes.group == j)
 
     def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
         episodes = self._predictor.episodes

@@ -59,7 +59,7 @@ class GammaChainFit(BayesianFit):
         `data["id"]`. Terms are conditional on any frailties.
         """
         groups = super()._idata_groups() | {"log_likelihood": self._log_likelihood(subjects)}
-        return compat.to_idata({name: group for name, group in groups.items() if group.data_vars})
+        return compat.to_idata(groups)
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
         """Each fitted row's multiple of component j, of shape (draws or 1, rows)."""

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import AssumptionWarning, Caution, DataError, listing
-from hazardry.core.monotone import constant_effects
+from hazardry.core.errors import AssumptionWarning, Caution, DataError, PriorWarning, listing
+from hazardry.core.monotone import ONE_PERCENT, constant_effects
 
 
 class Parts(NamedTuple):
@@ -54,21 +54,30 @@ class Parts(NamedTuple):
         view.x, view.terms = self.multiples(data.x), self.names
         return view
 
-    def cautions(self, data: SurvivalData[Any]) -> list[Caution]:
-        """A warning if least squares with constant effects puts a corner of the box below 0, with p under 0.01."""
+    def cautions(self, data: SurvivalData[Any], is_default: bool) -> list[Caution]:
+        """A warning if least squares with constant effects puts the lowest corner of the box below 0, or near it.
+
+        The hazard there is a sum of one positive part for each family. Under the default prior, k of those raise it by
+        about k / 2z standard errors, where z is its height in standard errors. That matters from a half on.
+        """
         effects, errors = constant_effects(data)
         corner = np.where(effects < 0, self.high, self.low)
         for own in _exclusive(data):
             corner[own] = np.where(np.arange(len(own)) == effects[own].argmin(), corner[own], self.low[own])
-        if corner @ effects >= -2.33 * np.linalg.norm(errors @ corner):
-            return []
+        hazard, error, n_families = corner @ effects, np.linalg.norm(errors @ corner), self.family.max() + 1
         where = listing([f"{term} = {value:g}" for term, value in zip(data.terms[1:], corner[1:], strict=True)], 10)
+        if hazard < -ONE_PERCENT * error:
+            message = (
+                f"By least squares the hazard is negative at {where}, but this model keeps it positive for all values "
+                "within the covariates' ranges. So it shrinks their effects. Transform or cap a skewed covariate, or "
+                "use a Cox model."
+            )
+            return [(AssumptionWarning, message)]
         message = (
-            f"By least squares the hazard is negative at {where}, but this model keeps it positive for all values "
-            "within the covariates' ranges. So it shrinks their effects. Transform or cap a skewed covariate, or use "
-            "a Cox model."
+            f"The hazard is near 0 at {where}, and keeping it positive raises it there and shrinks the effects. Bands "
+            "for such subjects may cover too seldom. hz.baselines.aalen has no such bound."
         )
-        return [(AssumptionWarning, message)]
+        return [(PriorWarning, message)] if is_default and n_families > 1 and hazard < n_families * error else []
 
 
 def _exclusive(data: SurvivalData[Any]) -> list[list[int]]:

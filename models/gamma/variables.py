@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.priors.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD
-from hazardry.samplers.gamma.space import ChainSpace, log_gamma
+from hazardry.samplers.gamma.space import ChainSpace
+from hazardry.samplers.numeric.variates import log_gamma
 
 
 def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str = "") -> list[tuple[Any, Any]]:

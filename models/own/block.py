@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from hazardry.core import compat
+from hazardry.core.compat import SAMPLE
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.tables import as_frame
 from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
-from hazardry.models.own.rows import SAMPLE, OwnRows, read_predictor
+from hazardry.models.own.rows import OwnRows, read_predictor
 from hazardry.samplers.exact import PATH_KEY
 
 FitT = TypeVar("FitT", bound=BayesianFit)

@@ -38,6 +38,7 @@ class PartialCoxFit(CoxTypeFit):
 
     _beyond_follow_up = "carrying the last value forward"
     _steps = True
+    _jumps_are_chances = False
 
     @property
     def title(self) -> str:

@@ -18,6 +18,7 @@ _SMALL_SAMPLE = 1.5
 """With D events, a full and a partial likelihood may differ by about this over D sds, whatever the prior."""
 _WORTH_A_LOOK = 0.25
 _SHORT, _LONG = 256, 2048
+TINY_RISK_SET, FEWEST_TINY_STRATA = 5, 5
 
 
 def leak_cautions(
@@ -38,15 +39,38 @@ def leak_cautions(
             return []
     errors = [np.hypot(_error_of_mean(own[..., j]), _error_of_mean(theirs[..., j])) / sd[j] for j in suspects]
     moved = suspects[shift[suspects] - 2 * np.array(errors) > MATERIAL_SHIFT + _SMALL_SAMPLE / fit.data.n_events]
-    if not moved.size:
-        return []
+    moved = moved[np.argsort(-shift[moved])]
+    return [moved_caution(labels, own, "partial", mean, sd, moved, remedy)] if moved.size else []
+
+
+def moved_caution(
+    labels: list[str], own: np.ndarray, kind: str, mean: np.ndarray, sd: np.ndarray, moved: np.ndarray, remedy: str
+) -> Caution:
+    """The warning for the columns `moved` of some draws, worst first, with the figures of a `kind` of likelihood."""
     figures = [
-        f"{labels[j]!r} is {own[..., j].mean():.3g} (sd {own[..., j].std():.2g}), where the partial likelihood with "
+        f"{labels[j]!r} is {own[..., j].mean():.3g} (sd {own[..., j].std():.2g}), where the {kind} likelihood with "
         f"the same coefficient prior gives {mean[j]:.3g} (sd {sd[j]:.2g})"
-        for j in moved[np.argsort(-shift[moved])][:3]
+        for j in moved[:3]
     ]
     others = f", and {len(moved) - 3} more differ" * (len(moved) > 3)
-    return [(PriorWarning, f"The baseline's prior has moved a coefficient: {'; '.join(figures)}{others}. {remedy}")]
+    return PriorWarning, f"The baseline's prior has moved a coefficient: {'; '.join(figures)}{others}. {remedy}"
+
+
+def tiny_strata_cautions(risk: RiskSets, remedy: str) -> list[Caution]:
+    """A warning if there are several strata, and at most five subjects are at risk at the median event.
+
+    The baseline's prior then weighs on every event. Its pull grows with the coefficients and adds up over the strata,
+    so intervals cover too seldom even where one fit's shift is too small for `leak_cautions` to be sure of.
+    """
+    n_strata = len(np.unique(risk.group[risk.n_events > 0]))
+    typical = np.quantile(risk.n_at_risk, 0.5, weights=risk.n_events, method="inverted_cdf")
+    if n_strata < FEWEST_TINY_STRATA or typical > TINY_RISK_SET:
+        return []
+    message = (
+        f"The strata are tiny, with {typical:g} at risk at the median event. There the baseline's prior can inflate "
+        f"coefficients, and their intervals cover too seldom. {remedy}"
+    )
+    return [(PriorWarning, message)]
 
 
 def doubt_of_efron(risk: RiskSets) -> float:

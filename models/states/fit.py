@@ -26,6 +26,7 @@ from hazardry.core.states.flows import Chain, Flow, end_to_end, flow
 from hazardry.core.states.stacking import Stacking
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.states.hazards import StackedBetaPosterior, StackedGammaPosterior, StackedPosterior
+from hazardry.samplers.beta.paths import BATCH
 
 _GRID = np.append(np.arange(1, 500) / 500, 1.01 ** np.arange(np.log(HORIZONS[-1]) / np.log(1.01) + 1))
 """Multiples of the follow-up at which the path of -log S gets an entry, if it is no straight line between others."""
@@ -212,7 +213,7 @@ class MultiStateFit(TransitionsFit, BayesianFit):
             return np.stack([summarise(flow(*process, times, False)) for process in processes], axis=1)
 
         length = self._path_length() * max(1.0, times[-1] / self._time_scale) + len(times) * len(self.states)
-        return self._draws(self._map_draws(run, length, multiple=32))
+        return self._draws(self._map_draws(run, length, multiple=BATCH))
 
     def _processes(
         self, draws: np.ndarray, rows: Rows, horizon: float, whole: bool = False
@@ -249,7 +250,8 @@ class MultiStateFit(TransitionsFit, BayesianFit):
             if np.count_nonzero(counts) == 1:
                 shares.append(np.broadcast_to(counts / counts.sum(), shape))
             else:
-                gammas = np.random.default_rng([self.path_seed, group]).standard_gamma(counts, shape)
+                never_changes = np.random.RandomState([self.path_seed % 2**32, group])  # as NumPy promises
+                gammas = never_changes.standard_gamma(counts, shape)
                 shares.append(gammas / gammas.sum(axis=1, keepdims=True))
         return shares
 

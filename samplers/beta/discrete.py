@@ -13,7 +13,7 @@ from scipy import special
 
 from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk
 from hazardry.samplers.chains import Point, Sampler, collect
-from hazardry.samplers.gamma.space import log_gamma
+from hazardry.samplers.numeric.variates import log_gamma
 from hazardry.samplers.regression.hamiltonian import Hamiltonian
 
 LOG_ODDS = "log_odds"

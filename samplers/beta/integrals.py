@@ -24,6 +24,7 @@ from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
 from hazardry.samplers.beta.layout import Layout, Ties, tied_slots
 from hazardry.samplers.beta.ties import log_tie_integral, tie_quadrature
 from hazardry.samplers.lane_risks import Risks, cost_in_lanes, empty_sums, fill_sums, suits_lanes, tied_risks
+from hazardry.samplers.numeric.lane_functions import folded
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, bits, load, store, where
 from hazardry.samplers.numeric.polygamma import digamma, digamma_rise, trigamma, trigamma_fall
 from hazardry.samplers.slots import Totals, risk_totals
@@ -84,7 +85,7 @@ def _log_likelihood(layout: Layout, without_risk: np.ndarray, totals: Totals, ti
         if at_risk[slot] > 0.0:
             total -= _digamma_integral(layout, slot, at_risk[slot]) - without_risk[slot]
         if n_events == 1.0:
-            total, product = _folded(total, product * digamma_rise(b, r[dying[dying_from[slot]]]))
+            total, product = folded(total, product * digamma_rise(b, r[dying[dying_from[slot]]]))
         elif ties is not None and n_events > 1.0:
             rows = dying[dying_from[slot] : dying_from[slot + 1]]
             total += log_tie_integral(b, r[rows], layout.slots.weights[rows])
@@ -107,7 +108,7 @@ def _log_likelihoods(layout: Layout, without_risk: np.ndarray, risks: Risks, tie
         for slot, n_events in enumerate(layout.slots.n_events):
             if n_events == 1.0:
                 rise = digamma_rise(layout.c_end[slot] + load(surviving, slot), load(dying, slot))
-                total, product = _folded(total, product * rise)
+                total, product = folded(total, product * rise)
         store(values, block, total + math.log(product))
         if ties is not None:
             for slot in ties:
@@ -115,14 +116,6 @@ def _log_likelihoods(layout: Layout, without_risk: np.ndarray, risks: Risks, tie
                 for k in range(len(r)):
                     values[block, k] += log_tie_integral(layout.c_end[slot] + surviving[slot, k], r[k], weights)
     return values
-
-
-@inline
-def _folded(total: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
-    """Move a running product into a sum of logarithms before it can leave the range of doubles."""
-    if bits(product < 1e-100) or bits(product > 1e15):
-        total, product = total + math.log(product), 1.0
-    return total, product
 
 
 @inline

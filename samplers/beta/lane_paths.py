@@ -38,7 +38,8 @@ class Job(NamedTuple):
 def draw_paths(job: Job, ties: Ties) -> tuple[Paths, np.ndarray]:
     """The paths, and the level of -log S just after each entry."""
     sums = empty_sums(max(len(job.layout.mass), len(job.written)))
-    n_draws, room = len(job.draws), 100
+    doublings = min(max(len(job.written) - len(job.layout.mass), 0), 6)  # of the time, past the follow-up
+    n_draws, room = len(job.draws), 100 << doublings  # for the jumps between events
     for written in job.written:
         room += written
     table, bounds = np.empty((4, n_draws * room)), np.zeros(n_draws + 1, dtype=np.int64)

@@ -24,6 +24,8 @@ from hazardry.core.predictor.log_risk import LogRisk, LogRisks, limited_exp
 from hazardry.samplers.beta.crowded import MOST_CONCENTRATION, crowded_slots
 from hazardry.samplers.beta.layout import Layout
 from hazardry.samplers.beta.ties import trapezoid_step
+from hazardry.samplers.lane_risks import HAS_LANES, Risks
+from hazardry.samplers.numeric.lanes import WIDTH
 
 
 class Rule(NamedTuple):
@@ -51,17 +53,25 @@ class LogisticMarginal:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self._deaths = layout.slots.weights[layout.slots.dying]
+        self._every_slot = np.arange(len(layout.mass) + 1)
         most = layout.slots.n_events.max(initial=0.0)
         self._rules = [_rule(layout, 1.0), *([_rule(layout, most)] if most > 1 else [])]
         is_constant = np.ptp([layout.c_start, layout.c_end]) == 0 and layout.c_end[0] <= MOST_CONCENTRATION
-        self._has_crowds = is_constant and layout.slots.weights.sum() > 500
+        self._has_crowds = is_constant and layout.slots.weights.sum() > 500 and HAS_LANES
 
     def cost(self, logit: LogRisk) -> int:
         """The work of one evaluation, as a number of rows that are read one at a time."""
-        return len(self.layout.slots.last) + 1
+        return len(self.layout.slots.last) // (8 if self._has_crowds and len(self._rules) == 1 else 1) + 1
 
     def values(self, logits: LogRisks) -> np.ndarray:
         """The log likelihood of each draw."""
+        if self._has_crowds and len(logits.coefficients):
+            return np.concatenate(
+                [
+                    self._with_crowds(logits.of_draws(slice(k, k + WIDTH)))
+                    for k in range(0, len(logits.coefficients), WIDTH)
+                ]
+            )
         logit = logits.values()
         no_gradient = np.zeros((len(logit), 0))
         return np.concatenate([self._evaluate(logit[part], no_gradient[part]) for part in cache_slices(*logit.shape)])
@@ -73,21 +83,34 @@ class LogisticMarginal:
         return float(self._evaluate(logit[None], gradient)[0]), gradient[0]
 
     def _evaluate(self, logit: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        odds = limited_exp(logit)
-        q = 1 / (1 + odds)
-        r = odds * q
-        own = np.log(r[:, self.layout.slots.dying]) @ self._deaths
-        layout, c = self.layout, self.layout.c_end[0]
-        every_slot = np.arange(len(layout.mass) + 1)
-        sparse_before = np.zeros_like(every_slot) if self._has_crowds and not gradient.size else every_slot
+        """By quadrature alone. Gradients are added to `gradient`, unless its rows are empty."""
+        r, q = _chances(logit)
+        values = np.log(r[:, self.layout.slots.dying]) @ self._deaths
         for point in range(len(r)):
-            if sparse_before is not every_slot:
-                own[point] += crowded_slots(
-                    layout.slots, layout.mass, c, special.digamma(c), r[point], q[point], sparse_before
-                )
-            for rule, needed in zip(self._rules, (sparse_before, every_slot), strict=False):
-                own[point] += _sweep(layout, rule, needed, r[point], q[point], gradient[point])
-        return own
+            for rule in self._rules:
+                values[point] += _sweep(self.layout, rule, self._every_slot, r[point], q[point], gradient[point])
+        return values
+
+    def _with_crowds(self, logits: LogRisks) -> np.ndarray:
+        """For one block of draws: by series where they serve, and by quadrature over the rows of the other slots."""
+        layout, c, values = self.layout, self.layout.c_end[0], np.empty(WIDTH)
+        n_draws, has_ties = len(logits.coefficients), len(self._rules) > 1
+        block = Risks.of(logits.of_draws(np.arange(WIDTH) % n_draws))  # an idle lane must not make a slot sparse
+        sparse_before = crowded_slots(layout.slots, layout.mass, c, special.digamma(c), block, values)
+        start = 0 if has_ties else layout.slots.leaving[np.searchsorted(sparse_before, 1) - 1]
+        r, q = np.empty((2, n_draws, len(layout.slots.last)))  # the sweeps read no row before `start`
+        r[:, start:], q[:, start:] = _chances(logits.of_rows(slice(start, None)).values())
+        for point in range(n_draws):
+            for rule, needed in zip(self._rules, (sparse_before, self._every_slot), strict=False):
+                values[point] += _sweep(layout, rule, needed, r[point], q[point], np.zeros(0))
+        return values[:n_draws]
+
+
+def _chances(logit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """r and 1 - r."""
+    odds = limited_exp(logit)
+    q = 1 / (1 + odds)
+    return odds * q, q
 
 
 def _rule(layout: Layout, d: float) -> Rule:
@@ -158,7 +181,7 @@ def _sweep(layout: Layout, rule: Rule, needed: np.ndarray, r: np.ndarray, q: np.
         while waiting >= 0 and first[by_entry[waiting]] > slot and (wanted or slot >= 0):
             floor = move(by_entry[waiting], -1.0, floor)
             waiting -= 1
-        if slot < 0:
+        if needed[slot + 1] == 0:  # no slot is left that counts
             break
         for row in range(leaving[slot], leaving[slot + 1]):
             if not event[row]:

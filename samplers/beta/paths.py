@@ -11,7 +11,7 @@ import numpy as np
 
 from hazardry.core.jit import kernel
 from hazardry.core.paths import Paths, accumulate
-from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisks
+from hazardry.core.predictor.log_risk import LogRisks
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.samplers.beta import jumps as beta_jumps
@@ -67,10 +67,9 @@ class Stratum(NamedTuple):
         n_stretches = stretches_until(self.line, horizon)
         if self.takes_lanes:
             return self._in_lanes(log_risks, seed, draws, self.line.is_stop[:n_stretches])[0]
-        log_r = np.ascontiguousarray(np.clip(log_risks.values(), -LOG_RISK_LIMIT, LOG_RISK_LIMIT))
-        paths = _draw_paths(
-            self.layout, self.line, log_r, np.exp(log_r), self.logistic, seed, draws, self.number, n_stretches
-        )
+        r = np.ascontiguousarray(log_risks.risks())
+        log_r = np.log(r) if len(self.layout.slots.share) else r  # only a moving centre reads it
+        paths = _draw_paths(self.layout, self.line, log_r, r, self.logistic, seed, draws, self.number, n_stretches)
         return on_guessed_clock(paths, self.line, self.prior)
 
     def levels(self, log_risks: LogRisks, seed: int, draws: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def epsilon_paths(
                 clock += epsilon * exponential(stream)
             time, hazard, c, clock = line.time[k], line.guessed[k], line.c_end[k], clock - mass
             if line.is_stop[k]:
-                entries.append((time, np.nan if math.isnan(hazard) else 0.0, fixed[k]))
+                entries.append((time, np.inf if math.isnan(hazard) else 0.0, fixed[k]))
         bounds[i + 1] = len(entries)
     table = np.empty((3, len(entries)))
     for n, entry in enumerate(entries):

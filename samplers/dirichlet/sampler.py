@@ -17,6 +17,7 @@ from hazardry.samplers.dirichlet.hamiltonian import trajectory
 from hazardry.samplers.dirichlet.resplit import RunsByEnd, resplit
 from hazardry.samplers.dirichlet.rows import Problem
 from hazardry.samplers.dirichlet.weights import conjugate_weights
+from hazardry.samplers.numeric.variates import log_gamma
 
 LOG_WEIGHT = "log_weight"
 IMPUTED = "imputed"
@@ -234,7 +235,6 @@ def _support_every_row(problem: Problem, weights: np.ndarray, rng: np.random.Gen
 def set_total(log_weights: np.ndarray, shape: float, rng: np.random.Generator) -> None:
     """Rescale each row in place to a Gamma(`shape`) total, as the model's prior has it."""
     log_weights -= log_weights.max(axis=1, keepdims=True)
-    n_draws = len(log_weights)
-    total = np.log(rng.gamma(shape + 1.0, size=n_draws)) - rng.standard_exponential(n_draws) / shape
+    total = log_gamma(rng, shape, size=len(log_weights))
     # With a tiny concentration the total's logarithm would swamp the differences, which are all that matter.
     log_weights += (total.clip(-1e6) - np.log(np.exp(log_weights).sum(axis=1)))[:, None]

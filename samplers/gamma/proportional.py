@@ -29,9 +29,10 @@ from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma import sweeps as gamma_sweeps
 from hazardry.samplers.gamma.additive import GammaChainSampler, sweeps_per_draw
 from hazardry.samplers.gamma.intervals import Ends, redistribute
-from hazardry.samplers.gamma.space import ChainSpace, log_gamma
+from hazardry.samplers.gamma.space import ChainSpace
 from hazardry.samplers.gamma.tables import Chains, Priors, Tables
 from hazardry.samplers.numeric.stream import new_stream, uniform
+from hazardry.samplers.numeric.variates import log_gamma
 from hazardry.samplers.regression.hamiltonian import Hamiltonian
 from hazardry.samplers.regression.problem import Information
 

@@ -15,6 +15,7 @@ from hazardry.core.errors import DataError
 from hazardry.core.priors.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD, GammaChain
 from hazardry.samplers.chains import Point
 from hazardry.samplers.gamma.tables import Chains, Priors
+from hazardry.samplers.numeric.variates import log_gamma
 
 
 class Steps(NamedTuple):
@@ -202,8 +203,3 @@ class ChainSpace:
         return self.variables(
             Steps(trace.n_knots, knots, levels, trace.smoothness, trace.knot_mean / self.knots_per_rate)
         )
-
-
-def log_gamma(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """The logarithms of gamma variables, for any shapes however small."""
-    return np.log(rng.standard_gamma(shape + 1) / rate) - rng.standard_exponential(shape.shape) / shape

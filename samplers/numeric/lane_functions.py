@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import overload
 
 from hazardry.core.jit import F, inline
-from hazardry.samplers.numeric.lanes import DOUBLES, WIDTH, Lanes, fma, lane, view, with_lane
+from hazardry.samplers.numeric.lanes import DOUBLES, WIDTH, Lanes, bits, fma, lane, view, with_lane
 
 _ROUNDER = 1.5 * 2.0**52
 """Adding this rounds a double to a whole number, which its lowest bits then hold."""
@@ -37,6 +37,14 @@ def exp(x: Lanes) -> Lanes:
     k = rounded - _ROUNDER
     rest = fma(k, -_LOG_2_LOW, fma(k, -_LOG_2_HIGH, x))
     return _polynomial(rest, _EXP_SERIES) * view((view(rounded) << _MANTISSA) + _ONE)
+
+
+@inline
+def folded(total: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
+    """Move a running product into a sum of logarithms before it can leave the range of doubles."""
+    if bits(product < 1e-100) or bits(product > 1e15):
+        total, product = total + math.log(product), 1.0
+    return total, product
 
 
 def _stands_for(plain: Callable[[float], float]) -> Callable[[F], F]:

@@ -3,7 +3,8 @@
 A pass over risk sets is sequential in time, so the compiler cannot vectorise it; but every draw makes the same
 pass. A *lane* is one draw's place in such a number. Arithmetic and comparisons are written as for plain numbers, and
 a plain number in a formula has the same value in every lane.
-No lane's result depends on another's. LLVM maps lanes to whatever vector registers the processor has.
+All lanes take a branch together, so the last digits of one may depend on the others. LLVM maps lanes to whatever vector
+registers the processor has.
 """
 
 import operator
@@ -16,7 +17,7 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-WIDTH = 32
+WIDTH = 16
 Lanes = Any
 """In annotations: `WIDTH` doubles, unsigned 64-bit words or truth values."""
 

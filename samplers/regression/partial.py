@@ -16,9 +16,9 @@ import numpy as np
 from hazardry.core.events.risk_sets import RiskSets, sum_over_spells
 from hazardry.core.jit import inline, kernel
 from hazardry.core.paths import Paths
-from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks, limited_exp
+from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
 from hazardry.samplers.lane_risks import Risks, cost_in_lanes, empty_sums, fill_sums, log_risk_of, suits_lanes
-from hazardry.samplers.numeric import lane_functions  # noqa: F401
+from hazardry.samplers.numeric.lane_functions import folded
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, load, store, where
 from hazardry.samplers.numeric.polygamma import digamma_rise
 from hazardry.samplers.numeric.stream import exponential, gamma, new_stream
@@ -56,7 +56,7 @@ class PartialMarginal:
 
     def draw(self, log_risks: LogRisks, seed: int, draws: np.ndarray, part: int) -> Paths:
         """For one stratum, a path of the baseline for each draw. Saved fits depend on this: see `numeric.stream`."""
-        r = np.ascontiguousarray(limited_exp(log_risks.values()))
+        r = np.ascontiguousarray(log_risks.risks())
         jumps, times = _increments(self.slots, r, self._efron, seed, draws, part), self._time[self.slots.n_events > 0]
         return Paths(np.arange(len(r) + 1) * len(times), np.tile(times, len(r)), np.zeros(jumps.size), jumps.ravel())
 
@@ -83,13 +83,16 @@ def _values(slots: Slots, risks: Risks, efron: bool) -> np.ndarray:
     values, sums = np.empty((len(risks.coef), WIDTH)), empty_sums(len(slots.n_events))
     for block in range(len(values)):
         fill_sums(slots, risks, block, sums)
-        total = 0.0
-        for row in slots.dying:
-            total += slots.weights[row] * log_risk_of(risks, block, row)
+        total, product = 0.0, 1.0
         for slot, d in enumerate(slots.n_events):
-            if d > 0.0:
-                total -= _log_denominator(load(sums.surviving, slot), load(sums.dying, slot), d, efron)
-        store(values, block, total)
+            surviving, dying = load(sums.surviving, slot), load(sums.dying, slot)
+            if d == 1.0:
+                total, product = folded(total, product * (dying / (surviving + dying)))
+            elif d > 0.0:
+                total -= _log_denominator(surviving, dying, d, efron)
+                for row in slots.dying[slots.dying_from[slot] : slots.dying_from[slot + 1]]:
+                    total += slots.weights[row] * log_risk_of(risks, block, row)
+        store(values, block, total + math.log(product))
     return values
 
 
