@@ -28,8 +28,8 @@ import hazardry as hz
 KEPT, THINNING, BINS = 99, 5, 10
 MODELS = MAIN_MODELS | TERMS | STATES | DESIGNS
 PARTS = MAIN_PARTS | {"terms": list(TERMS), "states": list(STATES), "designs": list(DESIGNS)}
-REPLICATIONS = {"models": 500, "defaults": 500}
-"""For the other parts, whose fits are slower, there are 200."""
+REPLICATIONS = {"BetaProcessCox, frailty": 400, "GammaChainCox, frailty": 200, "models": 500, "defaults": 500}
+"""By model, or else by part. For the other parts, whose fits are slower, there are 200."""
 
 
 def replication(name: str, thinning: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -57,7 +57,8 @@ def calibrate(run: Run, part: str) -> bool:
     for name in PARTS[part]:
         seed, label = zlib.crc32(name.encode()), re.sub(r"\W+", "-", name)
         function = partial(replication, name, run.size(THINNING, 1))
-        study = run.replicate(label, function, run.size(REPLICATIONS.get(part, 200), 1), seed)
+        count = REPLICATIONS.get(name, REPLICATIONS.get(part, 200))
+        study = run.replicate(label, function, run.size(count, 1), seed)
         diagnostics.append(
             {
                 "model": name,

@@ -96,7 +96,7 @@ def cox_draws(fit: Any, subject: pd.DataFrame) -> list[Any]:
 
 
 def beta_cox(kind: str, rng: Generator) -> Case:
-    """Subject 0's curve is the one that is ranked."""
+    """Subject 0's curve, with its cluster's frailty, is the one that is ranked."""
     data, coef, truth = covariates_of(rng), rng.standard_normal(2), {}
     prior = {"rate": 0.8, "prior_size": 8.0} if kind in ("logistic", "one sample") else BETA
     parts = (data[["x", "z"]] - data[["x", "z"]].mean()).to_numpy() * coef
@@ -123,7 +123,7 @@ def beta_cox(kind: str, rng: Generator) -> Case:
         options["weights"] = np.full(N, 2)
     build = hz.LogisticCox if kind == "logistic" else hz.BetaProcessCox
     model = build(f"Surv(time, event) ~ {formula}", data, prior=hz.BetaProcess(**prior), **options)
-    survival = np.exp(-np.append(0, exponent[0])[np.searchsorted(time, TIMES)])
+    survival = np.exp(-np.append(0, exponent[0])[np.searchsorted(time, TIMES)] * frailty[0])
     return model, named(truth, survival), partial(cox_draws, subject=data.head(1))
 
 
@@ -207,7 +207,7 @@ def gamma_cox(kind: str, rng: Generator) -> Case:
     model = hz.GammaChainCox(
         f"{outcome} ~ x + z", data, prior=hz.GammaChain(**CHAIN), coef_prior=normal_prior(), **options
     )
-    return model, named(truth, np.exp(-r[0] * path(TIMES))), partial(cox_draws, subject=data.head(1))
+    return model, named(truth, np.exp(-r[0] * frailty[0] * path(TIMES))), partial(cox_draws, subject=data.head(1))
 
 
 def on_sites(kind: str, rng: Generator) -> Case:

@@ -21,6 +21,7 @@ SURV, DELAYED, INTERVAL = "Surv(time, event)", "Surv(entry, time, event)", "Inte
 EXACT_TIMES = ("DirichletSurvival", "GammaChainAalen", "BetaProcessCox")
 VISITS = ("DirichletSurvival", "GammaChainCox")
 EXPONENTIAL_LINK = ("BetaProcessCox", "GammaChainCox", "PartialLikelihoodCox")
+EVERY_LINK = (*EXPONENTIAL_LINK, "LogisticCox")
 
 
 class Target(NamedTuple):
@@ -141,16 +142,27 @@ def logistic(truth: str) -> Case:
     return Case(("LogisticCox",), f"{SURV} ~ x", simulate, coefficients(x=1.0) | {"S": subject})
 
 
-def confounded_strata(n_strata: int, size: int) -> Case:
-    """Each stratum has a level u ~ N(0, 1.5²) and the hazard exp(u). The covariate u + N(0, 1) has no effect."""
+def confounded_strata(
+    n_strata: int,
+    size: int,
+    effect: float = 0.0,
+    models: tuple[str, ...] = EVERY_LINK,
+    observe: Any = truths.right_censored,
+    formula: str = f"{SURV} ~ z + strata(g)",
+) -> Case:
+    """Each stratum has a level u ~ N(0, 1.5²), which is its log hazard at z = u. The covariate z is u + N(0, 1)."""
 
     def simulate(rng: Generator) -> pd.DataFrame:
         stratum = np.repeat(np.arange(n_strata), size)
         u = rng.normal(0, 1.5, n_strata)[stratum]
-        rows = truths.right_censored(rng.exponential(np.exp(-u)), rng)
-        return rows.assign(z=u + rng.normal(size=len(u)), g=stratum)
+        rows = observe(rng.exponential(np.exp(-u - effect * (own := rng.normal(size=len(u))))), rng)
+        return rows.assign(z=u + own, g=stratum, mean_z=lambda rows: rows.groupby("g")["z"].transform("mean"))
 
-    return Case((*EXPONENTIAL_LINK, "LogisticCox"), f"{SURV} ~ z + strata(g)", simulate, coefficients(z=0.0))
+    return Case(models, formula, simulate, coefficients(z=effect))
+
+
+def strata_of_intervals(n_strata: int, size: int, effect: float, observe: Any, right: str = "strata(g)") -> Case:
+    return confounded_strata(n_strata, size, effect, ("GammaChainCox",), observe, f"{INTERVAL} ~ z + {right}")
 
 
 def trending(effect: float, truth: str, models: tuple[str, ...]) -> Case:
@@ -250,6 +262,15 @@ MONTHS, YEARS = partial(truths.rounded, 12), partial(truths.rounded, 1)
 CALENDAR = partial(truths.delayed_entry, 2010)
 RIGHT = truths.right_censored
 SOME = ("cure", "two modes", "long tail")
+FADING = additive_factors(lambda t: 0.1 + 0 * t, lambda t: 0.02 + np.exp(-2 * t), lambda t: 0.02 + 0.3 * (t > 2))
+ASIDE = {
+    "crossing": additive_factors(lambda t: 0.15 + 0 * t, lambda t: 0.05 + 0.1 * t, lambda t: 0.4 / (1 + t)),
+    "humps": additive_factors(
+        lambda t: 0.1 + 0.4 * np.exp(-3 * t),
+        lambda t: 0.05 + 0.5 * t * np.exp(-t),
+        lambda t: 0.2 + 0.15 * np.sin(2 * t),
+    ),
+}
 PARTS: dict[str, dict[str, Case]] = {
     "right-censored": {name: one_sample((*EXACT_TIMES, "BetaProcessAalen"), SURV, RIGHT, name) for name in TRUTHS},
     "six-visits": {name: one_sample(VISITS, INTERVAL, truths.six_visits, name) for name in TRUTHS},
@@ -266,18 +287,12 @@ PARTS: dict[str, dict[str, Case]] = {
     "additive": {
         "thesis": additive(THESIS, 80, 0.45),
         "infarction": additive(INFARCTION, 622, 12.0, ("GammaChainAalen", "BetaProcessAalen")),
-        "fading and late": additive_factors(
-            lambda t: 0.1 + 0 * t, lambda t: 0.02 + np.exp(-2 * t), lambda t: 0.02 + 0.3 * (t > 2)
-        ),
+        "fading and late": FADING,
+        "no effect": additive_factors(lambda t: 0.2 + 0 * t, lambda t: 0.2 + 0 * t, lambda t: 0 * t),
         "small and large": additive_factors(
             lambda t: 0.05 + 0.05 * t**2, lambda t: 0.03 + 0 * t, lambda t: 0.3 + 0 * t
         ),
-        "crossing": additive_factors(lambda t: 0.15 + 0 * t, lambda t: 0.05 + 0.1 * t, lambda t: 0.4 / (1 + t)),
-        "humps": additive_factors(
-            lambda t: 0.1 + 0.4 * np.exp(-3 * t),
-            lambda t: 0.05 + 0.5 * t * np.exp(-t),
-            lambda t: 0.2 + 0.15 * np.sin(2 * t),
-        ),
+        **ASIDE,
     },
     "delayed-entry": {name: one_sample(EXACT_TIMES, DELAYED, CALENDAR, name, origin=2010) for name in SOME},
     "signed": {
@@ -287,6 +302,9 @@ PARTS: dict[str, dict[str, Case]] = {
         "harm, then benefit": additive_factors(
             lambda t: 0.25 + 0.05 * t, lambda t: 0.6 * np.exp(-2 * t) - 0.12, lambda t: 0.1 + 0 * t, signed=True
         ),
+        "infarction": additive(INFARCTION, 622, 12.0)._replace(options={"signed": True}),
+        "fading and late": FADING._replace(options={"signed": True}),
+        **{name: case._replace(options={"signed": True}) for name, case in ASIDE.items()},
     },
     "designs": {
         **{
@@ -311,8 +329,24 @@ PARTS: dict[str, dict[str, Case]] = {
     "confounded": {
         "10 strata of 50": confounded_strata(10, 50),
         "50 pairs": confounded_strata(50, 2),
+        **{
+            f"{n_strata} strata of {size}, with an effect": confounded_strata(n_strata, size, 0.7, EXPONENTIAL_LINK)
+            for n_strata, size in ((10, 50), (20, 20), (40, 5))
+        },
+        "50 pairs, with an effect": confounded_strata(50, 2, 0.7, EXPONENTIAL_LINK),
         "trending, with an effect": trending(0.5, "bathtub", EXPONENTIAL_LINK),
-        "trending, with none": trending(0.0, "starts at 0", (*EXPONENTIAL_LINK, "LogisticCox")),
+        "trending, with none": trending(0.0, "starts at 0", EVERY_LINK),
+    },
+    "interval-strata": {
+        f"{n_strata} strata of {size}, {visits}, {name}": strata_of_intervals(n_strata, size, effect, observe, right)
+        for n_strata, size, effect, name, right in (
+            (10, 50, 0.0, "no effect", "strata(g)"),
+            (4, 100, 0.7, "an effect", "strata(g)"),
+            (10, 50, 0.7, "an effect", "strata(g)"),
+            (15, 20, 0.7, "an effect", "strata(g)"),
+            (15, 20, 0.7, "as random effects", "mean_z + (1 | g)"),
+        )
+        for visits, observe in (("six visits", truths.six_visits), ("one visit", truths.one_visit))
     },
     "terms": {
         "s(), a line": smooth(lambda x: 0.4 * x),
