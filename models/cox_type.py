@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from hazardry.baselines.inflation import inflation_cautions
 from hazardry.baselines.proportional.partial_likelihood import unbounded_terms
 from hazardry.core.errors import Caution, DataError, SeparationWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
@@ -77,7 +78,7 @@ class CoxTypeModel(GenerativeModel[FitT]):
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = super()._finish(posterior, stats, settings)
-        for caution in self._leak_cautions(fit):
+        for caution in self._leak_cautions(fit) + self._inflation_cautions(fit):
             warn_of(fit, *caution)
         return fit
 
@@ -90,6 +91,15 @@ class CoxTypeModel(GenerativeModel[FitT]):
         doubt, unbounded = doubt_of_efron(risk) if ties == "efron" else 0.0, np.isin(data.terms, self._unbounded)
         moved = leak_cautions(fit, self._reference_sampler(ties), doubt, unbounded, self._remedy())
         return moved or tiny_strata_cautions(risk, self._remedy())
+
+    def _inflation_cautions(self, fit: FitT) -> list[Caution]:
+        """A warning if the coefficients, or the strata of intervals, are many for the events."""
+        rows, prior = self._predictor.data, self._predictor.coefficients.prior
+        if not (rows.terms and self._predictor.is_exponential) or len(own := fit._pooled("coef")) <= len(rows.terms):
+            return []
+        if own.shape[1:] != (len(rows.terms),):  # those of several causes that share a baseline
+            return []
+        return inflation_cautions(rows, own.mean(axis=0), np.atleast_2d(np.cov(own.T)), prior)
 
     def _reference_sampler(self, ties: str) -> Sampler:
         """The sampler of the same predictor under the partial likelihood."""

@@ -13,12 +13,13 @@ from scipy import special, stats
 import brute_force
 import hazardry as hz
 from brute_force import DATA, TIMES, X
+from hazardry.baselines.inflation import Inflation
 from hazardry.core import compat
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.log_risk import LogRisks
 from hazardry.samplers.regression.partial import PartialMarginal
-from monte_carlo import assert_agree, assert_differ, exact, of_draws, of_weighted
+from monte_carlo import Z, assert_agree, assert_differ, exact, of_draws, of_weighted
 
 OPTIONS = {"random_seed": 1, "progressbar": False}
 MODELS = [hz.BetaProcessCox, hz.GammaChainCox, hz.PartialLikelihoodCox]
@@ -235,12 +236,39 @@ def test_an_effect_for_each_stratum():
             )
 
 
-def test_many_covariates_converge():
-    rng = np.random.default_rng(1)
-    data = pd.DataFrame(rng.standard_normal((100, 40))).add_prefix("x")
-    formula = f"Surv(t, e) ~ {' + '.join(data)}"
-    fit = hz.GammaChainCox(formula, data.assign(t=rng.exponential(np.exp(-data["x0"])), e=1)).fit(**OPTIONS)
+def many_covariates(n, p, seed=1):
+    """The first has the coefficient 1, and the others none."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.standard_normal((n, p))).add_prefix("x")
+    return f"Surv(t, e) ~ {' + '.join(data)}", data.assign(t=rng.exponential(np.exp(-data["x0"])), e=1)
+
+
+def test_many_covariates_converge_and_say_that_they_are_inflated():
+    with pytest.warns(hz.PriorWarning, match=r"40 free coefficients.*of 'x0'.*Horseshoe.*strata\(g\)"):
+        fit = hz.GammaChainCox(*many_covariates(100, 40)).fit(**OPTIONS)
     assert fit.summary()["ess_bulk"].min() > 1000
+    assert len(fit.warnings) == 1
+
+
+def test_the_inflation_that_is_warned_of_is_the_one_that_occurs():
+    fits = [hz.baselines.cox(*many_covariates(200, 25, seed)) for seed in range(60)]
+    excess = np.array([fit.parameters[0] - 1 for fit in fits])
+    expected = np.mean([sum(Inflation.of(fit.data, fit.covariance)) for fit in fits])
+    assert Z * (error := excess.std() / np.sqrt(len(fits))) < excess.mean()
+    assert abs(excess.mean() - expected) < Z * error
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+@pytest.mark.parametrize("model", [hz.BetaProcessCox, hz.PartialLikelihoodCox])
+def test_many_events_or_a_prior_that_shrinks_leave_many_covariates_quiet(model):
+    def warnings_of(n, **options):
+        return str(model(*many_covariates(n, 12), **options).fit(200, chains=1, **OPTIONS).warnings)
+
+    with pytest.warns(hz.PriorWarning, match="12 free coefficients"):
+        warnings_of(50)
+    assert "PriorWarning" not in warnings_of(2000)
+    assert "PriorWarning" not in warnings_of(50, coef_prior=compat.pymc().Normal.dist(0, 0.3))
+    assert "PriorWarning" not in warnings_of(50, coef_prior=hz.Horseshoe())
 
 
 def test_a_shared_baseline_names_its_link_and_warns_of_a_changing_mix(melanoma):

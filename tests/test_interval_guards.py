@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hazardry as hz
-from hazardry.baselines.interval.inflation import strata_per_event
+from hazardry.baselines.inflation import effective_events
 from hazardry.core import compat
 from hazardry.core.data import prepare
 from hazardry.core.outcomes import Interval
@@ -49,6 +49,16 @@ def test_large_strata_no_effect_and_one_stratum_are_quiet(n_strata, size, effect
     assert "PriorWarning" not in str(hz.GammaChainCox(STRATIFIED, rows).fit(**OPTIONS).warnings)
 
 
+def test_a_factor_of_many_levels_inflates_an_effect_and_says_so():
+    formula = f"{PLAIN} + factor(g)"
+    with pytest.warns(hz.InconsistentEstimatorWarning, match="15 free coefficients.*of 'z'.*GammaChainCox"):
+        fits = [hz.baselines.cox(formula, visits(15, 12, 0.7, seed)) for seed in range(40)]
+    estimates = np.array([fit.parameters[0] for fit in fits])
+    assert estimates.mean() - 0.7 > Z * estimates.std() / np.sqrt(len(fits))
+    with pytest.warns(hz.PriorWarning, match=r"15 free coefficients.*of 'z'.*\(1 \| g\)\.$"):
+        hz.GammaChainCox(formula, visits(15, 12, 0.7)).fit(**OPTIONS)
+
+
 def test_small_strata_of_doubly_censored_rows():
     rows = visits(20, 8, 1.5).eval("left = left + 1").eval("right = right + 1")
     with pytest.warns(hz.PriorWarning, match="20 strata are small"):
@@ -62,7 +72,7 @@ def test_effective_events_ignore_units_and_collinearity(correlation, log_unit, n
     within = rows[["z", "w"]] - rows.groupby("g")[["z", "w"]].transform("mean")
     data = prepare(f"{STRATIFIED} + w", rows, outcomes=(Interval,), right_side="relative")
     covariance = np.linalg.inv(n_events * within.cov(ddof=0))
-    assert strata_per_event(data, covariance) == pytest.approx(4 / n_events, rel=1e-6)
+    assert effective_events(data, covariance) == pytest.approx(n_events, rel=1e-6)
 
 
 @pytest.mark.parametrize("is_normal", [True, False])

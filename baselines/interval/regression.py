@@ -16,12 +16,12 @@ from hazardry.baselines.classical_fit import (
     steps_up_to,
     wald_table,
 )
+from hazardry.baselines.inflation import inflation_cautions
 from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem
-from hazardry.baselines.interval.inflation import AT_THE_MAXIMUM, inflation_cautions
 from hazardry.baselines.interval.mass_fit import is_undetermined, stretches, unmet_conditions
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import DataError, InconsistentEstimatorWarning, SeparationWarning, listing
+from hazardry.core.errors import DataError, SeparationWarning, listing
 from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.outcomes import Interval
 from hazardry.core.predictor.centring import RISK_SET
@@ -68,9 +68,7 @@ def interval_cox(rows: SurvivalData[Interval], center: bool) -> "IntervalCoxFit"
         )
     cautions = [] if infinite.any() else unmet_conditions(best.breach)
     if rows.terms and not infinite.any():
-        cautions += inflation_cautions(
-            rows, fit.parameters, fit.covariance, AT_THE_MAXIMUM, InconsistentEstimatorWarning
-        )
+        cautions += inflation_cautions(rows, fit.parameters, fit.covariance)
     for caution in cautions + thin_risk_sets(rows, "falls to 0"):
         warn_of(fit, *caution)
     return fit

@@ -165,6 +165,19 @@ def strata_of_intervals(n_strata: int, size: int, effect: float, observe: Any, r
     return confounded_strata(n_strata, size, effect, ("GammaChainCox",), observe, f"{INTERVAL} ~ z + {right}")
 
 
+def many_covariates(n: int, p: int, observe: Any = truths.right_censored, **options: Any) -> Case:
+    """Of p normal covariates the first has the coefficient 0.7, the second -0.3, and the others none."""
+    names, is_exact = [f"x{j + 1}" for j in range(p)], observe is truths.right_censored
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        rows = pd.DataFrame(rng.normal(size=(n, p)), columns=names)
+        power = np.exp(0.7 * rows["x1"] - 0.3 * rows["x2"]).to_numpy()
+        return observe(lifetimes(TRUTHS["bathtub"], rng, n, power), rng).join(rows)
+
+    models, outcome = (EXPONENTIAL_LINK, SURV) if is_exact else (("GammaChainCox",), INTERVAL)
+    return Case(models, f"{outcome} ~ {' + '.join(names)}", simulate, coefficients(x1=0.7, x3=0.0), options)
+
+
 def trending(effect: float, truth: str, models: tuple[str, ...]) -> Case:
     """The covariate is a subject's own normal level, plus 2 for each whole unit of time that has passed."""
 
@@ -347,6 +360,15 @@ PARTS: dict[str, dict[str, Case]] = {
             (15, 20, 0.7, "as random effects", "mean_z + (1 | g)"),
         )
         for visits, observe in (("six visits", truths.six_visits), ("one visit", truths.one_visit))
+    },
+    "many-coefficients": {
+        "300 rows, 12 covariates": many_covariates(300, 12),
+        "100 rows, 20 covariates": many_covariates(100, 20),
+        "300 rows, 12 covariates, six visits": many_covariates(300, 12, truths.six_visits),
+        "300 rows, 12 covariates, one visit": many_covariates(300, 12, truths.one_visit),
+        "the same under a horseshoe": many_covariates(300, 12, truths.one_visit, coef_prior=hz.Horseshoe()),
+        "25 levels of 8": confounded_strata(25, 8, 0.7, ("BetaProcessCox",), formula=f"{SURV} ~ z + factor(g)"),
+        "12 levels of 30, one visit": strata_of_intervals(12, 30, 0.7, truths.one_visit, "factor(g)"),
     },
     "terms": {
         "s(), a line": smooth(lambda x: 0.4 * x),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hazardry.baselines.interval.inflation import AT_THE_MAXIMUM, strata_per_event
+from hazardry.baselines.inflation import Inflation
 from hazardry.baselines.interval.regression import profile_maximum
 from hazardry.core.errors import Caution
 from hazardry.core.predictor.predictor import Predictor
@@ -31,7 +31,7 @@ def profile_cautions(predictor: Predictor, own: np.ndarray) -> list[Caution]:
     if (reference := _under_prior(*maximum, prior)) is None:
         return []
     mean, covariance = reference
-    doubt, sd = AT_THE_MAXIMUM * strata_per_event(rows, np.linalg.inv(maximum[1])), np.sqrt(np.diag(covariance))
+    doubt, sd = sum(Inflation.of(rows, np.linalg.inv(maximum[1]))), np.sqrt(np.diag(covariance))
     shift = (np.abs(own.mean(axis=0) - mean) - doubt * np.abs(mean)) / sd
     moved = np.argsort(-shift)[: (shift > MATERIAL_SHIFT).sum()]
     remedy = "Weaken that prior, or use hz.baselines.cox, which has none."

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hazardry.baselines.interval.inflation import UNDER_A_PRIOR, inflation_cautions
 from hazardry.baselines.proportional.partial_likelihood import unbounded_terms
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import Caution, DataError, PriorWarning
+from hazardry.core.errors import Caution, DataError
 from hazardry.core.events.lattice import choose_lattice, require_origins
 from hazardry.core.outcomes import DoubleInterval, Interval, Surv
 from hazardry.core.predictor.predictor import Predictor
@@ -114,15 +113,13 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
         return np.all([unbounded_terms(self.data, extreme) for extreme in extremes], axis=0)
 
     def _leak_cautions(self, fit: GammaCoxFit) -> list[Caution]:
-        """Doubly censored rows have no profile likelihood here, so only their strata are checked."""
+        """Doubly censored rows have no profile likelihood here, so they are checked only for inflation."""
         rows = self._predictor.data
         if isinstance(rows.outcome, Surv):
             return super()._leak_cautions(fit)
-        if not rows.terms or self._unbounded or len(own := fit._pooled("coef")) <= len(rows.terms):
+        if self._lattice or not rows.terms or self._unbounded or len(own := fit._pooled("coef")) <= len(rows.terms):
             return []
-        covariance = np.atleast_2d(np.cov(own.T))
-        moved = [] if self._lattice else profile_cautions(self._predictor, own)
-        return moved + inflation_cautions(rows, own.mean(axis=0), covariance, UNDER_A_PRIOR, PriorWarning)
+        return profile_cautions(self._predictor, own)
 
     def _make_fit(self, **shared: Any) -> GammaCoxFit:
         shared |= self._link_options | {"chains": list(self.prior.values())}
