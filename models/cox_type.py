@@ -95,9 +95,8 @@ class CoxTypeModel(GenerativeModel[FitT]):
     def _inflation_cautions(self, fit: FitT) -> list[Caution]:
         """A warning if the coefficients, or the strata of intervals, are many for the events."""
         rows, prior = self._predictor.data, self._predictor.coefficients.prior
-        if not (rows.terms and self._predictor.is_exponential) or len(own := fit._pooled("coef")) <= len(rows.terms):
-            return []
-        if own.shape[1:] != (len(rows.terms),):  # those of several causes that share a baseline
+        is_one_each = len(prior.mean) == len(rows.terms) > 0  # not so for causes that share a baseline
+        if not is_one_each or len(own := fit._pooled("coef")) <= len(rows.terms):
             return []
         return inflation_cautions(rows, own.mean(axis=0), np.atleast_2d(np.cov(own.T)), prior)
 

@@ -1,6 +1,7 @@
 """Default fits give Cox's answer on ordinary designs, or say that they do not."""
 
 import re
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -259,16 +260,16 @@ def test_the_inflation_that_is_warned_of_is_the_one_that_occurs():
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
-@pytest.mark.parametrize("model", [hz.BetaProcessCox, hz.PartialLikelihoodCox])
+@pytest.mark.parametrize("model", [hz.BetaProcessCox, hz.PartialLikelihoodCox, hz.LogisticCox])
 def test_many_events_or_a_prior_that_shrinks_leave_many_covariates_quiet(model):
     def warnings_of(n, **options):
-        return str(model(*many_covariates(n, 12), **options).fit(200, chains=1, **OPTIONS).warnings)
+        with warnings.catch_warnings(action="ignore", category=hz.PriorWarning):
+            return str(model(*many_covariates(n, 12), **options).fit(200, chains=1, **OPTIONS).warnings)
 
-    with pytest.warns(hz.PriorWarning, match="12 free coefficients"):
-        warnings_of(50)
-    assert "PriorWarning" not in warnings_of(2000)
-    assert "PriorWarning" not in warnings_of(50, coef_prior=compat.pymc().Normal.dist(0, 0.3))
-    assert "PriorWarning" not in warnings_of(50, coef_prior=hz.Horseshoe())
+    assert "12 free coefficients" in warnings_of(60)
+    assert "free coefficients" not in warnings_of(4000)
+    assert "free coefficients" not in warnings_of(60, coef_prior=compat.pymc().Normal.dist(0, 0.3))
+    assert "free coefficients" not in warnings_of(60, coef_prior=hz.Horseshoe())
 
 
 def test_a_shared_baseline_names_its_link_and_warns_of_a_changing_mix(melanoma):

@@ -166,7 +166,7 @@ def strata_of_intervals(n_strata: int, size: int, effect: float, observe: Any, r
 
 
 def many_covariates(n: int, p: int, observe: Any = truths.right_censored, **options: Any) -> Case:
-    """Of p normal covariates the first has the coefficient 0.7, the second -0.3, and the others none."""
+    """Of p normal covariates, the first has the coefficient 0.7, the second -0.3, and the others none."""
     names, is_exact = [f"x{j + 1}" for j in range(p)], observe is truths.right_censored
 
     def simulate(rng: Generator) -> pd.DataFrame:

@@ -86,8 +86,7 @@ def crowded_slots(
             value -= mass[slot] * (_mean_digamma(total) - digamma_c)
             if slots.n_events[slot] == 1.0:
                 value, product = value + math.log(c), product * _lone_event(surviving)
-        if bits(product < 1e-150):
-            value, product = value + math.log(product), 1.0
+        value, product = lane_functions.folded(value, product)
     store(values, (), value + math.log(product))
     for slot in range(len(mass)):
         sparse_before[slot + 1] += sparse_before[slot]
