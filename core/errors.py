@@ -25,7 +25,7 @@ class SeparationWarning(HazardryWarning):
 
 
 class InconsistentEstimatorWarning(HazardryWarning):
-    """The estimator does not approach the truth however many rows there are."""
+    """The estimator does not approach the truth as rows are added, or as parameters are added with them."""
 
 
 class AssumptionWarning(HazardryWarning):
