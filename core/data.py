@@ -113,6 +113,9 @@ class SurvivalData(Generic[OutcomeT]):
     """Whether these are the rows of a fit that was saved in format 1. See `Design`."""
     is_sampled: bool = False
     """Whether the weights are sampling weights. Then no rows are merged, and each counts as one subject."""
+    format_3: bool = True
+    """Whether these are the rows of a fit that was saved in format 3 or earlier, whose terms keep old defaults."""
+    id_column: str | None = None
 
     _merges_rows = True
 
@@ -274,6 +277,7 @@ def prepare(
     *,
     outcomes: tuple[type[OutcomeT], ...],
     right_side: RightSide,
+    id: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
     missing: str = "raise",
@@ -336,7 +340,9 @@ def prepare(
     if right_side == "groups":
         check_group_count(parsed, frame)
     prepared: SurvivalData[OutcomeT]
-    prepared = SurvivalData(formula, frame, right_side, weights, cluster, merge_times, n_dropped, False, is_sampled)
+    prepared = SurvivalData(
+        formula, frame, right_side, weights, cluster, merge_times, n_dropped, False, is_sampled, False, id
+    )
     if right_side == "intercept" and not prepared.terms:
         raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")
     check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None, wide=wide)

@@ -18,6 +18,7 @@ def aft(
     data: Any,
     *,
     distribution: str = "weibull",
+    id: str | None = None,
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
@@ -35,6 +36,8 @@ def aft(
     distribution
         "weibull" (ε extreme-value; the shape is 1 / σ), "exponential" (the same with σ = 1), "lognormal"
         (ε normal) or "loglogistic" (ε logistic).
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -60,6 +63,7 @@ def aft(
         data,
         outcomes=(Surv, Interval),
         right_side="intercept",
+        id=id,
         weights=weights,
         missing=missing,
         merge_times=merge_times,

@@ -23,6 +23,7 @@ def aalen(
     method: str = "ols",
     bandwidth: float | None = None,
     breaks: Any = None,
+    id: str | None = None,
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
@@ -52,6 +53,8 @@ def aalen(
     breaks
         For "piecewise" and "nonnegative": the times at which the α_j may change, or a number of pieces with
         equal shares of the events. The default is D^(1/3) pieces, but at least 5 events a piece for each term.
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -86,6 +89,7 @@ def aalen(
         data,
         outcomes=(Surv,),
         right_side="intercept",
+        id=id,
         weights=weights,
         missing=missing,
         merge_times=merge_times,

@@ -25,7 +25,13 @@ MAX_CAUSES = 30
 
 
 def aalen_johansen(
-    formula: str, data: Any, *, weights: Any = None, missing: str = "raise", merge_times: bool = True
+    formula: str,
+    data: Any,
+    *,
+    id: str | None = None,
+    weights: Any = None,
+    missing: str = "raise",
+    merge_times: bool = True,
 ) -> "AalenJohansenFit | TransitionFit":
     """The chance of having failed from each cause, or of being in each state, at each time and in each group.
 
@@ -41,7 +47,7 @@ def aalen_johansen(
     formula, data
         `Competing(time, cause, censored="alive") ~ group`, or `Competing(entry, exit, cause, ...)`; or
         `Transition(entry, exit, state, next_state, censored="none", id=subject) ~ group`.
-    weights, missing, merge_times
+    id, weights, missing, merge_times
         As in `kaplan_meier`.
 
     Returns
@@ -67,6 +73,7 @@ def aalen_johansen(
         data,
         outcomes=(Competing, Transition),
         right_side="groups",
+        id=id,
         weights=weights,
         missing=missing,
         merge_times=merge_times,

@@ -32,6 +32,7 @@ def kaplan_meier(
     *,
     variance: str = "greenwood",
     interval: str = "log-log",
+    id: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
     missing: str = "raise",
@@ -51,6 +52,8 @@ def kaplan_meier(
         infinitesimal jackknife's instead.
     interval
         The scale on which limits are symmetric: "log-log", "log" (the default of R) or "plain".
+    id
+        The column of subjects, if a subject may have several rows. Those rows may not overlap in time.
     weights
         Frequencies: how many subjects each row is.
     sampling_weights
@@ -77,7 +80,7 @@ def kaplan_meier(
     """
     one_of("variance", variance, ("greenwood", "aalen"))
     one_of("interval", interval, INTERVALS)
-    rows = _prepare(formula, data, weights, sampling_weights, missing, merge_times)
+    rows = _prepare(formula, data, id, weights, sampling_weights, missing, merge_times)
     fit = KaplanMeierFit(data=rows, variance=variance, interval=interval)
     d, y = fit._events.n_events, fit._events.n_at_risk
     fit.log_likelihood = float(np.sum(special.xlogy(d, d / y) + special.xlog1py(y - d, -d / y)))
@@ -92,6 +95,7 @@ def nelson_aalen(
     ties: str = "true",
     variance: str = "poisson",
     interval: str = "log",
+    id: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
     missing: str = "raise",
@@ -103,7 +107,7 @@ def nelson_aalen(
 
     Parameters
     ----------
-    formula, data, weights, sampling_weights, missing, merge_times
+    formula, data, id, weights, sampling_weights, missing, merge_times
         As in `kaplan_meier`.
     ties
         "true" if tied events happen at one instant: A rises by d/Y. "rounded" if they only look tied:
@@ -134,20 +138,21 @@ def nelson_aalen(
     one_of("ties", ties, ("true", "rounded"))
     one_of(f"variance with {ties} ties", variance, ("poisson", "binomial")[: 1 + (ties == "true")])
     one_of("interval", interval, INTERVALS[:2])
-    rows = _prepare(formula, data, weights, sampling_weights, missing, merge_times)
+    rows = _prepare(formula, data, id, weights, sampling_weights, missing, merge_times)
     fit = NelsonAalenFit(data=rows, ties=ties, variance=variance, interval=interval)
     _warn_of_lone_clusters(fit)
     return fit
 
 
 def _prepare(
-    formula: str, data: Any, weights: Any, sampling_weights: Any, missing: str, merge_times: bool
+    formula: str, data: Any, id: str | None, weights: Any, sampling_weights: Any, missing: str, merge_times: bool
 ) -> SurvivalData[Surv]:
     return prepare(
         formula,
         data,
         outcomes=(Surv,),
         right_side="groups",
+        id=id,
         weights=weights,
         sampling_weights=sampling_weights,
         missing=missing,

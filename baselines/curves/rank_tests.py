@@ -33,6 +33,7 @@ def logrank(
     weighting: str = "logrank",
     rho: float | None = None,
     gamma: float | None = None,
+    id: str | None = None,
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
@@ -53,7 +54,7 @@ def logrank(
         "fleming-harrington", S^rho (1 - S)^gamma with S the stratum's Kaplan-Meier curve just before t.
     rho, gamma
         For "fleming-harrington"; by default 1 and 0, which stresses early differences.
-    weights, missing, merge_times
+    id, weights, missing, merge_times
         As in `kaplan_meier`.
 
     Examples
@@ -71,6 +72,7 @@ def logrank(
         data,
         outcomes=(Surv, Interval),
         right_side="groups",
+        id=id,
         weights=weights,
         missing=missing,
         merge_times=merge_times,

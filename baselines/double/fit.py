@@ -38,6 +38,7 @@ def double_interval(
     interval: str = "log-log",
     n_resamples: int = 200,
     random_seed: int = 0,
+    id: str | None = None,
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
@@ -66,6 +67,8 @@ def double_interval(
         standard errors. Both of the first two draw with `random_seed`.
     interval
         The scale on which limits are symmetric: "log-log", "log" or "plain".
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -96,6 +99,7 @@ def double_interval(
         data,
         outcomes=(DoubleInterval,),
         right_side="groups",
+        id=id,
         weights=weights,
         missing=missing,
         merge_times=merge_times,

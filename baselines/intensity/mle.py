@@ -30,6 +30,7 @@ def intensity_mle(
     exposure_after: str | float | list[str] | None = None,
     jump_size: str | None = None,
     center: bool = True,
+    id: str | None = None,
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
@@ -58,6 +59,8 @@ def intensity_mle(
         the exposure after the first, second, ... event; those past a row's jump may be empty.
     center
         Whether `cumulative_baseline` is for the average subject, or for covariates of 0.
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies, which repeat whole processes; "raise" or "drop"; and whether times that differ by rounding
         error are tied.
@@ -97,6 +100,7 @@ def intensity_mle(
         table.assign(**{_KIND: kind}),
         outcomes=(Surv,),
         right_side="relative",
+        id=id,
         weights=weights,
         missing=missing,
         merge_times=merge_times,

@@ -37,6 +37,7 @@ def turnbull(
     interval: str = "log-log",
     n_resamples: int = 200,
     random_seed: int = 0,
+    id: str | None = None,
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
@@ -57,6 +58,8 @@ def turnbull(
         large-sample results for visits on a fixed schedule, and only rough guides for continuous visit times.
     interval
         The scale on which limits are symmetric: "log-log", "log" or "plain".
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -84,6 +87,7 @@ def turnbull(
         data,
         outcomes=(Interval, Surv),
         right_side="groups",
+        id=id,
         weights=weights,
         missing=missing,
         merge_times=merge_times,

@@ -26,6 +26,7 @@ def cox(
     relative_risk: str = "exp",
     center: bool = True,
     frailty: str | None = None,
+    id: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
     robust: bool | str | None = None,
@@ -57,7 +58,7 @@ def cox(
     frailty
         A column whose equal values share a gamma frailty of mean 1. Its variance maximises the likelihood with
         the frailties integrated out. Curves are for the cluster in `newdata`, or else a frailty of 1.
-    weights, sampling_weights, missing, merge_times
+    id, weights, sampling_weights, missing, merge_times
         As in `kaplan_meier`.
     robust
         Whether errors, in curves too, are those of the infinitesimal jackknife. By default they are if there are
@@ -99,6 +100,7 @@ def cox(
         data,
         outcomes=(Surv, Competing, Transition, Interval),
         right_side="relative",
+        id=id,
         weights=weights,
         sampling_weights=sampling_weights,
         missing=missing,

@@ -33,6 +33,7 @@ def gray_test(
     data: Any,
     *,
     rho: float = 0.0,
+    id: str | None = None,
     weights: Any = None,
     missing: str = "raise",
     merge_times: bool = True,
@@ -48,7 +49,7 @@ def gray_test(
         `Competing(time, cause, censored="alive") ~ group`, with `strata(s)` to compare only within strata.
     rho
         Times are weighted by (1 - F)^rho, where F is the pooled incidence. Above 0, early differences count for more.
-    weights, missing, merge_times
+    id, weights, missing, merge_times
         As in `kaplan_meier`.
 
     Returns
@@ -69,7 +70,7 @@ def gray_test(
     {'melanoma': 5.814, 'other': 0.854}
     """
     rho = positive("rho", rho, zero=True)
-    options: dict[str, Any] = {"weights": weights, "missing": missing, "merge_times": merge_times}
+    options: dict[str, Any] = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
     rows = prepare(formula, data, outcomes=(Competing,), right_side="groups", **options)
     check_causes(rows.outcome)
     remedy = "Use fine_gray, whose test of a factor allows it."

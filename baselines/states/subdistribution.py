@@ -43,6 +43,7 @@ def fine_gray(
     data: Any,
     *,
     cause: Any = None,
+    id: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
     missing: str = "raise",
@@ -63,7 +64,7 @@ def fine_gray(
         as known.
     cause
         The cause to model. It may be left out if there is only one.
-    weights, sampling_weights, missing, merge_times
+    id, weights, sampling_weights, missing, merge_times
         As in `kaplan_meier`.
 
     Returns
@@ -92,6 +93,7 @@ def fine_gray(
         data,
         outcomes=(Competing,),
         right_side="relative",
+        id=id,
         weights=weights,
         sampling_weights=sampling_weights,
         missing=missing,

@@ -142,6 +142,7 @@ class Stacking:
             merge_times=False,
             n_dropped=0,
             format_1=False,
+            format_3=original.format_3,
             is_sampled=original.is_sampled,
         )
         stacked.time_name = original.time_name

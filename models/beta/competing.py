@@ -140,7 +140,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
         `Competing(time, cause, censored="alive") ~ terms`, or `Competing(entry, exit, cause, ...)`.
     relative_risk
         "logistic", as in the article, or "exp".
-    prior, coef_prior, center, weights, missing, merge_times
+    prior, coef_prior, center, id, weights, missing, merge_times
         As in `BetaProcessCox`. `coef_prior` must be proper; a vector runs through the terms of each cause in turn.
 
     References
@@ -170,6 +170,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
         coef_prior: Any = None,
         center: bool = True,
         relative_risk: str = "logistic",
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -180,6 +181,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
             data,
             outcomes=(Competing,),
             right_side="relative",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

@@ -45,6 +45,8 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
     frailty, frailty_prior
         A column whose equal values share a gamma frailty of mean 1, and the mean of the exponential prior on its
         variance.
+    id
+        The column of subjects, if a subject may have several rows. Those rows may not overlap in time.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -81,6 +83,7 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
         relative_risk: str = "exp",
         frailty: str | None = None,
         frailty_prior: float = 1.0,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -91,6 +94,7 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
             data,
             outcomes=(Surv,),
             right_side="relative",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,
@@ -118,7 +122,7 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
 
     Parameters
     ----------
-    formula, data, weights, missing, merge_times
+    formula, data, id, weights, missing, merge_times
         As in `BetaProcessCox`.
     prior
         A `BetaProcess`. By default it guesses twice the crude event rate, with the weight of one subject.
@@ -154,6 +158,7 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
         prior: BetaProcess | None = None,
         coef_prior: Any = None,
         center: bool = True,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -163,6 +168,7 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
             data,
             outcomes=(Surv,),
             right_side="relative",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

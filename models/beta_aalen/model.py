@@ -59,6 +59,8 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
     epsilon
         If given, the part between events is the thesis's compound Poisson approximation with this ε. The
         default construction is more accurate and faster.
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -89,6 +91,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         prior: BetaProcess | Mapping[str, BetaProcess] | None = None,
         ties: str = "true",
         epsilon: float | None = None,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -99,6 +102,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             data,
             outcomes=(Surv,),
             right_side="intercept",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

@@ -51,6 +51,8 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         Whether X and T take only the lattice's values. If not, each point's mass is spread over the times
         nearest to it. By default they do if some times are exact or the origins are closed, and all the times
         lie on the lattice.
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -83,6 +85,7 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         origin_prior: DirichletProcess | None = None,
         resolution: float | None = None,
         discrete: bool | None = None,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -92,6 +95,7 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
             data,
             outcomes=(DoubleInterval,),
             right_side="groups",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

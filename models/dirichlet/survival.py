@@ -103,6 +103,8 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         `Surv(time, event)` or `Surv(entry, exit, event)`.
     prior
         A `DirichletProcess`. By default a Weibull guess fitted to each group, worth ∛n / 2 subjects.
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -134,6 +136,7 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         data: Any,
         *,
         prior: DirichletProcess | None = None,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -143,6 +146,7 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
             data,
             outcomes=(Interval, Surv),
             right_side="groups",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

@@ -43,6 +43,8 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         Whether covariates and their effects may have either sign. The hazard is then kept positive over the fitted
         range of each covariate. A term x has two chains, `+x` and `-x`, whose difference is its effect across that
         range.
+    id
+        The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
         Frequencies; "raise" or "drop"; and whether times that differ by rounding error are tied.
 
@@ -75,6 +77,7 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         *,
         prior: Any = None,
         signed: bool = False,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -84,6 +87,7 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
             data,
             outcomes=(Surv,),
             right_side="intercept",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

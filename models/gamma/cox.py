@@ -38,7 +38,7 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
     origin_prior, resolution
         For doubly censored rows: a `GammaChain` with `knots=` for the origin, by default with ten equal pieces and
         symmetric steps; and the step of the lattice that origins lie on, as in `DirichletDoubleInterval`.
-    coef_prior, frailty, frailty_prior, weights, missing, merge_times
+    coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Notes
@@ -73,6 +73,7 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
         frailty_prior: float = 1.0,
         origin_prior: GammaChain | None = None,
         resolution: float | None = None,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -82,6 +83,7 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
             data,
             outcomes=(Surv, Interval, DoubleInterval),
             right_side="relative",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

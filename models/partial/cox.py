@@ -105,7 +105,7 @@ class PartialLikelihoodCox(CoxTypeModel[PartialCoxFit]):
         `Surv(...) ~ terms`, with `strata(g)` for the matched sets.
     ties
         "efron", "breslow", or "exact" for the conditional likelihood, whose curves follow Efron's rule.
-    coef_prior, frailty, frailty_prior, weights, missing, merge_times
+    coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Notes
@@ -136,6 +136,7 @@ class PartialLikelihoodCox(CoxTypeModel[PartialCoxFit]):
         ties: str = "efron",
         frailty: str | None = None,
         frailty_prior: float = 1.0,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -146,6 +147,7 @@ class PartialLikelihoodCox(CoxTypeModel[PartialCoxFit]):
             data,
             outcomes=(Surv,),
             right_side="relative",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,

@@ -48,7 +48,7 @@ class MultiStateCox(CoxTypeModel[Any]):
     frailty, frailty_prior
         A column whose equal values share a gamma frailty, which multiplies all their hazards; and the mean of the
         exponential prior on its variance.
-    weights, missing, merge_times
+    id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Notes
@@ -87,6 +87,7 @@ class MultiStateCox(CoxTypeModel[Any]):
         center: bool | str | None = None,
         frailty: str | None = None,
         frailty_prior: float = 1.0,
+        id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
@@ -98,6 +99,7 @@ class MultiStateCox(CoxTypeModel[Any]):
             data,
             outcomes=(self._outcome_type,),
             right_side="relative",
+            id=id,
             weights=weights,
             missing=missing,
             merge_times=merge_times,
@@ -140,7 +142,7 @@ class CauseSpecificCox(MultiStateCox):
     ----------
     formula, data
         `Competing(time, cause, censored="alive") ~ terms`, or `Competing(entry, exit, cause, ...)`.
-    baseline, prior, coef_prior, terms, shared, center, frailty, frailty_prior, weights, missing, merge_times
+    baseline, prior, coef_prior, terms, shared, center, frailty, frailty_prior, id, weights, missing, merge_times
         As in `MultiStateCox`, with the causes for the names of the transitions.
 
     References
