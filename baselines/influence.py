@@ -17,7 +17,7 @@ import numpy as np
 
 from hazardry.baselines.proportional.partial_likelihood import PartialLikelihood
 from hazardry.core.data import CLUSTER, SurvivalData
-from hazardry.core.errors import DataError, refuse_rows
+from hazardry.core.errors import DataError
 from hazardry.core.results.noise import Basis, Derived, Loading
 
 
@@ -26,11 +26,16 @@ def needs_robust_errors(data: SurvivalData[Any]) -> bool:
     return data.is_sampled or CLUSTER in data.readers
 
 
+def wants_robust_errors(data: SurvivalData[Any]) -> bool:
+    """Whether it needs them, or a subject of `id=` has an event and is followed on. Such events are seldom independent."""
+    return needs_robust_errors(data) or (data.id_column is not None and data.subjects.recurs)
+
+
 def units_of(data: SurvivalData[Any]) -> Any:
     """The weight of each merged row in each independent unit: a sparse matrix of shape (units, rows).
 
-    The units are those of `cluster()`, or else the subjects of the outcome's `id=`, or else the rows. A frequency
-    makes as many independent copies of a subject or a row, which count as one unit with its square root for a weight.
+    The units are those of `cluster()`, or else the subjects. A frequency makes as many independent copies of a
+    subject, which count as one unit with its square root for a weight.
     """
     from scipy import sparse
 
@@ -40,13 +45,9 @@ def units_of(data: SurvivalData[Any]) -> Any:
         if not unit.any():
             raise DataError("cluster() has one value, and robust errors need many clusters. Check its column.")
         return sparse.csr_array((weights, (unit, rows)))
-    subject = getattr(data.outcome, "subject", None)
-    unit = rows if subject is None else subject
-    if not data.is_sampled:
-        of_unit = np.zeros(len(rows))
-        of_unit[unit] = weights
-        rule = "A frequency counts copies of a subject, so it must be the same in all the rows of an id"
-        refuse_rows(weights != of_unit[unit], data.labels, rule, "Correct them, or use sampling_weights=.")
+    unit = rows
+    if data.schema.id is not None:
+        rows, weights, unit = data.row_of, data.row_weights, data.subjects.owner[data.subjects.spell_of_row]
     return sparse.csr_array((weights if data.is_sampled else np.sqrt(weights), (unit, rows)))
 
 
@@ -56,7 +57,7 @@ def describe_units(data: SurvivalData[Any]) -> str:
     if CLUSTER in data.readers:
         name = next(special.expressions[0].name for special in data.specials if special.kind == CLUSTER)
         return f"robust, over {units_of(data).shape[0]:,} clusters of {name}{weighted}"
-    return f"robust, over {'rows' if getattr(data.outcome, 'subject', None) is None else 'subjects'}{weighted}"
+    return f"robust, over {'rows' if data.schema.id is None else 'subjects'}{weighted}"
 
 
 class Jackknife(Basis):

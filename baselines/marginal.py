@@ -13,7 +13,7 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_count
 from hazardry.core.outcomes import Competing, DoubleInterval, Interval
-from hazardry.core.row_labels import labels_for
+from hazardry.core.subjects.labels import labels_for
 from hazardry.core.tables import find_column, is_categorical
 
 MOST_VALUES = 6
@@ -32,7 +32,8 @@ def grouping(data: SurvivalData[Any], by: Any) -> pd.Series:
         by = frame[found]
     labels = labels_for(frame, by, "by")
     if not is_categorical(labels) and labels.dtype.kind in "iuf" and labels.nunique() > MOST_VALUES:
-        edges = np.unique(np.quantile(labels, [1 / 3, 2 / 3], weights=data.row_weights, method="inverted_cdf"))
+        spells, weights = data.subjects.row, data.subjects.weights
+        edges = np.unique(np.quantile(labels.iloc[spells], [1 / 3, 2 / 3], weights=weights, method="inverted_cdf"))
         names = [
             f"up to {edges[0]:.4g}",
             *[f"{edges[0]:.4g} to {edges[-1]:.4g}"] * (len(edges) - 1),
@@ -51,4 +52,4 @@ def nonparametric(data: SurvivalData[Any], groups: pd.Series) -> Any:
     if data.is_sampled and estimator is not kaplan_meier:
         raise DataError("Of the nonparametric curves, only Kaplan and Meier's takes sampling weights.")
     table = data.frame.assign(**{"(group)": groups.cat.codes.to_numpy()})
-    return estimator(f"{data.left_side} ~ `(group)`", table, merge_times=data.merge_times, **data.weights_option)
+    return estimator(f"{data.left_side} ~ `(group)`", table, **data.row_options)

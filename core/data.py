@@ -1,7 +1,7 @@
 """A formula and a table turned into checked, sorted arrays: the input of every model and baseline."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
@@ -12,7 +12,7 @@ import pandas as pd
 from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.errors import DataError, refuse_rows
+from hazardry.core.errors import AssumptionWarning, DataError, ExtrapolationWarning, listing, refuse_rows, warn
 from hazardry.core.events.times import snap_times
 from hazardry.core.formula.admission import (
     check_formula,
@@ -21,15 +21,19 @@ from hazardry.core.formula.admission import (
     checked_weights,
     complete_rows,
 )
-from hazardry.core.formula.design import Design, Groups, check_rank
+from hazardry.core.formula.design import Design, Groups, check_rank, per_row
 from hazardry.core.formula.doubts import check_group_count, review
 from hazardry.core.formula.expressions import Expression, tokenize
-from hazardry.core.formula.parsing import parse_formula
-from hazardry.core.formula.specials import Clusters, Reader, reader
+from hazardry.core.formula.parsing import Formula, parse_formula
+from hazardry.core.formula.shorthand import spelt_out, subtracted
+from hazardry.core.formula.specials import NO_CLUSTER, Clusters, Reader, reader
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
-from hazardry.core.states.transition import Transition
-from hazardry.core.tables import as_frame, select_columns, with_column
+from hazardry.core.states.transition import ENTRY_STATE, EntryStates, Transition, warn_of_recurrences
+from hazardry.core.subjects.schema import Schema
+from hazardry.core.subjects.subjects import Subjects
+from hazardry.core.subjects.succession import Succession, entry_of
+from hazardry.core.tables import as_frame, find_column, select_columns, with_column
 
 OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
 RightSide = Literal["groups", "relative", "intercept"]
@@ -44,6 +48,12 @@ FRAILTY = "frailty"
 """The key in `Rows.extra` of the cluster whose frailty a row shares."""
 OWN = "(own predictor)"
 """The key in `Rows.extra` of each row's linear predictor in each draw of a user's own model."""
+NODE = "(node)"
+"""The key in `Rows.extra` of which of `N_NODES` evenly spread effects a row's new cluster has, perhaps in each draw."""
+N_NODES = 64
+_RELABELLING = ("subject", "groups", "weights")
+NEW_CLUSTER = "(new cluster)"
+"""The label of the cluster of subjects whose table does not give one."""
 
 
 class Rows(NamedTuple):
@@ -57,6 +67,10 @@ class Rows(NamedTuple):
     """What to show beside each."""
     extra: Mapping[str, np.ndarray] = MappingProxyType({})
     """What each term other than the plain columns reads, of shape (rows, ...), by its name."""
+
+    def having(self, name: str, values: np.ndarray) -> "Rows":
+        """The same subjects, with one more entry of `extra`."""
+        return self._replace(extra={**self.extra, name: values})
 
     def without(self, name: str) -> "Rows":
         """The same subjects, less one entry of `extra`."""
@@ -90,6 +104,11 @@ class SurvivalData(Generic[OutcomeT]):
         What read that, by the same names.
     weights : ndarray, shape (rows,)
         Whole numbers, as floats.
+    spell_weights : ndarray, shape (rows,)
+        The same, but a row that only goes on with its subject's last counts for nothing. Means and scales of the
+        covariates use these, so that they do not depend on how the follow-up was cut.
+    follows, is_followed : ndarray of bool, shape (rows,)
+        Whether a row starts where its subject's last one ends, and whether it ends where the next starts.
     group : ndarray of int, shape (rows,)
         Each row's stratum or group, an index into `groups`.
     groups : DataFrame
@@ -116,6 +135,8 @@ class SurvivalData(Generic[OutcomeT]):
     format_3: bool = True
     """Whether these are the rows of a fit that was saved in format 3 or earlier, whose terms keep old defaults."""
     id_column: str | None = None
+    kept_apart: str | None = None
+    """A column that the estimator reads for itself, so that rows which differ in it are not merged."""
 
     _merges_rows = True
 
@@ -124,6 +145,10 @@ class SurvivalData(Generic[OutcomeT]):
         given = None if self.weights_column is None else self.row_weights
         frequencies = None if self.is_sampled else given
         outcome: Any = OUTCOMES[parsed.outcome].read(parsed, frame, self.merge_times)
+        self._schema = self._read_schema(parsed, outcome)
+        follows, is_followed, repeats = self._links(outcome)
+        if repeats.any():
+            frequencies = ~repeats * (1.0 if frequencies is None else frequencies)
         grouping = parsed.strata
         if self.right_side == "groups":
             grouping, parsed.factors, parsed.terms = [*parsed.factors.values(), *grouping], {}, []
@@ -139,6 +164,8 @@ class SurvivalData(Generic[OutcomeT]):
 
         x = self._design.matrix
         extra = [column for one in self.readers.values() for column in one.values.T]
+        extra += [follows, is_followed] * bool(follows.any())
+        extra += [] if self.kept_apart is None else [pd.factorize(frame[self.kept_apart], sort=True)[0]]
         extra += [self.row_weights, np.arange(len(frame))] * (self.is_sampled or not self._merges_rows)
         first, self.row_of = _merge_rows([self._groups.codes, *outcome.arrays().values(), cluster, *x.T, *extra])
         self._extra = {name: one.values[first] for name, one in self.readers.items()}
@@ -146,13 +173,77 @@ class SurvivalData(Generic[OutcomeT]):
         self.x, self.terms, self.logistic = x[first], self._design.terms, self._design.logistic
         self.references = self._design.references
         self.weights = np.bincount(self.row_of, weights=given).astype(float)
+        self.spell_weights = np.bincount(self.row_of, self.row_weights * ~repeats)
+        self.follows, self.is_followed = follows[first], is_followed[first]
         self.group, self.groups = self._groups.codes[first], self._groups.labels
         self.cluster = cluster[first]
         self.labels = frame.index.to_numpy()[first]
         self.time_name = parsed.arguments[-2].name if isinstance(outcome, outcomes.Surv) else "time"
 
+    def _read_schema(self, parsed: Formula, outcome: Outcome) -> Schema:
+        kinds = {kind: [one for one in parsed.specials if one.kind == kind] for kind in (CLUSTER, "random")}
+        plain = [*parsed.factors.values(), *parsed.strata]
+        plain += [e for one in parsed.specials if one.kind not in kinds for e in one.expressions]
+        covariates = [column for expression in plain for column in expression.columns]
+        effects = [one.expressions for one in kinds["random"]]
+        effects += [[_column(self.cluster_column)]] if self.cluster_column and "`" not in self.cluster_column else []
+        optional = [column for by in effects for one in by for column in one.columns]
+        optional += [column for one in kinds["random"] for column in one.columns]
+        if isinstance(outcome, Transition) and outcome.n_transient > 1:
+            optional += parsed.arguments[2].columns
+        identifier = parsed.options.get("id") if self.id_column is None else _column(self.id_column)
+        cluster = kinds[CLUSTER][0].expressions[0] if kinds[CLUSTER] else None
+        columns = list(dict.fromkeys(covariates)), [name for name in dict.fromkeys(optional) if name not in covariates]
+        weighting = self.weights_column, self.is_sampled
+        return Schema(parsed, outcome, self.merge_times, *columns, identifier, cluster, effects, *weighting)
+
+    def _links(self, outcome: Outcome) -> tuple[np.ndarray, ...]:
+        """For the user's rows: `follows`, `is_followed`, and whether each only goes on with the one before."""
+        if self.format_3 or (labels := self.identifiers) is None:
+            return (np.zeros(len(self.frame), dtype=bool),) * 3
+        self._schema.check(outcome, labels, self.row_weights, self.frame.index)
+        rows = Succession.of(outcome, pd.factorize(labels)[0])
+        repeats = rows.repeats(outcome, self.frame[[*self._schema.covariates, *self._schema.optional]])
+        return tuple(map(rows.unsorted, (rows.follows, np.roll(rows.follows, -1), repeats)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be given another outcome, so it reads its subjects anew."""
+        return {name: value for name, value in vars(self).items() if name != "subjects"}
+
+    @property
+    def identifiers(self) -> pd.Series | None:
+        """The subject of each of the user's rows, if that is stated."""
+        identifier = self._schema.id
+        return None if identifier is None else per_row(identifier, self.frame, None).rename(identifier.name)
+
+    @property
+    def schema(self) -> Schema:
+        """How these rows, and any others, are read as subjects."""
+        return replace(self._schema, like=self.outcome)
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        """The fitted subjects."""
+        return self.schema.subjects(self.frame, self.outcome.take(self.row_of), self.row_weights, self.identifiers)
+
+    def subjects_of(self, table: Any, name: str = "data", **options: Any) -> Subjects:
+        """The subjects of a table, or by default the fitted ones. `options` are those of `Schema.read`."""
+        if table is None and not options.get("unread") and all(options.get(key) is None for key in _RELABELLING):
+            return self.subjects
+        table = self.frame if table is None else as_frame(table, name)
+        if options.get("weights") is None and self.weights_column == "(weights)" and self._is_fitted(table):
+            options["weights"] = self.row_weights  # they were given as numbers, so no column holds them
+        return self.schema.read(table, name=name, **options)
+
+    def _is_fitted(self, table: pd.DataFrame) -> bool:
+        names, available = self.frame.columns.drop("(weights)"), [str(name) for name in table]
+        is_alike = len(table) == len(self.frame) and all(find_column(available, name) for name in names)
+        return is_alike and select_columns(table, names).equals(self.frame[names])
+
     def __repr__(self) -> str:
         parts = [f"{self.n_subjects:,} rows", f"{self.n_events:,} events"]
+        if self.id_column is not None:
+            parts.insert(0, f"{self.subjects.size:,} subjects")
         if len(self.groups) > 1:
             parts.append(f"{len(self.groups)} {'groups' if self.right_side == 'groups' else 'strata'}")
         if self.n_dropped:
@@ -181,9 +272,10 @@ class SurvivalData(Generic[OutcomeT]):
         return np.ones(len(self.frame)) if column is None else self.frame[column].to_numpy(dtype=float)
 
     @property
-    def weights_option(self) -> dict[str, str | None]:
-        """The argument that gives another estimator the same weights."""
-        return {"sampling_weights" if self.is_sampled else "weights": self.weights_column}
+    def row_options(self) -> dict[str, Any]:
+        """The arguments that make another estimator read these rows alike."""
+        weights = {"sampling_weights" if self.is_sampled else "weights": self.weights_column}
+        return {"id": self.id_column, **weights, "merge_times": self.merge_times}
 
     @property
     def used_columns(self) -> list[Any]:
@@ -191,24 +283,19 @@ class SurvivalData(Generic[OutcomeT]):
         return list(self.rows(self.frame.head(1)).labels)
 
     @property
-    def subject_rows(self) -> np.ndarray:
-        """For each subject, its row in the user's table: a row of weight w comes w times."""
-        return np.repeat(np.arange(len(self.frame)), self.row_weights.astype(np.int64))
-
-    @property
     def entry(self) -> np.ndarray:
         """Each fitted row's entry, which is minus infinity unless it is delayed."""
-        return getattr(self.outcome, "entry", np.full(len(self.group), -np.inf))
+        return entry_of(self.outcome)
 
     @cached_property
     def x_mean(self) -> np.ndarray:
         """The average subject."""
-        return self.weights @ self.x / self.weights.sum()
+        return self.spell_weights @ self.x / self.spell_weights.sum()
 
     @cached_property
     def x_spread(self) -> np.ndarray:
         """Each column's standard deviation."""
-        return np.sqrt(self.weights @ (self.x - self.x_mean) ** 2 / self.weights.sum())
+        return np.sqrt(self.spell_weights @ (self.x - self.x_mean) ** 2 / self.spell_weights.sum())
 
     @cached_property
     def follow_up(self) -> np.ndarray:
@@ -238,6 +325,8 @@ class SurvivalData(Generic[OutcomeT]):
 
     def rows(self, newdata: Any = None) -> Rows:
         """The subjects in `newdata`; by default the average subject of the whole sample, in each group."""
+        if isinstance(newdata, Rows):
+            return newdata
         if newdata is None:
             n_groups = len(self.groups)
             x = np.tile(self.x_mean, (n_groups, 1))
@@ -248,6 +337,7 @@ class SurvivalData(Generic[OutcomeT]):
                 {name: np.tile(one.average, (n_groups, 1)) for name, one in self.readers.items()},
             )
         table, readers = as_frame(newdata, "newdata"), self.readers | self._frailty_reader
+        readers |= self._state_reader(table)
         needed = self._covariates + self._groups.columns + [c for one in readers.values() for c in one.columns(table)]
         frame = select_columns(table, needed, "newdata")
         if len(frame) == 0:
@@ -255,20 +345,80 @@ class SurvivalData(Generic[OutcomeT]):
         for name, column in frame.items():
             refuse_rows(column.isna(), frame.index, f"{name!r} is missing in newdata", "Fill it in.")
         x, group = self._design.transform(frame), self._groups.transform(frame)
+        self.warn_if_far_outside(frame)
         return Rows(
             x, group, frame.reset_index(drop=True), {name: one.transform(frame) for name, one in readers.items()}
         )
 
+    def members(self, table: pd.DataFrame) -> Rows:
+        """As `rows`, for members of a population. Those whose cluster is not given are in a new one."""
+        return self.rows(table.assign(**dict.fromkeys(self.lacking_clusters(table), NEW_CLUSTER)))
+
+    def lacking_clusters(self, table: pd.DataFrame) -> list[str]:
+        """The columns of frailties and random effects that a table does not have."""
+        return [name for by in self._schema.effects for one in by for name in one.columns if name not in table]
+
+    def set_by_clock(self, subjects: Subjects) -> dict[str, np.ndarray]:
+        """The covariates that stand for periods of time, among the fitted subjects or among some others."""
+        return subjects.set_by_clock | self.subjects.set_by_clock
+
+    def cluster_codes(self, rows: Rows) -> dict[str, np.ndarray]:
+        """For each frailty or random effect, the codes of some rows' clusters."""
+        names = [FRAILTY, *(special.name for special in self.specials if special.kind == "random")]
+        return {name: rows.extra[name][:, 0] for name in names if name in rows.extra}
+
+    def is_in_new_cluster(self, rows: Rows) -> np.ndarray:
+        """Whether each row is in a cluster that was not fitted."""
+        each = [codes < NO_CLUSTER for codes in self.cluster_codes(rows).values()]
+        return np.any([np.zeros(len(rows.x), dtype=bool), *each], axis=0)
+
+    def far_outside(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Which numbers of some rows lie outside their fitted range by as much as its whole width."""
+        flags = {
+            name: (table[name] <= 2 * low - high) | (table[name] >= 2 * high - low)
+            for name, (low, high) in self._ranges.items()
+            if name in table and table[name].dtype.kind in "iuf"
+        }
+        return pd.DataFrame(flags, table.index, dtype=bool)
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        numeric = [name for name in self._covariates if self.frame[name].dtype.kind in "iuf"]
+        return {name: (float(self.frame[name].min()), float(self.frame[name].max())) for name in numeric}
+
+    def warn_if_far_outside(self, frame: pd.DataFrame) -> None:
+        """Warn of each column in which some rows do."""
+        for name, is_far in self.far_outside(frame).items():
+            if is_far.any():
+                low, high = self._ranges[str(name)]
+                warn(
+                    ExtrapolationWarning,
+                    f"{name!r} is {listing([float(f'{value:.4g}') for value in frame[name][is_far].unique()])}, far "
+                    f"outside the fitted data, which run from {low:.4g} to {high:.4g}. Check its unit and its coding.",
+                )
+
+    def _state_reader(self, table: pd.DataFrame) -> dict[str, Reader]:
+        if not isinstance(self.outcome, Transition) or self.outcome.n_transient == 1:
+            return {}
+        state, available = self._schema.formula.arguments[2], [str(name) for name in table]
+        is_given = all(find_column(available, name) for name in state.columns)
+        return {ENTRY_STATE: EntryStates(state, self.outcome)} if is_given else {}
+
     def columns_of(self, term: str) -> list[int]:
         """The columns of `x` that belong to a term as it was written, or the one column of that name."""
         return self._design.columns_of(term)
+
+    @property
+    def design(self) -> Design:
+        """How the plain terms become the columns of `x`."""
+        return self._design
 
     @cached_property
     def _frailty_reader(self) -> dict[str, Reader]:
         if (name := self.cluster_column) is None:
             return {}
         labels = pd.DataFrame({name: pd.Categorical(self.clusters, self.clusters)})
-        return {FRAILTY: Clusters([Expression(f"`{name}`")], labels, None, [name])} if "`" not in name else {}
+        return {FRAILTY: Clusters([_column(name)], labels, None, [name])} if "`" not in name else {}
 
 
 def prepare(
@@ -287,6 +437,7 @@ def prepare(
     logistic: bool = False,
     specials: Collection[str] | None = None,
     wide: bool = False,
+    kept_apart: str | None = None,
 ) -> SurvivalData[OutcomeT]:
     """Check a formula and a table, and return the rows to analyse. The table is not changed.
 
@@ -297,6 +448,8 @@ def prepare(
     right_side
         "groups": the terms define groups. "relative": covariates beside a baseline hazard, so with no
         intercept. "intercept": covariates with an `Intercept` column first, unless the formula drops it.
+    id
+        The name of the column of subjects.
     weights
         The name of a column of frequencies, or the frequencies themselves.
     sampling_weights
@@ -314,23 +467,32 @@ def prepare(
         `Predictor` takes; and otherwise none.
     wide
         Whether there may be more columns than rows, as under a proper prior.
+    kept_apart
+        The name of a further column that the caller reads.
     """
     one_of("missing", missing, ("raise", "drop"))
     one_of("merge_times", merge_times, (True, False))
-    parsed = parse_formula(formula)
+    for option, name in (("id", id), ("frailty", cluster), ("censoring_by", kept_apart)):
+        if name is not None and not isinstance(name, str):
+            raise DataError(f"{option} must be the name of a column of labels, not {name!r}.")
+    table = as_frame(data)
+    named = [id, cluster, kept_apart, *(one for one in (weights, sampling_weights) if isinstance(one, str))]
+    columns = [str(name) for name in table]
+    parsed = parse_formula(formula := spelt_out(formula, columns, named))
     kind = check_formula(parsed, outcomes, strata, logistic)
     check_specials(parsed, PREDICTOR_TERMS * (right_side == "relative") if specials is None else specials)
     if is_sampled := sampling_weights is not None:
         if weights is not None:
             raise DataError("Give weights= for frequencies or sampling_weights=, not both. Repeat the rows instead.")
         weights = sampling_weights
-    table = as_frame(data)
+    if id is not None and "id" in parsed.options and parsed.options["id"].name != id:
+        raise DataError(
+            f"The formula gives the subjects as {parsed.options['id'].name!r}, and id= as {id!r}. Drop one."
+        )
     check_count("rows", len(table), MAX_ROWS, "Merge identical rows and pass their counts as weights=.")
     table, weights = with_column(table, weights, "weights")
-    if cluster is not None and not isinstance(cluster, str):
-        raise DataError(f"frailty must be the name of the column that labels the clusters, not {cluster!r}.")
-    others = [*parsed.right_columns, *(name for name in (weights, cluster) if name is not None)]
-    frame = select_columns(table, [*parsed.left_columns, *others])
+    others = [*parsed.right_columns, *(name for name in (weights, cluster, id, kept_apart) if name is not None)]
+    frame = select_columns(table, [*parsed.left_columns, *others, *subtracted(formula, columns)])
     lacking = kind.needed(parsed, frame) | {name: frame[name].isna().to_numpy() for name in others}
     frame, n_dropped = complete_rows(frame, lacking, missing)
     if weights is not None:
@@ -341,7 +503,7 @@ def prepare(
         check_group_count(parsed, frame)
     prepared: SurvivalData[OutcomeT]
     prepared = SurvivalData(
-        formula, frame, right_side, weights, cluster, merge_times, n_dropped, False, is_sampled, False, id
+        formula, frame, right_side, weights, cluster, merge_times, n_dropped, False, is_sampled, False, id, kept_apart
     )
     if right_side == "intercept" and not prepared.terms:
         raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")
@@ -349,7 +511,20 @@ def prepare(
     if right_side != "groups":
         check_outcome_is_no_covariate(parsed, prepared)
     review(parsed, frame)
+    if isinstance(prepared.outcome, Transition):
+        warn_of_recurrences(parsed, frame)
+    elif parsed.outcome == "Competing" and (prepared.entry > 0).any() and prepared.subjects.recurs:
+        warn(
+            AssumptionWarning,
+            "These rows look like the spells of subjects who are followed on after an event, but a competing cause ends "
+            "the follow-up, so the incidences would mean nothing. Keep each subject's rows up to the first event, or "
+            "write events that recur as Surv(entry, exit, event). If each row is a subject, say so with id=.",
+        )
     return prepared
+
+
+def _column(name: str) -> Expression:
+    return Expression(f"`{name}`")
 
 
 def _merge_rows(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -45,6 +45,10 @@ class Outcome:
         """Evaluate and check the outcome in complete rows."""
         raise NotImplementedError
 
+    def read_like(self, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
+        """The same for other rows, which need not hold every label that these do."""
+        return self.read(formula, frame, merge_times)
+
     @property
     def times(self) -> np.ndarray:
         """Every finite time that the rows mention, on the scale of the survival curve."""
@@ -123,15 +127,19 @@ class Competing(Surv):
     usage = 'Competing(time, cause, censored="alive") or Competing(entry, exit, cause, censored=0)'
     option_names = ("censored",)
 
+    def read_like(self, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
+        return self.read(formula, frame, merge_times, self.causes)
+
     @classmethod
-    def read(cls, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
+    def read(cls, formula: Formula, frame: pd.DataFrame, merge_times: bool, known: tuple[Any, ...] = ()) -> Self:
+        """Rows that all fail from `known` causes need not hold the label for censoring."""
         entry, exit = _spell(formula.arguments[:-1], frame, merge_times)
         status = _column(formula.arguments[-1], frame).astype("category").cat.remove_unused_categories()
         levels = status.cat.categories.tolist()
         given = _option(formula, "censored", 0)
         censored = [spelt_as_in(status, value) for value in (given if isinstance(given, list) else [given])]
         is_text = any(isinstance(level, str) for level in levels)
-        if given not in (0, []) or (is_text and given == 0):
+        if (given not in (0, []) or (is_text and given == 0)) and not (known and set(levels) <= {*known, *censored}):
             for value in censored:
                 if value not in levels:
                     raise DataError(

@@ -16,7 +16,7 @@ import pandas as pd
 
 from hazardry.core.checks import whole
 from hazardry.core.errors import DataError, FailedReplicationWarning, warn
-from hazardry.samplers.chains import progress
+from hazardry.core.progress import progress
 from hazardry.samplers.threads import available_cores
 
 Replication = Callable[[np.random.Generator], Mapping[str, Any]]

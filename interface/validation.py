@@ -20,15 +20,16 @@ from hazardry.core import errors
 from hazardry.core.checks import probability, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, HazardryWarning, RangeWarning, listing, warn
+from hazardry.core.progress import progress
 from hazardry.core.results.fit import Fit, forecaster
-from hazardry.core.row_labels import labels_for
 from hazardry.core.scoring.forecast import Forecast
 from hazardry.core.scoring.held_out import HeldOut
 from hazardry.core.scoring.log_score import bin_edges
 from hazardry.core.scoring.metrics import mean_by_subject, score_table
+from hazardry.core.subjects.labels import labels_for
+from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.tables import as_frame, find_column
 from hazardry.models.model import Model
-from hazardry.samplers.chains import progress
 
 _ESTIMATORS = {
     "KaplanMeierFit": "kaplan_meier",
@@ -73,8 +74,8 @@ def cross_validate(
     folds
         Their number, or a label for each row. Drawn folds get equal shares of the events.
     groups
-        A column, or a label for each row, whose equal values stay in one fold and count as one subject. It is needed
-        if subjects have several rows.
+        A column, or a label for each row, for sets of subjects that stay in one fold, such as two eyes or a hospital.
+        By default those of any `cluster()`. The rows of one subject always do.
     times, given, cause, bins, prob
         As in `Fit.score`.
     random_seed
@@ -103,10 +104,10 @@ def cross_validate(
     True
     """
     candidate, prob = _Candidate.of(model, data), probability("prob", prob)
-    plan = _Plan.of(candidate, folds, groups, given, cause, bins, random_seed)
-    horizons = plan.held.horizons(times)
-    (forecast,) = plan.run({"": candidate}, horizons, executor, progressbar, fit_options).values()
-    return score_table(plan.held, forecast, horizons, prob, plan.fold_of_held)
+    plan = _Plan.of({"": candidate}, folds, groups, given, cause, bins, random_seed)
+    horizons = (held := plan.held[""]).horizons(times)
+    forecast = plan.run(horizons, executor, progressbar, fit_options)[""]
+    return score_table(held, forecast, horizons, prob, plan.fold[held.subjects.row])
 
 
 def compare(
@@ -158,14 +159,14 @@ def compare(
             )
         if other.cause is not None and len(other.data.outcome.causes) > 1:
             raise DataError(f"{name!r} describes one cause only, so it has no log score. Use cross_validate().")
-    plan = _Plan.of(leader, folds, groups, given, None, bins, random_seed)
-    forecasts = plan.run(candidates, np.zeros(0), executor, progressbar, fit_options)
-    scores = {name: mean_by_subject(plan.held, one.log_chance) for name, one in forecasts.items()}
+    plan = _Plan.of(candidates, folds, groups, given, None, bins, random_seed)
+    forecasts, subjects = plan.run(np.zeros(0), executor, progressbar, fit_options), plan.held[first].subjects
+    scores = {name: mean_by_subject(subjects, one.log_chance) for name, one in forecasts.items()}
     names = sorted(scores, key=lambda name: -scores[name][0])
     with np.errstate(invalid="ignore"):
         gaps = [forecasts[name].log_chance - forecasts[names[0]].log_chance for name in names]
     table = pd.DataFrame(
-        [(*scores[name], *mean_by_subject(plan.held, gap)) for name, gap in zip(names, gaps, strict=True)],
+        [(*scores[name], *mean_by_subject(subjects, gap)) for name, gap in zip(names, gaps, strict=True)],
         pd.Index(names, name="name", tupleize_cols=False),
         ["log_score", "sd", "difference", "difference_sd"],
     )
@@ -201,70 +202,72 @@ class _Candidate(NamedTuple):
             raise DataError("The function leaves some rows of data= out. Remove them from the table first.")
         return cls(model, built.data, table, table, getattr(built, "cause", None))
 
+    def subjects(self, identifiers: pd.Series | None, groups: pd.Series | None) -> Subjects:
+        """The subjects of the fitted rows. A function's get the user's own columns, of which each fold may use others."""
+        subjects = self.data.subjects_of(None, subject=identifiers, groups=groups)
+        if self.table is self.data.frame:
+            return subjects
+        names = {find_column([str(column) for column in self.table], name): name for name in subjects.table}
+        table = self.table.iloc[subjects.row].rename(columns=names)
+        return replace(subjects, table=table, covariates=[name for name in subjects.covariates if name in table])
+
 
 class _Plan(NamedTuple):
-    """The rows to score, with their places among the fitted rows; each fitted row's fold; and a seed for each fold."""
+    """For each candidate the subjects to score; each fitted row's fold; and a seed for each fold."""
 
-    held: HeldOut
-    place: np.ndarray
+    candidates: Mapping[str, _Candidate]
+    held: dict[str, HeldOut]
     fold: np.ndarray
     edges: np.ndarray
     seeds: np.ndarray
 
     @classmethod
     def of(
-        cls, candidate: _Candidate, folds: Any, groups: Any, given: float | None, cause: Any, bins: Any, seed: int
+        cls,
+        candidates: Mapping[str, _Candidate],
+        folds: Any,
+        groups: Any,
+        given: float | None,
+        cause: Any,
+        bins: Any,
+        seed: int,
     ) -> "_Plan":
-        data, rng = candidate.data, np.random.default_rng(whole("random_seed", seed, least=0))
-        frame, subject = data.frame, _subjects(candidate, groups)
-        numbered = frame.reset_index(drop=True)
-        held = HeldOut.read(data, numbered, subject, given, candidate.cause if cause is None else cause)
-        if held.lacks_subjects:
+        leader, rng = next(iter(candidates.values())), np.random.default_rng(whole("random_seed", seed, least=0))
+        stated = [labels for one in candidates.values() if (labels := one.data.identifiers) is not None]
+        identifiers, sets = stated[0].to_numpy() if stated else None, _groups(leader, groups)
+        each = {name: one.subjects(identifiers, sets) for name, one in candidates.items()}
+        subjects = next(iter(each.values()))
+        if subjects.linkage == "spells" and sets is None:
             raise DataError(
                 "These rows look like several spells for each subject, which must stay in one fold. Say whose they are "
-                "with groups=, or pass groups=range(len(data)) if each is a subject."
+                "with id= in the model, or with groups=."
             )
-        owner = np.arange(len(frame)) if subject is None else subject
-        if np.ndim(folds):
-            fold = pd.factorize(labels_for(frame, folds, "folds"), sort=True)[0]
-            if fold.max() == 0 or (pd.Series(fold).groupby(owner).nunique() > 1).any():
-                raise DataError("folds must have two labels or more, and give all the rows of a group the same one.")
-        else:
-            n_events = np.bincount(owner, data.outcome.is_event[data.row_of])
-            if whole("folds", folds, least=2) > len(n_events):
-                raise DataError(f"There are {len(n_events):,} subjects, so there cannot be {folds:,} folds.")
-            order = np.lexsort([rng.random(len(n_events)), n_events > 0])
-            fold = (np.argsort(order) % folds)[owner]
-        seeds = rng.integers(2**31, size=fold.max() + 1)
-        return cls(held, held.table.index.to_numpy(), fold, bin_edges(held, bins), seeds)
-
-    @property
-    def fold_of_held(self) -> np.ndarray:
-        """The fold of each row to score."""
-        return self.fold[self.place]
+        subjects.warn_if_in_doubt("Each row is scored as a subject.")
+        fold = _folds(leader.data, subjects, sets, folds, rng)
+        held = {
+            name: HeldOut.of(one.data, each[name], given, one.cause if cause is None else cause)
+            for name, one in candidates.items()
+        }
+        edges = bin_edges(next(iter(held.values())).subjects, bins)
+        return cls(candidates, held, fold, edges, rng.integers(2**31, size=fold.max() + 1))
 
     def run(
-        self,
-        candidates: Mapping[str, _Candidate],
-        times: np.ndarray,
-        executor: Executor | None,
-        progressbar: bool,
-        options: dict[str, Any],
+        self, times: np.ndarray, executor: Executor | None, progressbar: bool, options: dict[str, Any]
     ) -> dict[str, Forecast]:
-        """Each candidate's forecasts for all the rows to score. Each kind of warning of its fits is raised once."""
-        members = {int(k): np.flatnonzero(self.fold_of_held == k) for k in np.unique(self.fold_of_held)}
+        """Each candidate's forecasts for all the subjects to score. Each kind of warning of its fits is raised once."""
+        fold = {name: self.fold[held.subjects.row] for name, held in self.held.items()}
         jobs = {
-            (name, k): partial(
+            (name, int(k)): partial(
                 _forecast,
                 one.build,
                 one.table[self.fold != k],
-                replace(self.held.take(rows), table=one.table.iloc[self.place[rows]]),
-                (times, self.edges, self.held.entry.min()),
+                self.held[name].take(np.flatnonzero(fold[name] == k)),
+                (times, self.edges),
                 {"random_seed": int(self.seeds[k]), "progressbar": False, **options},
                 os.getpid(),
             )
-            for name, one in candidates.items()
-            for k, rows in members.items()
+            for name, one in self.candidates.items()
+            for k in np.unique(fold[name])
         }
         done = {}
         with ExitStack() as stack:
@@ -280,11 +283,14 @@ class _Plan(NamedTuple):
                 except DataError as error:
                     raise DataError(f"With fold {k} held out{f' of {name!r}' * bool(name)}: {error}") from error
                 report(1)
-        back = np.argsort(np.concatenate(list(members.values())))
         forecasts = {}
-        for name in candidates:
-            parts, notes = zip(*(done[name, k] for k in members), strict=True)
-            forecasts[name] = Forecast(*(np.concatenate(field)[back] for field in zip(*parts, strict=True)))
+        for name, held in self.held.items():
+            parts, notes = zip(*(found for key, found in done.items() if key[0] == name), strict=True)
+            spells, subjects = (
+                np.argsort(np.argsort(own, kind="stable")) for own in (fold[name], fold[name][held.subjects.first])
+            )
+            ranking, stratum, risk, log_chance = map(np.concatenate, zip(*parts, strict=True))
+            forecasts[name] = Forecast(ranking[spells], stratum[spells], risk[subjects], log_chance[subjects])
             _warn(name, notes, int(np.isneginf(forecasts[name].log_chance).sum()))
         return forecasts
 
@@ -293,7 +299,7 @@ def _forecast(
     build: Callable[[pd.DataFrame], Any],
     table: pd.DataFrame,
     held: HeldOut,
-    asked: tuple[np.ndarray, np.ndarray, float],
+    asked: tuple[np.ndarray, np.ndarray],
     options: dict[str, Any],
     parent: int,
 ) -> tuple[Forecast, list[tuple[str, str]]]:
@@ -303,6 +309,11 @@ def _forecast(
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", HazardryWarning)
         fit = built.fit(**options) if isinstance(built := build(table), Model) else built
+        unknown = [name for name in fit.data.schema.covariates if name not in held.subjects.covariates]
+        if unknown and fit.data.schema.id is not None and (held.subjects.entry > 0).any():
+            raise DataError(
+                f"It uses {listing(unknown)}, which the fit of all the rows does not. Use the same columns."
+            )
         return forecaster(fit).forecast(held, *asked), fit.warnings
 
 
@@ -314,7 +325,7 @@ def _warn(name: str, notes: tuple[list[tuple[str, str]], ...], n_impossible: int
     if n_impossible:
         warn(
             RangeWarning,
-            f"The fits{of} gave no chance to what happened in {n_impossible:,} rows, so the log score is minus "
+            f"The fits{of} gave no chance to what happened to {n_impossible:,} subjects, so the log score is minus "
             "infinity. Use fewer bins=, or a Bayesian or parametric model.",
         )
 
@@ -328,7 +339,7 @@ def _estimator(fit: Any) -> Callable[[pd.DataFrame], Any]:
             "cross_validate(lambda rows: hz.baselines.aalen(formula, rows, method=...), data=table)."
         )
     estimator = getattr(baselines, name)
-    known = data.weights_option | {"frailty": data.cluster_column, "merge_times": data.merge_times}
+    known = data.row_options | {"frailty": data.cluster_column, "censoring_by": data.kept_apart}
     names = list(inspect.signature(estimator).parameters)[2:]
     options = {
         key: known[key] if key in known else getattr(fit, key) for key in names if key in known or key in vars(fit)
@@ -338,12 +349,34 @@ def _estimator(fit: Any) -> Callable[[pd.DataFrame], Any]:
     return partial(estimator, data.formula, **options)
 
 
-def _subjects(candidate: _Candidate, groups: Any) -> np.ndarray | None:
-    """The number of each fitted row's subject, from `groups` or else from the outcome's own `id=`."""
+def _folds(
+    data: SurvivalData[Any], subjects: Subjects, sets: pd.Series | None, folds: Any, rng: np.random.Generator
+) -> np.ndarray:
+    """The fold of each fitted row."""
+    unit = subjects.owner[subjects.spell_of_row]
+    if sets is not None:
+        if (sets.groupby(unit).nunique() > 1).any():
+            raise DataError("groups must give all the rows of a subject the same label.")
+        unit = pd.factorize(sets, sort=True)[0]
+    if np.ndim(folds):
+        fold = pd.factorize(labels_for(data.frame, folds, "folds"), sort=True)[0]
+        if fold.max() == 0 or (pd.Series(fold).groupby(unit).nunique() > 1).any():
+            raise DataError("folds must have two labels or more, and give all the rows of a subject or group the same.")
+        return fold
+    if sets is None and data.schema.cluster is not None and subjects.cluster is not None:
+        unit = np.unique(subjects.cluster[subjects.first][unit], return_inverse=True)[1]
+    n_events = np.bincount(unit, data.outcome.is_event[data.row_of])
+    if whole("folds", folds, least=2) > len(n_events):
+        raise DataError(f"There are {len(n_events):,} subjects or groups, so there cannot be {folds:,} folds.")
+    order = np.lexsort([rng.random(len(n_events)), n_events > 0])
+    return (np.argsort(order) % folds)[unit]
+
+
+def _groups(candidate: _Candidate, groups: Any) -> pd.Series | None:
+    """The label of each fitted row's set."""
     data = candidate.data
     if groups is None:
-        own = getattr(data.outcome, "subject", None)
-        return None if own is None else pd.factorize(own[data.row_of], sort=True)[0]
+        return None
     if isinstance(groups, str):
         tables = [data.frame, *([] if candidate.source is None else [as_frame(candidate.source)])]
         columns = [table[found] for table in tables if (found := find_column(list(table), groups)) is not None]
@@ -353,7 +386,7 @@ def _subjects(candidate: _Candidate, groups: Any) -> np.ndarray | None:
                 f"or the column itself as groups=table[{groups!r}]."
             )
         groups = columns[0]
-    return pd.factorize(labels_for(data.frame, groups, "groups"), sort=True)[0]
+    return labels_for(data.frame, groups, "groups")
 
 
 def _same_rows(one: SurvivalData[Any], other: SurvivalData[Any]) -> bool:

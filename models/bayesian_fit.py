@@ -4,7 +4,7 @@ import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -18,14 +18,14 @@ from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
+from hazardry.core.results.covariate_paths import Curve, Who, answer_rows
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import Fit, term_table, warn_of
 from hazardry.core.results.passages import HORIZONS
 from hazardry.core.results.populations import Population
 from hazardry.core.results.spells import SPELL, alike, during, spans, within
-from hazardry.core.results.subjects import Curve
 from hazardry.core.results.uncertainty import Draws, Uncertainty
-from hazardry.models import convergence, quantiles
+from hazardry.models import convergence, quantiles, survivors
 from hazardry.models.bridge import export, pointwise
 from hazardry.models.by_risk import FEW_ROWS, ByRisk, Nodes, ScaledSurvival
 from hazardry.models.checking import predictive
@@ -275,10 +275,17 @@ class BayesianFit(Fit):
         terms = [f"{name}[{', '.join(map(str, entry))}]" if entry else name for entry in labels]
         return labelled(name, self._draws(self._pooled(name).astype(float)), {"term": terms})
 
-    def _population(self, scenarios: Any, over: Any) -> Population:
+    def _population(self, scenarios: Any, over: Any, weights: Any, missing: str) -> Population:
         if isinstance(self.data, OwnRows):
-            return self.data.population(scenarios, over)
-        return super()._population(scenarios, over)
+            return self.data.population(scenarios, over, weights)
+        return super()._population(scenarios, over, weights, missing)
+
+    def _among_survivors(self, who: Who, given: float | None) -> Who:
+        if given is None or not self.data.is_in_new_cluster(answer_rows(who)).any():
+            return who
+        return survivors.with_likely_effects(
+            self.data, who, partial(self._reaching, given=given), self.path_seed, self._values_per_cell()
+        )
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:

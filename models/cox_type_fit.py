@@ -1,7 +1,7 @@
 """`CoxTypeFit`: predictions as the paths of a baseline times the relative risks of a predictor."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -141,10 +141,6 @@ class CoxTypeFit(BayesianFit, ProportionalFit):
     def plot_schoenfeld(self) -> "Figure":
         """The scaled Schoenfeld residuals of that test against time, with a smooth. Flat is proportional."""
         return schoenfeld(self._predictor, self._parameters).plot()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy works out again what was cached."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     # A fit supplies `_baseline`, or else a whole `_source`.
 

@@ -4,17 +4,15 @@ The same sampler runs here, in threads and with nothing compiled through PyTenso
 `SamplerStep`.
 """
 
-import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from importlib.util import find_spec
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from hazardry.core.limits import check_memory
+from hazardry.core.progress import progress
 from hazardry.samplers.threads import in_threads
 
 Point = dict[str, np.ndarray]
@@ -80,20 +78,3 @@ def run_chains(
     with progress("Sampling", len(rngs) * (tune + draws), progressbar) as report:
         chains = in_threads(run, range(len(rngs)), cores if sampler.threaded else 1, stop)
     return {name: np.stack([chain.pop(name) for chain in chains]) for name in list(chains[0])}
-
-
-@contextmanager
-def progress(description: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A progress bar on standard error, or in the notebook. Yields the function that advances it."""
-    if not shown:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None  # rich needs them in a notebook
-    console = Console() if has_widgets else Console(stderr=True, force_jupyter=False)
-    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(*columns, console=console, redirect_stdout=False, redirect_stderr=False) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda amount: bar.advance(task, amount)

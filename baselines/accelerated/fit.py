@@ -82,13 +82,15 @@ class AftFit(ClassicalFit):
         numbers = Normal(self.parameters, Noise.linear(self._source, self.covariance_root))
         return wald_table(labelled("Coefficient", numbers, {"term": self._terms}), prob)
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None) -> Estimate:
+    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """exp(-β / σ), for the Weibull and exponential distributions, whose hazards are proportional.
 
         Parameters
         ----------
         per : dict, optional
             For a numeric term, the difference that its ratio is for, such as `{"age": 10}`.
+        at : dict, optional
+            Values of the columns in interactions, as for a Cox-type fit.
 
         Returns
         -------
@@ -101,7 +103,7 @@ class AftFit(ClassicalFit):
         value = -self.parameters[:p] / self.scale
         slopes = np.column_stack([-np.eye(p) / self.scale, -value])[:, : len(self.parameters)]
         numbers = Normal(value, Noise.linear(self._source, slopes @ self.covariance_root))
-        return ratios.hazard_ratios(self.data, labelled("", numbers, {"term": self.data.terms}), per)
+        return ratios.hazard_ratios(self.data, labelled("", numbers, {"term": self.data.terms}), per, at)
 
     def linear_predictor(self, newdata: Any = None) -> Estimate:
         """x'β, the location of log T. Higher is a longer life.
@@ -122,6 +124,11 @@ class AftFit(ClassicalFit):
 
     def details(self) -> dict[str, str]:
         return {"Log likelihood": f"{self.log_likelihood:.8g}", "Scale": f"{self.scale:.6g}"}
+
+    def _time_ratios(self) -> Estimate:
+        """As `hazard_ratios`, for the factors by which the terms multiply the time."""
+        numbers = Normal(self.parameters, Noise.linear(self._source, self.covariance_root))
+        return ratios.hazard_ratios(self.data, labelled("", numbers, {"term": self._terms}), None, None, "Time ratio")
 
     @property
     def _terms(self) -> list[str]:

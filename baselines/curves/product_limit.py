@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from hazardry.baselines.classical_fit import running_sums, steps_up_to
-from hazardry.baselines.influence import Jackknife, StepErrors, describe_units, needs_robust_errors, units_of
+from hazardry.baselines.influence import Jackknife, StepErrors, describe_units, units_of, wants_robust_errors
 from hazardry.baselines.proportional.partial_likelihood import Factors, PartialLikelihood
 from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
@@ -171,10 +171,6 @@ def _warn_of_lone_clusters(fit: "CountingFit") -> None:
             warn_of(fit, RankWarning, f"{message}, so their robust errors are 0 and mean nothing. Check cluster().")
 
 
-def _as_text(count: float) -> str:
-    return f"{count:.0f}" if count >= 100 else f"{count:.3g}"
-
-
 class Events(NamedTuple):
     """The event times of each group."""
 
@@ -258,27 +254,24 @@ class CountingFit(ThinnedFit):
         Axes
             Those drawn in.
         """
-        from hazardry.core.results.plots import add_count_table, mark_times, new_axes
+        from hazardry.core.results.plots import mark_times, new_axes
 
-        ax, rows = new_axes(ax), self.data.rows(newdata)
-        drawn = len(ax.lines)
-        super().plot(ax, newdata, **options)
-        lines = [line for line in ax.lines[drawn:] if line.get_gid() == "curve"]
-        for line, group in zip(lines, rows.group, strict=True):
-            mark_times(ax, line, self.data.outcome.exit[(self.data.group == group) & ~self.data.outcome.event])
-        if at_risk:
-            ticks = [tick for tick in ax.get_xticks() if max(ax.get_xlim()[0], 0) <= tick <= ax.get_xlim()[1]]
-            counts = self.n_at_risk(ticks).iloc[rows.group]
-            add_count_table(ax, "At risk", counts.map(_as_text), [line.get_color() for line in lines])
+        ax, data = new_axes(ax), self.data
+        drawn, is_censored = len(ax.lines), ~data.outcome.event & ~data.is_followed
+        super().plot(ax, rows := data.rows(newdata), at_risk=at_risk, **options)
+        for line, group in zip(
+            [line for line in ax.lines[drawn:] if line.get_gid() == "curve"], rows.group, strict=True
+        ):
+            mark_times(ax, line, data.outcome.exit[(data.group == group) & is_censored])
         return ax
 
     def _intervals(self, variance: str) -> str:
-        is_robust = needs_robust_errors(self.data)
+        is_robust = wants_robust_errors(self.data)
         return f"{self.interval}; {describe_units(self.data)}" if is_robust else f"{self.interval}, {variance} variance"
 
     @property
     def _has_costly_errors(self) -> bool:
-        return needs_robust_errors(self.data)
+        return wants_robust_errors(self.data)
 
     def _as_counts(self, sums: np.ndarray) -> np.ndarray:
         return sums if self.data.is_sampled else sums.astype(int)
@@ -302,7 +295,7 @@ class CountingFit(ThinnedFit):
 
     def _errors(self, variances: np.ndarray, slope: np.ndarray | float = 1.0) -> Process:
         """Of a sum of increments with those variances or, if robust, with that derivative in the hazard's steps."""
-        if needs_robust_errors(self.data):
+        if wants_robust_errors(self.data):
             return StepErrors(self._jackknife, np.arange(len(variances) + 1), slope)
         return Source(variances[:, None, None])
 

@@ -20,21 +20,26 @@ from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import FRAILTY, Rows
-from hazardry.core.errors import DataError, ExtrapolationWarning, warn
+from hazardry.core.errors import DataError
 from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.limits import check_memory
 from hazardry.core.predictor.log_risk import LogRisk
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
+from hazardry.core.results.covariate_paths import Who, answer_rows, for_each_spell, read_newdata, spell_rows, with_rows
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Basis, Noise, Process, Source
 from hazardry.core.results.ratios import ProportionalFit
-from hazardry.core.results.spells import before_spells
+from hazardry.core.results.spells import SPELL, during, spells_of
 from hazardry.core.results.uncertainty import Normal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_SURVIVED = "(survived)"
+"""The key in `Rows.extra` of the hazard that a subject has come through before a time, and of that time."""
+_EVER = np.array([np.finfo(float).max])
 
 
 def parameter_names(predictor: Predictor) -> list[str]:
@@ -157,19 +162,11 @@ class CoxFit(ThinnedFit, ProportionalFit):
 
         Those who survive past `given` tend to have the lower frailties, which is allowed for.
         """
-        variance = self._require_frailty()
-
-        def averaged(rows: Rows, times: np.ndarray) -> Normal:
-            rows = rows.without(FRAILTY)
-            hazard = self._cumulative_hazard(rows, times)
-            before = self._cumulative_hazard(before_spells(rows, -np.inf), np.array([np.finfo(float).max])).take(
-                np.repeat(np.arange(len(rows.x)), len(times))
-            )
-            thinned = hazard.combine(operator.truediv, before.scaled(np.array(variance), 1.0), False)
-            noise = thinned.noise * (1 / (1 + variance * thinned.value))
-            return replace(hazard, value=-gamma_log_laplace(thinned.value, variance), noise=noise).as_survival()
-
-        return self._curve("Population survival", averaged, self._rows(newdata, given), times, "survival")
+        self._require_frailty()
+        who = read_newdata(self.data, newdata, None)
+        rows = spell_rows(who)
+        who = self._who(with_rows(who, rows.having(FRAILTY, np.full((len(rows.x), 1), NO_CLUSTER - 1))), given, None)
+        return self._curve("Population survival", self._survival, who, times, "survival")
 
     def frailties(self) -> Estimate:
         """Each cluster's estimated frailty, over `cluster`."""
@@ -312,23 +309,50 @@ class CoxFit(ThinnedFit, ProportionalFit):
         return Normal(sums[:, 0], noise, "log", (0.0, np.inf))
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
-        log_risk = self._predictor.log_risk(rows)
-        return self._hazard_sums(*self._with_frailty(log_risk, rows), rows, times)
+        """At the mean frailty of those who reach the start of each row's spell."""
+        hazard = self._at_mean_frailty(rows, times)
+        if _SURVIVED not in rows.extra:
+            return hazard
+        (earlier, since), spread = rows.extra[_SURVIVED].T, self._frailty_spread(rows)
+        passed = self._at_mean_frailty(during(rows.without(SPELL), since, spells_of(rows)[0]), _EVER)
+        selection = passed.scaled(spread, 1 + spread * earlier).take(np.repeat(np.arange(len(rows.x)), len(times)))
+        return hazard.combine(operator.truediv, selection, False).on_scale_of(hazard)
+
+    def _at_mean_frailty(self, rows: Rows, times: np.ndarray) -> Normal:
+        return self._hazard_sums(*self._with_frailty(self._predictor.log_risk(rows), rows), rows, times)
 
     def _with_frailty(self, log_risk: LogRisk, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """log r and its gradient, with the estimated frailty of each row whose cluster was fitted."""
         value, gradient = log_risk(self.parameters), log_risk.jacobian(self.parameters)
         cluster = rows.extra[FRAILTY][:, 0] if FRAILTY in rows.extra else np.zeros(0)
-        if self.frailty_variance is None or (cluster == NO_CLUSTER).all():
+        if self.frailty_variance is None or (cluster <= NO_CLUSTER).all():
             return value, gradient
-        if (cluster < NO_CLUSTER).any():
-            message = f"Some values of {self.data.cluster_column!r} were not fitted, and get a frailty of 1."
-            warn(ExtrapolationWarning, f"{message} For a new cluster, use population_survival().")
         member = 1.0 * (cluster[:, None] == np.arange(len(self.data.clusters)))
         return value + member @ np.asarray(self.log_frailties), np.hstack([gradient, member])
 
+    def _frailty_spread(self, rows: Rows) -> np.ndarray:
+        """The variance of each row's frailty over its squared mean, given the data: a gamma's shape gains each event."""
+        if not self.frailty_variance or FRAILTY not in rows.extra:
+            return np.zeros(len(rows.x))
+        data, cluster = self.data, rows.extra[FRAILTY][:, 0].astype(np.int64)
+        events = np.append(np.bincount(data.cluster, data.weights * data.outcome.event), 0.0)
+        return (cluster != NO_CLUSTER) / (1 / self.frailty_variance + events[np.maximum(cluster, -1)])
+
+    def _among_survivors(self, who: Who, given: float | None) -> Who:
+        rows = spell_rows(who)
+        if (given is None and who is rows) or not self._frailty_spread(rows).any():
+            return who
+        own = self._at_mean_frailty(rows, _EVER).value
+        earlier = pd.Series(own).groupby(for_each_spell(who, np.arange(len(answer_rows(who).x)))).cumsum() - own
+        return with_rows(who, rows.having(_SURVIVED, np.column_stack([earlier, spells_of(rows)[0]])))
+
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._cumulative_hazard(rows, times).as_survival()
+        """The mean over what is not known of each row's frailty."""
+        hazard, spread = self._cumulative_hazard(rows, times), np.repeat(self._frailty_spread(rows), len(times))
+        if spread.any():
+            noise = hazard.noise * (1 / (1 + spread * hazard.value))
+            hazard = replace(hazard, value=-gamma_log_laplace(hazard.value, spread), noise=noise)
+        return hazard.as_survival()
 
     def _log_risk_estimates(self, rows: Rows) -> np.ndarray:
         return self._with_frailty(self._predictor.log_risk(rows), rows)[0]

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from hazardry.baselines.curves.competing import check_causes
-from hazardry.baselines.influence import needs_robust_errors, units_of
+from hazardry.baselines.influence import needs_robust_errors, units_of, wants_robust_errors
 from hazardry.baselines.interval.regression import interval_cox
 from hazardry.baselines.proportional.estimation import estimate
 from hazardry.baselines.proportional.fit import CoxFit
@@ -32,6 +32,7 @@ def cox(
     robust: bool | str | None = None,
     terms: Any = None,
     shared: Any = None,
+    heavy_ties: str = "shares",
     missing: str = "raise",
     merge_times: bool = True,
 ) -> Any:
@@ -57,18 +58,23 @@ def cox(
         it is part of the model.
     frailty
         A column whose equal values share a gamma frailty of mean 1. Its variance maximises the likelihood with
-        the frailties integrated out. Curves are for the cluster in `newdata`, or else a frailty of 1.
+        the frailties integrated out. Curves are for the cluster in `newdata`, averaged over what is not known of
+        its frailty; or else for a frailty of 1.
     id, weights, sampling_weights, missing, merge_times
         As in `kaplan_meier`.
     robust
         Whether errors, in curves too, are those of the infinitesimal jackknife. By default they are if there are
-        sampling weights, clusters, or several causes or transitions, as in R. "coefficients" leaves the baseline's
-        share of a curve's error as the model gives it, which is what R's `survfit` does.
+        sampling weights, clusters, events that recur within `id`, or several causes or transitions, as in R.
+        "coefficients" leaves the baseline's share of a curve's error as the model gives it, as R's `survfit` does.
     terms
         For some causes or transitions, the terms that they have: `{"ill -> dead": ["age"]}`. The others have all.
     shared
         The terms that have one coefficient in all transitions, `["sex"]`, or in some,
         `{"sex": ["healthy -> dead", "ill -> dead"]}`.
+    heavy_ties
+        How the chances of causes and states move where a tenth of those in a state leave it at one time. "shares": by
+        the shares that were seen to move, times the relative risks. "hazards": as at any other time and as in R, by the
+        matrix exponential of the hazards, which then leaves too many behind.
 
     Returns
     -------
@@ -93,6 +99,7 @@ def cox(
     [0.459, 0.113, 1.167]
     """
     one_of("ties", ties, tuple(LIKELIHOODS))
+    one_of("heavy_ties", heavy_ties, ("shares", "hazards"))
     if ties == "exact" and frailty is not None:
         raise DataError('A frailty cannot be fitted with exact ties. Use ties="efron", or put its column in strata().')
     rows: SurvivalData[Any] = prepare(
@@ -130,7 +137,7 @@ def cox(
                 'Several causes or transitions take the "exp" relative risk, and no frailty. Use cluster(g) for rows '
                 "that are dependent, or fit each on its own with Surv(...)."
             )
-        return fit_transitions(rows, ties, robust, terms, shared)
+        return fit_transitions(rows, ties, robust, terms, shared, heavy_ties)
     if terms is not None or shared is not None:
         raise DataError("terms= and shared= are for a Competing(...) or Transition(...) outcome.")
     predictor = Predictor(rows, relative_risk, center, frailty_prior=None)
@@ -144,7 +151,8 @@ def _robust(rows: SurvivalData[Any], given: bool | str | None, ties: str) -> boo
     if given is False and needs_robust_errors(rows):
         raise DataError("Sampling weights and cluster() need robust errors. Leave out robust=False, or them.")
     has_states = isinstance(rows.outcome, Competing | Transition)
-    robust = (needs_robust_errors(rows) or (has_states and ties != "exact")) if given is None else given
+    is_usual = (has_states or wants_robust_errors(rows)) and ties != "exact" and rows.cluster_column is None
+    robust = (needs_robust_errors(rows) or is_usual) if given is None else given
     if robust and ties == "exact":
         raise DataError('Exact ties have no robust errors, so no sampling weights or cluster(). Use ties="efron".')
     if robust and rows.cluster_column is not None:

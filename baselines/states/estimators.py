@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.influence import describe_units, units_of
+from hazardry.baselines.influence import describe_units
 from hazardry.baselines.proportional.estimation import estimate
 from hazardry.baselines.proportional.partial_likelihood import CoxProblem
 from hazardry.baselines.states.fit import ProductFit
@@ -32,8 +32,7 @@ class TransitionFit(ProductFit):
     """
 
     def __post_init__(self) -> None:
-        units_of(self.data)  # refuses weights that cannot be, and so does the stacking for data without events
-        _ = self._stacked
+        _ = self._stacked  # refuses data without events
 
     @property
     def title(self) -> str:
@@ -44,7 +43,7 @@ class TransitionFit(ProductFit):
 
     @cached_property
     def _stacked(self) -> StackedFit:
-        return _stacked_fit(Stacking(self.data), "breslow", True, np.zeros(0), np.zeros((0, 0)), np.nan)
+        return _stacked_fit(Stacking(self.data), "breslow", "all", True, np.zeros(0), np.zeros((0, 0)), np.nan)
 
 
 @record("cox_states")
@@ -59,7 +58,7 @@ class TransitionCoxFit(ProductFit):
     ----------
     parameters, covariance : ndarray
         The coefficients of all the transitions, and their covariance.
-    terms, shared
+    terms, shared, heavy_ties
         As they were given to `cox`.
     """
 
@@ -69,8 +68,7 @@ class TransitionCoxFit(ProductFit):
     shared: Any
     parameters: np.ndarray
     covariance: np.ndarray
-
-    _is_exponential = True
+    heavy_ties: str = "hazards"
 
     @property
     def title(self) -> str:
@@ -91,9 +89,9 @@ class TransitionCoxFit(ProductFit):
         """The coefficients, over terms such as `relapse: age`."""
         return self._stacked.coefficients()
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None) -> Estimate:
+    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """As for a single event, over terms such as `relapse: age`."""
-        return ratios.hazard_ratios(self.data, self.coefficients(), per)
+        return ratios.hazard_ratios(self.data, self.coefficients(), per, at, places=self._stacking.places)
 
     def tests(self) -> pd.DataFrame:
         """The Wald, score and likelihood-ratio tests that every coefficient is 0. The last is never robust."""
@@ -114,18 +112,27 @@ class TransitionCoxFit(ProductFit):
     @cached_property
     def _stacked(self) -> StackedFit:
         stacking = Stacking(self.data, self.terms, self.shared)
-        return _stacked_fit(stacking, self.ties, self.robust, self.parameters, self.covariance, self.log_likelihood)
+        as_shares = "heavy ties" if self.heavy_ties == "shares" else "none"
+        return _stacked_fit(
+            stacking, self.ties, as_shares, self.robust, self.parameters, self.covariance, self.log_likelihood
+        )
 
 
 def fit_transitions(
-    rows: SurvivalData[Any], ties: str, robust: bool | str, terms: Any, shared: Any
+    rows: SurvivalData[Any], ties: str, robust: bool | str, terms: Any, shared: Any, heavy_ties: str
 ) -> TransitionCoxFit:
     """Maximise the partial likelihood of all the transitions together."""
     stacking = Stacking(rows, terms, shared)
     stacking.check_rank()
     predictor = Predictor(stacking.data, frailty_prior=None)
     make = partial(
-        TransitionCoxFit, data=rows, ties=ties, robust=robust, terms=deepcopy(terms), shared=deepcopy(shared)
+        TransitionCoxFit,
+        data=rows,
+        ties=ties,
+        robust=robust,
+        terms=deepcopy(terms),
+        shared=deepcopy(shared),
+        heavy_ties=heavy_ties,
     )
     remedy = f"Leave it out of that {stacking.dimension} with terms=."
     return estimate(
@@ -134,11 +141,18 @@ def fit_transitions(
 
 
 def _stacked_fit(
-    stacking: Stacking, ties: str, robust: bool | str, parameters: np.ndarray, covariance: np.ndarray, value: float
+    stacking: Stacking,
+    ties: str,
+    as_shares: str,
+    robust: bool | str,
+    parameters: np.ndarray,
+    covariance: np.ndarray,
+    value: float,
 ) -> StackedFit:
     return StackedFit(
         data=stacking.data,
         stacking=stacking,
+        as_shares=as_shares,
         ties=ties,
         relative_risk="exp",
         center=True,

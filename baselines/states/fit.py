@@ -17,9 +17,9 @@ from hazardry.core.errors import DataError
 from hazardry.core.results.noise import Basis, Derived, Loading, Noise
 from hazardry.core.results.spells import spells_of
 from hazardry.core.results.uncertainty import Normal
-from hazardry.core.states.courses import FROM_STATE
 from hazardry.core.states.fit import TransitionsFit
 from hazardry.core.states.stacking import Stacking
+from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE
 
 
 class Course(NamedTuple):
@@ -70,9 +70,6 @@ class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
     def details(self) -> dict[str, str]:
         return self._transition_details()
 
-    _is_exponential = False
-    """Whether the steps A at one time move the probabilities by exp(A), and not by I + A."""
-
     @property
     @abstractmethod
     def _stacked(self) -> StackedFit: ...
@@ -96,6 +93,9 @@ class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
 
     def _state_probabilities(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._chances(rows, times, np.eye(len(self.states)))
+
+    def _incidence(self, rows: Rows, times: np.ndarray) -> Normal:
+        return self._chances(rows, times, np.eye(len(self.states))[~self._is_transient])
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
         self._require_absorbing()
@@ -129,13 +129,15 @@ class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
         fit, own = self._stacked, rows.take([row])
         start, stop = (ends[0] for ends in spells_of(own))
         is_known = FROM_STATE in own.extra or self._outcome.n_transient == 1
-        state = own.extra[FROM_STATE][0, 0] if FROM_STATE in own.extra else 0
-        initial, shares = (np.eye(len(self.states))[state], None) if is_known else fit.starting_shares(own.group[0])
+        state = own.extra.get(FROM_STATE, own.extra.get(ENTRY_STATE, np.zeros((1, 1), dtype=np.int64)))[0, 0]
+        initial, shares = np.eye(len(self.states))[state], None
+        if not is_known and ENTRY_STATE not in own.extra:
+            initial, shares = fit.starting_shares(own.group[0])
         steps = fit.steps_of(own, start if is_known else -np.inf, max(min(stop, horizon), start))
 
         def product(initial: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, Product]:
             time, moment = np.unique(steps.time[some], return_inverse=True)
-            return time, Product.of(initial, moment, steps.moves[some], steps.size[some], self._is_exponential)
+            return time, Product.of(initial, moment, steps.moves[some], steps.size[some], steps.is_share[some])
 
         if is_known or start == -np.inf:
             time, whole = product(initial, steps.time > start)

@@ -74,7 +74,9 @@ def gray_test(
     rows = prepare(formula, data, outcomes=(Competing,), right_side="groups", **options)
     check_causes(rows.outcome)
     remedy = "Use fine_gray, whose test of a factor allows it."
-    refuse_rows(rows.outcome.entry > 0, rows.labels, "Gray's test is not defined under delayed entry", remedy)
+    refuse_rows(
+        (rows.outcome.entry > 0) & ~rows.follows, rows.labels, "Gray's test is not defined under delayed entry", remedy
+    )
     labels, arm, stratum = compared_groups(rows)
     risk, order = RiskSets.of_unsorted(rows.outcome, rows.weights, stratum)
     member = np.eye(len(labels))[arm[order]]

@@ -1,8 +1,9 @@
 """The product integral p(t) = p(s) Π M(u) of some steps of transition hazards, and its gradient in those steps.
 
-At each time u the steps make a matrix A, with each step off the diagonal and rows that sum to 0. The Aalen-Johansen
-estimator has M = I + A. A regression has M = exp(A), which is a matrix of probabilities however large a relative risk
-makes the steps, and which for one transition gives survival = exp(-cumulative hazard).
+At each time u the steps make a matrix A, with each step off the diagonal and rows that sum to 0. Steps that are
+*shares*, as those of the Aalen-Johansen estimator are, have M = I + A. Steps that are hazards have M = exp(A), which is
+a matrix of probabilities however large a relative risk makes them, and which for one transition gives survival =
+exp(-cumulative hazard).
 
 The gradient of Σ p(t) · weight is found backwards: λ starts as the weight, becomes M λ at each earlier time, and a
 step's share is p(u-) (∂M / ∂step) λ. No matrix is inverted, so it holds when a state is emptied too.
@@ -30,26 +31,25 @@ class Product(NamedTuple):
 
     @classmethod
     def of(
-        cls, start: np.ndarray, moment: np.ndarray, moves: np.ndarray, size: np.ndarray, is_exponential: bool
+        cls, start: np.ndarray, moment: np.ndarray, moves: np.ndarray, size: np.ndarray, is_share: np.ndarray
     ) -> "Product":
-        """From steps of `size` along `moves`, which are pairs of states. `moment` counts up from 0."""
+        """From steps of `size` along `moves`, which are pairs of states. `moment` counts up from 0.
+
+        The steps of one moment are all shares, or none is. Shares out of a state come to 1 at most.
+        """
         identity, (source, target) = np.eye(len(start)), moves.T
         bounds = np.searchsorted(moment, np.arange(moment.max(initial=-1) + 2))
         direction = identity[target] - identity[source]
         generators = np.zeros((len(bounds) - 1, len(start), len(start)))
         np.add.at(generators, (moment, source), size[:, None] * direction)
-        if not is_exponential:
-            matrices = np.maximum(identity + generators, 0.0)
-            probabilities = _propagate(start, matrices)
-            return cls(probabilities, matrices, bounds, probabilities[moment, source, None] * direction)
-
         matrices = np.tile(identity, (len(generators), 1, 1))
         matrices[moment, source, source], matrices[moment, source, target] = np.exp(-size), -np.expm1(-size)
-        tied = np.diff(bounds)[moment] > 1
+        matrices[moment[is_share]] = np.maximum(identity + generators[moment[is_share]], 0.0)
+        tied = (np.diff(bounds)[moment] > 1) & ~is_share
         change = identity[source[tied], :, None] * direction[tied, None, :]
         matrices[moment[tied]], derivatives = _exponentials(generators[moment[tied]], change)
         probabilities = _propagate(start, matrices)
-        effects = (probabilities[moment, source] * np.exp(-size))[:, None] * direction
+        effects = (probabilities[moment, source] * np.where(is_share, 1.0, np.exp(-size)))[:, None] * direction
         effects[tied] = np.einsum("js,jst->jt", probabilities[moment[tied]], derivatives)
         return cls(probabilities, matrices, bounds, effects)
 

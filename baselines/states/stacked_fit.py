@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hazardry.baselines.influence import ModelBased, describe_units, units_of
 from hazardry.baselines.proportional.fit import CoxFit
@@ -14,14 +15,28 @@ from hazardry.core.results.noise import Basis
 from hazardry.core.results.uncertainty import Normal
 from hazardry.core.states.stacking import Stacking
 
+HEAVY_TIE = 0.1
+"""A tie is heavy if two subjects or more, and at least this share of those at risk, leave a state at one time."""
+
 
 class BaselineSteps(NamedTuple):
-    """The steps of the baseline hazards, by stratum and time. `slope` is minus their gradient in the coefficients."""
+    """The steps of the baseline hazards, by stratum and time. `slope` is minus their gradient in the coefficients.
+
+    Attributes
+    ----------
+    is_share, empties
+        Whether a step is the share of the risk set that moved, and not a hazard; and whether all left the state then.
+    gain
+        The derivative of a step in the basic estimate of that time.
+    """
 
     bounds: np.ndarray
     time: np.ndarray
     size: np.ndarray
     slope: np.ndarray
+    is_share: np.ndarray
+    empties: np.ndarray
+    gain: np.ndarray
 
 
 class SubjectSteps(NamedTuple):
@@ -30,6 +45,7 @@ class SubjectSteps(NamedTuple):
     time: np.ndarray
     moves: np.ndarray
     size: np.ndarray
+    is_share: np.ndarray
     place: np.ndarray
     risk: np.ndarray
     slope: np.ndarray
@@ -63,9 +79,13 @@ class WithShares(Basis):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class StackedFit(CoxFit):
-    """A `CoxFit` of `stacking.data`. All its errors come from one `basis`."""
+    """A `CoxFit` of `stacking.data`. All its errors come from one `basis`.
+
+    `as_shares` says which steps move the state probabilities as shares: "all", those of "heavy ties", or "none".
+    """
 
     stacking: Stacking
+    as_shares: str
 
     @cached_property
     def basis(self) -> Basis:
@@ -81,7 +101,20 @@ class StackedFit(CoxFit):
         risk, has_event = self._problem.risk, self._problem.risk.n_events > 0
         by_slot = self._state.by_slot(self._steps_of_baseline[0])[has_event]
         bounds = np.searchsorted(risk.group[has_event], np.arange(len(self.data.groups) + 1))
-        return BaselineSteps(bounds, risk.time[has_event], by_slot[:, 0], by_slot[:, 1:])
+        stratum, time, d, y = (part[has_event] for part in (risk.group, risk.time, risk.n_events, risk.n_at_risk))
+        transition, group = np.nonzero(self.stacking.stratum >= 0)
+        exits = pd.DataFrame(
+            {"weight": d, "count": np.bincount(risk.last, risk.event)[has_event] if self.data.is_sampled else d}
+        )
+        leaving = exits.groupby([self.stacking.moves[transition[stratum], 0], group[stratum], time]).transform("sum")
+        is_heavy = (leaving["count"] > 1) & (leaving["weight"] >= HEAVY_TIE * y) & (self.as_shares == "heavy ties")
+        at_heavy_time = is_heavy.groupby([group[stratum], time]).transform("any").to_numpy()
+        empties = at_heavy_time & (leaving["weight"].to_numpy() >= y * (1 - 1e-12))
+        # Efron's step is about -log(1 - share) of Breslow's, which is the share.
+        factor = np.where(at_heavy_time, d / risk.sum_at_risk(self._state.r)[has_event] / by_slot[:, 0], 1.0)
+        gain = np.where(at_heavy_time & (self.ties == "efron") & (d > 1), 1 - d / y, 1.0)
+        size, slope = by_slot[:, 0] * factor, by_slot[:, 1:] * factor[:, None]
+        return BaselineSteps(bounds, time, size, slope, at_heavy_time | (self.as_shares == "all"), empties, gain)
 
     def steps_of(self, subject: Rows, start: float, stop: float) -> SubjectSteps:
         """The steps in (start, stop] of one row of the original kind."""
@@ -93,7 +126,14 @@ class StackedFit(CoxFit):
         risk = np.exp(np.minimum(log_risk(self.parameters) - self._state.shift, 300.0))[copy]
         slope = risk[:, None] * (steps.size[step, None] * log_risk.jacobian(self.parameters)[copy] - steps.slope[step])
         moves, place = self.stacking.moves[transition[copy]], len(self.parameters) + step
-        return SubjectSteps(steps.time[step], moves, risk * steps.size[step], place, risk, slope)
+        time, size, is_share = steps.time[step], risk * steps.size[step], steps.is_share[step]
+        # The shares out of a state are scaled to 1 if they exceed it, or if all left. That is taken as a known factor.
+        state = np.unique(time + 1j * moves[:, 0], return_inverse=True)[1]
+        total = np.bincount(state, size)[state]
+        scale = np.where(is_share & ((total > 1 + 1e-12) | steps.empties[step]), 1 / np.maximum(total, 1e-300), 1.0)
+        return SubjectSteps(
+            time, moves, size * scale, is_share, place, risk * scale * steps.gain[step], slope * scale[:, None]
+        )
 
     def hazards(self, rows: Rows, times: np.ndarray) -> Normal:
         """The cumulative hazards of stacked rows."""

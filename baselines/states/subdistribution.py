@@ -13,7 +13,7 @@ import operator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,14 +28,15 @@ from hazardry.core.data import Rows, SurvivalData, prepare
 from hazardry.core.errors import DataError, listing
 from hazardry.core.events.risk_sets import RiskSets, sum_over_spells
 from hazardry.core.formula.words import spelt_as_in
+from hazardry.core.limits import check_count
 from hazardry.core.outcomes import Competing
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.results.covariate_paths import Who
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import row_labels, stated
 from hazardry.core.results.uncertainty import Normal
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_MOST_CENSORING_GROUPS = 100
 
 
 def fine_gray(
@@ -43,6 +44,7 @@ def fine_gray(
     data: Any,
     *,
     cause: Any = None,
+    censoring_by: str | None = None,
     id: str | None = None,
     weights: Any = None,
     sampling_weights: Any = None,
@@ -53,7 +55,7 @@ def fine_gray(
 
     A coefficient says whether a covariate raises the chance of the cause, which it can also do by lowering the hazards
     of the others. For effects on the hazard itself, give `cox` the same outcome. Censoring must not depend on the
-    covariates, other than through the strata. Ties follow Breslow's rule, and errors are robust.
+    covariates, other than through the strata and `censoring_by`. Ties follow Breslow's rule, and errors are robust.
 
     Parameters
     ----------
@@ -64,6 +66,8 @@ def fine_gray(
         as known.
     cause
         The cause to model. It may be left out if there is only one.
+    censoring_by
+        A column of labels, each of which has its own distribution of censoring.
     id, weights, sampling_weights, missing, merge_times
         As in `kaplan_meier`.
 
@@ -99,6 +103,7 @@ def fine_gray(
         missing=missing,
         merge_times=merge_times,
         specials=("offset", "cluster"),
+        kept_apart=censoring_by,
     )
     check_causes(rows.outcome)
     causes = list(rows.outcome.causes)
@@ -112,60 +117,87 @@ def fine_gray(
     return estimate(make, predictor, _problem(predictor, chosen), units_of(rows))
 
 
+class Censored(NamedTuple):
+    """The rows that share a distribution of censoring.
+
+    Attributes
+    ----------
+    observed : RiskSets
+        Their ordinary risk sets, in which the event is being censored. The other rows have no weight there.
+    followed : ndarray, shape (slots,)
+        G just before the end of each slot or, with delayed entry, Y / S(t-), which holds the chance of entry too.
+    stays : ndarray, shape (rows,)
+        One over that at a row's exit if it is one of these and fails from another cause, and otherwise 0.
+    """
+
+    observed: RiskSets
+    followed: np.ndarray
+    stays: np.ndarray
+
+
 class SubdistributionRisk(RiskSets):
     """Risk sets in which those who fail from another cause stay, with a weight that falls.
 
     Attributes
     ----------
-    observed : RiskSets
-        The ordinary ones, in which the event is being censored.
-    followed : ndarray, shape (slots,)
-        G just before the end of each slot or, with delayed entry, Y / S(t-), which holds the chance of entry too.
-    stays : ndarray, shape (rows,)
-        One over that at a row's exit if it fails from another cause, and otherwise 0.
+    parts : list of Censored
+        One for each value of `censoring_by`.
     """
 
     def __init__(self, data: SurvivalData[Competing], cause: int) -> None:
-        outcome = data.outcome
+        outcome, label = data.outcome, np.zeros(len(data.weights), dtype=np.int64)
         super().__init__(replace(outcome, event=outcome.cause == cause), data.weights, data.group)
-        self.observed = RiskSets(replace(outcome, event=~outcome.event), data.weights, data.group)
-        self.is_delayed = bool((outcome.entry > 0).any())
-        at_risk = self.observed.n_at_risk
-        leaving = RiskSets.of(data).n_events if self.is_delayed else self.observed.n_events
-        spared = pd.Series(1 - np.divide(leaving, at_risk, out=np.zeros_like(at_risk), where=at_risk > 0))
-        before = spared.groupby(self.group).cumprod().groupby(self.group).shift(fill_value=1.0).to_numpy()
-        if self.is_delayed and (is_late := before < 1e-12).any():
-            raise DataError(
-                f"Everyone at risk fails at {self.time[is_late.argmax() - 1]:g}, before others enter, so the weights "
-                "are undefined. Start the analysis later: raise the entry times, and leave out the earlier exits."
-            )
-        self.followed = at_risk / before if self.is_delayed else before
-        self.stays = (outcome.event & ~self.event) / self.followed[self.last]
+        self.is_delayed = bool(((outcome.entry > 0) & ~data.follows).any())
+        if data.kept_apart is not None:
+            label[data.row_of] = pd.factorize(data.frame[data.kept_apart])[0]
+            check_count("groups in censoring_by", label.max() + 1, _MOST_CENSORING_GROUPS, "Merge its values.")
+        self.parts = [self._censored(data, label == one) for one in range(label.max() + 1)]
 
     def sum_at_risk(self, values: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
-        staying = _times(self.followed, self.sum_departed(values, factor))
-        return super().sum_at_risk(values, factor) + staying
+        staying = (_times(part.followed, self.sum_departed(part, values, factor)) for part in self.parts)
+        return sum(staying, super().sum_at_risk(values, factor))
 
     def sum_while_at_risk(self, values: np.ndarray) -> np.ndarray:
-        later = self._later.sum_while_at_risk(_times(self.followed, values))
-        return super().sum_while_at_risk(values) + _times(self.stays, later)
+        later = (
+            _times(part.stays, self._later.sum_while_at_risk(_times(part.followed, values))) for part in self.parts
+        )
+        return sum(later, super().sum_while_at_risk(values))
 
-    def sum_departed(self, values: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
+    def sum_departed(self, part: Censored, values: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
         """For each slot, Σ weight × factor × value × `stays` over the rows that left before it."""
-        return self._later.sum_at_risk(values, factor * self.stays)
+        return self._later.sum_at_risk(values, factor * part.stays)
 
-    def sum_onwards(self, values: np.ndarray) -> np.ndarray:
+    def sum_onwards(self, part: Censored, values: np.ndarray) -> np.ndarray:
         """For each slot, the sum of a value times `followed` over it and the later ones of its stratum."""
         return sum_over_spells(
-            _times(self.followed, values), np.arange(len(self.time)), self.bounds[self.group + 1] - 1
+            _times(part.followed, values), np.arange(len(self.time)), self.bounds[self.group + 1] - 1
+        )
+
+    def _censored(self, data: SurvivalData[Competing], is_own: np.ndarray) -> Censored:
+        outcome, weights = data.outcome, data.weights * is_own
+        observed = RiskSets(replace(outcome, event=~outcome.event & ~data.is_followed), weights, data.group)
+        at_risk = observed.n_at_risk
+        leaving = RiskSets(outcome, weights, data.group).n_events if self.is_delayed else observed.n_events
+        spared = pd.Series(1 - np.divide(leaving, at_risk, out=np.zeros_like(at_risk), where=at_risk > 0))
+        before = spared.groupby(self.group).cumprod().groupby(self.group).shift(fill_value=1.0).to_numpy()
+        if self.is_delayed and (is_late := (before < 1e-12) & (at_risk > 0)).any():
+            last = np.flatnonzero(before[: is_late.argmax()] >= 1e-12)[-1]
+            raise DataError(
+                f"Everyone at risk fails at {self.time[last]:g}, before others enter, so the weights "
+                "are undefined. Start the analysis later: raise the entry times, and leave out the earlier exits."
+            )
+        followed = at_risk / np.maximum(before, 1e-12) if self.is_delayed else before
+        departs = outcome.event & ~self.event & is_own
+        return Censored(
+            observed, followed, np.divide(1.0, followed[self.last], out=np.zeros(len(departs)), where=departs)
         )
 
     @cached_property
     def _later(self) -> RiskSets:
         """The same slots, with each row at risk from its exit to the end of its stratum."""
-        later = copy(self.observed)
+        later = copy(self.parts[0].observed)
         later.first, later.last = self.last + 1, self.bounds[self.group[self.last] + 1] - 1
-        later.by_entry = np.arange(len(self.last))
+        later.by_entry, later.weights = np.arange(len(self.last)), self.weights
         return later
 
 
@@ -175,14 +207,16 @@ class SubdistributionLikelihood(PartialLikelihood):
     risk: SubdistributionRisk
 
     def martingale_sums(self, values: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
-        sums, observed = super().martingale_sums(values, columns), self.risk.observed
-        if self.risk.is_delayed:
-            return sums
-        departed = self.risk.sum_departed(np.ones((len(self.r), 1)) if columns is None else columns, self.r)
-        q = departed * self.risk.sum_onwards(self.by_slot(self.hazard[:, None] * values))
-        inverse = np.divide(1.0, observed.n_at_risk, out=np.zeros(len(q)), where=observed.n_events > 0)
-        expected = observed.sum_while_at_risk(_times(observed.n_events * inverse**2, q))
-        return sums + _times(observed.event * inverse[observed.last], q[observed.last]) - expected
+        sums, steps = super().martingale_sums(values, columns), self.by_slot(self.hazard[:, None] * values)
+        for part in () if self.risk.is_delayed else self.risk.parts:
+            observed = part.observed
+            departed = self.risk.sum_departed(part, np.ones((len(self.r), 1)) if columns is None else columns, self.r)
+            q = departed * self.risk.sum_onwards(part, steps)
+            inverse = np.divide(1.0, observed.n_at_risk, out=np.zeros(len(q)), where=observed.n_events > 0)
+            expected = observed.sum_while_at_risk(_times(observed.n_events * inverse**2, q))
+            censored = _times(observed.event * inverse[observed.last], q[observed.last])
+            sums = sums + _times(observed.weights > 0, censored - expected)
+        return sums
 
 
 def _times(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -241,17 +275,8 @@ class FineGrayFit(CoxFit):
         name, marks = stated("Cumulative incidence", rows), {"extrapolated": beyond[:, None, :]}
         return labelled(name, self._incidence(rows, grid), axes, marks, True, self.data.time_name)
 
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        newdata: Any = None,
-        *,
-        times: Any = None,
-        given: float | None = None,
-        **options: Any,
-    ) -> "Axes":
-        """Draw the cumulative incidence. `options` go to `Estimate.plot`."""
-        return self.cumulative_incidence(newdata, times, given=given).plot(ax, **options)
+    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
+        return self.cumulative_incidence(who, times, given=given)
 
     def _incidence(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._survival(rows, times).combine(operator.sub, 1.0, reflected=True)

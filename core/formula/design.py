@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,23 @@ from hazardry.core.tables import is_categorical
 
 _PLACEHOLDER = re.compile(r"(v\d+v)(?:\[(T\.)?(\d+)\])?")
 """A factor in formulaic's name for a column, with the number of its level or basis function."""
+_CATEGORY = re.compile(r"^(?:factor|C|strata)\(`?([^,`]*)`?(?:,.*)?\)$")
+
+
+class Part(NamedTuple):
+    """One factor's share in a column, which is the product of its parts.
+
+    Attributes
+    ----------
+    number : int or None
+        That of the level, or of the basis function. None for a plain number.
+    is_difference : bool
+        Whether the coefficient is of a change in this factor. If not, the factor only says within which level.
+    """
+
+    number: int | None
+    is_level: bool
+    is_difference: bool
 
 
 class Design:
@@ -27,6 +44,8 @@ class Design:
     terms : list of str
     factors : list of set
         The placeholders that each column is made of.
+    parts : list of dict
+        The same, with the `Part` of each.
     logistic : ndarray of bool, shape (terms,)
         The columns written inside `logistic()`.
     references : dict
@@ -72,6 +91,7 @@ class Design:
             self._keep, self.matrix = kept + (not intercept), np.ascontiguousarray(self.matrix[:, kept])
             names, factors = [names[j] for j in kept], [factors[j] for j in kept]
         self.factors = factors
+        self.parts = [{match[1]: self._part(match) for match in _PLACEHOLDER.finditer(name)} for name in names]
         self.terms = [_PLACEHOLDER.sub(self._label, name) for name in names]
         marks = [{key in formula.logistic for key in own - set(formula.renamed)} for own in factors]
         if any(len(mark) > 1 for mark in marks):
@@ -89,6 +109,35 @@ class Design:
             return [self.terms.index(term)]
         written = [keys for keys in self._formula.terms if _without_spaces(term) in self._spellings(keys)]
         return [j for j, own in enumerate(self.factors) if own in map(set, written)]
+
+    def factor(self, key: str) -> Expression:
+        """What a placeholder stands for."""
+        return self._formula.factors[key]
+
+    def levels(self, key: str) -> list[Any]:
+        """Its levels, or none if it is a number."""
+        return self._levels.get(key, [])
+
+    @property
+    def category_columns(self) -> list[str]:
+        """The columns whose values are the levels of some factor."""
+        return [one.columns[0] for one in map(self.factor, self._levels) if plain_name(one.name) == one.columns[0]]
+
+    def factor_values(self, key: str, frame: pd.DataFrame) -> list[Any]:
+        """For each row: the number of its level, its value, or its basis functions by their numbers."""
+        value = per_row(factor := self.factor(key), frame, None)
+        if key in self._levels:
+            return _codes(value, self._levels[key], factor).tolist()
+        found = value if isinstance(value, pd.DataFrame) else as_numbers(value, factor.name)
+        if not np.isfinite(found.to_numpy()).all():
+            raise DataError(f"{factor.name!r} is not finite at these values of {listing(factor.columns)}. Give others.")
+        return found.to_dict("records") if isinstance(found, pd.DataFrame) else found.tolist()
+
+    def _part(self, match: re.Match[str]) -> Part:
+        key, contrast, number = match.groups()
+        return Part(
+            None if number is None else int(number), key in self._levels, bool(contrast) or key not in self._levels
+        )
 
     def _spellings(self, keys: tuple[str, ...]) -> set[str]:
         names = [f"logistic({self._name(key)})" if key in self._formula.logistic else self._name(key) for key in keys]
@@ -189,6 +238,11 @@ class Groups:
         codes = np.column_stack([_codes(column, levels.tolist(), e) for column, levels, e in parts])
         combinations, inverse = np.unique(codes, axis=0, return_inverse=True)
         return combinations, inverse.ravel()
+
+
+def plain_name(factor: str) -> str:
+    """The column in `factor(extent)` or the like; any other name as it is."""
+    return _CATEGORY.sub(r"\1", factor)
 
 
 def check_rank(x: np.ndarray, terms: list[str], within: np.ndarray | None, wide: bool = False) -> None:

@@ -33,10 +33,22 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 STATEFUL = {"bs": ("df", "knots", "degree"), "center": (), "ns": ("df", "knots"), "poly": ("degree",), "scale": ()}
 FUNCTIONS = (*ELEMENTWISE, *STATEFUL, "C", "factor", "I")
 
+_IN_PLACE_OF = {
+    "%in%": "x in [1, 2]",
+    "c": "a list in square brackets, as in x in [1, 2] or knots=[40, 60]",
+    "pspline": "s(x) in a Bayesian Cox-type model, or ns(x, df=4)",
+    "rcs": "ns(x, df=4), whose df is one less than the number of knots",
+    "relevel": 'C(x, ref="level")',
+    "tt": "tv(x) in a Bayesian Cox-type model",
+    "frailty": 'frailty="column" as an argument, or the term (1 | g)',
+    "cluster": "cluster(g) as a term of its own",
+}
+"""What to write for some of R's spellings."""
+
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))
     |(?P<name>[^\W\d][\w.]*)|`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
-    |(?P<symbol>\*\*|==|!=|<=|>=|[-+*/^:~()\[\],=<>&|!]))""",
+    |(?P<symbol>\*\*|==|!=|<=|>=|[-+*/^:~()\[\],=<>&|!.]))""",
     re.VERBOSE,
 )
 _SPELLINGS = {"^": "**", "&": "and", "|": "or", "!": "not", "TRUE": "True", "FALSE": "False"}
@@ -78,6 +90,8 @@ def tokenize(text: str) -> list[Token]:
     tokens, position, text = [], 0, text.rstrip()
     while position < len(text):
         match = _TOKEN.match(text, position)
+        if text[position:].lstrip().startswith("%in%"):
+            raise DataError(f"A formula has no %in%. In its place write {_IN_PLACE_OF['%in%']}.")
         if match is None or match.lastgroup is None:
             raise DataError(
                 f"The formula cannot be read from {text[position:].strip()[:30]!r} on. It may hold only "
@@ -175,12 +189,12 @@ class Expression:
                 word = repr(word[1:-1])
             elif is_word and following == "(":
                 word = word.removeprefix("np.").removeprefix("as.")
+                if word in _IN_PLACE_OF:
+                    raise DataError(f"A formula cannot call {word!r} here. In its place write {_IN_PLACE_OF[word]}.")
                 if word not in FUNCTIONS:
                     raise DataError(
                         f"A formula cannot call {token.value!r} here. Its functions are "
                         f"{', '.join(FUNCTIONS)}; compute anything else as a column first."
-                        + ' For clusters, pass frailty="column".'
-                        * (word in ("frailty", "cluster"))
                     )
             elif token.kind == "quoted" or (is_word and following != "="):
                 word = f"column_{position}"

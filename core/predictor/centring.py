@@ -30,8 +30,10 @@ class Centring:
         """For columns of the fitted rows, the point in each stratum at which the relative risk is 1."""
         data = self._data
         if self.moves:
-            return weighted_means(values, data.weights, data.group)
-        return np.tile(data.weights @ values / data.weights.sum() * bool(self.center), (len(data.groups), 1))
+            return weighted_means(values, data.spell_weights, data.group)
+        return np.tile(
+            data.spell_weights @ values / data.spell_weights.sum() * bool(self.center), (len(data.groups), 1)
+        )
 
     @cached_property
     def block(self) -> np.ndarray:
@@ -51,7 +53,8 @@ class Centring:
     def sd(self, values: np.ndarray) -> np.ndarray:
         """Each column's standard deviation within blocks or, if it has none there, over all the rows."""
         weights = self._data.weights
-        overall = np.sqrt(weights @ (values - weights @ values / weights.sum()) ** 2 / weights.sum())
+        once = self._data.spell_weights
+        overall = np.sqrt(once @ (values - once @ values / once.sum()) ** 2 / once.sum())
         if not self.block.any():
             return overall
         within = np.sqrt(weights @ self.within_blocks(values) ** 2 / weights.sum())

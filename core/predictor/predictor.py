@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.checks import one_of, positive
-from hazardry.core.data import OWN, PREDICTOR_TERMS, Rows, SurvivalData
+from hazardry.core.data import N_NODES, NODE, OWN, PREDICTOR_TERMS, Rows, SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.parsing import Special
 from hazardry.core.formula.specials import NO_CLUSTER
@@ -21,6 +21,8 @@ from hazardry.core.predictor.scaled_normal import variable_name
 from hazardry.core.predictor.terms import TIME, ClusterTerm, Coefficients, Frailty, Offset, Term
 from hazardry.core.priors.frailty import check_clusters
 
+_LATTICE = 19
+"""The multiplier of Korobov's lattice rule with `N_NODES` points."""
 LINKS = ("exp", "logistic", "extended")
 KINDS: dict[str, Callable[[Special, SurvivalData[Any], Centring], Term]] = {
     "offset": Offset,
@@ -141,16 +143,24 @@ class Predictor:
 
         That is the effects of clusters that the fitted data lack, and the predictor of a user's own model.
         `uniforms(key, k)` gives k uniform variables for each draw, which depend on nothing but the draw and the key.
+        A row's `NODE` moves them along a lattice rule, whose points together cover the effects evenly.
         """
-        noise = rows.extra[OWN][:, draws].T if OWN in rows.extra else None
+        noise, n_effects = rows.extra[OWN][:, draws].T if OWN in rows.extra else None, 0
         for number, term in enumerate(self.terms):
             if isinstance(term, ClusterTerm) and (is_new := term.cluster_codes(rows) < NO_CLUSTER).any():
                 codes, values = term.cluster_codes(rows), term.cluster_values(rows)
                 own = {name: point[name][draws] for name in point}
+                noise = np.zeros((len(draws), len(codes))) + (0.0 if noise is None else noise)
+                stride = np.array([pow(_LATTICE, n_effects + j, N_NODES) for j in range(values.shape[1])]) / N_NODES
                 for code in np.unique(codes[is_new]):
-                    drawn = term.prior.of_new_cluster(own, uniforms(number - code * len(self.terms), values.shape[1]))
-                    noise = np.zeros((len(drawn), len(codes))) if noise is None else noise
-                    noise[:, codes == code] += drawn @ values[codes == code].T
+                    some = np.flatnonzero(codes == code)
+                    nodes = rows.extra[NODE][some] if NODE in rows.extra else np.zeros((len(some), 1), dtype=np.int8)
+                    first = uniforms(number - code * len(self.terms), values.shape[1])
+                    kinds, place = np.unique(nodes[:, draws] if nodes.shape[1] > 1 else nodes, False, True, axis=0)
+                    for kind, node in enumerate(kinds):
+                        drawn = term.prior.of_new_cluster(own, (first + node[:, None] * stride) % 1)
+                        noise[:, some[place == kind]] += drawn @ values[some[place == kind]].T
+                n_effects += values.shape[1]
         return noise
 
     def parameters(self, point: Point) -> np.ndarray:

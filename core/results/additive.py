@@ -25,7 +25,7 @@ from hazardry.core.results.uncertainty import Uncertainty
 
 
 class MeanAtRisk(NamedTuple):
-    """R_j(t) / n: the sum of each term over the rows at risk, divided by the number of all rows.
+    """R_j(t) / n: the sum of each term over the rows at risk, divided by the number of subjects.
 
     It is `level[k]` on (time[k - 1], time[k]]. The last time is infinite, with level 0.
     """
@@ -40,7 +40,7 @@ class MeanAtRisk(NamedTuple):
     def of(cls, data: SurvivalData[Surv]) -> "MeanAtRisk":
         """For an analysis without strata."""
         risk, zeros = RiskSets.of(data), np.zeros((1, len(data.terms)))
-        level = risk.sum_at_risk(data.x) / data.n_subjects
+        level = risk.sum_at_risk(data.x) / data.subjects.size
         area = np.cumsum(level * (risk.time - risk.previous)[:, None], axis=0)
         return cls(np.append(risk.time, np.inf), np.vstack([level, zeros]), np.vstack([zeros, area]))
 
@@ -66,10 +66,10 @@ class AdditiveFit(Fit):
         return self._term_curve("Cumulative coefficient", self._cumulative_coefficients, times, given)
 
     def average_intensity(self, times: Any = None, *, given: float | None = None) -> Estimate:
-        """The cumulative intensity of a row picked at random, ∫ Σ_j R_j(s) dA_j(s) / n.
+        """The cumulative intensity of a subject picked at random, ∫ Σ_j R_j(s) dA_j(s) / n.
 
         R_j(s) is the sum of term j over the rows at risk. This estimates the expected number of observed
-        events for each row by time t, and estimators that disagree about the terms agree about it.
+        events for each subject by time t, and estimators that disagree about the terms agree about it.
 
         Parameters
         ----------
@@ -99,7 +99,7 @@ class AdditiveFit(Fit):
 
     def _term_curve(self, name: str, curve: Curve, times: Any, given: float | None, is_rate: bool = False) -> Estimate:
         """A curve for each term."""
-        rows = self._given(self._unit_rows, given, is_rate)
+        rows = self._rows(self._unit_rows, given, is_rate)
         grid, asked, beyond = self._grid(rows, times)
         axes: dict[str, Any] = {"term": self.data.terms, "time": asked}
         marks = {"extrapolated": beyond | self._check_gaps(rows, grid, is_rate)}
@@ -107,7 +107,7 @@ class AdditiveFit(Fit):
 
     def _summary_curves(self) -> Estimate:
         """The cumulative coefficients stand in for the curves."""
-        rows, times = self._given(self._unit_rows, None), self.summary_times()
+        rows, times = self._rows(self._unit_rows, None), self.summary_times()
         since = f"{start:g} to " if (start := spells_of(rows)[0][0]) > 0 else ""
         terms = [f"{term}({since}{time:g})" for term in self.data.terms for time in times]
         numbers = self._cumulative_coefficients(rows, self.data.snap(times))

@@ -7,7 +7,6 @@ import pandas as pd
 
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
-from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.tables import is_categorical
 
 _FEW_VALUES = 10
@@ -16,7 +15,7 @@ _GRID = 101
 
 def contrasted_subjects(data: SurvivalData[Any], name: str, values: Any, reference: Any) -> tuple[pd.DataFrame, bool]:
     """A subject with the reference value, then one for each value; and whether those lie along a curve."""
-    formula, frame, weights = parse_formula(data.formula), data.frame, data.row_weights
+    formula, frame, weights = data.schema.formula, data.subjects.table, data.subjects.weights
     offsets = [special.expressions[0] for special in formula.specials if special.kind == "offset"]
     covariates = list(dict.fromkeys(c for one in (*formula.factors.values(), *offsets) for c in one.columns))
     if name not in covariates:
@@ -35,7 +34,9 @@ def contrasted_subjects(data: SurvivalData[Any], name: str, values: Any, referen
         raise DataError("values is empty. Give the values at which to show the effect.")
     if reference is None:
         reference = _typical(column, weights) if is_curve else column.sort_values().iloc[0]
-    in_largest = frame.iloc[np.argmax(data.group[data.row_of] == np.bincount(data.group, data.weights).argmax())]
+    in_largest = data.frame.iloc[
+        np.argmax(data.group[data.row_of] == np.bincount(data.group, data.spell_weights).argmax())
+    ]
     others = {own: _typical(frame[own], weights) for own in covariates}
     others |= {own: in_largest[own] for stratum in formula.strata for own in stratum.columns}
     return pd.DataFrame(others | {name: [reference, *values]}), is_curve

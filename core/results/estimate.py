@@ -2,7 +2,7 @@
 
 import html
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -307,22 +307,17 @@ def with_numbers(estimate: Estimate, name: str, numbers: Uncertainty) -> Estimat
     return Estimate(name, estimate._cells, numbers)
 
 
-def average_rows(parts: Iterable[Estimate], weights: np.ndarray, multiplier: Uncertainty | None) -> Estimate:
-    """Σ w m row / Σ w m over the rows of some estimates in turn. The weights w sum to 1; m may be uncertain.
+def average_rows(each: Estimate, weights: np.ndarray, multiplier: Uncertainty | None) -> Estimate:
+    """Σ w m row / Σ w m over the rows of an estimate. The weights w sum to 1; m may be uncertain.
 
     A cell has every flag that any row has.
     """
-    totals, flags, first = [], [], 0
-    for part in parts:
-        rows = np.arange(first, first := first + part._cells.sizes["row"])
-        totals.append(part._numbers.total(weights[rows], None if multiplier is None else multiplier.take(rows)))
-        flags.append(part._cells.max("row", keep_attrs=True))
-    numbers = total = totals[0].joined(totals[1:]).total(np.ones(len(totals)))
-    cells = _renumbered(xr.concat(flags, "part", join="exact").max("part", keep_attrs=True))
+    numbers = total = each._numbers.total(weights, multiplier)
+    cells = _renumbered(each._cells.max("row", keep_attrs=True))
     if multiplier is not None:
         whole = multiplier.total(weights).take(np.zeros(cells["cell"].size, dtype=np.int64))
         numbers = total.combine(operator.truediv, whole, False).on_scale_of(total)
-    return Estimate(part.name, cells, numbers)
+    return Estimate(each.name, cells, numbers)
 
 
 def stack_rows(parts: Sequence[Estimate], name: str, labels: pd.DataFrame, note: str) -> Estimate:

@@ -6,7 +6,7 @@ import platform
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -16,15 +16,17 @@ import pandas as pd
 from hazardry.core import archive
 from hazardry.core.checks import positive, probability, whole
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import AssumptionWarning, HazardryWarning, warn
+from hazardry.core.errors import HazardryWarning, warn
 from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.progress import if_slow
+from hazardry.core.results.arms import AtRisk, arms
+from hazardry.core.results.covariate_paths import Curve, Who, answer_rows, read_newdata
 from hazardry.core.results.estimate import NO_MATHS, Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.populations import Population
 from hazardry.core.results.predictions import Predictions, row_labels, stated
 from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.standardized import Standardized
-from hazardry.core.results.subjects import Curve
 from hazardry.core.results.uncertainty import Normal, Uncertainty
 from hazardry.core.scoring.forecast import Forecaster
 from hazardry.core.scoring.held_out import HeldOut
@@ -66,7 +68,57 @@ class Fit(Predictions):
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The coefficients by term or, without any, the curves at a few times, with `prob` intervals."""
 
-    def standardize(self, scenarios: Any = None, *, over: Any = None, covariates: str = "fixed") -> Standardized:
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        given: float | None = None,
+        subject: str | None = None,
+        at_risk: bool = False,
+        **options: Any,
+    ) -> "Axes":
+        """Draw the survival curves or, for a fit of causes or states, the chance of each.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, a new figure.
+        newdata, times, given, subject
+            As in `survival`. By default there is a curve for each group, stratum or arm.
+        at_risk : bool
+            Whether to write below the axes how many of the fitted subjects are at risk.
+        **options
+            Those of `Estimate.plot`.
+
+        Returns
+        -------
+        Axes
+            Those drawn in.
+        """
+        from hazardry.core.results.plots import add_at_risk, new_axes
+
+        who = read_newdata(self.data, arms(self.data) if newdata is None else newdata, subject)
+        curves = self._plotted(who, times, given)
+        counts = AtRisk(self.data, answer_rows(who).labels) if at_risk else None
+        drawn = len((ax := new_axes(ax)).lines)
+        curves.plot(ax, **options)
+        if counts is not None:
+            add_at_risk(
+                ax, counts.at, [line for line in ax.lines[drawn:] if line.get_gid() == "curve"], options.get("label")
+            )
+        return ax
+
+    def standardize(
+        self,
+        scenarios: Any = None,
+        *,
+        over: Any = None,
+        weights: Any = None,
+        covariates: str = "fixed",
+        missing: str = "raise",
+    ) -> Standardized:
         """Predictions averaged over a population, with some covariates set to the same value for everyone.
 
         Parameters
@@ -75,11 +127,15 @@ class Fit(Predictions):
             A dict of the values to set, of which every combination is taken; or a table with a row for each
             scenario. By default nothing is set. For a fit of your own PyMC model, a dict of predictors by name.
         over
-            A table of the subjects. By default the fitted rows or, if those are several spells for each subject, the
-            ones that start at time 0.
+            A table of the subjects, by default the fitted one. It is read by the fit's `id=`, and each subject keeps
+            the covariates and the state that it had on entering.
+        weights
+            A column of that table, or a number for each row. By default the fit's own column, if the table has it.
         covariates
             "fixed": intervals are for these very subjects. "sampled": they include the uncertainty of the
             covariates' distribution, and are for the population that the subjects were drawn from.
+        missing
+            "raise", or "drop" to leave out incomplete rows.
 
         Returns
         -------
@@ -98,7 +154,8 @@ class Fit(Predictions):
         array([[0.87],
                [0.64]])
         """
-        return Standardized(self, self._population(scenarios, over), covariates, self._search(), self._resampler)
+        population = self._population(scenarios, over, weights, missing)
+        return Standardized(self, population, covariates, self._search(), self._resampler)
 
     def score(
         self,
@@ -106,6 +163,8 @@ class Fit(Predictions):
         times: Any = None,
         *,
         subject: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
         given: float | None = None,
         cause: Any = None,
         bins: Any = None,
@@ -120,9 +179,13 @@ class Fit(Predictions):
         times
             When to score who has failed. By default near the quartiles of the events.
         subject
-            A column, or a label for each row, if subjects have several rows.
+            A column, or a label for each row, that says whose the rows are. By default the fit's `id=`. Rows of one
+            label that overlap in time, as two eyes do, are different subjects of one set.
+        weights, missing
+            As in `standardize`.
         given
-            Scores only what follows this time. With delayed entry, the metrics that have a time need it.
+            Scores what follows this time, among those under observation then and from what was known of them by then.
+            With delayed entry, the metrics that have a time need it.
         cause
             Under competing risks, the cause to score. By default any. The log score is always of all the causes.
         bins
@@ -145,14 +208,11 @@ class Fit(Predictions):
         >>> fit.score(rows[1::2], times=5)["metric"].tolist()
         ['c_index', 'c_index_ipcw', 'auc', 'brier', 'log_score']
         """
-        held, prob = self._held_out(data, subject, given, cause), probability("prob", prob)
-        horizons = held.horizons(times)
-        self._check_reach(self.data.rows(held.table), horizons, warning=True)
-        if held.lacks_subjects:
-            message = "These rows look like several spells for each subject, but are scored as one subject each."
-            warn(AssumptionWarning, f"{message} Say whose they are with subject=.")
-        forecast = forecaster(self).forecast(held, horizons, bin_edges(held, bins), held.entry.min())
-        return score_table(held, forecast, horizons, prob)
+        held = self._held_out(data, given, cause, subject=subject, weights=weights, missing=missing)
+        horizons, prob, edges = held.horizons(times), probability("prob", prob), bin_edges(held.subjects, bins)
+        self._check_reach(self.data.rows(held.subjects.at_entry.table), horizons, warning=True)
+        with if_slow("Scoring"):
+            return score_table(held, forecaster(self).forecast(held, horizons, edges), horizons, prob)
 
     def calibration(
         self,
@@ -161,6 +221,8 @@ class Fit(Predictions):
         *,
         groups: int | None = None,
         subject: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
         given: float | None = None,
         cause: Any = None,
         prob: float = 0.95,
@@ -169,7 +231,7 @@ class Fit(Predictions):
 
         Parameters
         ----------
-        data, subject, given, cause, prob
+        data, subject, weights, missing, given, cause, prob
             As in `score`.
         time
             The time by which the event is predicted.
@@ -182,13 +244,15 @@ class Fit(Predictions):
             By `group`: `n`, `n_events`, the mean `predicted` risk, and the Kaplan-Meier (or Aalen-Johansen) one,
             `observed`, with its `sd`, `lower` and `upper`. That is empty for a group that is not followed so long.
         """
-        held = self._held_out(data, subject, given, cause)
-        times, cohort, rows = held.horizons(positive("time", time)), held.cohort, self.data.rows(held.table)
+        held = self._held_out(data, given, cause, subject=subject, weights=weights, missing=missing)
+        times, cohort, predictions = held.horizons(positive("time", time)), held.cohort, forecaster(self)
+        rows = predictions.rows(held, held.subjects.at_entry)
         self._check_reach(rows, times, warning=True)
-        n_events = np.sum((cohort.is_case & (cohort.time <= times[0])) * (1.0 if held.is_sampled else cohort.weights))
+        n_events = held.subjects.counts[cohort.spell] @ (cohort.is_case & (cohort.time <= times[0]))
         n_groups = int(np.clip(n_events // 25, 2, 10)) if groups is None else whole("groups", groups)
-        risk = forecaster(self).risk(during(rows, held.entry.min()), times, held.cause)[:, 0]
-        return calibration_table(held, risk, times[0], min(n_groups, len(risk)), probability("prob", prob))
+        with if_slow("Scoring"):
+            risk = predictions.risk(during(rows, held.start), times, held.cause)[:, 0]
+        return calibration_table(held, risk, times[0], min(n_groups, held.subjects.size), probability("prob", prob))
 
     def plot_calibration(
         self, data: Any, time: float, ax: "Axes | None" = None, *, label: str | None = None, **options: Any
@@ -227,12 +291,30 @@ class Fit(Predictions):
         """The log relative risks, if they rank the rows of a stratum at every time."""
         return None
 
-    def _population(self, scenarios: Any, over: Any) -> Population:
-        return Population.of_table(self.data, scenarios, over)
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy works out again what was cached."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
 
-    def _held_out(self, data: Any, subject: Any, given: float | None, cause: Any) -> HeldOut:
+    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
+        """The curves that `plot` draws."""
+        return self.survival(who, times, given=given)
+
+    def _population(self, scenarios: Any, over: Any, weights: Any, missing: str) -> Population:
+        return Population.of_table(self.data, scenarios, over, weights, missing)
+
+    def _held_out(self, data: Any, given: float | None, cause: Any, **reading: Any) -> HeldOut:
         """A fit of a single `cause` is scored on that one."""
-        return HeldOut.read(self.data, data, subject, given, getattr(self, "cause", None) if cause is None else cause)
+        subjects, cause = (
+            self.data.subjects_of(data, **reading),
+            getattr(self, "cause", None) if cause is None else cause,
+        )
+        held = HeldOut.of(self.data, subjects, given, cause)
+        subjects.warn_if_in_doubt("Each row is scored as a subject, unless subject= names a column.")
+        return held
 
     def _resampler(self, counts: np.ndarray) -> Uncertainty:
         """How the weights of subjects with these counts would vary between samples, about a mean of 1."""
@@ -252,7 +334,7 @@ class Fit(Predictions):
     def summary_times(self) -> np.ndarray:
         """A few round times at which every group is still followed: those at which `summary` shows curves."""
         outcome, end = self.data.outcome, self._follow_up.min()
-        weights = self.data.weights * (outcome.is_event if self.data.n_events else 1.0)
+        weights = self.data.weights * (outcome.is_event if self.data.n_events else ~self.data.is_followed)
         late = np.quantile(outcome.last_seen, 0.9, weights=weights, method="inverted_cdf")
         end = min(end, late) or end or self._follow_up.max()
         start = min(outcome.start.min(), end) if isinstance(outcome, Surv | Interval) else 0.0
@@ -290,8 +372,11 @@ def forecaster(fit: Any) -> Forecaster:
         numbers = fit._numbers(fit._incidence, "incidence", rows, times, len(causes))
         return numbers.point().reshape(-1, len(causes), len(times))
 
+    def among_survivors(rows: Rows, time: float) -> Rows:
+        return rows if fit._recurs else fit._among_survivors(rows, time)
+
     origin = None if getattr(fit, "origin", fit) is fit else forecaster(fit.origin)
-    rest = fit._log_risk_estimates, fit.summary_times(), fit._default_start, origin
+    rest = fit._log_risk_estimates, fit.summary_times(), fit._default_start, among_survivors, origin
     return Forecaster(fit.data, survival, incidence, causes, *rest)
 
 

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hazardry.core.limits import check_memory
+from hazardry.core.progress import if_slow
 
 _VALUES_AT_ONCE = 1_000_000
 
@@ -143,9 +144,14 @@ class Noise:
 
     def variance(self) -> np.ndarray:
         """Each cell's variance."""
+        return self._variance.copy()
+
+    @cached_property
+    def _variance(self) -> np.ndarray:
         total = np.zeros(self.size)
         for basis in self._bases:
-            total += np.concatenate([np.einsum("cn,cn->n", part, part) for part in self._influences(basis)])
+            with if_slow("Working out errors"):
+                total += np.concatenate([np.einsum("cn,cn->n", part, part) for part in self._influences(basis)])
         for source, (step, weight) in self._sources.items():
             if len(source.increments) == 1:
                 net = (weight * step[:, :, None]).sum(axis=1)

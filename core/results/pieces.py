@@ -1,12 +1,14 @@
 """Estimates with too many cells to hold at once. Their summaries are made in pieces, and their draws on request."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from hazardry.core.limits import check_memory
+from hazardry.core.progress import if_slow
 from hazardry.core.results.uncertainty import Draws, Limits, Operator, Uncertainty
 
 VALUES_AT_ONCE = 20_000_000
@@ -62,7 +64,7 @@ class Pieces(Uncertainty):
     def interval(self, prob: float) -> Limits:
         """A table needs the estimates and their sd too, so the same pass makes them."""
         if prob not in self._known:
-            table = np.hstack([[part.point(), part.sd(), *part.interval(prob)] for part in self._parts()])
+            table = self._over_parts(lambda part: [part.point(), part.sd(), *part.interval(prob)])
             self._known = {"point": table[0], "sd": table[1], prob: table[2:]}
         return self._known[prob][0], self._known[prob][1]
 
@@ -101,11 +103,13 @@ class Pieces(Uncertainty):
     def total(self, weights: np.ndarray, multiplier: Uncertainty | None = None) -> Uncertainty:
         width = self.size // len(weights)
         step, sums = max(1, self.step // width), None
-        for first in range(0, len(weights), step):
-            rows = np.arange(first, min(first + step, len(weights)))
-            part = self.part(np.arange(first * width, (rows[-1] + 1) * width))
-            more = part.total(weights[rows], None if multiplier is None else multiplier.take(rows))
-            sums = more if sums is None else more.joined([sums]).total(np.ones(2))
+        with if_slow("Averaging", len(weights)) as advance:
+            for first in range(0, len(weights), step):
+                rows = np.arange(first, min(first + step, len(weights)))
+                part = self.part(np.arange(first * width, (rows[-1] + 1) * width))
+                more = part.total(weights[rows], None if multiplier is None else multiplier.take(rows))
+                sums = more if sums is None else more.joined([sums]).total(np.ones(2))
+                advance(len(rows))
         assert sums is not None
         return sums
 
@@ -120,14 +124,19 @@ class Pieces(Uncertainty):
     def _held(self) -> Uncertainty:
         return self.part(np.arange(self.size))
 
-    def _parts(self) -> Iterator[Uncertainty]:
-        if self._is_small:
-            return iter([self._held])
-        return (self.part(np.arange(k, min(k + self.step, self.size))) for k in range(0, self.size, self.step))
+    def _over_parts(self, summarise: Callable[[Uncertainty], Any]) -> np.ndarray:
+        """A summary of each piece, joined along the last axis."""
+        summaries = []
+        with if_slow("Predicting", self.size) as advance:
+            for start in range(0, self.size, self.size if self._is_small else self.step):
+                cells = np.arange(start, min(start + self.step, self.size))
+                summaries.append(summarise(self._held if self._is_small else self.part(cells)))
+                advance(len(cells))
+        return np.hstack(summaries)
 
     def _summary(self, name: str) -> np.ndarray:
         if name not in self._known:
-            self._known[name] = np.concatenate([getattr(part, name)() for part in self._parts()])
+            self._known[name] = self._over_parts(methodcaller(name))
         return self._known[name]
 
 

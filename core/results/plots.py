@@ -1,6 +1,6 @@
 """Drawing estimates with matplotlib."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -95,25 +95,30 @@ def mark_times(ax: Axes, line: Line2D, times: np.ndarray) -> None:
         ax.plot(times, height, "|", color=line.get_color(), markersize=5, markeredgewidth=0.7)
 
 
+def add_at_risk(
+    ax: Axes, counts: Callable[[list[float]], pd.DataFrame], lines: list[Line2D], label: str | None
+) -> None:
+    """Write the numbers at risk at the axes' ticks, in the colours of the curves if there is one for each."""
+    table = counts([tick for tick in ax.get_xticks() if max(ax.get_xlim()[0], 0) <= tick <= ax.get_xlim()[1]])
+    colours = [line.get_color() for line in lines] if len(lines) == len(table) else ["black"] * len(table)
+    texts = table.map(lambda count: f"{count:.0f}" if count >= 100 else f"{count:.3g}")
+    if label:
+        texts = texts.rename(index=lambda name: label if name == "all" else f"{label}, {name}")
+    add_count_table(ax, "At risk", texts, colours)
+
+
 def add_count_table(ax: Axes, heading: str, counts: pd.DataFrame, colours: list[Any]) -> None:
-    """Write a table of counts under the axes, one line for each curve, with its columns at their times."""
+    """Write a table of counts under the axes, with its columns at their times. It goes on below any earlier one."""
 
     def write(text: str, x: float, line: int, along_data: bool, **style: Any) -> None:
         coords: Any = ("data" if along_data else "axes fraction", "axes fraction")
         offset = (0 if along_data else -8, -46 - 13 * line)
-        ax.annotate(
-            text,
-            (x, 0),
-            offset,
-            xycoords=coords,
-            textcoords="offset points",
-            fontsize="small",
-            annotation_clip=False,
-            **style,
-        )
+        place: dict[str, Any] = {"xycoords": coords, "textcoords": "offset points", "annotation_clip": False}
+        ax.annotate(text, (x, 0), offset, fontsize="small", gid=None if along_data else "counts", **place, **style)
 
-    write(heading, 0, 0, False, ha="right", weight="bold")
-    for line, ((name, row), colour) in enumerate(zip(counts.iterrows(), colours, strict=True), start=1):
+    if not (taken := sum(text.get_gid() == "counts" for text in ax.texts)):
+        write(heading, 0, 0, False, ha="right", weight="bold")
+    for line, ((name, row), colour) in enumerate(zip(counts.iterrows(), colours, strict=True), start=max(taken, 1)):
         write(literal(name), 0, line, False, ha="right", color=colour)
         for time, count in row.items():
             write(str(count), float(time), line, True, ha="center", color=colour)  # type: ignore[arg-type]

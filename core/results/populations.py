@@ -2,38 +2,55 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, listing
+from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
 from hazardry.core.limits import check_count
-from hazardry.core.results.spells import is_split
+from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.tables import as_frame, find_column
 
 MAX_SCENARIOS = 1_000
 
 
-class Population(NamedTuple):
-    """Some subjects under some scenarios."""
+@dataclass(frozen=True)
+class Population:
+    """Some subjects under some scenarios. Equal subjects are one *member*, with their summed weight.
+
+    Attributes
+    ----------
+    members : callable
+        From the number of a scenario to the members' rows.
+    unit, counts : ndarray
+        Each member's place among the independent units of sampling, and the effective number of such units in each.
+    who : str
+        Who they are, in words.
+    clock : dict
+        As `Subjects.set_by_clock`, for the columns that no scenario sets.
+    lacks_clusters : bool
+        Whether the fit has effects of clusters, and these subjects' clusters are not given.
+    """
 
     scenarios: pd.DataFrame
+    members: Callable[[int], Rows]
     weights: np.ndarray
+    unit: np.ndarray
+    counts: np.ndarray
+    size: int
     who: str
-    """Who they are, in words."""
-    members: Callable[[int, slice], Any]
-    """From the number of a scenario and some of the subjects to their `newdata`."""
-    counts: np.ndarray | None = None
-    """If the weights are not frequencies, the effective number of subjects behind each: (Σ w)² / Σ w²."""
+    clock: Mapping[str, np.ndarray] = field(default_factory=dict)
+    lacks_clusters: bool = False
 
     @classmethod
-    def of_table(cls, data: SurvivalData[Any], given: Any, over: Any) -> "Population":
-        """The rows of a table, in which each scenario sets some columns."""
-        (table, weights, who), scenarios = population(data, over), _scenarios(given)
-        used = data.used_columns
+    def of_table(cls, data: SurvivalData[Any], given: Any, over: Any, weights: Any, missing: str) -> "Population":
+        """The subjects of a table as they were on entering, in which each scenario sets some columns."""
+        scenarios, used = _scenarios(given), data.used_columns
         setting = {name: find_column(used, name) for name in scenarios}
         if unknown := [name for name, found in setting.items() if found is None]:
             raise DataError(
@@ -41,18 +58,51 @@ class Population(NamedTuple):
                 f"It uses {listing(used, 20) or 'no covariate'}."
             )
         scenarios = scenarios.rename(columns=setting)
-        table = table.drop(columns=[n for n in table if isinstance(n, str) and find_column(list(scenarios), n)])
+        subjects = data.subjects_of(
+            over, "over", weights=weights, missing=missing, needs_outcome=False, unread=list(scenarios)
+        )
         settings = [{name: column.iloc[k] for name, column in scenarios.items()} for k in scenarios.index]
-        members = data.rows(table.assign(**settings[0])).labels.drop(columns=list(scenarios))
-        for one in settings[1:]:
-            data.rows(members.head(1).assign(**one))  # an unknown level is refused now
-        # Equal subjects are merged and sorted, so that their order cannot change a result.
-        kind = members.groupby(list(members), observed=True).ngroup() if members.shape[1] else 0 * members.index
-        _, first, place = np.unique(kind, return_index=True, return_inverse=True)
-        kinds = members.iloc[first].reset_index(drop=True)
-        totals = np.bincount(place, weights)
-        counts = totals**2 / np.bincount(place, weights**2) if data.is_sampled else None
-        return cls(scenarios, totals, who, lambda k, some: kinds.iloc[some].assign(**settings[k]), counts)
+        starting = subjects.at_entry
+        table = starting.table.drop(columns=list(scenarios), errors="ignore")
+        for one in settings:
+            data.rows(table.head(1).assign(**one))  # an unknown level is refused now
+
+        # Members are sorted, so that the order of the subjects cannot change a result.
+        keys = table.assign(**{"(cluster)": 0 if starting.cluster is None else starting.cluster})
+        _, first, place = np.unique(keys.groupby(list(keys), observed=True).ngroup(), True, True)
+        totals = np.bincount(place, starting.weights)
+        if starting.cluster is None:
+            unit, counts = np.arange(len(first)), totals**2 / np.bincount(place, starting.weights**2 / starting.counts)
+        else:
+            unit = np.unique(starting.cluster[first], return_inverse=True)[1]
+            counts = np.ones(unit.max() + 1)
+        clock = {name: times for name, times in data.set_by_clock(subjects).items() if name not in scenarios}
+        lacks_clusters = bool(data.lacking_clusters(table.assign(**settings[0])))
+        members = partial(_members, data, table.iloc[first].reset_index(drop=True), settings)
+        who = _who(subjects, over is None, [name for name in subjects.changing if name not in [*scenarios, *clock]])
+        return cls(scenarios, members, totals, unit, counts, subjects.size, who, clock, lacks_clusters)
+
+
+def _members(data: SurvivalData[Any], table: pd.DataFrame, settings: list[dict[Any, Any]], scenario: int) -> Rows:
+    return data.members(table.assign(**settings[scenario]))
+
+
+def _who(subjects: Subjects, is_fitted: bool, held: list[str]) -> str:
+    """The subjects in words. It warns of what those words must qualify."""
+    who = f"the {subjects.size:,} fitted subjects" if is_fitted else f"the {subjects.size:,} subjects given"
+    if subjects.linkage == "spells":
+        which = f"rows that start at time {max(subjects.entry.min(), 0.0):g}"
+        subjects.warn_if_in_doubt(f"The {which} are taken as the subjects, with their baseline values held fixed.")
+        return f"the {subjects.size:,} {which}, with their baseline values held fixed"
+    subjects.warn_if_in_doubt("Each row is taken as a subject.")
+    if not held:
+        return who
+    warn(
+        AssumptionWarning,
+        f"{listing(held)} change{'s' * (len(held) == 1)} during the follow-up, but the standardised answers hold each subject's baseline value "
+        "fixed. So they are not what happened to these subjects. For that, fit the baseline values instead.",
+    )
+    return f"{who}, with the baseline values of {', '.join(held)} held fixed"
 
 
 def _scenarios(given: Any) -> pd.DataFrame:
@@ -70,17 +120,3 @@ def _scenarios(given: Any) -> pd.DataFrame:
     if len(table) == 0:
         raise DataError("There are no scenarios. Give at least one value for each column to set.")
     return table
-
-
-def population(data: SurvivalData[Any], over: Any) -> tuple[pd.DataFrame, np.ndarray, str]:
-    """The subjects to average over, their weights, and who they are in words."""
-    if over is not None:
-        table = as_frame(over, "over")
-        return table, np.ones(len(table)), f"the {len(table):,} subjects given"
-    is_first = np.ones(len(data.frame), dtype=bool)
-    if is_split(data.outcome):
-        is_first = data.entry[data.row_of] == data.entry.min()
-    weights = data.row_weights[is_first]
-    weights = weights / weights.mean() if data.is_sampled else weights
-    which = f"rows that start at time {data.entry.min():g}" if is_split(data.outcome) else "subjects"
-    return data.frame[is_first], weights, f"the {weights.sum():,.0f} fitted {which}"

@@ -4,24 +4,33 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hazardry.core.checks import checked_times, positive, probability
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import NODE, Rows, SurvivalData
 from hazardry.core.errors import DataError, ExtrapolationWarning, NotReachedWarning, listing, warn
 from hazardry.core.limits import check_memory
+from hazardry.core.outcomes import Surv
+from hazardry.core.progress import if_slow
+from hazardry.core.results.covariate_paths import (
+    CovariatePaths,
+    Curve,
+    Kind,
+    Who,
+    answer_rows,
+    for_each_spell,
+    read_newdata,
+    spell_rows,
+    with_rows,
+)
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.passages import Search
 from hazardry.core.results.pieces import VALUES_AT_ONCE, Pieces, Repeated
 from hazardry.core.results.spells import Gaps, alike, during, spells_of
-from hazardry.core.results.subjects import Curve, Kind, Subjects, answer_rows, spell_rows
 from hazardry.core.results.uncertainty import Uncertainty
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class Predictions(ABC):
@@ -35,7 +44,8 @@ class Predictions(ABC):
     quantiles and means stay on the data's clock.
 
     With `subject`, the rows of `newdata` that have the same value in that column are one subject's covariate path.
-    They need the formula's entry and exit columns. The last row's covariates hold from then on.
+    They need the formula's entry and exit columns. The last row's covariates hold from then on. If the fit has
+    `id=`, a table with several such rows for an identifier is read in that way without being asked.
     """
 
     data: SurvivalData[Any]
@@ -55,15 +65,15 @@ class Predictions(ABC):
         self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
     ) -> Estimate:
         """The cumulative hazard, over `row` and `time`. At a jump it rises by the chance of failing there."""
-        return self._curve(
-            "Cumulative hazard", self._cumulative_hazard, self._who(newdata, given, subject), times, "cumulative"
-        )
+        who = self._who(self._unselected(newdata, subject), given, None)
+        return self._curve("Cumulative hazard", self._cumulative_hazard, who, times, "cumulative")
 
     def hazard(
         self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
     ) -> Estimate:
         """The hazard rate, over `row` and `time`, for models that have one. It is 0 before `given`."""
-        return self._curve("Hazard", self._hazard, self._who(newdata, given, subject, is_rate=True), times, "rate")
+        who = self._who(self._unselected(newdata, subject), given, None, is_rate=True)
+        return self._curve("Hazard", self._hazard, who, times, "rate")
 
     def quantile(
         self, q: float, newdata: Any = None, *, given: float | None = None, subject: str | None = None
@@ -75,7 +85,7 @@ class Predictions(ABC):
         `estimate` is the posterior median.
         """
         name, who = quantile_name(q), self._who(newdata, given, subject)
-        return self._passage(stated(name, answer_rows(who)), who, 1 - q, 0.0)
+        return self._passage(self._stated(name, who), who, 1 - q, 0.0)
 
     def median_residual_life(self, newdata: Any = None, given: float = 0.0, *, subject: str | None = None) -> Estimate:
         """The median of the time left for those who survive past `given`, over `row`. See `quantile`."""
@@ -92,21 +102,8 @@ class Predictions(ABC):
         """
         who, end = self._who(newdata, given, subject), self._end_of_area(tau, given)
         beyond, rows = self._flags(who, end, True)["extrapolated"][:, 0], answer_rows(who)
-        name, numbers = stated(f"Restricted mean to {tau:g}", rows), self._numbers(self._area, "area", who, end)
+        name, numbers = self._stated(f"Restricted mean to {tau:g}", who), self._numbers(self._area, "area", who, end)
         return labelled(name, numbers, {"row": row_labels(rows)}, {"extrapolated": beyond})
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        newdata: Any = None,
-        *,
-        times: Any = None,
-        given: float | None = None,
-        subject: str | None = None,
-        **options: Any,
-    ) -> "Axes":
-        """Draw the survival curves. `options` go to `Estimate.plot`."""
-        return self.survival(newdata, times, given=given, subject=subject).plot(ax, **options)
 
     # What a fit supplies. Cells are in row-major order, and the arguments have been checked. Each row counts only the
     # hazard within its spell: see `core.results.spells`.
@@ -153,6 +150,14 @@ class Predictions(ABC):
         """The cells of a curve for many rows, if the fit has a quicker way to them than row by row."""
         return None
 
+    def _among_survivors(self, who: Who, given: float | None) -> Who:
+        """The same subjects, with any unknown effects of their clusters as they are among those who reach `given`."""
+        return who
+
+    def _reaching(self, who: Who, given: float) -> Uncertainty | None:
+        """Each subject's chance of being among those whom a prediction from `given` is for; None if all are."""
+        return self._numbers(self._survival, "survival", self._who(who, None, None), self.data.snap(np.array([given])))
+
     _is_bayesian = False
 
     # Shared steps.
@@ -171,22 +176,39 @@ class Predictions(ABC):
         return np.full(len(self.data.groups), -np.inf)
 
     def _rows(self, newdata: Any, given: float | None, is_rate: bool = False) -> Rows:
-        return self._given(self.data.rows(newdata), given, is_rate)
+        who = self._who(newdata, given, None, is_rate)
+        if isinstance(who, CovariatePaths):
+            raise DataError("This call takes no covariate path. Give newdata one row for each subject.")
+        return who
 
-    def _given(self, rows: Rows, given: float | None, is_rate: bool = False) -> Rows:
-        """Rows whose spells start at `given`, or by default. A rate has a value at that start too."""
+    def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Who:
+        """Subjects whose spells start at `given`, or by default. A rate has a value at that start too."""
+        who = read_newdata(self.data, newdata, subject)
         if given is None:
-            start = self._default_start[rows.group]
+            start = self._default_start[spell_rows(who).group]
         else:
-            start = self.data.snap(np.array([positive("given", given, zero=True)]))
-            self._check_reach(rows, start, warning=True)
-        return during(rows, np.nextafter(start, -np.inf) if is_rate else start)
+            start = self.data.snap(np.array([given := positive("given", given, zero=True)]))
+            self._check_reach(spell_rows(who), start, warning=True)
+        if NODE not in spell_rows(who).extra:
+            who = self._among_survivors(who, given)
+        return with_rows(who, during(spell_rows(who), np.nextafter(start, -np.inf) if is_rate else start))
 
-    def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Rows | Subjects:
-        if subject is None:
-            return self._rows(newdata, given, is_rate)
-        subjects = Subjects.read(self.data, newdata, subject)
-        return subjects._replace(spells=self._given(subjects.spells, given, is_rate))
+    @cached_property
+    def _recurs(self) -> bool:
+        """Whether the event is one that a subject may have again."""
+        return type(self.data.outcome) is Surv and bool((self.data.entry > 0).any()) and self.data.subjects.recurs
+
+    def _unselected(self, newdata: Any, subject: str | None) -> Who:
+        """Whom a hazard is for. Events that recur remove nobody, so a new cluster's effect stays as it was drawn."""
+        who = read_newdata(self.data, newdata, subject)
+        rows = spell_rows(who)
+        if NODE in rows.extra or not (self.data.cluster_codes(rows) and self._recurs):
+            return who
+        return with_rows(who, rows.having(NODE, np.zeros((len(rows.x), 1), dtype=np.int8)))
+
+    def _stated(self, name: str, who: Who) -> str:
+        """The name of an estimate, with what it is conditional on."""
+        return stated(name, answer_rows(who))
 
     def _end_of_area(self, tau: float, given: float | None) -> np.ndarray:
         """The checked `tau`, as a list of one time."""
@@ -196,7 +218,7 @@ class Predictions(ABC):
         return end
 
     def _curve(
-        self, name: str, curve: Curve, who: Rows | Subjects, times: Any, kind: Kind = "cumulative", **layers: Any
+        self, name: str, curve: Curve, who: Who, times: Any, kind: Kind = "cumulative", **layers: Any
     ) -> Estimate:
         """A curve for each row or subject; or one for each label of a further axis, such as `cause=`."""
         rows = answer_rows(who)
@@ -208,9 +230,9 @@ class Predictions(ABC):
             marks |= {mark: _by_answer(who, flags) for mark, flags in self._marks(spell_rows(who), grid).items()}
         numbers = self._numbers(curve, kind, who, grid, max(map(len, layers.values()), default=1))
         axes: dict[str, Any] = {"row": row_labels(rows), **layers, "time": asked}
-        return labelled(stated(name, rows), numbers, axes, marks, self._steps, self.data.time_name)
+        return labelled(self._stated(name, who), numbers, axes, marks, self._steps, self.data.time_name)
 
-    def _cause_curve(self, name: str, curve: Curve, who: Rows | Subjects, times: Any) -> Estimate:
+    def _cause_curve(self, name: str, curve: Curve, who: Who, times: Any) -> Estimate:
         """A curve for each row and competing cause."""
         return self._curve(name, curve, who, times, "incidence", cause=self.data.outcome.causes)
 
@@ -218,19 +240,17 @@ class Predictions(ABC):
         """The restricted mean, as a curve at one time."""
         return self._restricted_mean(rows, float(times[0]))
 
-    def _numbers(
-        self, curve: Curve, kind: Kind, who: Rows | Subjects, times: np.ndarray, layers: int = 1
-    ) -> Uncertainty:
+    def _numbers(self, curve: Curve, kind: Kind, who: Who, times: np.ndarray, layers: int = 1) -> Uncertainty:
         """A curve's cells: at once if they are few enough, and else in pieces."""
         each = self._values_per_summary() if kind == "area" else self._values_per_cell()
         shape = len(answer_rows(who).x), layers, len(times)
-        if isinstance(who, Subjects):
+        if isinstance(who, CovariatePaths):
             each *= who.place.shape[1] + 1
         elif (quick := self._quick(curve, who, times)) is not None:
             return quick
 
         def block(some: np.ndarray, when: np.ndarray) -> Uncertainty:
-            if isinstance(who, Subjects):
+            if isinstance(who, CovariatePaths):
                 return who.take(some).curve(kind, curve, self._survival, times[when], layers)
             return curve(who.take(some), times[when])
 
@@ -238,7 +258,8 @@ class Predictions(ABC):
             check_memory(
                 f"A curve at {len(times):,} times", math.prod(shape) * each, "Ask for fewer times in one call."
             )
-            return block(np.arange(shape[0]), np.arange(len(times)))
+            with if_slow("Predicting"):
+                return block(np.arange(shape[0]), np.arange(len(times)))
         if isinstance(who, Rows) and 2 * len((kinds := alike(who))[0]) <= shape[0]:
             width, distinct = layers * len(times), self._numbers(curve, kind, who.take(kinds[0]), times, layers)
             return Repeated(distinct, (kinds[1][:, None] * width + np.arange(width)).ravel(), each)
@@ -246,11 +267,12 @@ class Predictions(ABC):
         block(np.arange(1), np.array([len(times) - 1]))  # so that most refusals come now
         return Pieces.of_rows(block, shape, each)
 
-    def _flags(self, who: Rows | Subjects, times: np.ndarray, warning: bool, is_rate: bool = False) -> dict[str, Any]:
+    def _flags(self, who: Who, times: np.ndarray, warning: bool, is_rate: bool = False) -> dict[str, Any]:
         """Which cells the data do not reach: past the follow-up, through a gap, or past the end of a path."""
         rows = spell_rows(who)
-        flags = _by_answer(who, self._check_reach(rows, times, warning) | self._check_gaps(rows, times, is_rate))
-        if isinstance(who, Subjects) and (ended := times > who.last_exit[:, None]).any():
+        unseen = self._check_reach(rows, times, warning) | self._check_gaps(rows, times, is_rate)
+        flags = _by_answer(who, unseen | self._is_far_outside(rows))
+        if isinstance(who, CovariatePaths) and (ended := times > who.last_exit[:, None]).any():
             flags |= ended
             if warning:
                 names = listing(who.labels.iloc[ended.any(axis=1), 0].tolist())
@@ -259,6 +281,10 @@ class Predictions(ABC):
                 )
                 warn(ExtrapolationWarning, message)
         return {"extrapolated": flags}
+
+    def _is_far_outside(self, rows: Rows) -> np.ndarray:
+        """Whether each row's covariates are far from any that were fitted, of shape (rows, 1)."""
+        return self.data.far_outside(rows.labels).to_numpy().any(axis=1, keepdims=True)
 
     def _grid(self, rows: Rows, times: Any, warning: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The times to compute at, the times to show, and which (row, time) cells are past the follow-up."""
@@ -312,29 +338,27 @@ class Predictions(ABC):
 
     _beyond_follow_up = "carrying the last value forward"
 
-    def _passage(self, name: str, who: Rows | Subjects, level: float, origin: float) -> Estimate:
-        numbers, not_reached = self._passages(who, level, origin)
+    def _passage(self, name: str, who: Who, level: float, origin: float) -> Estimate:
+        with if_slow("Predicting"):
+            numbers, not_reached = self._passages(who, level, origin)
         warn_if_not_reached(name, not_reached)
-        marks, rows, has_gaps = (
-            {"not_reached": not_reached},
-            spell_rows(who),
-            self._fills_gaps and self._gaps.group.size,
-        )
-        if isinstance(who, Subjects):
-            marks["extrapolated"] = numbers.point() + origin > who.last_exit
-        if has_gaps:
-            latest = numbers.interval(0.95)[1] + origin
-            latest = np.repeat(latest, (who.place >= 0).sum(axis=1)) if isinstance(who, Subjects) else latest
+        rows = spell_rows(who)
+        unseen = _by_answer(who, self._is_far_outside(rows))[:, 0]
+        if isinstance(who, CovariatePaths):
+            unseen = unseen | (numbers.point() + origin > who.last_exit)
+        if self._fills_gaps and self._gaps.group.size:
+            latest = for_each_spell(who, numbers.interval(0.95)[1] + origin)
             crossed = self._check_gaps(rows, np.maximum(latest, self._gaps.first_entry[rows.group])[:, None])
-            marks["extrapolated"] = _by_answer(who, crossed)[:, 0] | marks.get("extrapolated", False)
+            unseen = unseen | _by_answer(who, crossed)[:, 0]
+        marks = {"not_reached": not_reached, "extrapolated": unseen}
         return labelled(name, numbers, {"row": row_labels(answer_rows(who))}, marks)
 
-    def _passages(self, who: Rows | Subjects, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
+    def _passages(self, who: Who, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
         """`_first_passage`, for covariate paths and for more rows than fit in memory."""
-        if isinstance(who, Subjects):
+        if isinstance(who, CovariatePaths):
             search, found = self._search(), []
             for k, start in enumerate(spells_of(who.first)[0]):
-                curve = partial(who.take(np.array([k])).curve, "survival", self._survival, self._survival)
+                curve = partial(self._numbers, self._survival, "survival", who.take(np.array([k])))
                 found.append(search.starting(start).passage(curve, level, origin))
             return found[0][0].joined([one for one, _ in found[1:]]), np.hstack([share for _, share in found])
         n_rows, each = len(who.x), self._values_per_summary()
@@ -345,8 +369,8 @@ class Predictions(ABC):
         return numbers, 1.0 * (numbers.point() + origin > self._follow_up[who.group].max())
 
 
-def _by_answer(who: Rows | Subjects, flags: np.ndarray) -> np.ndarray:
-    return who.any(flags) if isinstance(who, Subjects) else flags
+def _by_answer(who: Who, flags: np.ndarray) -> np.ndarray:
+    return who.any(flags) if isinstance(who, CovariatePaths) else flags
 
 
 def quantile_name(q: float) -> str:

@@ -3,7 +3,7 @@
 import operator
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,15 @@ import pandas as pd
 from hazardry.core.checks import positive
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import DataError, listing
+from hazardry.core.formula.design import plain_name
+from hazardry.core.results.contrasts import Contrasts
 from hazardry.core.results.effects import contrasted_subjects
 from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.uncertainty import Uncertainty
 
 BASIS = re.compile(r"^(?:bs|ns|poly)\(.*\)\[\d+\]$")
-_CATEGORY = re.compile(r"^(?:factor|C|strata)\(`?([^,`]*)`?(?:,.*)?\)$")
+Places = Mapping[str, Mapping[int, int]]
+"""For each cause or transition by name, or else under "", the place among the coefficients of each of its columns."""
 
 
 class ProportionalFit:
@@ -26,17 +29,20 @@ class ProportionalFit:
     _predictor: Any
     _ratio_name = "Hazard ratio"
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None) -> Estimate:
+    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """The factor by which each term multiplies the hazard. A Bayesian `estimate` is the posterior median.
 
         Terms with no one ratio are left out: splines, smooths and `logistic()` terms. An interaction's figure is the
-        ratio of two ratios, and the ratios of its parts are for the reference value of the other. A nested
-        term, as in `g/x`, is the ratio within its group.
+        ratio of two ratios. The ratio of one of its parts depends on the others, and the label says at which values it
+        holds. A nested term, as in `g/x`, is the ratio within its group.
 
         Parameters
         ----------
         per : dict, optional
             For a numeric term, the difference that its ratio is for, such as `{"age": 10}`.
+        at : dict, optional
+            One or more values for columns in interactions, such as `{"age": 60}`. By default a column is at its mean
+            or, if it is a category or has two values, at each of those.
 
         Returns
         -------
@@ -55,7 +61,7 @@ class ProportionalFit:
                 f'Under the "{link}" relative risk no covariate multiplies the hazard by a constant, so there are no '
                 'hazard ratios. Compare curves with standardize(), or fit with relative_risk="exp".'
             )
-        return hazard_ratios(self.data, self.coefficients(), per, self._ratio_name)  # type: ignore[attr-defined]
+        return hazard_ratios(self.data, self.coefficients(), per, at, self._ratio_name)  # type: ignore[attr-defined]
 
     def linear_predictor(self, newdata: Any = None) -> Estimate:
         """The sum of all the terms, before the link. Under the exponential link it is the log relative risk.
@@ -105,10 +111,10 @@ class ProportionalFit:
         subjects, is_curve = contrasted_subjects(self.data, name, values, reference)
         numbers, each = self._linear_predictor(self.data.rows(subjects)), np.arange(1, len(subjects))
         what = "Log hazard ratio" if self._predictor.is_exponential else "Linear predictor"
-        shown = subjects[name].iloc[0]
-        title = f"{what} against {name} = {format(shown, 'g' if isinstance(shown, float) else '')}"
+        title = f"{what} against {name} = {_shown(subjects[name].iloc[0])}"
         difference = numbers.take(each).combine(operator.sub, numbers.take(0 * each), False)
         labels = subjects[[name]].iloc[1:].reset_index(drop=True)
+        title += "".join(f", at {other} = {_shown(subjects[other].iloc[0])}" for other in _partners(self.data, name))
         return labelled(title, difference, {"row": labels}, time_name=name, along_rows=is_curve)
 
     def _linear_predictor(self, rows: Rows) -> Uncertainty:
@@ -116,11 +122,17 @@ class ProportionalFit:
 
 
 def hazard_ratios(
-    data: SurvivalData[Any], coefficients: Estimate, per: Mapping[str, float] | None, name: str = "Hazard ratio"
+    data: SurvivalData[Any],
+    coefficients: Estimate,
+    per: Mapping[str, float] | None,
+    at: Mapping[str, Any] | None,
+    name: str = "Hazard ratio",
+    places: Places | None = None,
 ) -> Estimate:
-    """exp of those coefficients that are the log of a ratio, over `term`, with a `label` for each.
+    """exp of the effects of those coefficients that are the log of a ratio, over `term`, with a `label` for each.
 
-    A coefficient's term is a column of the design, perhaps after a cause or a transition and ": ".
+    A coefficient's term is a column of the design, perhaps after a cause or a transition and ": ". Where it has several
+    ratios, the first keeps that name and the others add where they hold, after " | ".
     """
     if per is not None and not isinstance(per, Mapping):
         raise DataError(f'per must be a dict of units by term, such as {{"age": 10}}, not {per!r}.')
@@ -128,26 +140,89 @@ def hazard_ratios(
     if unknown := [key for key in per or {} if key not in labels or "[" in key]:
         numeric = [key for key in labels if "[" not in key]
         raise DataError(f"per names {listing(unknown)}, but the numeric terms with a ratio are {listing(numeric, 20)}.")
-    found = []
-    for place, term in enumerate(coefficients.to_frame()["term"]):
-        column = term if term in data.terms else next((c for c in labels if term.endswith(f": {c}")), None)
-        if column in labels:
-            unit = positive(f"per[{column!r}]", (per or {}).get(column, 1.0))
-            found.append((place, term, term.removesuffix(column) + labels[column], unit))
+    terms = coefficients.to_frame()["term"].tolist()
+    found = [one for one in effects_of(data, terms, at, places) if one.column in labels]
     if not found:
         raise DataError(
             "No term of this fit has one hazard ratio: a spline, a smooth or a logistic() term changes the hazard by a "
             "factor that depends on where it starts. Compare cumulative_hazard() or survival() of two subjects."
         )
-    places, terms, texts, units = map(np.array, zip(*found, strict=True))
-    numbers = numbers_of(coefficients).take(places).scaled(units).exp(by_median=True)
-    axis = pd.DataFrame({"label": texts}, index=pd.Index(terms, name="term"))
-    return labelled(name, numbers, {"term": axis}, is_ratio=True)
+    place, weight = np.zeros((2, max(len(one.weights) for one in found), len(found)))
+    for k, one in enumerate(found):
+        unit = positive(f"per[{one.column!r}]", (per or {}).get(one.column, 1.0))
+        place[:, k] = np.resize(list(one.weights), len(place))
+        weight[: len(one.weights), k] = unit * np.array(list(one.weights.values()))
+    sums = (
+        numbers_of(coefficients).take(place.astype(np.int64).ravel()).scaled(weight.ravel()).total(np.ones(len(place)))
+    )
+    texts = [f"{one.cause}: " * bool(one.cause) + labels[one.column] + one.condition for one in found]
+    axis = pd.DataFrame({"label": texts}, index=pd.Index([one.term for one in found], name="term"))
+    return labelled(name, sums.exp(by_median=True), {"term": axis}, is_ratio=True)
 
 
-def plain_name(factor: str) -> str:
-    """The column in `factor(extent)` or the like; any other name as it is."""
-    return _CATEGORY.sub(r"\1", factor)
+class TermEffect(NamedTuple):
+    """The effect of a column on one cause, as a weight for each of some coefficients by their places.
+
+    `condition` is empty, or says where that holds, as in ", at age = 60".
+    """
+
+    term: str
+    cause: str
+    column: str
+    condition: str
+    weights: dict[int, float]
+
+
+def effects_of(
+    data: SurvivalData[Any], terms: list[str], at: Mapping[str, Any] | None = None, places: Places | None = None
+) -> list[TermEffect]:
+    """Those of the coefficients called `terms`, in their order. One that is shared has one for all that agree."""
+    contrasts, places = Contrasts(data, at), _places_by_name(data, terms) if places is None else places
+    by_place: dict[int, dict[str, list[TermEffect]]] = {}
+    for cause, present in places.items():
+        for j, own in present.items():
+            held = "".join(f", with {name} held fixed" for name in contrasts.entangled(j, present)[:1])
+            by_place.setdefault(own, {})[cause] = [
+                TermEffect(
+                    f" | {where}" * bool(k),
+                    cause,
+                    data.terms[j],
+                    f", at {where}" * bool(where) + held,
+                    {present[c]: w for c, w in weights.items()},
+                )
+                for k, (weights, where) in enumerate(contrasts.of(j, present))
+            ]
+    found = []
+    for own, by_cause in sorted(by_place.items()):
+        first, *others = ([one[3:] for one in each] for each in by_cause.values())
+        if all(other == first for other in others):
+            each = next(iter(by_cause.values()))
+            cause = terms[own][: -len(each[0].column)].removesuffix(": ")
+            found += [one._replace(term=terms[own] + one.term, cause=cause) for one in each]
+        else:
+            found += [
+                one._replace(term=f"{one.cause}: {one.column}{one.term}") for each in by_cause.values() for one in each
+            ]
+    return found
+
+
+def _places_by_name(data: SurvivalData[Any], terms: list[str]) -> Places:
+    places: dict[str, dict[int, int]] = {}
+    for place, term in enumerate(terms):
+        column = term if term in data.terms else next((c for c in data.terms if term.endswith(f": {c}")), None)
+        if column is not None:
+            places.setdefault(term.removesuffix(column), {})[data.terms.index(column)] = place
+    return places
+
+
+def _shown(value: Any) -> str:
+    return format(value, "g" if isinstance(value, float) else "")
+
+
+def _partners(data: SurvivalData[Any], name: str) -> list[str]:
+    """The other columns in the terms that hold a column."""
+    each = ([c for key in parts for c in data.design.factor(key).columns] for parts in data.design.parts)
+    return list(dict.fromkeys(other for columns in each if name in columns for other in columns if other != name))
 
 
 def _ratio_label(data: SurvivalData[Any], column: str, per: Mapping[str, float]) -> str | None:

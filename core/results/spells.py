@@ -115,13 +115,6 @@ class Gaps:
         return f"Nobody{where} is at risk from {self.start[gap]:g} to {self.stop[gap]:g}."
 
 
-def is_split(outcome: Any) -> bool:
-    """Whether rows look like the spells of subjects: some enter at 0, and nearly all the rest at another's exit."""
-    entry = getattr(outcome, "entry", np.zeros(1))
-    is_late = entry > max(entry.min(), 0.0)
-    return bool(is_late.any() and entry.min() <= 0 and np.isin(entry[is_late], outcome.last_seen).mean() > 0.95)
-
-
 def alike(rows: Rows, keys: list[np.ndarray] | None = None) -> tuple[np.ndarray, np.ndarray]:
     """One row of each kind, and each row's place among those. By default, rows are alike if equal in everything."""
     keys = [rows.x, *rows.extra.values()] if keys is None else keys

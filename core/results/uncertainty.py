@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from scipy import special
 
@@ -343,6 +344,10 @@ class Inverted(Uncertainty):
     value: np.ndarray
     limits: Callable[[float], Limits]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """`limits` is a closure, which `pickle` cannot write by itself."""
+        return _unpickled, (self.value, cloudpickle.dumps(self.limits))
+
     def point(self) -> np.ndarray:
         return self.value
 
@@ -367,6 +372,10 @@ class Inverted(Uncertainty):
             return lower, upper
 
         return Inverted(np.concatenate([part.value for part in (self, *others)]), limits)
+
+
+def _unpickled(value: np.ndarray, limits: bytes) -> Inverted:
+    return Inverted(value, cloudpickle.loads(limits))
 
 
 def _merged(noise: Noise) -> Noise:

@@ -13,10 +13,12 @@ import pandas as pd
 
 from hazardry.core.checks import checked_times, whole
 from hazardry.core.errors import DataError
+from hazardry.core.limits import check_count
 from hazardry.core.outcomes import DoubleInterval, Interval, Surv
-from hazardry.core.scoring.held_out import HeldOut
+from hazardry.core.subjects.subjects import Subjects
 
 MOST_BINS = 10
+_BIN_LIMIT = 1_000
 _LAST_SHARE = 0.95
 """The bins end at this share of the events. Past it a step estimator may give a chance of 0."""
 _ORIGIN_PARTS = 12
@@ -32,8 +34,10 @@ class Windows(NamedTuple):
     upper: np.ndarray
 
 
-def bin_edges(held: HeldOut, bins: Any) -> np.ndarray:
+def bin_edges(held: Subjects, bins: Any) -> np.ndarray:
     """The ends of the bins: as they were given, or so that each has as many events, and at least ten by default."""
+    if bins is not None:
+        check_count("bins", np.size(bins) if np.ndim(bins) else whole("bins", bins), _BIN_LIMIT, "Ask for fewer.")
     if np.ndim(bins):
         return checked_times(bins)
     outcome = held.outcome
@@ -41,11 +45,11 @@ def bin_edges(held: HeldOut, bins: Any) -> np.ndarray:
     if len(times) == 0:
         raise DataError("These rows have no events, so there is nothing to score.")
     count = int(np.clip(len(times) if held.is_sampled else weights.sum(), 20, 10 * MOST_BINS) // 10)
-    shares = np.linspace(0.0, _LAST_SHARE, 1 + (count if bins is None else whole("bins", bins)))[1:]
+    shares = np.linspace(0.0, _LAST_SHARE, 1 + (count if bins is None else bins))[1:]
     return np.unique(np.quantile(times, shares, weights=weights, method="inverted_cdf"))
 
 
-def windows(held: HeldOut, edges: np.ndarray, origin: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Windows:
+def windows(held: Subjects, edges: np.ndarray, origin: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Windows:
     """What was seen of each row. `origin` gives the survival of some rows' origins, each up to its own time."""
     if isinstance(held.outcome, Surv):
         return _of_spells(held, edges)
@@ -69,12 +73,12 @@ def _bin_of(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.array([ends[place], ends[place + 1]])
 
 
-def _of_spells(held: HeldOut, edges: np.ndarray) -> Windows:
+def _of_spells(held: Subjects, edges: np.ndarray) -> Windows:
     """An *episode* is a subject's rows up to an event. Its last row takes over the whole of that event's bin."""
     outcome, n = held.outcome, len(held.weights)
-    order = np.lexsort([outcome.exit, held.subject])
+    order = np.lexsort([outcome.exit, held.owner])
     episode = np.empty(n, dtype=np.int64)
-    episode[order] = np.cumsum((np.diff(held.subject[order], prepend=-1) > 0) | np.roll(outcome.event[order], 1))
+    episode[order] = np.cumsum((np.diff(held.owner[order], prepend=-1) > 0) | np.roll(outcome.event[order], 1))
     fails = outcome.event & (outcome.exit <= edges[-1])
     lower, upper = _bin_of(outcome.exit, edges)
     lower = np.maximum(lower, pd.Series(outcome.entry).groupby(episode).transform("min").to_numpy())

@@ -8,30 +8,58 @@ taken as given: the interval is for how this fit would score on many more such s
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from hazardry.core.errors import RangeWarning, listing, warn
 from hazardry.core.outcomes import Surv
 from hazardry.core.scoring.forecast import Forecast
 from hazardry.core.scoring.held_out import Cohort, HeldOut
 from hazardry.core.scoring.pairs import concordance
+from hazardry.core.subjects.subjects import Subjects
 
 METRICS = ("c_index", "c_index_ipcw", "auc", "brier", "integrated_brier", "log_score")
-Score = tuple[str, float, float, float]
-"""The metric, its time, its estimate and its standard error."""
+
+
+class Score(NamedTuple):
+    """A metric at a time, with its standard error and the number of subjects on the rarer side of its comparison."""
+
+    metric: str
+    time: float
+    estimate: float
+    sd: float
+    n_rarer: float
+
+    def limits(self, prob: float) -> tuple[float, float]:
+        """Wilson's limits for a share with this error, at Student's multiplier for the few on whom the error rests."""
+        multiplier = special.stdtrit(max(self.n_rarer - 1, 1), (1 + prob) / 2)
+        value, reach = self.estimate, multiplier * self.sd
+        if self.metric == "log_score":
+            return value - reach, min(value + reach, 0.0)
+        share = float(np.clip(value, 0.0, 1.0))
+        size = share * (1 - share) / self.sd**2 if self.sd > 1e-12 else self.n_rarer
+        pull = multiplier**2 / max(size, 1e-12)
+        spread = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+        return min((share + pull / 2 - spread) / (1 + pull), value), max(
+            (share + pull / 2 + spread) / (1 + pull), value
+        )
 
 
 class Censoring:
-    """The weights ω of a cohort at one time. An event comes before a censoring at the same time."""
+    """The weights ω of a cohort at one time. An event comes before a censoring at the same time.
+
+    Where the follow-up ends for all, those who are censored then stand for the survivors.
+    """
 
     def __init__(self, cohort: Cohort, time: float) -> None:
         self._cohort, is_censored = cohort, ~cohort.event
-        times = np.unique(cohort.time[is_censored & (cohort.time <= time)])
+        self._is_lost = is_censored & (cohort.time <= time if time < cohort.time.max() else cohort.time < time)
+        times = np.unique(cohort.time[self._is_lost])
         # Each subject is at risk of censoring at the first `_exposed` of those times.
         self._exposed = np.where(is_censored, *(np.searchsorted(times, cohort.time, s) for s in ("right", "left")))  # type: ignore[call-overload]
-        self._is_lost = is_censored & (cohort.time <= time)
         self._lost = np.bincount(self._exposed, cohort.weights * self._is_lost, len(times) + 1)[1:]
         self._at_risk = self._later_sums(cohort.weights)
         with np.errstate(divide="ignore"):
@@ -60,26 +88,27 @@ def score_table(
     held: HeldOut, forecast: Forecast, times: np.ndarray, prob: float, fold: np.ndarray | None = None
 ) -> pd.DataFrame:
     """A row for each metric and time. Pairs are formed only within a `fold`, whose predictions come from one fit."""
-    fold = np.zeros(len(held.weights), dtype=np.int64) if fold is None else fold
+    fold = np.zeros(len(held.subjects.row), dtype=np.int64) if fold is None else fold
     scores = [*_harrell(held, forecast, fold), *_at_times(held, forecast, times, fold)]
+    if unpaired := list(dict.fromkeys(score.metric for score in scores if np.isnan(score.estimate))):
+        within = " Pairs are formed within folds, so use fewer." * bool(fold.any())
+        warn(RangeWarning, f"No two subjects can be compared for {listing(unpaired)}, so that is left out.{within}")
+    scores = [score for score in scores if not np.isnan(score.estimate)]
     if not np.isnan(forecast.log_chance).any():
-        scores.append(("log_score", np.nan, *mean_by_subject(held, forecast.log_chance)))
-    scores.sort(key=lambda score: METRICS.index(score[0]))
-    table = pd.DataFrame(scores, columns=["metric", "time", "estimate", "sd"])
-    reach, is_log = special.ndtri((1 + prob) / 2) * table["sd"], table["metric"] == "log_score"
-    lower = (table["estimate"] - reach).clip(lower=np.where(is_log, -np.inf, 0.0))
-    return table.assign(lower=lower, upper=(table["estimate"] + reach).clip(upper=np.where(is_log, 0.0, 1.0)))
+        n_events = held.subjects.counts @ held.subjects.outcome.is_event
+        scores.append(Score("log_score", np.nan, *mean_by_subject(held.subjects, forecast.log_chance), n_events))
+    scores.sort(key=lambda score: METRICS.index(score.metric))
+    rows = [(*score[:4], *score.limits(prob)) for score in scores]
+    return pd.DataFrame(rows, columns=["metric", "time", "estimate", "sd", "lower", "upper"])
 
 
-def mean_by_subject(held: HeldOut, values: np.ndarray) -> tuple[float, float]:
-    """The mean over the subjects of the sum of their rows' values, and its standard error."""
+def mean_by_subject(subjects: Subjects, values: np.ndarray) -> tuple[float, float]:
+    """The mean of a value of each subject, and its standard error."""
     if not np.isfinite(values).all():
         return sum(values.tolist()), np.nan
-    is_first = np.zeros(len(values))
-    is_first[np.unique(held.subject, return_index=True)[1]] = 1.0
-    n_subjects = held.weights @ is_first
-    mean = held.weights @ values / n_subjects
-    return float(mean), held.sd((values - mean * is_first) / n_subjects)
+    weights = subjects.weights[subjects.first]
+    mean = weights @ values / weights.sum()
+    return float(mean), subjects.sd((values - mean) / weights.sum(), subjects.first)
 
 
 def calibration_table(held: HeldOut, risk: np.ndarray, time: float, n_groups: int, prob: float) -> pd.DataFrame:
@@ -87,7 +116,7 @@ def calibration_table(held: HeldOut, risk: np.ndarray, time: float, n_groups: in
 
     With G from the group itself, the weighted share of cases is its Kaplan-Meier or Aalen-Johansen estimate.
     """
-    cohort, risk = held.cohort, risk[held.cohort.row].round(12)
+    cohort, risk = held.cohort, risk.round(12)
     shares = np.arange(1, n_groups) / n_groups
     group = np.searchsorted(np.quantile(risk, shares, weights=cohort.weights, method="inverted_cdf"), risk)
     rows = []
@@ -96,8 +125,8 @@ def calibration_table(held: HeldOut, risk: np.ndarray, time: float, n_groups: in
         is_case = part.is_case & (part.time <= time)
         observed, influence = Censoring(part, time).mean(is_case)
         is_known = part.time.max() >= time or part.event[part.time == part.time.max()].all()
-        counts = np.ones(len(own)) if held.is_sampled else part.weights
-        estimate = (observed, held.sd(influence, part.row)) if is_known else (np.nan, np.nan)
+        counts = np.ones(len(own)) if held.subjects.is_sampled else part.weights
+        estimate = (observed, held.subjects.sd(influence, part.spell)) if is_known else (np.nan, np.nan)
         rows.append(
             (round(counts.sum()), round(counts @ is_case), np.average(risk[own], weights=part.weights), *estimate)
         )
@@ -112,33 +141,36 @@ def calibration_table(held: HeldOut, risk: np.ndarray, time: float, n_groups: in
 
 
 def _harrell(held: HeldOut, forecast: Forecast, fold: np.ndarray) -> Iterator[Score]:
-    if isinstance(held.outcome, Surv):
+    subjects = held.subjects
+    if isinstance(subjects.outcome, Surv):
         stratum = np.unique([fold, forecast.stratum], axis=1, return_inverse=True)[1].ravel()
-        cases = held.weights * held.is_case
-        found = concordance(forecast.ranking, stratum, held.entry, held.outcome.exit, cases, held.weights)
-        sd = held.sd(found.by_case * held.is_case + found.by_control)
-        yield "c_index", np.nan, found.value, np.nan if np.isnan(found.value) else sd
+        cases = subjects.weights * held.is_case
+        found = concordance(forecast.ranking, stratum, subjects.entry, subjects.outcome.exit, cases, subjects.weights)
+        sd = subjects.sd(found.by_case * held.is_case + found.by_control)
+        yield Score("c_index", np.nan, found.value, sd, subjects.counts @ held.is_case)
 
 
 def _at_times(held: HeldOut, forecast: Forecast, times: np.ndarray, fold: np.ndarray) -> Iterator[Score]:
     briers = []
-    for k, time in enumerate(times):
+    for time, risk in zip(times, forecast.risk.T, strict=True):
         cohort = held.cohort
-        censoring, risk, w = Censoring(cohort, time), forecast.risk[cohort.row, k], cohort.weights
+        censoring, w, counts = Censoring(cohort, time), cohort.weights, held.subjects.counts[cohort.spell]
         is_case, omega, never = cohort.is_case & (cohort.time <= time), censoring.weights, np.full(len(w), -np.inf)
+        n_rarer = min(counts @ is_case, counts @ (~is_case & (omega > 0)))
         # Each entry is the exits, then ω as a case with its power, and ω as a control with its power.
         kinds = {
             "c_index_ipcw": (cohort.time, is_case * omega**2, 2, np.ones(len(w)), 0),
             "auc": (1.0 * ~is_case, is_case * omega, 1, ~is_case * omega, 1),
         }
         for metric, (exit, case, case_power, control, control_power) in kinds.items():
-            found = concordance(risk, fold[cohort.row], never, exit, w * case, w * control)
+            found = concordance(risk, fold[cohort.spell], never, exit, w * case, w * control)
             u, v = found.by_case * case, found.by_control * control
             influence = u + v + censoring.influence(w * (case_power * u + control_power * v))
-            yield metric, time, found.value, np.nan if np.isnan(found.value) else held.sd(influence, cohort.row)
+            yield Score(metric, time, found.value, held.subjects.sd(influence, cohort.spell), n_rarer)
         briers.append(censoring.mean((is_case - risk) ** 2))
-        yield "brier", time, briers[-1][0], held.sd(briers[-1][1], cohort.row)
+        yield Score("brier", time, briers[-1][0], held.subjects.sd(briers[-1][1], cohort.spell), n_rarer)
     if len(times) > 1:
         shares = np.convolve(np.diff(times), [0.5, 0.5]) / np.ptp(times)  # the trapezoid rule
         values, influences = map(np.array, zip(*briers, strict=True))
-        yield "integrated_brier", times[-1], float(shares @ values), held.sd(shares @ influences, held.cohort.row)
+        sd = held.subjects.sd(shares @ influences, cohort.spell)
+        yield Score("integrated_brier", times[-1], float(shares @ values), sd, counts @ is_case)

@@ -6,41 +6,24 @@ over a subject's spells. Only the operations of `Uncertainty` are used, so this 
 
 import operator
 from collections.abc import Callable
-from copy import copy
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.formula.parsing import parse_formula
-from hazardry.core.outcomes import Surv
+from hazardry.core.data import Rows
+from hazardry.core.results.covariate_paths import CovariatePaths, Curve
 from hazardry.core.results.spells import during, spells_of
-from hazardry.core.results.subjects import Curve, Subjects
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.states.transition import Transition
-
-FROM_STATE = "(state)"
-"""The key in `Rows.extra` of the state in which each row's spell starts, if that is given."""
+from hazardry.core.states.transition import FROM_STATE, Transition
 
 
 def starting_in(rows: Rows, state: int) -> Rows:
     """The rows, each of which starts its spell in a state."""
-    return rows._replace(extra={**rows.extra, FROM_STATE: np.full((len(rows.x), 1), state)})
-
-
-def read_subjects(data: SurvivalData[Any], newdata: Any, subject: str) -> Subjects:
-    """As `Subjects.read`. The paths of a `Transition` outcome need its entry and exit columns, and no states."""
-    if isinstance(outcome := data.outcome, Transition):
-        entry, exit, *_ = parse_formula(data.formula).arguments
-        data = copy(data)
-        data.formula = f"Surv({entry.text}, {exit.text}, 0) ~ 1"
-        data.outcome = Surv(outcome.exit, outcome.entry, outcome.is_event)  # type: ignore[misc]
-    return Subjects.read(data, newdata, subject)
+    return rows.having(FROM_STATE, np.full((len(rows.x), 1), state))
 
 
 def along_paths(
-    subjects: Subjects,
+    subjects: CovariatePaths,
     outcome: Transition,
     probabilities: Curve,
     times: np.ndarray,

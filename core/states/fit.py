@@ -13,18 +13,27 @@ from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.words import spelt_as_in
 from hazardry.core.limits import check_count, check_memory
 from hazardry.core.outcomes import Competing
+from hazardry.core.results.arms import arms
+from hazardry.core.results.covariate_paths import (
+    CovariatePaths,
+    Curve,
+    Kind,
+    Who,
+    answer_rows,
+    read_newdata,
+    spell_rows,
+    with_rows,
+)
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import Fit
 from hazardry.core.results.predictions import row_labels, stated
-from hazardry.core.results.spells import during
-from hazardry.core.results.subjects import Curve, Kind, Subjects, answer_rows, spell_rows
+from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.states.courses import FROM_STATE, along_paths, read_subjects, starting_in
+from hazardry.core.states.courses import along_paths, starting_in
 from hazardry.core.states.stacking import Stacking
-from hazardry.core.states.transition import Transition
+from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE, Transition
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_PANELS = 12
@@ -34,7 +43,8 @@ MOST_PANELS = 12
 class StateFit(Fit):
     """A fit with several states. `survival`, `quantile` and `restricted_mean` are for the time to absorption.
 
-    Competing risks have the state "event-free", and an absorbing state for each cause.
+    Competing risks have the state "event-free", and an absorbing state for each cause. Every prediction takes
+    `from_state`, as `state_probabilities` does.
     """
 
     @property
@@ -60,8 +70,8 @@ class StateFit(Fit):
         given : float, optional
             When to start, among those who are not yet absorbed.
         from_state : optional
-            The state at the start. By default subjects begin, at time 0, in the shares that were at risk at their
-            group's first transition.
+            The state at `given`, or at the start. By default subjects begin in their own state, if `newdata` has its
+            column; and else in the shares that were at risk at their group's first transition.
 
         Returns
         -------
@@ -69,8 +79,7 @@ class StateFit(Fit):
             Over `row`, `state` and `time`.
         """
         who = self._starting(newdata, given, from_state, subject)
-        name = f"State probability{self._origin(who)}"
-        return self._curve(name, self._state_probabilities, who, times, state=self._state_labels)
+        return self._curve("State probability", self._state_probabilities, who, times, state=self._state_labels)
 
     def time_in_state(
         self,
@@ -97,19 +106,25 @@ class StateFit(Fit):
         """
         who, end = self._starting(newdata, given, from_state, subject), self._end_of_area(tau, given)
         rows, marks = answer_rows(who), self._flags(who, end, True)
-        name = stated(f"Time in state to {tau:g}{self._origin(who)}", rows)
+        name = self._stated(f"Time in state to {tau:g}", who)
         numbers = self._numbers(self._areas, "area", who, end, len(self.states))
         return labelled(name, numbers, {"row": row_labels(rows), "state": self._state_labels}, marks)
 
     def cumulative_incidence(
-        self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
     ) -> Estimate:
         """The chance of having failed from each cause, or of having reached each absorbing state, by each time.
 
         Parameters
         ----------
-        newdata, times, given, subject
-            As in `survival`.
+        newdata, times, given, from_state, subject
+            As in `state_probabilities`.
 
         Returns
         -------
@@ -117,36 +132,74 @@ class StateFit(Fit):
             Over `row`, `cause` and `time`.
         """
         self._require_absorbing()
-        return self._cause_curve("Cumulative incidence", self._incidence, self._who(newdata, given, subject), times)
+        who = self._starting(newdata, given, from_state, subject)
+        return self._cause_curve("Cumulative incidence", self._incidence, who, times)
 
-    def plot(
+    def survival(
         self,
-        ax: "Axes | None" = None,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
+    ) -> Estimate:
+        """The chance of not yet being absorbed, over `row` and `time`."""
+        return super().survival(self._starting_in(newdata, from_state, subject), times, given=given)
+
+    def cumulative_hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
+    ) -> Estimate:
+        """The cumulative hazard of being absorbed, over `row` and `time`."""
+        return super().cumulative_hazard(self._starting_in(newdata, from_state, subject), times, given=given)
+
+    def hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
+    ) -> Estimate:
+        """The rate of being absorbed, over `row` and `time`, for models that have one."""
+        return super().hazard(self._starting_in(newdata, from_state, subject), times, given=given)
+
+    def quantile(
+        self,
+        q: float,
         newdata: Any = None,
         *,
-        times: Any = None,
         given: float | None = None,
+        from_state: Any = None,
         subject: str | None = None,
-        **options: Any,
-    ) -> "Axes":
-        """Draw the cumulative incidence of each cause or, for a `Transition` outcome, the chance of each state.
+    ) -> Estimate:
+        """The time by which a share `q` have been absorbed, over `row`. See `Fit.quantile`."""
+        return super().quantile(q, self._starting_in(newdata, from_state, subject), given=given)
 
-        Parameters
-        ----------
-        ax : Axes, optional
-            Where to draw. By default, a new figure.
-        newdata, times, given, subject
-            As in `survival`.
-        **options
-            Those of `Estimate.plot`.
+    def restricted_mean(
+        self,
+        tau: float,
+        newdata: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
+    ) -> Estimate:
+        """The mean time before absorption, up to `tau` and with that up to `given`, over `row`."""
+        return super().restricted_mean(tau, self._starting_in(newdata, from_state, subject), given=given)
 
-        Returns
-        -------
-        Axes
-            Those drawn in.
-        """
-        curves = self.cumulative_incidence if isinstance(self.data.outcome, Competing) else self.state_probabilities
-        return curves(newdata, times, given=given, subject=subject).plot(ax, **options)
+    def median_residual_life(
+        self, newdata: Any = None, given: float = 0.0, *, from_state: Any = None, subject: str | None = None
+    ) -> Estimate:
+        """The median of the time left until absorption, over `row`."""
+        return super().median_residual_life(self._starting_in(newdata, from_state, subject), given)
 
     def plot_states(
         self,
@@ -174,14 +227,14 @@ class StateFit(Fit):
         """
         from hazardry.core.states.plots import plot_stacked
 
-        who = self._starting(newdata, given, from_state, subject)
-        labels = row_labels(answer_rows(who))
+        who = self._starting_in(arms(self.data) if newdata is None else newdata, from_state, subject)
+        labels = row_labels(answer_rows(self._who(who, given, None)))
         if axes is None:
             check_count("panels", len(labels), MOST_PANELS, "Give fewer rows as newdata=.")
-        curves = self.state_probabilities(newdata, times, given=given, from_state=from_state, subject=subject)
+        curves = self.state_probabilities(who, times, given=given)
         return plot_stacked(curves, labels, self.states, self._steps, self.data.time_name, axes)
 
-    # What a fit supplies. A row starts in the state that `FROM_STATE` gives, if it has one.
+    # What a fit supplies. A spell starts in any `FROM_STATE`. Else the process leads up to it, from any `ENTRY_STATE`.
 
     @abstractmethod
     def _state_probabilities(self, rows: Rows, times: np.ndarray) -> Uncertainty:
@@ -205,44 +258,91 @@ class StateFit(Fit):
     def _state_labels(self) -> np.ndarray:
         return pd.Series(self.states).to_numpy()
 
-    def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Rows | Subjects:
-        if subject is not None and isinstance(self.data.outcome, Transition):
-            raise DataError("For a Transition outcome, subject= goes with state_probabilities() and time_in_state().")
-        return super()._who(newdata, given, subject, is_rate)
+    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
+        curves = self.cumulative_incidence if isinstance(self.data.outcome, Competing) else self.state_probabilities
+        return curves(who, times, given=given)
 
-    def _starting(self, newdata: Any, given: float | None, state: Any, subject: str | None) -> Rows | Subjects:
-        """As `_who`, with the state to start in."""
-        subjects = None if subject is None else read_subjects(self.data, newdata, subject)
-        rows = self._given(subjects.spells, given) if subjects else self._rows(newdata, given)
-        transient = self.states[: self._outcome.n_transient]
-        if state is not None:
-            if np.ndim(state) or (label := spelt_as_in(pd.Series(transient, dtype="category"), state)) not in transient:
-                raise DataError(
-                    f"from_state must be a state that can be left, {listing(transient, 10)}; not {state!r}."
-                )
-            rows = starting_in(rows, transient.index(label))
-        elif subjects and given is not None and len(transient) > 1:
+    def _starting_in(self, newdata: Any, state: Any, subject: str | None = None) -> Who:
+        """Whom a prediction is for, with the state to start in. A path's own state is that where the path starts."""
+        who, transient = read_newdata(self.data, newdata, subject), self.states[: self._outcome.n_transient]
+        rows = spell_rows(who)
+        if state is None:
+            is_own = subject is not None and ENTRY_STATE in rows.extra and (spells_of(answer_rows(who))[0] > 0).any()
+            return with_rows(who, rows.having(FROM_STATE, rows.extra[ENTRY_STATE])) if is_own else who
+        if np.ndim(state) or (label := spelt_as_in(pd.Series(transient, dtype="category"), state)) not in transient:
+            raise DataError(f"from_state must be a state that can be left, {listing(transient, 10)}; not {state!r}.")
+        return with_rows(who, starting_in(rows, transient.index(label)))
+
+    def _starting(self, newdata: Any, given: float | None, state: Any, subject: str | None) -> Who:
+        return self._who(self._starting_in(newdata, state, subject), given, None)
+
+    def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Who:
+        who = read_newdata(self.data, newdata, subject)
+        is_unknown = self._outcome.n_transient > 1 and FROM_STATE not in spell_rows(who).extra
+        if isinstance(who, CovariatePaths) and given is not None and is_unknown:
             raise DataError("A covariate path from given= needs the state at that time. Name it with from_state=.")
-        return subjects._replace(spells=rows) if subjects else rows
+        return super()._who(who, given, None, is_rate)
 
-    def _origin(self, who: Rows | Subjects) -> str:
-        extra = spell_rows(who).extra
-        return f" from {self.states[extra[FROM_STATE][0, 0]]}" if FROM_STATE in extra else ""
+    def _reaching(self, who: Who, given: float) -> Uncertainty | None:
+        if FROM_STATE not in (rows := spell_rows(who)).extra:
+            return super()._reaching(who, given) if self._outcome.causes else None
+        earlier, state = (
+            self._who(with_rows(who, rows.without(FROM_STATE)), None, None),
+            answer_rows(who).extra[FROM_STATE][:, 0],
+        )
+        chances = self._numbers(
+            self._state_probabilities, "cumulative", earlier, self.data.snap(np.array([given])), len(self.states)
+        )
+        return chances.take(np.arange(len(state)) * len(self.states) + state)
+
+    def _stated(self, name: str, who: Who) -> str:
+        extra = answer_rows(who).extra
+        if (state := extra.get(FROM_STATE, extra.get(ENTRY_STATE))) is None:
+            return super()._stated(name, who)
+        named = "each subject's own state" if np.ptp(state) else self.states[state[0, 0]]
+        if FROM_STATE in extra:
+            return super()._stated(f"{name} from {named}", who)
+        return f"{super()._stated(name, who)}, having started in {named}"
 
     def _areas(self, rows: Rows, times: np.ndarray) -> Uncertainty:
         """The time in each state, as curves at one time."""
         return self._time_in_state(rows, float(times[0]))
 
-    def _numbers(
-        self, curve: Curve, kind: Kind, who: Rows | Subjects, times: np.ndarray, layers: int = 1
-    ) -> Uncertainty:
-        if not isinstance(who, Subjects) or curve not in (self._state_probabilities, self._areas):
+    def _numbers(self, curve: Curve, kind: Kind, who: Who, times: np.ndarray, layers: int = 1) -> Uncertainty:
+        if not isinstance(who, CovariatePaths) or (self._outcome.n_transient == 1 and curve not in self._state_curves):
             return super()._numbers(curve, kind, who, times, layers)
-        each = self._values_per_summary() if kind == "area" else self._values_per_cell()
-        size = who.place.size * layers**2 * len(times) * each
+        if (sets := self._sets_of(curve)) is None:
+            raise DataError(
+                "With several states to be in, a covariate path has chances and times in them, but no hazard."
+            )
+        each, n_states = self._values_per_summary() if kind == "area" else self._values_per_cell(), len(self.states)
+        size = who.place.size * n_states**2 * len(times) * each
         check_memory("The states along these paths", size, "Ask for fewer subjects or times in one call.")
         areas = self._time_in_state if kind == "area" else None
-        return along_paths(who, self._outcome, self._state_probabilities, times, areas)
+        whole = along_paths(who, self._outcome, self._state_probabilities, times, areas)
+        cells = np.arange(len(who.place) * n_states * len(times)).reshape(len(who.place), n_states, -1)
+        chosen = np.nonzero(sets)[1].reshape(len(sets), -1)
+        sums = whole.take(cells[:, chosen].transpose(2, 0, 1, 3).ravel()).total(np.ones(chosen.shape[1]))
+        before = np.clip(spells_of(who.first)[0], 0.0, times[-1])  # a restricted mean counts the time up to the start
+        return sums.scaled(np.ones(len(before)), before) if curve == self._area else sums
+
+    def _passages(self, who: Who, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
+        self._require_absorbing()
+        return super()._passages(who, level, origin)
+
+    @property
+    def _state_curves(self) -> tuple[Curve, ...]:
+        return self._state_probabilities, self._areas
+
+    def _sets_of(self, curve: Curve) -> np.ndarray | None:
+        """For a curve that adds up states' chances or times: which states, of shape (its layers, states)."""
+        each, n_transient = np.eye(len(self.states)), self._outcome.n_transient
+        if curve in self._state_curves:
+            return each
+        self._require_absorbing()
+        if curve == self._incidence:
+            return each[n_transient:]
+        return each[:n_transient].sum(axis=0, keepdims=True) if curve in (self._survival, self._area) else None
 
     def _require_absorbing(self) -> None:
         if not self._outcome.causes:

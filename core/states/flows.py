@@ -79,7 +79,7 @@ def flow(chain: Chain, hazards: Paths, start: np.ndarray, times: np.ndarray, wit
                 if time > now and j < hazards.bounds[q * n_draws + d + 1]:
                     width = hazards.time[j] - (hazards.time[j - 1] if j > first else 0.0)
                     rise[q] = min(hazards.drift[j] * ((time - now) / width), _LARGEST)
-            _drift(chain, alive, rise, moved, mean, work)
+            drift(chain, alive, rise, moved, mean, work)
             for s in range(n_states):
                 result.areas[d, s] += (absorbed[s] + survival * mean[s]) * (time - now)
             kept, lost = _settle(n_transient, moved, survival, alive, absorbed)
@@ -149,9 +149,7 @@ def _jump(chain: Chain, p: np.ndarray, jumps: np.ndarray, moved: np.ndarray, lea
 
 
 @kernel
-def _drift(
-    chain: Chain, p: np.ndarray, rise: np.ndarray, moved: np.ndarray, mean: np.ndarray, work: np.ndarray
-) -> None:
+def drift(chain: Chain, p: np.ndarray, rise: np.ndarray, moved: np.ndarray, mean: np.ndarray, work: np.ndarray) -> None:
     """Fill `moved` with p after the hazards have risen evenly by `rise`, and `mean` with its mean on the way."""
     leaving, fastest = work[0], 0.0
     for s in range(len(p)):
@@ -163,10 +161,10 @@ def _drift(
         return
     if chain.n_transient == 1:
         gone = -np.expm1(-fastest)
-        moved[0], mean[0] = 1 - gone if gone < 0.5 else np.exp(-fastest), gone / fastest
+        moved[0], mean[0] = p[0] * (1 - gone if gone < 0.5 else np.exp(-fastest)), p[0] * gone / fastest
         for q in range(len(rise)):
-            moved[chain.target[q]] = gone * rise[q] / fastest
-            mean[chain.target[q]] = (1 - mean[0]) * rise[q] / fastest
+            moved[chain.target[q]] += p[0] * gone * rise[q] / fastest
+            mean[chain.target[q]] += (p[0] - mean[0]) * rise[q] / fastest
     elif fastest <= _MOST_IN_ONE_SERIES:
         _uniformised(chain, p, rise, fastest, fastest, moved, mean, work)
     else:

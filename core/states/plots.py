@@ -1,5 +1,6 @@
 """The stacked plot of state probabilities."""
 
+import textwrap
 from typing import Any
 
 import pandas as pd
@@ -7,6 +8,8 @@ from matplotlib.figure import Figure
 
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.plots import axes_for, literal
+
+_TITLE_WIDTH = 32
 
 
 def plot_stacked(
@@ -23,7 +26,8 @@ def plot_stacked(
         if "extrapolated" in cells:
             pale = cells["extrapolated"] | cells["extrapolated"].shift(-1, fill_value=False)
             ax.fill_between(time, 0, 1, where=pale, color="white", alpha=0.6, linewidth=0)
-        title = ", ".join(f"{name}={column.iloc[row]}" for name, column in labels.items())
+        parts = [f"{name}={_text(column.iloc[row])}" for name, column in labels.items()]
+        title = textwrap.fill(", ".join(part.replace(" ", "\N{NO-BREAK SPACE}") for part in parts), _TITLE_WIDTH)
         ax.set(xlabel=literal(time_name), ylabel=literal(curves.name), title=literal(title), ylim=(0, 1))
         ax.margins(x=0)
     figure, names = axes[0].figure, [literal(state) for state in states]
@@ -32,3 +36,7 @@ def plot_stacked(
     else:
         axes[0].legend(areas[::-1], names[::-1], loc="lower left")
     return figure
+
+
+def _text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

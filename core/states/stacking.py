@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import FRAILTY, Rows, SurvivalData
+from hazardry.core.data import FRAILTY, NODE, Rows, SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.formula.design import check_rank
 from hazardry.core.formula.parsing import Special
@@ -83,6 +83,12 @@ class Stacking:
         self.transition_of_stratum = np.nonzero(is_used)[0]
         self.data = self._stacked()
 
+    @property
+    def places(self) -> dict[str, dict[int, int]]:
+        """For each transition by name, the column of `data` that holds each of its original columns."""
+        effects = list(enumerate(self.allotment.effects))
+        return {str(name): {e.key: k for k, e in effects if e.acts_on[q]} for q, name in enumerate(self.names)}
+
     def check_rank(self, wide: bool = False) -> None:
         """Refuse columns that have no effect to estimate in their transitions."""
         try:
@@ -94,7 +100,7 @@ class Stacking:
         """Rows of the original kind as rows of `data`: one for each transition that their stratum has."""
         source, transition = np.nonzero(self.stratum.T[rows.group] >= 0)
         copies = rows.take(source)
-        extra = {SPELL: copies.extra[SPELL]} if SPELL in copies.extra else {}
+        extra = {key: copies.extra[key] for key in (SPELL, NODE) if key in copies.extra}
         if FRAILTY in copies.extra:
             extra[FRAILTY] = self._recoded(FRAILTY, copies)
         for special in self.data.specials:

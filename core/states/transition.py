@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hazardry.core.errors import DataError, listing, refuse_rows
-from hazardry.core.formula.design import Groups
+from hazardry.core.errors import AssumptionWarning, DataError, listing, refuse_rows, warn
+from hazardry.core.formula.design import Groups, per_row
+from hazardry.core.formula.expressions import Expression
 from hazardry.core.formula.parsing import Formula
+from hazardry.core.formula.specials import Reader
 from hazardry.core.formula.words import spelt_as_in
 from hazardry.core.limits import check_count
 from hazardry.core.outcomes import Competing, Outcome
@@ -16,6 +18,10 @@ from hazardry.core.outcomes import Competing, Outcome
 MAX_STATES = 31
 EVENT_FREE = "event-free"
 """The state from which competing causes lead."""
+FROM_STATE = "(state)"
+"""The key in `Rows.extra` of the state in which each row's spell starts, if that is given."""
+ENTRY_STATE = "(entry state)"
+"""The key in `Rows.extra` of the state in which each subject is at the start of the data, if that is known."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +59,18 @@ class Transition(Outcome):
         target = np.where(target == held.codes, -1, target)
         outcome = cls(ends.exit, ends.entry, held.codes, target, subject, states, len(transient))
         if subject is not None:
-            _check_histories(outcome, subject, frame.index)
+            check_histories(outcome, subject, frame.index)
         return outcome
+
+    def read_like(self, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
+        entry, exit, state, next_state = formula.arguments
+        ends = Competing.read(replace(formula, arguments=[entry, exit, next_state]), frame, merge_times, self.states)
+        if unknown := [label for label in ends.causes if label not in self.states]:
+            raise DataError(f"The fit has no state {listing(unknown)}. Its states are {listing(self.states, 10)}.")
+        held = EntryStates(state, self).codes(frame)
+        target = np.array([*map(self.states.index, ends.causes), -1])[ends.cause]
+        target = np.where(target == held, -1, target)
+        return replace(self, exit=ends.exit, entry=ends.entry, state=held, next_state=target, subject=None)
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Transition":
@@ -91,6 +107,43 @@ class Transition(Outcome):
         return self.next_state >= 0
 
 
+class EntryStates(Reader):
+    """The state of new rows, if they have its column."""
+
+    def __init__(self, state: Expression, outcome: Transition) -> None:
+        self._state, self._transient = state, list(outcome.states[: outcome.n_transient])
+
+    def codes(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each row's place among the states that can be left."""
+        labels = np.asarray(per_row(self._state, frame, None), dtype=object)
+        codes = pd.Index(self._transient, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+        rule = f"{self._state.name!r} must be a state that the fitted subjects can leave"
+        refuse_rows(codes < 0, frame.index, rule, f"Those are {listing(self._transient, 10)}.", labels)
+        return codes
+
+    def columns(self, newdata: pd.DataFrame) -> list[str]:
+        return self._state.columns
+
+    def transform(self, frame: pd.DataFrame) -> np.ndarray:
+        return self.codes(frame)[:, None]
+
+
+def warn_of_recurrences(formula: Formula, frame: pd.DataFrame) -> None:
+    """Say so if rows lead back to their own state although censoring has a label of its own."""
+    state, next_state = (np.asarray(per_row(one, frame, None), dtype=object) for one in formula.arguments[2:])
+    is_censored = (
+        Competing.read(replace(formula, arguments=[*formula.arguments[:2], formula.arguments[3]]), frame, False).cause
+        < 0
+    )
+    if is_censored.any() and (loops := state == next_state).any():
+        warn(
+            AssumptionWarning,
+            f"{loops.sum():,} rows lead from a state to itself, as in {state[loops][0]} -> {state[loops][0]}, and count "
+            "as censored. If they are events that recur, write them as Surv(entry, exit, event) with id=. If they are "
+            "not, give them the label for censoring.",
+        )
+
+
 def _check_labels(formula: Formula, frame: pd.DataFrame, states: tuple[Any, ...], held: Groups) -> None:
     """Refuse states that are also censoring, that are spelt in two ways, or that are absorbing and yet lived in."""
     state, next_state = (argument.name for argument in formula.arguments[2:])
@@ -125,7 +178,7 @@ def _check_labels(formula: Formula, frame: pd.DataFrame, states: tuple[Any, ...]
         )
 
 
-def _check_histories(outcome: Transition, subject: np.ndarray, labels: pd.Index) -> None:
+def check_histories(outcome: Transition, subject: np.ndarray, labels: pd.Index) -> None:
     """Refuse successive rows of a subject that cannot follow each other. Time out of observation may part them."""
     order = np.lexsort([outcome.exit, outcome.entry, subject])
     same = subject[order[1:]] == subject[order[:-1]]

@@ -2,13 +2,14 @@
 
 import argparse
 import inspect
+import io
 import logging
 import os
 import re
 import sys
 import tempfile
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,12 @@ import hazardry
 from hazardry.cli import arguments
 from hazardry.cli.choices import BASELINES, MODELS
 from hazardry.core.checks import checked_times, probability
-from hazardry.core.errors import DataError, HazardryWarning
+from hazardry.core.errors import AssumptionWarning, DataError, HazardryWarning, warn
 from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.formula.expressions import tokenize
 from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.jit import notice
+from hazardry.core.progress import progress
 from hazardry.core.tables import find_column, is_categorical, select_columns
 from hazardry.reporting.curves import scenarios_by
 
@@ -42,7 +44,8 @@ _FLAGS = {
     r"dayfirst=True or False": "--dayfirst or --no-dayfirst",
     r"\b(decimal)='(.)'": r"--\1 \2",
     r"\b(sheet|encoding|header|dayfirst|draws|tune|given|subject)=(?![\w'\"])": r"--\1",
-    r"with groups=, or pass .*": "with --subject.",
+    r"with id= in the model, or with groups=": "with --id",
+    r"\bid=(?![\w'\"])": "--id",
     r"\b(by|given)=": r"--\1 ",
     r": (see )?row(s?) (?=\d)": r": \1line\2 ",
 }
@@ -59,9 +62,10 @@ def run(options: argparse.Namespace) -> int:
             print(f"hazardry: {category.__name__}: {_for_shell(str(message))}", file=sys.stderr)
 
     notice.is_due &= not options.quiet
+    hidden = progress("", None, shown=False) if options.quiet else nullcontext()
     logging.disable(logging.INFO if options.quiet else logging.NOTSET)  # PyMC logs its progress
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), hidden:
             warnings.simplefilter("always", HazardryWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             probability("--prob", options.prob)
@@ -85,8 +89,8 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
     build = _builder(options.model)
     given, sampling = _model_arguments(options, options.model)
     times, table = _times(options), _read(options.file, options, _named_columns(options.formula, given), {})
-    ids = _ids(options.newdata, options, is_main=False)
-    fit = build(options.formula, table, **given)
+    ids = None if options.newdata is None else _ids(options.newdata, options, is_main=False)
+    fit = _built(build, options, table, given)
     newdata = _subjects(options.newdata, options, fit, is_main=False)
     fit.data.rows(newdata)  # fails before the sampling if it is going to
     scenarios = None if options.by is None else scenarios_by(fit.data, options.by)[0]
@@ -110,6 +114,19 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
         hazardry.report(fit, page, **page_options)
     if not options.quiet:
         print(f"Wrote {', '.join(OUTPUTS)} in {options.out}", file=sys.stderr)
+
+
+def _built(build: Any, options: argparse.Namespace, table: pd.DataFrame | None, given: dict[str, Any]) -> Any:
+    """The model or the fit. Beside `--newdata`, `--id` may be there only to label that file's rows."""
+    try:
+        return build(options.formula, table, **given)
+    except DataError as error:
+        if options.newdata is None or options.id is None or repr(options.id) not in str(error):
+            raise
+        built = build(options.formula, table, **given | {"id": None})
+        if table is not None and find_column(list(table), options.id):
+            warn(AssumptionWarning, f"--id only labels the curves, and each row of the data is a subject. {error}")
+        return built
 
 
 def _predict(options: argparse.Namespace) -> None:
@@ -215,6 +232,8 @@ def _compare(options: argparse.Namespace) -> None:
 
 def _write(text: str, options: argparse.Namespace) -> None:
     if options.out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # CSV is UTF-8 wherever it goes
+            sys.stdout.reconfigure(encoding="utf-8")
         _print(text.removesuffix("\n"))
         return
     with atomic_write(options.out, options.overwrite) as temporary:
@@ -259,7 +278,7 @@ def _ids(path: Path | None, options: argparse.Namespace, is_main: bool = True) -
 
 def _csv_of(estimate: Any, ids: pd.DataFrame | None, options: argparse.Namespace) -> str:
     table = estimate.to_frame(options.prob, options.simultaneous)
-    if ids is not None:
+    if ids is not None and table["row"].max() + 1 == len(ids):  # paths have their subjects' labels already
         table.insert(0, f"{options.id}_" if options.id in table else options.id, ids.to_numpy()[table["row"], 0])
     return as_csv(table)
 
@@ -290,7 +309,7 @@ def _model_arguments(
     }
     given: dict[str, Any] = {
         name: flags[name]
-        for name in ("prior", "origin_prior", "coef_prior", "weights", "frailty", "missing")
+        for name in ("prior", "origin_prior", "coef_prior", "id", "weights", "frailty", "missing")
         if name in flags
     }
     for text in options.option:
@@ -312,9 +331,9 @@ def _model_arguments(
 
 
 def _named_columns(formula: str, given: dict[str, Any]) -> list[str]:
-    """Every word of the formula and of the model's arguments that could name a column."""
+    """Every word of the formula and of the model's arguments that could name a column. `.` stands for all."""
     values = [item for value in given.values() for item in (value if isinstance(value, list | tuple) else [value])]
-    words = [token.value for token in tokenize(formula) if token.kind in ("name", "quoted")]
+    words = [token.value for token in tokenize(formula) if token.kind in ("name", "quoted") or token.value == "."]
     return words + [value for value in values if isinstance(value, str)]
 
 
@@ -345,7 +364,7 @@ def _read(
         na_values=na_values,
         keep_default_na=not options.no_default_na,
         types=types | dict(item.rsplit("=", 1) for item in options.type),
-        needed=needed,
+        needed=None if "." in needed else needed,
         merge_case=not options.keep_case,
         line_numbers=True,
         **{name: getattr(options, name) for name in names},

@@ -90,6 +90,9 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         help='flat, jeffreys, "Horseshoe(expected=5)" or a PyMC distribution such as "Normal(0, 1)"; or "TERM: PRIOR", '
         "once a term",
     )
+    model.add_argument(
+        "--id", metavar="COLUMN", help="the column of subjects, who may have several rows; it also labels --newdata"
+    )
     model.add_argument("--weights", metavar="COLUMN", help="a column of frequencies")
     model.add_argument("--frailty", metavar="COLUMN", help="a column whose equal values share a frailty")
     model.add_argument("--missing", choices=["raise", "drop"], help="what to do with incomplete rows (default: raise)")
@@ -167,8 +170,9 @@ def _add_output_options(command: argparse.ArgumentParser, kind: Any) -> None:
         subjects = "subjects to give curves for (default: the groups, or the average)"
         output.add_argument("--newdata", type=Path, metavar="FILE", help=subjects)
         output.add_argument("--by", metavar="COLUMN", help="standardise the curves to each level of this covariate")
-    if kind in (_add_fit, _add_predict):
+    if kind is _add_predict:
         output.add_argument("--id", metavar="COLUMN", help="a column of the subjects' file to copy into the CSV")
+    if kind in (_add_fit, _add_predict):
         output.add_argument("--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves")
     if kind in (_add_fit, _add_report):
         output.add_argument("--validation", type=Path, metavar="FILE", help="other rows for the report to score")

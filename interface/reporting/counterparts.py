@@ -13,7 +13,7 @@ from hazardry.models.bayesian_fit import BayesianFit
 def counterpart(fit: Fit) -> Any:
     """The matching classical fit or, for a parametric one, the nonparametric. None if the fit is that already."""
     data, outcome = fit.data, fit.data.outcome
-    options: dict[str, Any] = {"data": data.frame, "weights": data.weights_column, "merge_times": data.merge_times}
+    options: dict[str, Any] = {"data": data.frame, **data.row_options}
     covariates = [term for term in data.terms if term != "Intercept"]
     pooled = f"{data.left_side} ~ 1"
     one_sample = baselines.turnbull if isinstance(outcome, Interval) else baselines.kaplan_meier

@@ -1,6 +1,6 @@
 """The curves that a report leads with: whose they are, their figure, and their contrasts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,10 @@ from hazardry.core.outcomes import Competing, Surv
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import forecaster
 from hazardry.core.results.plots import add_count_table, literal
-from hazardry.core.results.populations import population
-from hazardry.core.results.spells import Gaps, is_split
+from hazardry.core.results.spells import Gaps
 from hazardry.core.rounding import p_value, with_limits
+from hazardry.core.states.transition import ENTRY_STATE
+from hazardry.core.subjects.subjects import why_not_held
 from hazardry.core.tables import as_frame, find_column, is_categorical
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting import markup
@@ -25,7 +26,7 @@ from hazardry.reporting import markup
 MOST_ROWS = 12
 _MOST_TIMES = 250
 _MOST_SUBJECTS, _MOST_COSTLY_SUBJECTS, _MOST_CELLS = 5_000, 200, 10_000_000
-"""A larger population is thinned. Only a Cox-type fit of one event averages thousands of subjects quickly."""
+"""A larger population is thinned. Only a Cox-type fit averages thousands of subjects quickly."""
 
 
 @dataclass
@@ -48,6 +49,8 @@ class Shown:
     given: float | None
     times: np.ndarray
     note: str = ""
+    until: float = np.inf
+    """Where the curves must end, because a covariate stands for a period of time."""
 
     @classmethod
     def of(cls, fit: Any, newdata: Any, by: str | None, given: float | None, times: Any) -> list["Shown"]:
@@ -65,9 +68,10 @@ class Shown:
         has_covariates = bool(set(data.terms) - {"Intercept"})
         if by is not None or (has_covariates and newdata is None):
             scenarios, names, groups = scenarios_by(data, by)
-            over, thinned = _thinned(fit)
-            standardized = fit.standardize(scenarios, over=over)
-            shown.append(make(standardized, None, names, groups, note=thinned + standardized.describe()))
+            standardized, thinned = _standardized(fit, scenarios)
+            shown.append(
+                make(standardized, None, names, groups, note=thinned + standardized.describe())._within_period(by)
+            )
         if newdata is not None:
             labels = data.rows(table := as_frame(newdata, "newdata").head(MOST_ROWS)).labels
             more = f"Only the first {MOST_ROWS} rows are shown." * (len(as_frame(newdata, "newdata")) > MOST_ROWS)
@@ -78,6 +82,13 @@ class Shown:
             more = "" if is_few else f"Only the first {MOST_ROWS} groups are shown."
             shown.append(make(None, None, _names(data.groups.head(MOST_ROWS)), groups, note=more))
         return shown
+
+    def _within_period(self, by: str | None) -> "Shown":
+        clock = {name: times for name, times in self.fit.data.subjects.set_by_clock.items() if name != by}
+        if not clock:
+            return self
+        until, note = min(times[0] for times in clock.values()), why_not_held(clock, -np.inf, np.inf)
+        return replace(self, until=until, times=np.unique(np.minimum(self.times, until)), note=f"{self.note} {note}")
 
     def ask(self, call: str, first: Any = None, fit: Any = None) -> Estimate:
         """A prediction, by its name and its times, tau or q; of this fit, or for the same rows of another."""
@@ -171,9 +182,9 @@ class Shown:
     @property
     def _grid(self) -> np.ndarray | None:
         """A classical mean over many subjects is drawn at some of the event times only."""
-        if self.standardized is None or isinstance(self.fit, BayesianFit):
+        if self.standardized is None or (isinstance(self.fit, BayesianFit) and np.isinf(self.until)):
             return None
-        outcome, end = self.fit.data.outcome, self.fit.data.follow_up.min()
+        outcome, end = self.fit.data.outcome, min(self.fit.data.follow_up.min(), self.until)
         events = np.unique(outcome.last_seen[outcome.is_event])
         some = np.quantile(events, np.linspace(0, 1, _MOST_TIMES), method="nearest") if len(events) else events
         grid = np.union1d(some, np.linspace(self._grid_start, max(end, self._grid_start), 51))
@@ -186,7 +197,10 @@ class Shown:
             if self.standardized is None:
                 is_alike = other is not None and other.data.formula == data.formula
                 return (self.ask(self.call, None, other), other.title) if is_alike else (None, "")
-            is_marginal = not (is_split(data.outcome) or data.cluster_column or hasattr(self.fit, "cause"))
+            subjects = data.subjects
+            is_marginal = not (
+                subjects.linkage == "spells" or subjects.changing or self.fit._recurs or hasattr(self.fit, "cause")
+            )
             if len(self.names) == 1 and is_marginal and self.call != "state_probabilities":
                 marginal = nonparametric(data, grouping(data, None))
                 return getattr(marginal, self.call)(given=self.given), marginal.title
@@ -234,9 +248,10 @@ def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series |
         groups = grouping(data, name)
         values = groups.cat.categories.tolist()
     else:
-        order = np.argsort(column.to_numpy(), kind="stable")
+        subjects = data.subjects.at_entry
+        order = np.argsort((column := subjects.table[name]).to_numpy(), kind="stable")
         quartiles = np.quantile(
-            np.arange(len(order)), [0.25, 0.5, 0.75], weights=data.row_weights[order], method="inverted_cdf"
+            np.arange(len(order)), [0.25, 0.5, 0.75], weights=subjects.weights[order], method="inverted_cdf"
         )
         values = column.iloc[order[quartiles.astype(np.int64)]].unique().tolist()
     if len(values) > MOST_ROWS:
@@ -244,18 +259,20 @@ def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series |
     return {name: values}, _names(pd.DataFrame({name: values})), groups
 
 
-def _thinned(fit: Any) -> tuple[pd.DataFrame | None, str]:
-    """The subjects to average over if all would take too long: evenly spaced in the order of their risk."""
-    data = fit.data
-    table, weights, _ = population(data, None)
-    is_quick = data.right_side == "relative" and type(data.outcome) is not Competing and not hasattr(fit, "states")
+def _standardized(fit: Any, scenarios: Any) -> tuple[Any, str]:
+    """Over the fitted subjects or, if all would take too long, over some that are evenly spaced in their risk."""
+    data, is_bayesian = fit.data, isinstance(fit, BayesianFit)
+    subjects, has_states = data.subjects.at_entry, hasattr(fit, "cumulative_incidence") and not hasattr(fit, "cause")
+    is_quick = data.right_side == "relative" and (not has_states or (is_bayesian and hasattr(fit, "states")))
     most = _MOST_SUBJECTS if is_quick else _MOST_COSTLY_SUBJECTS
-    if not isinstance(fit, BayesianFit) and isinstance(data.outcome, Surv):
+    if not is_bayesian and isinstance(data.outcome, Surv):
         most = min(most, max(_MOST_COSTLY_SUBJECTS, _MOST_CELLS // max(data.n_events, 1)))
-    if len(table) <= most:
-        return None, ""
-    rows = data.rows(table)
-    ranking = forecaster(fit).ranking(rows)[0] if getattr(data.outcome, "causes", True) else rows.x.sum(axis=1)
-    order = np.lexsort([ranking, rows.group])
+    whole = fit.standardize(scenarios)  # which also says what is held fixed
+    if len(subjects.table.drop_duplicates()) <= most:
+        return whole, ""
+    rows, weights = data.rows(subjects.table), subjects.weights
+    ranking = rows.x @ (1 / data.x_spread.clip(1e-300)) if has_states else forecaster(fit).ranking(rows)[0]
+    order = np.lexsort([ranking, rows.group, *(rows.extra[key][:, 0] for key in {ENTRY_STATE} & {*rows.extra})])
     chosen = np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) / most * weights.sum())
-    return table.iloc[order[chosen]], f"Subjects evenly spaced in risk stand for all {weights.sum():,.0f}. "
+    note = f"Subjects evenly spaced in risk stand for all {subjects.size:,}. "
+    return fit.standardize(scenarios, over=subjects.table.iloc[order[chosen]]), note

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from hazardry.core.checks import probability
 from hazardry.core.errors import DataError, HazardryWarning, NotReachedWarning
 from hazardry.core.files import atomic_write
+from hazardry.core.progress import if_slow
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import Fit
 from hazardry.core.tables import is_categorical
@@ -75,7 +76,7 @@ def report(
     """
     if not isinstance(fit, Fit):
         raise DataError(f"Write report(fit, path), with a fit such as model.fit() first; got a {type(fit).__name__}.")
-    with atomic_write(path, overwrite) as temporary:
+    with atomic_write(path, overwrite) as temporary, if_slow("Writing the report"):
         page = _page(fit, newdata, by, times, given, validation, subject, probability("prob", prob))
         temporary.write_text(page, encoding="utf-8")
 
@@ -131,12 +132,19 @@ def _outline(fit: Fit) -> str:
     data = fit.data
     dropped = f" {data.n_dropped:,} incomplete rows were left out." if data.n_dropped else ""
     end = data.follow_up.max()
-    return f"{data.n_subjects:,} rows with {data.n_events:,} events, followed up to time {end:.4g}.{dropped}"
+    rows = f"{data.n_subjects:,} rows"
+    if data.schema.id is not None:
+        rows = f"{data.subjects.size:,} subjects" + f" in {rows}" * (data.subjects.size < data.n_subjects)
+    return f"{rows} with {data.n_events:,} events, followed up to time {end:.4g}.{dropped}"
 
 
 def _data(fit: Fit) -> str:
-    data, weights, columns = fit.data, fit.data.row_weights, {}
-    for name, column in data.frame.items():
+    """Each column of the rows. Those that are no part of the outcome are of the subjects, as they were on entering."""
+    data, subjects, columns = fit.data, fit.data.subjects.at_entry, {}
+    for name, column in data.frame.drop(columns=[data.id_column], errors="ignore").items():
+        weights = data.row_weights
+        if name in subjects.covariates or name not in data.schema.formula.left_columns:
+            column, weights = column.iloc[subjects.row], subjects.weights
         if is_categorical(column) or column.nunique() <= 2:
             counts = pd.Series(weights, column.index).groupby(column, observed=True).sum().sort_values(ascending=False)
             shown = [f"{level}: {count:,.0f}" for level, count in counts.head(8).items()]

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from hazardry.baselines.accelerated.fit import AftFit
+from hazardry.core.errors import DataError
+from hazardry.core.formula.design import plain_name
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.fit import Fit
-from hazardry.core.results.ratios import BASIS, plain_name
+from hazardry.core.results.ratios import TermEffect, effects_of
 from hazardry.core.rounding import figures, p_value
+from hazardry.core.states.fit import TransitionsFit
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting.curves import Shown
 
@@ -20,8 +23,14 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
     spread = partial(_spread, fit, prob)
     lines: list[str] = []
     by_term = {} if ratios is None else {row["term"]: row for row in ratios.to_frame(prob).to_dict("records")}
-    for term, row in summary.iterrows():
-        lines += filter(None, [_effect(fit, str(term), row, by_term.get(term), spread)])
+    if isinstance(fit, AftFit):
+        by_term = _time_ratios(fit, prob)
+    terms = summary.index.tolist() if hasattr(fit, "hazard_ratios") else []
+    places = fit._stacking.places if terms and isinstance(fit, TransitionsFit) else None
+    for effect in effects_of(fit.data, terms, None, places):
+        row = summary.loc[terms[next(iter(effect.weights))]] if len(effect.weights) == 1 else None
+        lines += filter(None, [_effect(fit, effect, row, by_term.get(effect.term), spread)])
+    lines += filter(None, (_parameter(fit, str(term), row, spread) for term, row in summary.iterrows()))
     if hasattr(fit, "p_value"):
         chance = p_value(fit.p_value)
         lines.append(f"If the groups had the same hazard, a difference this large would have the chance {chance}.")
@@ -29,8 +38,13 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
         time, since = shown.times[-1], f" from time {shown.given or 0:g}" * bool(shown.given)
         for row in fit.cumulative_coefficients(time, given=shown.given).to_frame(prob).to_dict("records"):
             adds = f"{_change(fit, row['term'])} adds to the cumulative hazard"
-            effect = "Where every term is 0, the cumulative hazard is" if row["term"] == "Intercept" else adds
-            lines.append(f"{effect} {spread(row)}{since} by time {time:g}.")
+            adds = (
+                f"Where the terms that it interacts with are 0, {adds[0].lower()}{adds[1:]}"
+                if _is_crossed(fit, row["term"])
+                else adds
+            )
+            lead = "Where every term is 0, the cumulative hazard is" if row["term"] == "Intercept" else adds
+            lines.append(f"{lead} {spread(row)}{since} by time {time:g}.")
         if len(fit.data.terms) > 1 and not hasattr(fit, "term_tests") and not getattr(fit, "signed", False):
             lines.append(
                 "This model assumes that no term lowers the hazard, so an interval above 0 is no evidence of an effect."
@@ -43,22 +57,23 @@ def curves(shown: Shown, prob: float) -> list[str]:
     if not getattr(shown.fit.data.outcome, "causes", True):  # no state is absorbing
         return []
     spread, time, lines = partial(_spread, shown.fit, prob), shown.times[-1], []
-    survival, medians = shown.ask("survival", time).to_frame(prob), shown.ask("quantile", 0.5).to_frame(prob)
+    survival = shown.ask("survival", time).to_frame(prob)
+    medians = shown.ask("quantile", 0.5).to_frame(prob) if np.isinf(shown.until) else None
     for i, name in enumerate(shown.names):
         is_set = shown.standardized is not None and shown.standardized.scenarios.size
         who = f"If all subjects had {name}" if is_set else f"For {name}"
         who += f", among those who survive to {shown.given or 0:g}" * bool(shown.given)
-        beyond = medians["not_reached"][i]
-        median = "is not reached within the follow-up" if beyond >= 0.5 else f"is {spread(medians.iloc[i])}"
-        caveat = (
-            f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" if 0.005 <= beyond < 0.5 else ""
-        )
         event = f"event of {shown.fit.cause}" if hasattr(shown.fit, "cause") else "event"
-        lines.append(
-            f"{who}, the chance of no {event} by time {time:g} is {spread(survival.iloc[i])}. "
-            f"The median time {median}{caveat}."
-        )
+        median = "" if medians is None else _median(medians.iloc[i], spread)
+        lines.append(f"{who}, the chance of no {event} by time {time:g} is {spread(survival.iloc[i])}.{median}")
     return lines
+
+
+def _median(row: pd.Series, spread: Any) -> str:
+    if (beyond := row["not_reached"]) >= 0.5:
+        return " The median time is not reached within the follow-up."
+    caveat = f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" * bool(beyond >= 0.005)
+    return f" The median time is {spread(row)}{caveat}."
 
 
 def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False) -> str:
@@ -67,34 +82,47 @@ def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False) -> str:
     return f"{value} ({kind} {lower} to {upper})"
 
 
-def _effect(fit: Fit, term: str, row: Any, ratio: Any, spread: Any) -> str | None:
+def _parameter(fit: Fit, term: str, row: Any, spread: Any) -> str | None:
     if term == "frailty_variance":
         return f"The frailty that rows with the same {fit.data.cluster_column} share has the variance {spread(row)}."
     if term in ("kappa", "kappa_") and term not in fit.data.terms:
         return f"κ, which is 0 for Cox's relative risk and 1 for the logistic one, is {spread(row)}."
-    name = term if term in fit.data.terms else term.partition(": ")[2]
-    if name not in fit.data.terms or name == "Intercept":
-        return None
-    change, cause = _change(fit, name), term.removesuffix(name)[:-2]
-    if isinstance(fit, AftFit):
-        if any(BASIS.match(factor) for factor in name.split(":")):
-            return None
-        with np.errstate(over="ignore"):
-            factor = {key: np.exp(row[key]) for key in ("estimate", "lower", "upper")}
-        return f"{change} multiplies the time to the event by {spread(factor, True)}."
-    hazard = f"the hazard of {cause}" if cause else "the hazard"
-    hazard = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else hazard
+    return None
+
+
+def _time_ratios(fit: AftFit, prob: float) -> dict[str, Any]:
+    try:
+        return {row["term"]: row for row in fit._time_ratios().to_frame(prob).to_dict("records")}
+    except DataError:  # no term has one
+        return {}
+
+
+def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any) -> str | None:
+    """`row` is the summary of the coefficient, if the effect is that of one alone."""
+    name, change, where = effect.column, _change(fit, effect.column), effect.condition
+    what = f"the hazard of {effect.cause}" if effect.cause else "the hazard"
+    what = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else what
+    what = "the time to the event" if isinstance(fit, AftFit) else what
     if ratio is not None:
-        if " × " in ratio["label"] and not _has_its_parts(fit.data.terms, name):
-            return f"The term {ratio['label']} multiplies {hazard} by {spread(ratio, True)}."
-        if " × " in ratio["label"]:
-            return f"The interaction {ratio['label']} multiplies the ratio of either part by {spread(ratio, True)}."
-        average = ", on average over time" * ratio["label"].endswith("(average over time)")
-        return f"{change} multiplies {hazard} by {spread(ratio, True)}{average}."
-    if getattr(fit, "relative_risk", "exp") == "exp" and not fit.data.logistic[fit.data.terms.index(name)]:
-        return None  # a part of a spline means nothing by itself
+        if " × " in (label := ratio["label"].removesuffix(where)):
+            if not _has_its_parts(fit.data.terms, name):
+                return f"The term {label} multiplies {what} by {spread(ratio, True)}{where}."
+            return f"The interaction {label} multiplies the ratio of either part by {spread(ratio, True)}{where}."
+        average = ", on average over time" * label.endswith("(average over time)")
+        return f"{change} multiplies {what} by {spread(ratio, True)}{average}{where}."
+    is_bounded = getattr(fit, "relative_risk", "exp") != "exp" or fit.data.logistic[fit.data.terms.index(name)]
+    if row is None or not is_bounded or len(fit.data.design.parts[fit.data.terms.index(name)]) > 1:
+        return None  # a part of a spline or of an interaction means nothing by itself
     direction = "raises" if row["lower"] > 0 else "lowers" if row["upper"] < 0 else "may raise or lower"
-    return f"{change} {direction} {hazard}; the effect is not a constant ratio, and its coefficient is {spread(row)}."
+    return (
+        f"{change} {direction} {what}{where}; the effect is not a constant ratio, and its coefficient is {spread(row)}."
+    )
+
+
+def _is_crossed(fit: Fit, term: str) -> bool:
+    """Whether a column is a part of an interaction."""
+    own = set(fit.data.design.parts[fit.data.terms.index(term)]) if term in fit.data.terms else set()
+    return bool(own) and any(own < set(parts) for parts in fit.data.design.parts)
 
 
 def _has_its_parts(terms: list[str], interaction: str) -> bool:

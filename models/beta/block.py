@@ -84,7 +84,7 @@ class BetaProcessLikelihood:
         Fit
             Its `newdata` is a `DataArray` of predictors over `chain`, `draw` and rows. Without it the predictor is 0.
         """
-        draws = OwnDraws(idata, predictor, self._rows.data, was_given_one=True)
+        draws = OwnDraws(idata, predictor, self._rows.data, self._rows.usage, was_given_one=True)
         make = partial(BetaCoxFit, relative_risk=self._link, center=self._center, prior=self.prior)
         fit = draws.fit(make, {"Baseline prior": repr(self.prior)})
         if moved := self._rows.moved_by_prior(fit, self._marginal, self._link == "logistic"):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,6 +20,7 @@ from hazardry.core.predictor.log_risk import LogRisk, LogRisks
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.predictor.priors import NormalPrior
 from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.core.results.covariate_paths import Who
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import warn_of
 from hazardry.core.results.uncertainty import Draws
@@ -34,9 +35,6 @@ from hazardry.models.partial.likelihood import partial_likelihood
 from hazardry.samplers.beta.paths import Stratum
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.independence import Target, independence_sampler
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _predictor(data: SurvivalData[Competing], link: str, center: bool | str) -> Predictor:
@@ -73,17 +71,8 @@ class CompetingRisksFit(CoxTypeFit):
         )
         return labelled("Linear predictor", self._draws(each.transpose(0, 2, 1)), {"row": rows.labels, "cause": causes})
 
-    def plot(  # type: ignore[override]
-        self,
-        ax: "Axes | None" = None,
-        newdata: Any = None,
-        *,
-        times: Any = None,
-        given: float | None = None,
-        **options: Any,
-    ) -> "Axes":
-        """Draw the cumulative incidence of each cause."""
-        return self.cumulative_incidence(newdata, times, given=given).plot(ax, **options)
+    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
+        return self.cumulative_incidence(who, times, given=given)
 
     def prob_logistic(self) -> float:
         """Raises `DataError`: this model has no κ."""

@@ -102,7 +102,7 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
 
     def _idata_groups(self) -> dict[str, xr.Dataset]:
         times = self.summary_times()
-        numbers = self._cumulative_coefficients(self._given(self._unit_rows, None), self.data.snap(times))
+        numbers = self._cumulative_coefficients(self._rows(self._unit_rows, None), self.data.snap(times))
         curves = labelled("", numbers, {"term": self.data.terms, "time": times}).draws.drop_vars(["chain", "draw"])
         return super()._idata_groups() | {"posterior": self.posterior.assign(cumulative_coefficient=curves)}
 

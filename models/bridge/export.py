@@ -14,6 +14,7 @@ from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Competing, Surv
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.states.transition import Transition
+from hazardry.core.subjects.subjects import Subjects
 from hazardry.models.checking.predictive import Lifetimes
 
 OUTCOME = "outcome"
@@ -34,16 +35,27 @@ def groups(
         raise DataError("subjects= is for the log likelihood of each subject, which this fit does not have. Drop it.")
     shown = with_curves(fit._exported_variables(), fit, newdata, times)
     found = {stage: shown, "sample_stats": fit.sample_stats}
-    found |= observed(fit.data, dim := "subject" if subjects is None else "row")
+    fitted = fit.data.subjects
+    dim = "subject" if subjects is None and len(fitted.first) == len(fitted.row) else "row"
+    labels = subject_labels(fitted) if dim == "subject" else np.arange(len(fitted.copies))
+    found |= {group: values.assign_coords({dim: labels}) for group, values in observed(fitted, dim).items()}
     if fit._log_prior is not None and not fit._is_prior:
         found["log_prior"] = by_draw(fit._log_priors(), fit.posterior)
-    if has_likelihood:
+    # ArviZ's loo_pit would set the predicted lifetimes against censored times, and take those for lifetimes.
+    if has_likelihood and not (predictive and not fit.data.outcome.is_event.all()):
         found["log_likelihood"] = fit._log_likelihood(subjects)
     if predictive:
         rng = np.random.default_rng(whole("random_seed", random_seed, 0))
         drawn = lifetimes(fit.data, fit._lifetimes, fit._values_per_cell(), rng)
-        found[f"{stage}_predictive"] = by_draw({OUTCOME: drawn}, fit.posterior, dim)
+        found[f"{stage}_predictive"] = by_draw({OUTCOME: drawn}, fit.posterior, dim).assign_coords({dim: labels})
     return found
+
+
+def subject_labels(subjects: Subjects) -> np.ndarray:
+    """The subjects' identifiers or, without any or if frequencies repeat them, their numbers."""
+    if subjects.linkage != "stated" or (subjects.weights != 1).any():
+        return np.arange(round(subjects.weights[subjects.first].sum()))
+    return np.array(subjects.labels.tolist())
 
 
 def variables(posterior: xr.Dataset, summarised: list[Estimate]) -> xr.Dataset:
@@ -86,13 +98,13 @@ def with_curves(others: xr.Dataset, fit: Any, newdata: Any, times: Any) -> xr.Da
     return others
 
 
-def observed(data: SurvivalData[Any], dim: str) -> dict[str, xr.Dataset]:
-    """The outcome of each fitted row, repeated as often as its weight says.
+def observed(subjects: Subjects, dim: str) -> dict[str, xr.Dataset]:
+    """The outcome of each spell, repeated as often as its weight says.
 
     Right-censored rows take the form of ArviZ's survival plots: the time, and the status under the same name among the
     constants. Those plots know nothing of entries or intervals, so other outcomes keep their own names.
     """
-    outcome = data.outcome.take(data.row_of[data.subject_rows])
+    outcome = subjects.outcome.take(subjects.copies)
     columns, constants = outcome.arrays(), {}
     if isinstance(outcome, Surv) and not (outcome.entry > 0).any():
         constants = {OUTCOME: outcome.event.astype(np.int64), "event": outcome.event}
@@ -100,24 +112,24 @@ def observed(data: SurvivalData[Any], dim: str) -> dict[str, xr.Dataset]:
         columns = {OUTCOME: outcome.exit}
     elif ((entry := columns.pop("entry", np.zeros(0))) > 0).any():
         columns["entry"] = np.maximum(entry, 0.0)
-    coords = {dim: np.arange(len(outcome.last_seen))}
     return {
-        group: xr.Dataset({name + "_" * (name == dim): (dim, values) for name, values in own.items()}, coords)
+        group: xr.Dataset({name + "_" * (name == dim): (dim, values) for name, values in own.items()})
         for group, own in (("observed_data", columns), ("constant_data", constants))
     }
 
 
 def lifetimes(data: SurvivalData[Any], draw: Lifetimes, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """An uncensored lifetime for each draw and subject, given survival to the subject's entry.
+    """An uncensored lifetime for each draw and spell, given survival to its entry.
 
     ArviZ's `plot_ppc_censored` counts tied times once, and drops late times as if they had never been drawn. So all
     past the follow-up are put just after its end, and ties are broken in the tenth digit.
     """
     if isinstance(data.outcome, Transition):
         raise DataError("Predictive draws need one row for each subject, which a Transition outcome does not have.")
-    rows, end = data.row_of[data.subject_rows], float(data.follow_up.max()) or 1.0
+    subjects = data.subjects
+    rows, end = data.row_of[subjects.row[subjects.copies]], float(data.follow_up.max()) or 1.0
     check_memory("A lifetime for each subject and draw", 4.0 * n_draws * len(rows), "Fit with fewer draws.")
-    entry = data.entry[rows]
+    entry = subjects.entry[subjects.copies]
     times = draw(np.arange(n_draws), rows, rng.standard_exponential((n_draws, len(rows))), entry)
     nudge = 1e-10 * end * (1 + np.arange(len(rows)) / len(rows))
     return np.where(times > end, end + nudge, np.abs(times - nudge))

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError
+from hazardry.core.events.cuts import number_runs
 from hazardry.core.limits import check_memory
-from hazardry.models.bridge.export import OUTCOME
+from hazardry.core.subjects.labels import labels_for
+from hazardry.models.bridge.export import OUTCOME, subject_labels
 
 MOST_EAGER_TERMS = 10_000_000
 
@@ -24,18 +24,19 @@ def log_likelihood(
     of_rows: Callable[[np.ndarray], np.ndarray],
     map_draws: Callable[..., np.ndarray],
 ) -> xr.Dataset:
-    """The sums of a fit's `_row_log_likelihood` over each subject. Without labels, a row of weight w is w subjects."""
-    if isinstance(subjects, pd.Series) and len(subjects) != len(data.frame) and subjects.index.is_unique:
-        subjects = subjects.reindex(data.frame.index)
-    if subjects is not None and (np.shape(subjects) != (len(data.frame),) or pd.isna(subjects).any()):
-        raise DataError(
-            f"subjects needs a label for each of the {len(data.frame)} rows that were fitted, such as data['id']."
-        )
+    """The sums of a fit's `_row_log_likelihood` over each subject, or over the sets that `subjects` labels."""
     check_memory("A label for each subject", 4.0 * data.n_subjects, "Use fit.posterior.")
-    rows = data.subject_rows
-    labels, subject = np.unique(
-        np.arange(len(rows)) if subjects is None else np.asarray(subjects)[rows], return_inverse=True
-    )
+    rows = np.repeat(np.arange(len(data.frame)), data.row_weights.astype(np.int64))
+    if subjects is None:
+        data.subjects.warn_if_in_doubt("The log likelihood has a term for each row.")
+        fitted, copy = data.subjects, number_runs(data.row_weights.astype(np.int64))[1]
+        counts = fitted.weights[fitted.first].astype(np.int64)
+        labels, subject = (
+            subject_labels(fitted),
+            (np.cumsum(counts) - counts)[fitted.owner[fitted.spell_of_row[rows]]] + copy,
+        )
+    else:
+        labels, subject = np.unique(np.asarray(labels_for(data.frame, subjects, "subjects"))[rows], return_inverse=True)
     coords = {"chain": posterior["chain"].to_numpy(), "draw": posterior["draw"].to_numpy(), "subject": labels}
     order = data.row_of[rows[np.argsort(subject, kind="stable")]]
     terms = _Terms(tuple(map(len, coords.values())), order, np.bincount(subject), of_rows, map_draws)

@@ -12,6 +12,7 @@ from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.spells import by_value
+from hazardry.core.subjects.subjects import Subjects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,14 +31,14 @@ def replicated_curves(
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of the groups, and their curves in a data set from each draw: (draws, groups, times)."""
-    groups = grouping(data, by)
-    copies = data.subject_rows
-    codes = groups.cat.codes.to_numpy()[copies]
-    order = np.lexsort([codes, data.row_of[copies]])  # so that the order of the user's rows does not matter
-    rows, members = data.row_of[copies][order], by_value(codes[order])
-    is_surv = isinstance(data.outcome, Surv)
-    entry = data.entry[rows]
-    censoring = _censoring(data, rows) if is_surv else lambda _: data.follow_up.max()
+    groups, subjects = grouping(data, by), data.subjects
+    fitted, codes = data.row_of[subjects.row], groups.cat.codes.to_numpy()[subjects.row]
+    outcome, copies = subjects.outcome, subjects.copies
+    # The spells are sorted, so that neither the order of the user's rows nor how they were cut matters.
+    keys = [codes, *data.x[fitted].T[::-1], *list(outcome.arrays().values())[::-1], data.group[fitted]]
+    spells = copies[np.lexsort([key[copies] for key in keys])]
+    rows, members, entry = fitted[spells], by_value(codes[spells]), subjects.entry[spells]
+    censoring = _censoring(subjects, spells) if isinstance(outcome, Surv) else lambda _: data.follow_up.max()
     curves = []
     for some in np.array_split(draws, min(len(draws), 1 + len(draws) * len(rows) // _LIFETIMES_AT_ONCE)):
         for lifetime in lifetimes(some, rows, rng.standard_exponential((len(some), len(rows))), entry):
@@ -68,12 +69,12 @@ def plot(check: Estimate, label: str, data: SurvivalData[Any], by: Any, ax: "Axe
     return ax
 
 
-def _censoring(data: SurvivalData[Surv], rows: np.ndarray) -> Callable[[np.random.Generator], np.ndarray]:
+def _censoring(subjects: Subjects, rows: np.ndarray) -> Callable[[np.random.Generator], np.ndarray]:
     """A censored row keeps its time. Others get a later one, from the Kaplan-Meier curve of the censorings."""
-    outcome = data.outcome
+    outcome = subjects.outcome
     times = np.unique(outcome.exit)
     with np.errstate(divide="ignore"):
-        hazard = -np.log(_product_limit(Surv(outcome.exit, outcome.entry, ~outcome.event), data.weights, times))
+        hazard = -np.log(_product_limit(Surv(outcome.exit, outcome.entry, ~outcome.event), subjects.weights, times))
     steps = np.diff(np.minimum(hazard, 1e3), prepend=0.0)  # the curve may reach 0 before late rows enter
     hazard = np.append(0.0, np.cumsum(steps))
     own = np.searchsorted(times, outcome.exit[rows])

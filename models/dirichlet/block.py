@@ -13,6 +13,7 @@ from hazardry.core.priors.dirichlet_process import DirichletProcess
 from hazardry.core.results.fit import warn_of
 from hazardry.models.dirichlet.survival import DirichletSurvivalFit, RowRuns, cells_and_priors
 from hazardry.models.own.block import OwnDraws, check_building_block, per_row
+from hazardry.models.own.usage import Usage
 from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT
 
 
@@ -65,7 +66,7 @@ class DirichletLikelihood:
         groups, self._prior_lines, self._cautions = cells_and_priors(self._data, prior)
         self._partitions = [group.partition for group in groups]
         self._name: str | None = None
-        self._has_predictor = False
+        self._has_predictor, self._usage = False, Usage(len(self._data.frame))
 
     def add_weights(self, name: str = LOG_WEIGHT) -> Any:
         """Add the log weights of the cells of time, with their prior, to the model in context.
@@ -93,6 +94,7 @@ class DirichletLikelihood:
         if atoms.size:
             pm.Potential(f"{name}_atoms", -pt.sum(size[atoms]))
         self._name = name
+        self._usage.note_model()
         return pm.Deterministic(name, pt.inc_subtensor(size[wide], -shrink / mass[wide]))
 
     def __call__(self, log_weights: Any, linear_predictor: Any = None) -> Any:
@@ -122,7 +124,7 @@ class DirichletLikelihood:
         entry, start, stop, is_last = (part[data.row_of] for part in RowRuns.of(data, self._partitions))
         fall = pt.switch(is_last, -1.0, risk * (log_survival[stop] - log_survival[start]))
         inside = pt.switch(is_last, 0.0, pt.log1mexp(fall))
-        return data.row_weights * (risk * (log_survival[start] - log_survival[entry]) + inside)
+        return self._usage.record(data.row_weights * (risk * (log_survival[start] - log_survival[entry]) + inside))
 
     def result(self, idata: Any, predictor: Any = None) -> DirichletSurvivalFit:
         """The fit of your model, with curves, quantiles, standardising and saving.
@@ -139,7 +141,7 @@ class DirichletLikelihood:
         Fit
             Its `newdata` is a `DataArray` of predictors over `chain`, `draw` and rows. Without it the predictor is 0.
         """
-        draws, name = OwnDraws(idata, predictor, self._data, self._has_predictor), self._name or LOG_WEIGHT
+        draws, name = OwnDraws(idata, predictor, self._data, self._usage, self._has_predictor), self._name or LOG_WEIGHT
         n_cells = sum(len(partition.shape) for partition in self._partitions)
         if draws.variable(name, "It is what add_weights() adds.").shape[2:] != (n_cells,):
             raise DataError(f"These draws are of another model: here {name!r} has {n_cells} cells.")

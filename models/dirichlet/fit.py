@@ -90,7 +90,7 @@ class DirichletFit(BayesianFit):
         array([0.7])
         """
         groups = np.array([self._group(first), self._group(second)])
-        rows = self._given(Rows(np.zeros((2, 0)), groups, pd.DataFrame(index=groups)), given)
+        rows = self._rows(Rows(np.zeros((2, 0)), groups, pd.DataFrame(index=groups)), given)
         rows = during(rows, spells_of(rows)[0].max())
         end = self._follow_up[groups].min() if tau is None else positive("tau", tau)
         end = float(self.data.snap(np.array([end]))[0])

@@ -21,6 +21,7 @@ from hazardry.models.gamma.fit import GammaChainFit
 from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.sites import rough_spells
 from hazardry.models.own.block import OwnDraws, check_building_block, per_row
+from hazardry.models.own.usage import Usage
 
 
 class GammaChainLikelihood:
@@ -89,7 +90,7 @@ class GammaChainLikelihood:
         has_level = any(one.first_shape is not None or one.first_rate is not None for one in written)
         self._moves = not has_level if center is None else center == RISK_SET
         self._added: list[str] = []
-        self._has_predictor = False
+        self._has_predictor, self._usage = False, Usage(len(self._data.frame))
 
     def add_levels(self, name: str = "log_levels") -> Any:
         """Add the log levels of all the terms, end to end, with their prior, to the model in context.
@@ -107,6 +108,7 @@ class GammaChainLikelihood:
         model, prefix = compat.pymc().modelcontext(None), _prefix(name)
         model.add_coords({prefix + dim: labels for dim, labels in self._space.coords().items()})
         variables.add_chains(compat.pymc(), self._space, name, prefix)
+        self._usage.note_model()
         self._added.append(model[name].name)
         return model[name]
 
@@ -134,7 +136,8 @@ class GammaChainLikelihood:
             self._has_predictor = True
             self._move_prior(log_levels, eta)
         chains = variables.fixed_chains(self._space, pt.as_tensor_variable(log_levels))
-        return data.row_weights * row_log_likelihood(data.outcome.take(data.row_of), data.x[data.row_of], chains, eta)
+        terms = row_log_likelihood(data.outcome.take(data.row_of), data.x[data.row_of], chains, eta)
+        return self._usage.record(data.row_weights * terms)
 
     def result(self, idata: Any, predictor: Any = None, levels: str | None = None) -> GammaChainFit:
         """The fit of your model, with curves, quantiles, standardising and saving.
@@ -153,7 +156,7 @@ class GammaChainLikelihood:
         Fit
             Its `newdata` is a `DataArray` of predictors over `chain`, `draw` and rows. Without it the predictor is 0.
         """
-        draws = OwnDraws(idata, predictor, self._data, self._has_predictor)
+        draws = OwnDraws(idata, predictor, self._data, self._usage, self._has_predictor)
         if levels is None and len(named := [name for name in set(self._added) if name in draws.posterior]) > 1:
             raise DataError(f"This likelihood has added {sorted(named)}. Say which is meant with levels=.")
         name = levels or (named[0] if named else "log_levels")

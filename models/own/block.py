@@ -14,6 +14,7 @@ from hazardry.core.errors import DataError, listing
 from hazardry.core.tables import as_frame
 from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
 from hazardry.models.own.rows import OwnRows, read_predictor
+from hazardry.models.own.usage import Usage
 from hazardry.samplers.exact import PATH_KEY
 
 FitT = TypeVar("FitT", bound=BayesianFit)
@@ -47,10 +48,11 @@ def per_row(values: Any, n_rows: int) -> Any:
 class OwnDraws:
     """What `pm.sample` returned for a user's model, and the predictor that one of our likelihoods had in it."""
 
-    def __init__(self, idata: Any, predictor: Any, data: SurvivalData[Any], was_given_one: bool) -> None:
+    def __init__(self, idata: Any, predictor: Any, data: SurvivalData[Any], usage: Usage, was_given_one: bool) -> None:
         posterior = compat.group_of(idata, "posterior")
         if posterior is None:
             raise DataError("These draws have no posterior. Pass what pm.sample returned.")
+        usage.require_plain(posterior)
         self.posterior, self._stats, self._data = posterior, compat.group_of(idata, "sample_stats") or {}, data
         self._name = predictor if isinstance(predictor, str) else None
         shape, n = tuple(posterior.sizes[dim] for dim in SAMPLE), len(data.frame)

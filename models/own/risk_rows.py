@@ -11,6 +11,7 @@ from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.log_risk import log_add
 from hazardry.models.baseline import symbolic
 from hazardry.models.own.block import check_building_block, per_row
+from hazardry.models.own.usage import Usage
 from hazardry.models.partial.guard import MATERIAL_SHIFT
 from hazardry.models.partial.likelihood import partial_likelihood
 from hazardry.samplers.regression.problem import Differentiable
@@ -25,12 +26,15 @@ class RiskRows:
         rows = prepare(formula, data, outcomes=(Surv,), right_side="relative", weights=weights, merge_times=merge_times)
         check_building_block(rows, data)
         self.data, self._order = rows, np.argsort(rows.row_of, kind="stable")
+        self.usage = Usage(len(self._order))
         merged = rows.row_of[self._order]
         self.risk = RiskSets(rows.outcome.take(merged), rows.row_weights[self._order], rows.group[merged])
 
     def graph(self, likelihood: Differentiable, predictor: Any) -> Any:
         """A likelihood of the risk sets as a PyTensor scalar, for a predictor in the order of the user's table."""
-        return symbolic(likelihood, per_row(predictor, len(self._order))[self._order], len(self._order))
+        return self.usage.record(
+            symbolic(likelihood, per_row(predictor, len(self._order))[self._order], len(self._order))
+        )
 
     def moved_by_prior(self, fit: Any, likelihood: Differentiable, is_logistic: bool) -> str:
         """A sentence on the variable that the baseline's prior has moved most, if that is material.

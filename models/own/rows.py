@@ -17,7 +17,11 @@ from hazardry.core.errors import DataError, listing
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.log_risk import limited_exp
 from hazardry.core.results.populations import Population
-from hazardry.core.results.spells import is_split
+from hazardry.core.subjects.subjects import Subjects
+
+_NO_TABLE = (
+    "The fit of your own model does not know how covariates enter it, so it cannot predict for, or score, a table."
+)
 
 
 @record("own_rows")
@@ -43,8 +47,8 @@ class OwnRows(SurvivalData[Any]):
 
     def rows(self, newdata: Any = None) -> Rows:
         """A row for each predictor in `newdata`, whose coordinates give any strata or terms. By default it is 0."""
-        if newdata is None:
-            return super().rows()
+        if newdata is None or isinstance(newdata, Rows):
+            return super().rows(newdata)
         values, labels = read_predictor(newdata, self.predictor.shape[:2], "newdata")
         if lacking := [name for name in self._columns if name not in labels]:
             raise DataError(
@@ -53,7 +57,7 @@ class OwnRows(SurvivalData[Any]):
             )
         return _with_predictor(super().rows(labels)._replace(labels=labels), values)
 
-    def population(self, scenarios: Any, over: Any) -> Population:
+    def population(self, scenarios: Any, over: Any, given_weights: Any) -> Population:
         """The fitted subjects; or those of `over`; or those of a dict of scenarios, each with its own predictors."""
         if scenarios is not None and (over is not None or not isinstance(scenarios, Mapping) or not scenarios):
             raise DataError(
@@ -61,10 +65,11 @@ class OwnRows(SurvivalData[Any]):
                 "eta0}), or one set of predictors as over=."
             )
         if scenarios is None and over is None:
-            if is_split(self.outcome):
+            if self.subjects.linkage == "spells":
                 raise DataError("The fitted rows are several spells for each subject. Give their predictors as over=.")
+            self.subjects.warn_if_in_doubt("Each row is taken as a subject.")
             named = {None: self._labelled(self.predictor, self.frame[self._columns])}
-            weights, who = self.row_weights, f"the {self.n_subjects:,} fitted subjects"
+            weights, who = self.row_weights, "fitted subjects"
         else:
             shape = self.predictor.shape[:2]
             given = {None: over} if scenarios is None else scenarios
@@ -72,15 +77,24 @@ class OwnRows(SurvivalData[Any]):
             if len(sizes := {eta.sizes["row"] for eta in named.values()}) > 1:
                 raise DataError(f"The scenarios must be of the same subjects, but they have {sorted(sizes)} rows.")
             weights = np.ones(sizes.pop())
-            if len(weights) == len(self.frame) and (self.row_weights != 1).any():
+            if given_weights is None and len(weights) == len(self.frame) and (self.row_weights != 1).any():
                 raise DataError(
-                    "These may be the fitted rows, which have weights. Repeat each as often as it is to count, as in "
-                    "eta.isel(row=np.repeat(np.arange(len(weights)), weights))."
+                    "These may be the fitted rows, which have weights. Say how often each counts with weights=."
                 )
-            who = f"the {len(weights):,} subjects given"
+            who = "subjects given"
+        if given_weights is not None:
+            if np.shape(given_weights) != weights.shape or not (np.asarray(given_weights) > 0).all():
+                raise DataError(f"weights must hold a positive number for each of the {len(weights):,} subjects.")
+            weights = np.asarray(given_weights, dtype=float)
         table = pd.DataFrame(index=range(1)) if scenarios is None else pd.DataFrame({"scenario": list(named)})
-        each = list(named.values())
-        return Population(table, weights, who, lambda k, some: each[k].isel(row=some))
+        members, size = [self.rows(eta) for eta in named.values()], round(weights.sum())
+        return Population(
+            table, members.__getitem__, weights, np.arange(len(weights)), weights, size, f"the {size:,} {who}"
+        )
+
+    def subjects_of(self, table: Any, name: str = "data", **options: Any) -> Subjects:
+        """Refused, as `rows` refuses any table."""
+        raise DataError(_NO_TABLE)
 
     @property
     def _columns(self) -> list[str]:
@@ -96,8 +110,8 @@ def read_predictor(given: Any, shape: tuple[int, ...], what: str) -> tuple[np.nd
     if not isinstance(given, xr.DataArray):
         raise DataError(
             f"{what} must be an xarray DataArray of linear predictors over chain, draw and a dimension of rows, such "
-            f'as idata.posterior["slope"] * xr.DataArray([-1, 1], dims="row"), not a {type(given).__name__}. The fit '
-            "of your own model does not know how covariates enter it, so it cannot predict for, or score, a table."
+            f'as idata.posterior["slope"] * xr.DataArray([-1, 1], dims="row"), not a {type(given).__name__}. '
+            + _NO_TABLE
         )
     has = tuple(given.sizes.get(dim) for dim in SAMPLE)
     if has not in (shape, (None, None)):

@@ -72,4 +72,4 @@ class PartialLikelihood:
         """
         make = partial(PartialCoxFit, relative_risk="exp", center=RISK_SET, ties=self._ties)
         priors = {"Baseline prior": f"none; the partial likelihood, with {self._ties.capitalize()} ties"}
-        return OwnDraws(idata, predictor, self._rows.data, was_given_one=True).fit(make, priors)
+        return OwnDraws(idata, predictor, self._rows.data, self._rows.usage, was_given_one=True).fit(make, priors)

@@ -12,24 +12,28 @@ import pandas as pd
 from hazardry.core import paths
 from hazardry.core.archive import record
 from hazardry.core.data import Rows
-from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, warn
+from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, refuse_rows, warn
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.results import ratios
+from hazardry.core.results.covariate_paths import Curve
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.passages import HORIZONS
 from hazardry.core.results.spells import Gaps, spells_of
-from hazardry.core.results.uncertainty import Draws
-from hazardry.core.states.courses import FROM_STATE
+from hazardry.core.results.uncertainty import Draws, Uncertainty
 from hazardry.core.states.fit import TransitionsFit
 from hazardry.core.states.flows import Chain, Flow, end_to_end, flow
 from hazardry.core.states.stacking import Stacking
+from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.states.hazards import StackedBetaPosterior, StackedGammaPosterior, StackedPosterior
+from hazardry.models.states.many import ManySubjects, Process
 from hazardry.samplers.beta.paths import BATCH
 
 _GRID = np.append(np.arange(1, 500) / 500, 1.01 ** np.arange(np.log(HORIZONS[-1]) / np.log(1.01) + 1))
 """Multiples of the follow-up at which the path of -log S gets an entry, if it is no straight line between others."""
+_FEW_ROWS = 4
+_LARGEST_RISK = 1e30
 
 
 @record("multi_state_cox")
@@ -79,9 +83,9 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         """
         return self._stacked.coefficients(times)
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None) -> Estimate:
+    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """As for a single event, over terms such as `relapse: age`."""
-        return ratios.hazard_ratios(self.data, self.coefficients(), per)
+        return ratios.hazard_ratios(self.data, self.coefficients(), per, at, places=self._stacking.places)
 
     def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """The test of that name for a single event, for each plain coefficient and for all (`GLOBAL`)."""
@@ -117,10 +121,6 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         """Each cluster's frailty, over `cluster`."""
         return self._stacked.frailties()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy works out again what was cached."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     @cached_property
     def _stacking(self) -> Stacking:
         return Stacking(self.data, self.terms, self.shared, bool(self.center))
@@ -152,6 +152,22 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         return 2 * self._stacked.path_length() + len(_GRID) * (self._outcome.n_transient > 1)
 
     # Predictions.
+
+    def _quick(self, curve: Curve, rows: Rows, times: np.ndarray) -> Uncertainty | None:
+        if len(rows.x) <= _FEW_ROWS or (sets := self._sets_of(curve)) is None:
+            return None
+        self._check_size(rows, times[-1])
+        process = Process(
+            self._stacking, self._stacked, self._shares, self._default_start, self._map_draws, self._shape
+        )
+        return ManySubjects(process, rows, times, sets, curve in (self._area, self._areas), curve == self._area)
+
+    def _check_size(self, rows: Rows, horizon: float) -> None:
+        super()._check_size(rows, horizon)
+        copies = self._stacking.rows(rows)
+        is_vast = (self._stacked.risks(copies.rows, np.zeros(1, dtype=np.int64)) > _LARGEST_RISK).any(axis=(0, 1))
+        rule = f"The covariates multiply a hazard by over {_LARGEST_RISK:g}"
+        refuse_rows(np.bincount(copies.source, is_vast) > 0, np.arange(len(rows.x)), rule, "Check their units.")
 
     def _state_probabilities(self, rows: Rows, times: np.ndarray) -> Draws:
         return self._map_flows(rows, times, lambda one: one.probabilities)
@@ -232,12 +248,12 @@ class MultiStateFit(TransitionsFit, BayesianFit):
                 end_to_end(list(islice(each, len(source)))),
             )
             origin, start = self._default_start[group], self._shares[group][draws]
-            if whole:
+            if (state := rows.extra.get(FROM_STATE, rows.extra.get(ENTRY_STATE))) is not None:
+                start = np.tile(np.eye(len(self.states))[state[row, 0]], (len(draws), 1))
+            if whole and FROM_STATE not in rows.extra:
                 yield chain, _between(hazards, min(origin, starts[row]), np.inf), start
                 continue
-            if FROM_STATE in rows.extra:
-                start = np.tile(np.eye(len(self.states))[rows.extra[FROM_STATE][row, 0]], (len(draws), 1))
-            elif chain.n_transient > 1 and starts[row] > origin:
+            if FROM_STATE not in rows.extra and chain.n_transient > 1 and starts[row] > origin:
                 start = flow(chain, _between(hazards, origin, np.inf), start, np.array([starts[row]]), False).alive
             yield chain, _between(hazards, starts[row], stops[row]), start
 
@@ -260,14 +276,16 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         flags = super()._check_gaps(rows, times, is_rate)
         if FROM_STATE not in rows.extra or not self._fills_gaps:
             return flags
-        state, copies = rows.extra[FROM_STATE][0, 0], self._stacking.rows(rows)
-        unseen, out = np.ones_like(flags), self._stacking.moves[copies.transition, 0] == state
-        unseen[copies.source[out]] = self._unseen(copies.rows.take(out), times)
-        if (unseen & ~flags & (times <= self._follow_up[rows.group, None])).any():
+        state, copies = rows.extra[FROM_STATE][:, 0], self._stacking.rows(rows)
+        unseen, out = np.ones_like(flags), self._stacking.moves[copies.transition, 0] == state[copies.source]
+        own_times = times if times.ndim == 1 else times[copies.source[out]]
+        unseen[copies.source[out]] = self._unseen(copies.rows.take(out), own_times)
+        if (is_news := (unseen & ~flags & (times <= self._follow_up[rows.group, None])).any(axis=1)).any():
             warn(
                 ExtrapolationWarning,
-                f"Nobody is at risk in the state {self.states[state]!r} for part of this time, so the hazards out of "
-                "it rest on the prior there. The results are marked extrapolated. Change given= or the times.",
+                f"Nobody is at risk in the state {self.states[state[is_news.argmax()]]!r} for part of this time, so the "
+                "hazards out of it rest on the prior there. The results are marked extrapolated. Change given= or the "
+                "times.",
             )
         return flags | unseen
 

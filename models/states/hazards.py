@@ -11,6 +11,7 @@ from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, DataError
 from hazardry.core.guess import crude_rate
 from hazardry.core.paths import Paths
+from hazardry.core.predictor.log_risk import limited_exp
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.priors.gamma_chain import GammaChain
@@ -100,6 +101,19 @@ class StackedPosterior(CoxTypeFit):
     def paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
         """Each stacked row's paths, as `BayesianFit._paths` gives them."""
         return self._paths(draws, rows, horizon)
+
+    def baseline(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
+        """The paths of one stacked stratum at a relative risk of 1."""
+        return self._source.draw(draws, group, horizon)
+
+    @property
+    def breaks(self) -> np.ndarray:
+        """The times at which a subject's relative risk may change."""
+        return self._predictor.breaks
+
+    def risks(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
+        """The relative risks of stacked rows between those, of shape (draws, periods, rows)."""
+        return limited_exp(np.stack([self._log_risks(rows, draws, time) for time in (*self.breaks, np.inf)], axis=1))
 
     def path_length(self) -> int:
         """Roughly the work of one draw's paths."""

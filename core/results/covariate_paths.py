@@ -10,12 +10,12 @@ import pandas as pd
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import DataError, refuse_rows
 from hazardry.core.events.times import merge_close_times
-from hazardry.core.formula.expressions import as_numbers
-from hazardry.core.formula.parsing import parse_formula
-from hazardry.core.outcomes import Competing, Surv
-from hazardry.core.results.spells import during, spells_of
+from hazardry.core.formula.expressions import Expression, as_numbers
+from hazardry.core.outcomes import Surv
+from hazardry.core.results.spells import alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.tables import as_frame, select_columns
+from hazardry.core.states.transition import ENTRY_STATE, Transition
+from hazardry.core.tables import as_frame, find_column, select_columns
 
 Curve = Callable[[Rows, np.ndarray], Uncertainty]
 """From rows and sorted times to cells over (row, time), or over (row, cause, time)."""
@@ -23,7 +23,7 @@ Kind = Literal["survival", "cumulative", "rate", "area", "incidence"]
 """How a curve is put together from those of successive spells."""
 
 
-class Subjects(NamedTuple):
+class CovariatePaths(NamedTuple):
     """Subjects with a covariate path each.
 
     Attributes
@@ -44,19 +44,21 @@ class Subjects(NamedTuple):
     last_exit: np.ndarray
 
     @classmethod
-    def read(cls, data: SurvivalData[Any], newdata: Any, subject: Any) -> "Subjects":
-        """From a table with the formula's entry and exit columns. With no entry, a row starts where the last ends."""
-        if type(data.outcome) not in (Surv, Competing):
-            raise DataError(
-                "A covariate path needs a fit of Surv() or Competing() rows, whose times say when it changes."
-            )
+    def read(cls, data: SurvivalData[Any], newdata: Any, subject: Any, is_history: bool = False) -> "CovariatePaths":
+        """From a table with the formula's entry and exit columns. With no entry, a row starts where the last ends.
+
+        A *history* is a subject's rows as they were observed. It may have gaps, through which the last covariates hold,
+        and its first covariates hold from the very start.
+        """
+        if not isinstance(data.outcome, Surv | Transition):
+            raise DataError("A covariate path needs a fit of rows with exact times, which say when it changes.")
         if newdata is None or not isinstance(subject, str):
             raise DataError("subject= must name the column of newdata that says whose each row is.")
-        table, ends = as_frame(newdata, "newdata"), parse_formula(data.formula).arguments[:-1]
+        table, ends = as_frame(newdata, "newdata"), _ends(data)
         labels = select_columns(table, [subject], "newdata")
         refuse_rows(labels[subject].isna(), labels.index, f"{subject!r} is missing in newdata", "Fill it in.")
         frame = select_columns(table, [column for end in ends for column in end.columns], "newdata")
-        times = [as_numbers(end.evaluate(frame), end.name).to_numpy() for end in ends]
+        times = [np.broadcast_to(as_numbers(pd.Series(e.evaluate(frame)), e.name), len(frame)) for e in ends]
         for end, values in zip(ends, times, strict=True):
             refuse_rows(~(values >= 0), frame.index, f"{end.name!r} must be a time from 0 on", "Correct it.", values)
         times = [
@@ -65,32 +67,38 @@ class Subjects(NamedTuple):
         owner = pd.factorize(labels[subject])[0]
         order = np.lexsort([times[-1], owner])
         owner, exit, index = owner[order], times[-1][order], frame.index[order]
-        is_first, is_last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=len(owner) + 1) > 0
+        is_first = np.diff(owner, prepend=-1) > 0
         previous = np.where(is_first, 0.0, np.roll(exit, 1))
         entry = times[0][order] if len(times) == 2 else previous
         refuse_rows(entry >= exit, index, "A row of a covariate path must end after it starts", "Correct or remove it.")
-        rule = "Each row of a subject must start where the one before it ends"
-        refuse_rows(~is_first & (entry != previous), index, rule, "Close the gap or the overlap.")
+        rule = f"Each row of a subject in {subject!r} must start where the one before it ends"
+        is_astray = entry < previous if is_history else entry != previous
+        refuse_rows(~is_first & is_astray, index, rule, "Close the gap or the overlap.")
+        rows, last_exit = data.rows(table).take(order), exit[np.roll(is_first, -1)]
+        is_new = is_first | (np.diff(alike(rows.without(ENTRY_STATE))[1], prepend=-1) != 0)
+        rows, owner, entry, is_first = rows.take(is_new), owner[is_new], entry[is_new], is_first[is_new]
+
         first = np.flatnonzero(is_first)
         position = np.arange(len(owner)) - first[owner]
         place = np.full((len(first), position.max() + 1), -1)
         place[owner, position] = np.arange(len(owner))
-        rows = data.rows(table).take(order)
-        spells = during(rows, np.where(entry > 0, entry, -np.inf), np.where(is_last, np.inf, exit))
-        return cls(spells, place, labels.iloc[order[first]].reset_index(drop=True), exit[is_last])
+        start = np.where((entry > 0) & ~(is_first & is_history), entry, -np.inf)
+        spells = during(rows, start, np.where(np.roll(is_first, -1), np.inf, np.roll(entry, -1)))
+        last_exit = np.where(is_history & (np.bincount(owner) == 1), np.inf, last_exit)
+        return cls(spells, place, labels.iloc[order[is_new][first]].reset_index(drop=True), last_exit)
 
     @property
     def first(self) -> Rows:
         """Each subject's first row, under the subject's own label."""
         return self.spells.take(self.place[:, 0])._replace(labels=self.labels)
 
-    def take(self, subjects: np.ndarray) -> "Subjects":
+    def take(self, subjects: np.ndarray) -> "CovariatePaths":
         """Some of the subjects."""
         place = self.place[subjects]
         place = place[:, (place >= 0).any(axis=0)]
         rows = place[place >= 0]
         place[place >= 0] = np.arange(len(rows))
-        return Subjects(self.spells.take(rows), place, self.labels.iloc[subjects], self.last_exit[subjects])
+        return CovariatePaths(self.spells.take(rows), place, self.labels.iloc[subjects], self.last_exit[subjects])
 
     def any(self, flags: np.ndarray) -> np.ndarray:
         """Whether any of each subject's rows has a flag, for flags of shape (rows, times)."""
@@ -128,11 +136,45 @@ class Subjects(NamedTuple):
         return result.on_scale_of(whole)
 
 
-def answer_rows(who: Rows | Subjects) -> Rows:
+Who = Rows | CovariatePaths
+"""Whom a prediction is for: a row for each answer, or a path."""
+
+
+def answer_rows(who: Who) -> Rows:
     """A row for each answer, with its labels and its start."""
-    return who.first if isinstance(who, Subjects) else who
+    return who.first if isinstance(who, CovariatePaths) else who
 
 
-def spell_rows(who: Rows | Subjects) -> Rows:
+def spell_rows(who: Who) -> Rows:
     """A row for each spell."""
-    return who.spells if isinstance(who, Subjects) else who
+    return who.spells if isinstance(who, CovariatePaths) else who
+
+
+def with_rows(who: Who, rows: Rows) -> Who:
+    """The same subjects, with other rows for their spells."""
+    return who._replace(spells=rows) if isinstance(who, CovariatePaths) else rows
+
+
+def for_each_spell(who: Who, values: np.ndarray) -> np.ndarray:
+    """Values of each answer, repeated for each of its spells."""
+    return np.repeat(values, (who.place >= 0).sum(axis=1), axis=0) if isinstance(who, CovariatePaths) else values
+
+
+def read_newdata(data: SurvivalData[Any], newdata: Any, subject: str | None) -> Who:
+    """Whom a prediction is for. A table in which the fit's `id=` has several rows with their times is read by that."""
+    if isinstance(newdata, Rows | CovariatePaths):
+        return newdata
+    if subject is not None:
+        return CovariatePaths.read(data, newdata, subject)
+    if newdata is not None and data.id_column is not None and np.isfinite(data.entry).any():
+        table, times = as_frame(newdata, "newdata"), [column for end in _ends(data) for column in end.columns]
+        found = [find_column([str(name) for name in table], name) for name in (data.id_column, *times)]
+        if all(found) and select_columns(table, [data.id_column], "newdata").duplicated().any():
+            paths = CovariatePaths.read(data, table, data.id_column, is_history=True)
+            return paths if paths.place.shape[1] > 1 else paths.first
+    return data.rows(newdata)
+
+
+def _ends(data: SurvivalData[Any]) -> list[Expression]:
+    """The formula's entry, if it has one, and its exit."""
+    return data.schema.formula.arguments[: -2 if isinstance(data.outcome, Transition) else -1]

@@ -1,0 +1,275 @@
+"""Eight identities, crossed with every fit, every question and every form of data.
+
+1. Cutting a subject's follow-up into more rows, shuffling rows, or changing the unit or origin of time changes nothing.
+2. A whole weight equals repeating the subject.
+3. Passing the fitted table equals passing nothing.
+4. S(t given g) is S(t) / S(g), also for a population and for a new cluster.
+5. A standardised answer is the mean of the subjects' own answers, each from its own starting state.
+6. An answer for the time g uses nothing that was measured after g.
+7. On many subjects what is predicted equals what is observed, and the Bayesian and classical twins agree.
+8. A saved, loaded or pickled object answers as the original does.
+
+Each cell holds, or refuses in the words that `REFUSALS` lists. A new fit joins through `catalogue.py`, and a new
+question or form of data through `crossing.py`.
+"""
+
+import pickle
+import re
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+import pytest
+from crossing import ARMS, FORMS, OF_A_TABLE, QUESTIONS, Case, cut, is_asked, numbers, repeated, simulated
+
+import hazardry as hz
+from catalogue import ENTRIES
+from hazardry.core.subjects.subjects import Subjects
+from hazardry.reporting import markup
+from hazardry.reporting.counterparts import counterpart
+from monte_carlo import Z
+
+pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+
+REFUSALS = [
+    # Fits, forms, the questions (or "fit"), and words of the error.
+    (
+        "*",
+        "sampled",
+        "fit",
+        "no argument sampling_weights|Exact ties have no robust|frailty has no robust|no rule for ties",
+    ),
+]
+"""All that may be refused. The first three are words with wildcards."""
+ANCHORED = "aft*"
+"""Fits in which time 0 is part of the model, so that it cannot be moved."""
+INCONSISTENT = "BetaProcessAalen aalen-npmle"
+"""Fits that warn that they do not approach the truth."""
+
+
+class Crossed:
+    """One fit with one form of data."""
+
+    def __init__(self, entry, form):
+        self.entry, self.form = entry, form
+        self.case = self.simulated(72)
+        self.answers = {}
+
+    def simulated(self, n):
+        form = FORMS[self.form]
+        return Case(self.entry, form, simulated(form, n, self.entry.outcome == "Transition"), form.has_entry)
+
+    def attempt(self, question, call):
+        """The result, or None for a refusal that is listed."""
+        try:
+            return call()
+        except hz.DataError as error:
+            for fits, forms, questions, words in REFUSALS:
+                patterns = zip((self.form, question.replace(" ", "_")), (forms, questions), strict=True)
+                is_meant = all(any(fnmatchcase(name, word) for word in listed.split()) for name, listed in patterns)
+                if self.entry.is_among(fits) and is_meant and re.search(words, str(error)):
+                    return None
+            raise AssertionError(f"{question} is refused, which is not listed: {error}") from error
+
+    def ask(self, case, questions=QUESTIONS):
+        asked = [name for name in questions if is_asked(case.fit, name)]
+        return {name: self.attempt(name, lambda name=name: QUESTIONS[name](case)) for name in asked}
+
+    def assert_as_before(self, case, questions=QUESTIONS, error=None):
+        """To rounding, or to a share `error` of each answer's sd. What is refused must be refused both times."""
+        differing = []
+        for name, found in self.ask(case, questions).items():
+            if name not in self.answers:
+                self.answers |= self.ask(self.case, [name])
+            if (before := self.answers[name]) is None or found is None or found.shape != before.shape:
+                is_same = before is found
+            elif error is None:
+                is_same = np.allclose(found, before, rtol=1e-5, atol=1e-7, equal_nan=True)
+            else:
+                reach = error * np.maximum(found[:, 1], before[:, 1])
+                is_same = np.isclose(found[:, 0], before[:, 0], atol=1e-7 + np.nan_to_num(reach, posinf=1e300)).all()
+            differing += (
+                []
+                if is_same
+                else [
+                    f"{name}: {found.tolist()} for {before.tolist()}"
+                    if found is not None and before is not None
+                    else name
+                ]
+            )
+        assert not differing
+
+
+def rows_and_clocks_change_nothing(crossed):
+    case, entry = crossed.case, crossed.entry
+    if entry.outcome != "DoubleInterval":
+        origin = 0.0 if entry.is_among(ANCHORED) or entry.name == "gray_test" else 64.0
+        case = replace(case, table=cut(case.table), has_entry=True).on_clock(4.0, origin)
+        if crossed.case.has_entry or entry.outcome == "Transition":  # the very same posterior, asked of the cut table
+            crossed.assert_as_before(replace(crossed.case, other=cut(crossed.case.table)), OF_A_TABLE)
+    else:
+        case = case.on_clock(4.0, 0.0)
+    error = None
+    if entry.is_bayesian:  # two runs of the sampler, of which the slowest figure has so many effective draws
+        error = Z * np.sqrt(1 / effective_draws(case.fit) + 1 / effective_draws(crossed.case.fit))
+    crossed.assert_as_before(case, error=error)
+
+
+def effective_draws(fit):
+    return min(32.0, *fit.diagnostics()["ess_bulk"].dropna(), 32.0)
+
+
+def a_weight_is_a_repeat(crossed):
+    case = replace(crossed.case, table=repeated(crossed.case.table), fitted=None)
+    if case.form.is_sampled:  # then only their scale is free, since a repeat is a second independent subject
+        case = replace(case, table=crossed.case.table.eval("n = n / 3"))
+    crossed.assert_as_before(case)
+
+
+def the_fitted_table_is_the_default(crossed):
+    crossed.assert_as_before(replace(crossed.case, other=crossed.case.table[::-1]), OF_A_TABLE)
+
+
+def a_condition_is_a_ratio(crossed):
+    case = crossed.case
+    fit, unclustered = case.fit, case.population(ARMS)
+    calls = [lambda times, **given: fit.survival(case.newdata, times, **given), case.population().survival]
+    if fit.data.schema.effects:
+        unclustered = fit.standardize(ARMS, over=case.table.drop(columns="g"))
+    for call in [*calls, unclustered.survival]:
+        ratio = call(case.times) / call(case.given).sel(time=case.given)
+        np.testing.assert_allclose(numbers(call(case.times, given=case.given)), numbers(ratio), rtol=1e-5, atol=1e-7)
+    if fit.data.schema.effects:  # one new cluster, whose effect varies from draw to draw
+        new = numbers(fit.survival(case.newdata | {"g": -1}, case.end, given=case.given))
+        whole = fit.standardize(ARMS, over={name: [case.newdata[name]] for name in "zu"}).survival(
+            case.end, given=case.given
+        )
+        assert (
+            np.abs(new[:, 0] - whole.values.ravel())
+            <= (Z * new[:, 1] / 128**0.5 if crossed.entry.is_bayesian else 1e-9)
+        ).all()
+
+
+def a_population_is_the_mean_of_its_subjects(crossed):
+    case = crossed.case
+    fit, first = case.fit, case.table.groupby("id").head(1)
+    for name in filter(lambda name: hasattr(fit, name), ("survival", "cumulative_incidence", "state_probabilities")):
+        total = 0.0
+        for state, own in first.groupby("state"):
+            start = {"from_state": state} if crossed.entry.outcome == "Transition" else {}
+            for some in (own[:3], own[3:]):  # few rows and many may take different routes
+                each = getattr(fit, name)(some[["x", "z", "u", "g"]], case.times, **start).values
+                total = total + np.tensordot(some["n"], each, 1) / first["n"].sum()
+        np.testing.assert_allclose(getattr(case.population(), name)(case.times).values[0], total, atol=1e-7)
+
+
+def nothing_later_is_used(crossed):
+    case = crossed.case
+    if case.has_entry and case.landmark is not None:
+        rows = cut(case.table)
+        rows = rows.assign(**{name: rows[name].mask(rows["entry"] > case.given, 1 - rows[name]) for name in "xz"})
+        crossed.assert_as_before(replace(case, other=rows), set(OF_A_TABLE) - {"score"})
+
+
+def predictions_come_true(crossed):
+    if crossed.entry.is_among(INCONSISTENT):
+        return
+    case = crossed.simulated(600)
+    first = case.table.groupby("id").head(1).query(f"lifetime > {case.given}")
+    shares = [np.average(own["lifetime"] > case.end, weights=own["n"]) for _, own in first.groupby("x")]
+    observed = np.array(shares)
+    if case.form.switches and crossed.entry.outcome != "Transition":
+        observed[0] = np.exp(-0.1 * 3)  # had none switched
+    held = slice(int(case.form.switches and crossed.entry.outcome == "Transition"), None)
+    predicted = numbers(case.population(ARMS).survival(case.end, given=case.given))
+    # Prediction and observation come from the same subjects, so their difference varies less than the observation.
+    error = np.sqrt(observed * (1 - observed) / first.groupby("x").size().to_numpy())
+    assert (np.abs(predicted[:, 0] - observed) < 3 * error)[held].all(), (predicted, observed)
+    if case.landmark is not None and not case.form.switches:
+        row = case.fit.calibration(None, case.end, given=case.given, groups=1).iloc[0]
+        assert abs(row["predicted"] - row["observed"]) < 3 * row["sd"]
+    if crossed.entry.is_bayesian and (twin := crossed.attempt("twin", lambda: counterpart(case.fit))) is not None:
+        scenarios = ARMS if twin.data.used_columns and "x" in twin.data.used_columns else None
+        ours, theirs = (
+            numbers(one.standardize(scenarios).survival(case.end, given=case.given)) for one in (case.fit, twin)
+        )
+        assert (np.abs(ours[:, 0] - theirs[:, 0]) < 2 * np.maximum(ours[:, 1], theirs[:, 1])).all(), (ours, theirs)
+
+
+def a_copy_answers_alike(crossed, folder):
+    case = crossed.case
+    case.fit.save(folder / "fit.nc", overwrite=True)
+    copy = pickle.loads(pickle.dumps(hz.load(folder / "fit.nc")))
+    crossed.assert_as_before(replace(case, fitted=copy), set(QUESTIONS) - {"cross_validate"})
+    population, quantile = case.population(ARMS), case.fit.quantile(0.2, case.newdata)
+    copies = pickle.loads(pickle.dumps((population, quantile, population.survival(case.end))))
+    np.testing.assert_array_equal(numbers(copies[1]), numbers(quantile))
+    for curve in (copies[0].survival(case.end), copies[2]):
+        np.testing.assert_allclose(numbers(curve), numbers(population.survival(case.end)))
+
+
+IDENTITIES = [
+    rows_and_clocks_change_nothing,
+    a_weight_is_a_repeat,
+    the_fitted_table_is_the_default,
+    a_condition_is_a_ratio,
+    a_population_is_the_mean_of_its_subjects,
+    nothing_later_is_used,
+    predictions_come_true,
+    a_copy_answers_alike,
+]
+
+
+def broken_identities(entry, form, folder):
+    """By number, what went wrong with each."""
+    crossed, broken = Crossed(entry, form), {}
+    if crossed.attempt("fit", lambda: crossed.case.fit) is None:
+        return broken
+    for number, identity in enumerate(IDENTITIES, start=1):
+        try:
+            identity(crossed, folder) if identity is a_copy_answers_alike else identity(crossed)
+        except (AssertionError, hz.DataError) as error:
+            broken[number] = f"{type(error).__name__}: {error}"
+    return broken
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("entry", ENTRIES, ids=str)
+def test_the_identities_hold(entry, form, tmp_path):
+    broken = broken_identities(entry, form, tmp_path)
+    assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", [one for one in ENTRIES if one.takes_entry], ids=str)
+def test_the_report_is_about_subjects(entry, tmp_path, monkeypatch):
+    """It is made of the questions above, so one form serves. A posterior's own figures vary from run to run."""
+    monkeypatch.setattr(markup, "image", lambda figure, caption: caption)
+    case, pages = Crossed(entry, "late").case, []
+    for one in (case, replace(case, table=cut(case.table))):
+        hz.report(one.fit, tmp_path / "page.html", by="x", times=case.times, given=case.given, overwrite=True)
+        page = (tmp_path / "page.html").read_text(encoding="utf-8")
+        pages.append(
+            re.findall(
+                r"87 subjects|87 fitted subjects|<th>x</th>.*?</tr>" + "|<ul>.*?</ul>" * (not entry.is_bayesian), page
+            )
+        )
+    assert pages[0] == pages[1]
+    assert len(pages[0]) >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "fault", "numbers"),
+    [
+        ("at_entry", property(lambda self: self), {5}),
+        ("held_fixed", lambda self, clock: self, {6}),
+        ("counts", property(lambda self: np.ones(len(self.row))), {2}),
+    ],
+    ids=["spells taken for subjects", "later values used", "weights dropped"],
+)
+def test_a_fault_breaks_its_identity(name, fault, numbers, tmp_path, monkeypatch):
+    monkeypatch.setattr(Subjects, name, fault)
+    entry = next(entry for entry in ENTRIES if str(entry) == "cox")
+    assert numbers <= set(broken_identities(entry, "spells", tmp_path))
