@@ -12,7 +12,7 @@ from hazardry.core.events.times import merge_close_times
 from hazardry.core.formula.doubts import which_is_the_event
 from hazardry.core.formula.expressions import Expression, as_numbers
 from hazardry.core.formula.parsing import Formula
-from hazardry.core.formula.words import spelt_as_in, unpadded
+from hazardry.core.formula.words import as_truths, spelt_as_in, unpadded
 from hazardry.core.tables import is_categorical
 
 
@@ -328,7 +328,7 @@ def _spell(expressions: list[Expression], frame: pd.DataFrame, merge_times: bool
 
 
 def _event(expression: Expression, frame: pd.DataFrame) -> np.ndarray:
-    column = unpadded(_column(expression, frame))
+    column = as_truths(unpadded(_column(expression, frame)))
     values = np.asarray(column, dtype=object if is_categorical(column) else None)
     bad = ~pd.Series(values).isin([0, 1, False, True]).to_numpy()
     if bad.any():

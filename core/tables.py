@@ -12,6 +12,9 @@ from pandas.api import types
 from hazardry.core.errors import DataError, listing
 from hazardry.core.events.times import as_written
 
+_EXACT = 2**53
+"""From here on, floats skip whole numbers."""
+
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A pandas, polars or Arrow table, or a dict of arrays, as a pandas frame. The input is not changed."""
@@ -23,6 +26,11 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
     if hasattr(data, "to_pandas"):
         frame = data.to_pandas()
+        if hasattr(data, "column_names") and (frame.select_dtypes(float).abs().max() >= _EXACT).any():
+            exact = data.to_pandas(integer_object_nulls=True)  # Arrow makes floats of whole numbers beside a null
+            for j, (_, column) in enumerate(exact.items()):
+                if is_beyond_floats(column):
+                    frame.isetitem(j, column)
         if getattr(getattr(data, "schema", None), "pandas_metadata", None) is None:  # else the order is pandas' own
             for j, column in enumerate([column for _, column in frame.items()]):
                 if is_categorical(column):
@@ -103,6 +111,13 @@ def is_categorical(column: Any) -> bool:
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
+def is_beyond_floats(column: pd.Series) -> bool:
+    """Whether a column holds whole numbers so long that floats would merge them. They can only be identifiers."""
+    if types.infer_dtype(column, skipna=True) not in ("integer", "integer-na", "decimal") or column.isna().all():
+        return False
+    return max(int(column.dropna().max()), -int(column.dropna().min())) >= _EXACT
+
+
 def _words(name: str) -> list[str]:
     return str(name).casefold().replace("_", " ").split()
 
@@ -133,7 +148,9 @@ def _from_polars(column: Any) -> Any:
     if column.dtype.is_float() or kind in ("Date", "Datetime", "Duration"):
         return column.to_numpy()
     if (column.dtype.is_integer() and "128" not in kind) or kind == "Boolean":
-        return column.to_numpy()
+        values = column.to_numpy()  # floats, if whole numbers have a null among them
+        if values.dtype.kind != "f" or not (np.abs(values) >= _EXACT).any():
+            return values
     return pd.Series(column.to_list(), dtype=object).to_numpy()
 
 
@@ -151,8 +168,10 @@ def _plain(column: pd.Series, name: str) -> pd.Series:
     absent = column.isna()
     if absent.all() or (kind == "string" and not column.str.strip().str.len().any()):
         return pd.Series(np.full(len(column), np.nan))
-    if kind == "integer" and column.dtype.kind != "i" and max(int(column.max()), -int(column.min())) >= 2**63:
-        kind = "mixed"  # so long a number is an identifier
+    if is_beyond_floats(column) and (
+        kind != "integer" or absent.any() or max(int(column.max()), -int(column.min())) >= 2**63
+    ):
+        column, kind = column.astype(object), "mixed"
     if kind == "floating":
         width = np.asarray(column[~absent].head(1000).infer_objects()).dtype
         return pd.Series(as_written(column.to_numpy(width if width.kind == "f" else float, na_value=np.nan)))

@@ -30,6 +30,7 @@ def test_weights_in_a_series_are_matched_by_label():
     [
         (["Dead", "Alive", "[Not Available]"], 's == "Dead"', 's not in ["Alive", "[Not Available]"]'),
         (["Dead", "Alive", "Unknown"], 's != "Alive"', 's not in ["Alive", "unknown"]'),
+        (["Dead", "Alive", "N/A not first tumor"], 's == "Dead"', 's not in ["Alive", "N/A not first tumor"]'),
         ([1, 0, 9], "s == 1", "s not in [0, 9]"),
         ([1, 0, -99], "s == 1", "s not in [0, -99]"),
     ],
@@ -38,6 +39,36 @@ def test_a_status_with_a_missing_code(values, doubtful, settled):
     with pytest.warns(hz.ReadingWarning, match=r"looks like a code for a missing value, but those rows \(4\)"):
         km(f"Surv(t, {doubtful}) ~ 1", table(s=values))
     assert km(f"Surv(t, {settled}) ~ 1", table(s=values)).data.n_events == 4
+
+
+@pytest.mark.parametrize(
+    ("formula", "values", "code"),
+    [
+        ("Surv({}, e) ~ 1", ["0091", "0019", "0043", "9999"], "9999"),
+        ("Surv({} / 12, e) ~ 1", [91, 19, 43, 9999], "9999"),
+        ("Surv(t, e) ~ {}", [66.9, 60.4, 53.3, 999], "999"),
+        ("Surv(t, e) ~ log({})", [66.9, 60.4, 53.3, 999.9], "999.9"),
+        ("Surv(t, e) ~ {}", [66.9, 60.4, 53.3, -9], "-9"),
+    ],
+)
+def test_a_missing_code_among_amounts(formula, values, code):
+    with pytest.warns(hz.ReadingWarning, match=rf"'x' holds {code}, .* rows \(3\) .* write I\(x\)"):
+        km(formula.format("x"), table(x=values))
+
+
+@pytest.mark.parametrize(
+    ("formula", "values"),
+    [
+        ("Surv(t, e) ~ x", [61, 85, 45, 99]),
+        ("Surv(x, e) ~ 1", [12, 991, 587, 999]),
+        ("Surv(t, e) ~ x", [-12, 3, 20, -9]),
+        ("Surv(I(x), e) ~ 1", [91, 19, 43, 9999]),
+        ("Surv(t, e) ~ C(x)", [1, 2, 3, 99]),
+    ],
+)
+def test_nines_that_are_like_the_other_values_or_are_vouched_for(formula, values, recwarn):
+    km(formula, table(x=values))
+    assert not recwarn
 
 
 def test_a_missing_code_is_no_competing_cause():

@@ -95,7 +95,12 @@ def test_what_is_changed_is_said(read, content, message):
         ("a;b\n1.234;1\n5;0\n", "line 2, '1.234' in column 'a' could have a decimal mark", {"decimal": ","}, [1234, 5]),
         ('a,b\n"1,234",1\n5,0\n', "thousands separator", {"decimal": "."}, [1234, 5]),
         ("a,b\n01/02/2024,1\n", "day or the month first", {"dayfirst": True}, [pd.Timestamp("2024-02-01")]),
-        ("a,b\nПривет,1\n".encode("cp1251"), "Line 2 .* encoding=", {"encoding": "cp1251"}, ["Привет"]),
+        (
+            "a,b\nПривет,1\n".encode("cp1251"),
+            "not recognised as Unicode or Western.* encoding=",
+            {"encoding": "cp1251"},
+            ["Привет"],
+        ),
         ("a,2020\n7,1\n", "No line .* looks like a header", {"header": 1}, [7]),
         (
             workbook(one=[["a", "b"], [1, 2], [3, 4]], two=ROWS),
@@ -134,6 +139,43 @@ def test_an_ambiguous_file_is_explained_and_an_option_settles_it(read, content, 
 def test_a_broken_file_is_explained(read, content, message):
     with pytest.raises(hz.DataError, match=message):
         read(content)
+
+
+def written_with(labels, n_rows=30):
+    return "t,e,status\n" + "".join(f"{7 * i + 3},{i % 2},{labels[i % len(labels)]}\n" for i in range(n_rows))
+
+
+@pytest.mark.parametrize(
+    ("labels", "encoding"),
+    [(["умер", "жив"], "cp1251"), (["死亡", "生存"], "shift_jis"), (["死亡", "生存"], "euc_jp")],
+)
+def test_other_scripts_are_read_as_utf8_or_in_the_encoding_given(read, labels, encoding):
+    text = written_with(labels)
+    with pytest.raises(hz.DataError, match="Give the file's encoding="):
+        read(text.encode(encoding))
+    with pytest.raises(hz.DataError, match="Line 2 .* is not utf-8 text"):
+        read(text.encode(encoding), encoding="utf-8")
+    for table in (read(text), read(text.encode(encoding), encoding=encoding)):
+        assert table["status"].tolist() == labels * 15
+
+
+@pytest.mark.parametrize("labels", [["décédé", "vivant"], ["Göteborg", "Malmö"], ["5 µg", "l’été"], ["São Paulo", "€"]])
+def test_western_text_is_read_in_either_encoding(read, labels):
+    assert read(written_with(labels))["status"].tolist() == labels * 15
+    with pytest.warns(hz.ReadingWarning, match="read as Windows-1252"):
+        assert read(written_with(labels).encode("cp1252"))["status"].tolist() == labels * 15
+
+
+@pytest.mark.parametrize("delimiter", ["§", "0", " "])
+def test_any_character_can_be_the_delimiter(read, delimiter):
+    table = read('t_arm\n5_"a_b"\n7_c\n'.replace("_", delimiter), delimiter=delimiter)
+    assert table.to_dict("list") == {"t": [5, 7], "arm": [f"a{delimiter}b", "c"]}
+
+
+def test_many_empty_lines_in_a_wide_table(read):
+    header, row = (",".join(f"{prefix}{j}" for j in range(40)) for prefix in ("x", ""))
+    table = read(f"{header}\n{row}" + "\n" * 3000 + row, line_numbers=True)
+    assert (table.index.tolist(), table.to_numpy().tolist()) == ([2, 3002], [list(range(40))] * 2)
 
 
 def test_labels_that_resemble_other_things_stay_labels(read):

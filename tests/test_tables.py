@@ -116,3 +116,13 @@ def test_a_value_is_advised_as_the_event_only_if_its_word_says_so(levels, advice
 def test_a_formula_too_deep_is_called_so(term):
     with pytest.raises(hz.DataError, match="too deep.*100 levels"):
         km(f"Surv(t, e) ~ {term}", ARMS)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_long_identifiers_beside_a_null_stay_apart(library):
+    module, columns = pytest.importorskip(library), {"t": [1, 2, 3], "site": [2**53, 2**53 + 1, None]}
+    options = {"dtype": "Int64"} if library == "pandas" else {}
+    table = module.table(columns) if library == "pyarrow" else module.DataFrame(columns, **options)
+    with pytest.warns(hz.MissingDataWarning):
+        fit = hz.baselines.kaplan_meier("Surv(t, 1) ~ site", table, missing="drop")
+    assert fit.data.groups["site"].tolist() == ["9007199254740992", "9007199254740993"]

@@ -7,6 +7,8 @@ import io
 import lzma
 import sys
 import zipfile
+from decimal import Decimal
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -70,6 +72,8 @@ LAYOUTS = {
     "write.table": FROM_R,
     "write.table with tabs": FROM_R.replace(" ", "\t"),
     "write.table without quotes": FROM_R.replace('"', ""),
+    "write.table with decimal commas": FROM_R.replace(".", ","),
+    "a header of two lines": PLAIN.replace("time,status,arm,age\n", "Outcome,,arm,age\ntime,status,,\n"),
     "comments": ("#Days,Status,Arm,Age\n#NUMBER,STRING,STRING,NUMBER\n#1,1,1,1\n" + PLAIN).replace(",", "\t"),
     "a note of two lines": with_column("note", '"fever, cough, rash, nausea, fatigue\nresolved"', "ok", "ok"),
     "the same, among stray quotes": with_column(
@@ -257,6 +261,101 @@ def test_cells_of_workbooks(read):
     assert read(hours)["t"].tolist() == [0.25, 1.5, 2.75]
 
 
+def test_a_header_of_merged_cells(read):
+    rows = [[1, 5, 1, 4, 0], [2, 12, 0, 9, 1]]
+    table = read(sheet([["id", "arm", "age", "Outcome", None], [None, None, None, "days", "died"], *rows]))
+    assert (list(table), table.to_numpy().tolist()) == (["id", "arm", "age", "days", "died"], rows)
+    table = read(sheet([["id", "OS", None, "PFS", None], [None, "days", "event", "days", "event"], *rows]))
+    assert (list(table), table.to_numpy().tolist()) == (["id", "OS days", "OS event", "PFS days", "PFS event"], rows)
+
+
+PATIENTS = [["id", "arm", "days", "died"], *([i, "AB"[i % 2], 30 * i, i % 2] for i in range(1, 6))]
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        [[], ["Median", None, 90, 1]],
+        [["Mittelwert", None, 90, 0.6]],
+        [[], ["Moyenne", "all", 90, 0.6], ["Max", "all", 150, 1]],
+        [[], [None, "Lowest", 30, 0]],
+    ],
+    ids=str,
+)
+def test_a_footer_is_no_patient(read, footer):
+    with pytest.warns(hz.ReadingWarning, match="Left out lines that are notes, totals"):
+        assert read(sheet(PATIENTS + footer)).to_numpy().tolist() == PATIENTS[1:]
+
+
+@pytest.mark.parametrize("last", [[[], [6, None, 9, 1]], [[], ["P6", None, 9, 1]], [["pilot", "A", 9, 1]]], ids=str)
+def test_an_odd_last_patient_is_no_footer(read, last):
+    assert read(sheet(PATIENTS + last))["days"].tolist() == [30, 60, 90, 120, 150, 9]
+
+
+def test_dates_that_a_spreadsheet_half_swapped(read):
+    def starts(*cells):
+        return sheet([["start", "t", "e"], *([cell, 5, 1] for cell in cells)])
+
+    day = datetime.datetime
+    swapped = starts(day(2020, 9, 8), "18/03/2019", day(2024, 5, 3))
+    with pytest.warns(hz.ReadingWarning, match="line 2, .* day and month swapped.* left as text"):
+        assert read(swapped)["start"].dtype.kind == "O"
+    with pytest.raises(hz.DataError, match="day and month swapped"):
+        read(swapped, types={"start": "%d/%m/%Y"})
+    assert read(starts(day(2020, 9, 28), "18/03/2019"))["start"].tolist() == [day(2020, 9, 28), day(2019, 3, 18)]
+
+
+@pytest.mark.parametrize("odd", [44739, "2024-03", "2024"])
+def test_only_the_cells_that_are_no_dates_are_listed(read, odd):
+    start, end = datetime.datetime(2020, 2, 4), datetime.datetime(2021, 3, 5)
+    table = read(sheet([["start", "end"], [start, end], [start, odd], [start, end]]))
+    with pytest.raises(hz.DataError, match=rf"see row 1 \('{odd}'\). The other cells are whole dates"):
+        km("Surv(end - start, 1) ~ 1", table)
+
+
+@pytest.mark.parametrize(
+    ("zone", "hour"), [(" UTC", 12), (".000000 UTC", 12), ("+00", 12), ("-05", 17), ("+01:00", 11)]
+)
+def test_time_stamps_of_databases(read, zone, hour):
+    assert read(column_of(f"2020-08-09 12:00:00{zone}"))["x"].tolist() == [pd.Timestamp(2020, 8, 9, hour)]
+
+
+def test_printed_lengths_of_time_are_days_in_an_outcome_and_labels_as_a_term(read):
+    table = read(column_of("1820 days", "1 days 12:00:00", '"1 day, 6:00:00"', "0.5 days"))
+    assert km("Surv(x, e) ~ 1", table).event_table()["time"].tolist() == [0.5, 1.25, 1.5, 1820]
+    assert km("Surv(t, e) ~ x", read(column_of("7 days", "14 days"))).data.groups["x"].tolist() == ["14 days", "7 days"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["Y", "", "y"], [True, False, True]),
+        (["X", "NA", "X"], [True, False, True]),
+        (["1", "", "0"], [True, False, False]),
+        (["Y", "", "N", "NA", "unknown"], [1, 0, 0, None, None]),
+    ],
+    ids=str,
+)
+def test_a_flag(read, cells, expected):
+    assert values(read(column_of(*cells), types={"x": "flag"})["x"]) == expected
+
+
+def test_a_flag_has_one_mark(read):
+    with pytest.raises(hz.DataError, match="'U' in column 'x' is a second mark, beside 'Y'"):
+        read(column_of("Y", "", "U"), types={"x": "flag"})
+
+
+def test_lengths_of_time_in_an_old_workbook(read):
+    xlwt = pytest.importorskip("xlwt")
+    book, buffer, days = xlwt.Workbook(), io.BytesIO(), [0.25, 400.5, 1820]
+    page = book.add_sheet("trial")
+    for j, form in enumerate(["[h]:mm", "h:mm"]):
+        for i, value in enumerate([f"t{j}", *days]):
+            page.write(i, j, value, xlwt.easyxf(num_format_str=form))
+    book.save(buffer)
+    assert read(buffer.getvalue()).to_dict("list") == {"t0": days, "t1": days}
+
+
 def test_an_old_workbook(read):
     xlwt = pytest.importorskip("xlwt")
     book, buffer, day = xlwt.Workbook(), io.BytesIO(), datetime.datetime(2020, 2, 4)
@@ -317,6 +416,143 @@ def test_a_label_on_one_value_of_a_measurement(tmp_path):
     assert values(hz.read_table(path, na_values={"age": 99})["age"]) == [61, None, 45]
 
 
+@pytest.fixture
+def saved(tmp_path):
+    """Writes columns as a file of a statistical program, and gives its path."""
+
+    def save(kind, columns, **options):
+        path = tmp_path / f"table.{kind}"
+        getattr(pytest.importorskip("pyreadstat"), f"write_{kind}")(pd.DataFrame(columns), str(path), **options)
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+@pytest.mark.parametrize(("no", "yes"), [(1, 2), (2, 1), (1, 0)])
+def test_a_code_never_selects_the_rows_of_another(saved, kind, no, yes):
+    columns = {"t": [1, 2, 3, 4], "status": [no, yes, yes, yes]}
+    path = saved(kind, columns, variable_value_labels={"status": {no: "No", yes: "Yes"}})
+    table, coded = hz.read_table(path), hz.read_table(path, types={"status": "number"})
+    with pytest.raises(hz.DataError, match="with 1, which is not among its values: 'No', 'Yes'"):
+        km("Surv(t, status == 1) ~ 1", table)
+    assert km(f"Surv(t, status == {no}) ~ 1", coded).data.n_events == 1
+    for event in ("status", 'status == "yes"', "status == True"):
+        assert km(f"Surv(t, {event}) ~ 1", table).data.n_events == 3
+
+
+def test_the_labels_of_a_sas_catalogue_do_not_reverse_codes(saved, monkeypatch):
+    """pyreadstat writes no catalogues, so this one's content is stood in for."""
+    path = saved("xport", {"t": [1, 2, 3], "status": [1, 2, 2]}, variable_format={"status": "YESNO"})
+    path.with_name("formats.sas7bcat").touch()
+    catalogue = SimpleNamespace(value_labels={"YESNO": {1.0: "No", 2.0: "Yes"}})
+    monkeypatch.setattr("pyreadstat.read_sas7bcat", lambda _: (None, catalogue))
+    assert hz.read_table(path)["status"].tolist() == ["No", "Yes", "Yes"]
+
+
+FROM_1960, FROM_1582 = 21_915, (datetime.date(2020, 1, 1) - datetime.date(1582, 10, 14)).days * 86_400
+"""The start of 2020, in the days of Stata and SAS and in the seconds of SPSS."""
+
+
+@pytest.mark.parametrize(
+    ("kind", "form", "stored", "date"),
+    [
+        *(("dta", form, FROM_1960 + 0.5, "2020-01-01 12:00") for form in ("%td", "%-tdCCYY-NN-DD", "%d")),
+        *(("dta", form, FROM_1960 * 86_400e3 + 500, "2020-01-01 00:00:00.5") for form in ("%tc", "%-tc")),
+        ("dta", "%td", -0.25, "1959-12-31 18:00"),
+        ("dta", "%tC", FROM_1960 * 86_400e3 + 27_000, "2020-01-01"),
+        ("dta", "%tC", 4749 * 86_400e3 + 2000, "1973-01-01"),
+        ("dta", "%tw", 60 * 52 + 2, "2020-01-15"),
+        ("dta", "%-tm", 60 * 12 + 2, "2020-03-01"),
+        ("dta", "%tq", -1, "1959-10-01"),
+        ("dta", "%th", 60 * 2 + 1, "2020-07-01"),
+        ("dta", "%ty", 2020, "2020-01-01"),
+        *(("xport", form, FROM_1960 + 0.5, "2020-01-01 12:00") for form in ("DATE9.", "YYMMDD10.", "E8601DA.")),
+        ("xport", "DATETIME20.", FROM_1960 * 86_400 + 60, "2020-01-01 00:01"),
+        *(("sav", form, FROM_1582 + 43_200, "2020-01-01 12:00") for form in ("DATE11", "ADATE10", "DATETIME20")),
+        *(("sav", form, FROM_1582, "2020-01-01") for form in ("MOYR8", "QYR8", "WKYR10")),
+        ("por", "DATE11", FROM_1582 + 43_200, "2020-01-01 12:00"),
+    ],
+)
+def test_stored_numbers_become_dates_by_their_format(saved, kind, form, stored, date):
+    path = saved(kind, {"D": [stored, np.nan], "E": [1, 0]}, variable_format={"D": form})
+    assert values(hz.read_table(path)["D"]) == [pd.Timestamp(date), None]
+
+
+@pytest.mark.parametrize(("kind", "form"), [("sav", "TIME11"), ("sav", "DTIME11"), ("xport", "TIME8.")])
+def test_stored_lengths_of_time_become_days(saved, kind, form):
+    path = saved(kind, {"t": [21_600, 129_600, 400 * 86_400]}, variable_format={"t": form})
+    assert hz.read_table(path)["t"].tolist() == [0.25, 1.5, 400]
+
+
+def test_a_transport_file_that_is_cut_off_or_holds_two_tables(saved, read):
+    content = saved("xport", {name: np.arange(40.0) for name in "abc"}, file_format_version=5).read_bytes()
+    assert len(read(content)) == 40
+    for n_lost in (24, 80):  # a whole row, and a whole record of the format
+        with pytest.raises(hz.DataError, match="is cut off"):
+            read(content[:-n_lost])
+    with pytest.raises(hz.DataError, match="holds 2 data sets"):
+        read(content + content[240:])
+
+
+def test_a_flag_that_is_y_or_blank(saved):
+    path, formula = saved("xport", {"t": [1, 2, 3], "DTHFL": ["Y", "", "Y"]}), 'Surv(t, DTHFL == "Y") ~ 1'
+    remedy = 'If a blank means no, or censored.* types={"DTHFL": "flag"}'
+    with pytest.raises(hz.DataError, match=remedy) as error:
+        km(formula, hz.read_table(path))
+    assert "drop" not in str(error.value)
+    with pytest.warns(hz.MissingDataWarning, match=remedy):
+        km(formula, hz.read_table(path), missing="drop")
+    assert km(formula, hz.read_table(path, types={"DTHFL": "flag"})).data.outcome.event.tolist() == [True, False, True]
+
+
+def test_the_encoding_of_a_transport_file(saved, read):
+    content = saved("xport", {"unit": ["_g", "mg"]}).read_bytes().replace(b"_g", "µg".encode("latin-1"))
+    with pytest.raises(hz.DataError, match="cannot be decoded .* encoding="):
+        read(content)
+    for encoding in ("latin-1", "cp1252"):
+        assert read(content, encoding=encoding)["unit"].tolist() == ["µg", "mg"]
+
+
+def test_the_encoding_of_a_portable_file(saved, read):
+    content = saved("por", {"SITE": ["Lund", "Malmo"]}).read_bytes()
+    assert read(content, encoding="cp1252")["SITE"].tolist() == ["Lund", "Malmo"]
+    with pytest.warns(hz.ReadingWarning, match="not in the character table"):
+        read(content.replace(b"Malmo", "Malmö".encode("cp1252")), encoding="cp1252")
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_the_encoding_of_a_stata_file(read, version):
+    city, dead = (word if version > 117 else word.encode("cp1251").decode("latin-1") for word in ("Омск", "умер"))
+    rows, buffer = pd.DataFrame({"city": [city], "status": [1]}), io.BytesIO()
+    rows.to_stata(buffer, write_index=False, value_labels={"status": {1: dead}}, version=version)
+    assert read(buffer.getvalue(), encoding="cp1251").to_numpy().tolist() == [["Омск", "умер"]]
+
+
+def parquet(**columns):
+    arrow, buffer = pytest.importorskip("pyarrow"), io.BytesIO()
+    pytest.importorskip("pyarrow.parquet").write_table(arrow.table(columns), buffer)
+    return buffer.getvalue()
+
+
+def test_a_missing_code_among_parquets_decimals(read):
+    content = parquet(age=[Decimal("61.5"), Decimal("999.0"), None])
+    assert values(read(content, na_values=[999])["age"]) == [61.5, None, None]
+
+
+@pytest.mark.parametrize("kind", [int, Decimal])
+@pytest.mark.parametrize(("absent", "options"), [(None, {}), (-1, {"na_values": [-1]})])
+def test_long_identifiers_in_parquet_stay_apart(read, kind, absent, options):
+    content = parquet(id=[kind(2**53), kind(2**53 + 1), absent and kind(absent)])
+    assert values(read(content, **options)["id"]) == ["9007199254740992", "9007199254740993", None]
+
+
+def test_a_parquet_index_that_repeats_a_column(read):
+    pytest.importorskip("pyarrow")
+    pd.testing.assert_frame_equal(read(TABLE.set_index("time", drop=False).to_parquet()), TABLE)
+    pd.testing.assert_frame_equal(read(TABLE.set_index("time").to_parquet()), TABLE)
+
+
 def test_a_sas_transport_file(tmp_path):
     path, table = tmp_path / "adtte.xpt", TABLE.assign(start=datetime.date(2020, 2, 4))
     pytest.importorskip("pyreadstat").write_xport(table, str(path), file_format_version=5)
@@ -366,7 +602,7 @@ def test_an_archive_is_unpacked_only_to_the_limit(read, monkeypatch):
     st.sampled_from(",;\t"),
 )
 def test_what_comes_late_in_a_large_file_is_read_as_in_a_small_one(read, usual, late, delimiter):
-    """Looking at two rows, in blocks of a line, must give what looking at every cell does."""
+    """Looking at patterns, and at two rows at a time, must give what looking at every cell does."""
     rows = [list("abc")[: len(usual)], usual, usual, *([cell, *usual[1:]] for cell in late)]
     content = pd.DataFrame(rows).to_csv(sep=delimiter, index=False, header=False)
 
@@ -379,8 +615,8 @@ def test_what_comes_late_in_a_large_file_is_read_as_in_a_small_one(read, usual, 
             except hz.DataError as error:
                 return str(error)
 
-    slowly = result(_plain_form=lambda *_: "other", _holds_identifiers=lambda *_: False)
-    assert result(_SAMPLE=2, _BLOCK_BYTES=1) == slowly
+    slowly = result(_plain=lambda *_: None, _holds_identifiers=lambda *_: False)
+    assert result(_SAMPLE=2) == slowly
 
 
 @pytest.fixture
@@ -417,6 +653,13 @@ def test_the_command_minds_only_the_columns_used_and_spells_remedies_as_flags(co
     assert command(content, "Surv(y, y_event) ~ 1", *options) == 0
     assert [name for name, _ in hz.load("out/fit.nc").warnings] == ["MissingDataWarning"]
     assert hz.load("out/fit.nc").data.outcome.exit.tolist() == [5, 9]
+
+
+def test_the_command_names_the_flag_for_a_blank_that_is_censored(command, capsys):
+    assert command(column_of("Y", "", "Y"), 'Surv(t, x == "Y") ~ 1') == 1
+    assert '--type "x=flag"' in capsys.readouterr().err
+    assert command(column_of("Y", "", "Y"), 'Surv(t, x == "Y") ~ 1', "--type", "x=flag") == 0
+    assert hz.load("out/fit.nc").data.outcome.event.tolist() == [True, False, True]
 
 
 def test_a_missing_code_with_a_decimal_comma(tmp_path):

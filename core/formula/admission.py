@@ -50,13 +50,26 @@ def complete_rows(frame: pd.DataFrame, lacking: dict[str, np.ndarray], missing: 
     for name, rows in lacking.items():
         if missing == "raise":
             remedy = 'Fill them in, or pass missing="drop" to leave such rows out.'
-            refuse_rows(rows, frame.index, f"Values of {name!r} are missing", remedy)
+            refuse_rows(rows, frame.index, f"Values of {name!r} are missing", _if_a_flag(frame, name, rows) or remedy)
         incomplete |= rows
     if incomplete.any():
         names = listing([name for name, rows in lacking.items() if rows.any()])
         where = listing(frame.index[incomplete].tolist())
-        warn(MissingDataWarning, f"Left out {incomplete.sum():,} rows that lack {names}: rows {where}.")
+        message = f"Left out {incomplete.sum():,} rows that lack {names}: rows {where}."
+        flags = filter(None, (_if_a_flag(frame, name, rows) for name, rows in lacking.items()))
+        warn(MissingDataWarning, " ".join([message, *flags]))
     return frame[~incomplete], int(incomplete.sum())
+
+
+def _if_a_flag(frame: pd.DataFrame, name: str, lacks: np.ndarray) -> str:
+    """The remedy for a column that is either marked or blank, where leaving out the blanks keeps only one kind."""
+    marks = frame[name].dropna().unique().tolist() if name in frame and lacks.any() else []
+    if len(marks) != 1 or not (isinstance(marks[0], str) or marks[0] == 1):
+        return ""
+    return (
+        f"Every other row has {listing(marks)} in {name!r}. If a blank means no, or censored, fill the blanks in, or "
+        f'read the file with types={{"{name}": "flag"}}.'
+    )
 
 
 def checked_weights(column: pd.Series, name: str, is_sampled: bool) -> np.ndarray:

@@ -16,7 +16,11 @@ from hazardry.core.limits import MAX_GROUPS
 from hazardry.core.tables import is_categorical
 
 _EVENT = re.compile(r"(1:)?(dead|died|death|deceased|event|failed|failure|relapsed?|progressed|recurred|yes|true)")
-_UNKNOWN = re.compile(r".*\b(unknown|missing|not (known|available|reported|recorded))\b.*|-[0-9]+|9+|9+[78]|88+|77+")
+_UNKNOWN = re.compile(
+    r".*\b(unknown|missing|n/a|not (known|available|applicable|reported|recorded))\b.*|-[0-9]+|9+|9+[78]|88+|77+"
+)
+_NINES = [float(f"{'9' * count}{end}") for count in range(1, 7) for end in ("9", "9.9", "9.99", "98", "97")]
+_NUMERIC_CODES = [-9.0, 888.0, 8888.0, *_NINES, *(-code for code in _NINES)]
 _CENSORING = re.compile(r"(^|[\W_])(cnsr|cens|censor|censored|censoring|alive)([\W_0-9]|$)", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[$€£]? ?[-+]?[0-9][0-9.,]* ?(%|[^\W\d]+(?:/[^\W\d]+)?|[$€£]|)")
 
@@ -52,7 +56,10 @@ def review(formula: Formula, frame: pd.DataFrame) -> None:
     for factor in formula.factors.values():
         if factor.columns == [factor.name]:
             doubts += [check(frame[factor.name], factor) for check in (_amounts_as_labels, _code_as_level)]
-    for doubt in filter(None, doubts):
+    for amount in (*times, *formula.factors.values()):
+        if not amount.comparisons and not re.fullmatch(r"(C|factor)\(.*|I\((`[^`]*`|[\w. ]*)\)", amount.text):
+            doubts += [_code_as_amount(frame[name]) for name in amount.columns]
+    for doubt in filter(None, dict.fromkeys(doubts)):
         warn(ReadingWarning, doubt)
 
 
@@ -68,6 +75,10 @@ def check_group_count(formula: Formula, frame: pd.DataFrame) -> None:
                 f"Too many groups: {count:,} from {listing(list(values))}, where the limit is {MAX_GROUPS:,} unless "
                 "they average 10 rows. Is that an identifier or a measurement? Write ~ 1, or use a regression."
             )
+
+
+def _in_formula(column: pd.Series) -> str:
+    return str(column.name) if str(column.name).isidentifier() else f"`{column.name}`"
 
 
 def _check_comparison(expression: Expression, column: pd.Series, by_order: bool, literal: Any) -> None:
@@ -142,7 +153,7 @@ def _unknown_status(column: pd.Series, mentioned: list[Any]) -> str | None:
         f"The status {column.name!r} holds {listing(unknown)}, which looks like a code for a missing value, but those "
         f"rows ({unpadded(column).isin(unknown).sum():,}) count as known. Make them missing, as by reading the file "
         f'with na_values=["{unknown[0] if isinstance(unknown[0], str) else format(unknown[0], "g")}"], or mention the '
-        f"value in the formula, as in {column.name} not in [...]."
+        f"value in the formula, as in {_in_formula(column)} not in [...]."
     )
 
 
@@ -176,6 +187,26 @@ def _placeholder_dates(column: pd.Series) -> str | None:
     return (
         f"{column.name!r} holds the date {day}, which probably stands for none, but counts as a real one. Put in the "
         f'day on which the subject was last seen, or read the file with na_values=["{day}"].'
+    )
+
+
+def _code_as_amount(column: pd.Series) -> str | None:
+    """Values such as 999 or -99 that lie far from all the others."""
+    values = unpadded(column).to_numpy()
+    if values.dtype.kind not in "if" or not (is_code := np.isin(values, _NUMERIC_CODES)).any():
+        return None
+    others = values[~is_code & np.isfinite(values)]
+    if len(others) < 3:
+        return None
+    low, high = others.min(), others.max()
+    is_code &= (np.abs(values) > 1.5 * max(-low, high)) | ((values < 0) & (low >= 0))
+    if not is_code.any():
+        return None
+    code = f"{values[is_code][0]:.10g}"
+    return (
+        f"{column.name!r} holds {code}, which looks like a code for a missing value, as its other values run from "
+        f"{low:g} to {high:g}. But those rows ({is_code.sum():,}) count as known. Make them missing, as by reading the "
+        f'file with na_values=["{code}"] for that column, or write I({_in_formula(column)}) if the value is real.'
     )
 
 

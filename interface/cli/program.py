@@ -206,6 +206,7 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="COLUMN=TYPE",
-        help="text, number, date, a format such as %%m/%%d/%%y, censored for 30+, or interval for (5, 7]",
+        help="text, number, date, a format such as %%m/%%d/%%y, flag for Y or blank, "
+        "censored for 30+, or interval for (5, 7]",
     )
     reading.add_argument("--keep-case", action="store_true", help="keep labels apart that differ only in case")

@@ -1,5 +1,6 @@
 """From the cells of a file to columns of numbers, truth values, dates or labels."""
 
+import datetime
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -15,7 +16,7 @@ from hazardry.core.formula.words import MISSING, PERHAPS_MISSING, TRUTHS
 from hazardry.core.tables import find_column
 from hazardry.reading.cells import INFINITE, LOCAL_DATE, is_date, key_of, marks
 
-TYPES = ("text", "number", "date", "censored", "interval")
+TYPES = ("text", "number", "date", "flag", "censored", "interval")
 _PARTS = {
     "censored": (r"(.*?) ?(\+?)", "is not a time such as 30 or 30+"),
     "interval": (r"([(\[]) ?([^,;]*?) ?[,;] ?([^,;]*?) ?[)\]]|([^(\[]*?) ?(\+?)", "is not an interval such as (5, 7]"),
@@ -164,6 +165,8 @@ class _Column:
                 return {"": self._numbers(self.keys, in_file, delimiter)}
             if self.kind == "truth":
                 return {"": _truths([key if key is None else key in TRUTHS or key in (1, "1") for key in self.keys])}
+            if self.kind == "flag":
+                return {"": self._flags()}
             if self.kind != "text":
                 return {"": self._dates(orders)}
         except DataError as error:
@@ -209,6 +212,22 @@ class _Column:
         problem = "could have a decimal mark or a thousands separator"
         raise self._error(doubtful[0], problem, "Give decimal='.' or decimal=','.", AmbiguityError)
 
+    def _flags(self) -> np.ndarray:
+        """True for the column's one mark. False for an empty cell or a word for no.
+
+        A missing code stays missing, unless it stands in for all empty cells, as R's NA and SAS's dot do.
+        """
+        values = dict.fromkeys(("", 0, "0", *TRUTHS.values()), False)
+        marked = [i for i, key in enumerate(self.keys) if key is not None and key not in values]
+        for i in marked:
+            if self.keys[i] != self.keys[marked[0]] and not {self.keys[i], self.keys[marked[0]]} <= {1, "1", *TRUTHS}:
+                raise self._error(i, f"is a second mark, beside {self.cells[marked[0]]!r}", "A flag has only one.")
+        written = [key_of(cell) for cell in self.cells]
+        blanks = (set(written) & MISSING) - self._reading.codes_for(self.name)
+        blanks = blanks if len(blanks) == 1 else {""}
+        keys = ["" if cell in blanks else key for cell, key in zip(written, self.keys, strict=True)]
+        return _truths([None if key is None else values.get(key, True) for key in keys])
+
     def _parts(self, in_file: set[str], delimiter: str | None) -> dict[str, np.ndarray]:
         """Cells such as 30+ as a time and an event, or such as (5, 7] as two ends."""
         pattern, problem = _PARTS[self.kind]
@@ -246,6 +265,11 @@ class _Column:
         return {"_left": numbers([left for left, _ in ends]), "_right": numbers([right for _, right in ends])}
 
     def _dates(self, orders: set[bool]) -> np.ndarray:
+        stored = {i: key for i, key in enumerate(self.keys) if isinstance(key, datetime.date)}
+        swappable = [i for i, date in stored.items() if date.day != date.month]
+        if swappable and self.shown_orders and all(date.day <= 12 for date in stored.values()):
+            problem = "may have its day and month swapped, as a spreadsheet left the dates past the 12th as text"
+            raise self._error(swappable[0], problem, "Import the column again, as text or in its own order.")
         if self.kind == "date":
             form, texts = "mixed", [self._year_first(i, key, orders) for i, key in enumerate(self.keys)]
         else:
@@ -320,7 +344,7 @@ class _Column:
 
     def _error(self, i: int, problem: str, remedy: str, kind: type[DataError] = DataError) -> DataError:
         line = self._lines[int(np.argmax(self.codes == i))]
-        return kind(f"On line {line}, {self.cells[i]!r} in column {self.name!r} {problem}. {remedy}")
+        return kind(f"On line {line}, {str(self.cells[i])!r} in column {self.name!r} {problem}. {remedy}")
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:
@@ -335,9 +359,9 @@ def _truths(values: list[bool | None]) -> np.ndarray:
 
 def _without(values: Any, codes: set[str]) -> Any:
     """Numbers or dates, with those that are a user's missing code made missing."""
-    if not codes or values.dtype.kind not in "iufM":
+    if not codes or not (values.dtype.kind in "iufM" or pd.api.types.infer_dtype(pd.Series(values)) == "decimal"):
         return values
     column, texts = pd.Series(values), pd.Series(sorted(codes))
     if values.dtype.kind == "M":
         return column.mask(column.dt.strftime("%Y-%m-%d").isin(texts)).array
-    return column.mask(column.isin(pd.to_numeric(texts, errors="coerce").dropna())).to_numpy()
+    return column.mask(column.astype(float).isin(pd.to_numeric(texts, errors="coerce").dropna())).to_numpy()

@@ -1,6 +1,7 @@
 """Which format a file has, and those whose columns come typed: Parquet, Arrow, Stata, SPSS and SAS."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -20,9 +21,10 @@ from hazardry.core.errors import DataError, ReadingWarning, listing, warn
 from hazardry.core.events.times import as_written
 from hazardry.core.formula.words import MISSING, TRUTHS
 from hazardry.core.limits import MAX_CELLS, MAX_FILE_BYTES, check_count
-from hazardry.core.tables import as_dates, as_frame
+from hazardry.core.tables import as_dates, as_frame, is_beyond_floats
 from hazardry.reading.columns import Cells, Reading
-from hazardry.reading.text import TOO_MANY, tidy
+from hazardry.reading.epochs import by_format
+from hazardry.reading.text import NAME_THE_ENCODING, TOO_MANY, tidy
 
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
@@ -115,10 +117,12 @@ def typed_columns(
         if kind in _READSTAT:
             frame, labels = _through_readstat(content, kind, path, encoding)
         else:
-            frame, labels = _stata(content) if kind == "Stata" else (_arrow(content, kind, path.name), {})
+            frame, labels = _stata(content, encoding) if kind == "Stata" else (_arrow(content, kind, path.name), {})
     except (DataError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own, and lets others through
+        if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
+            raise DataError(f"The text in {path.name} cannot be decoded ({error}). {NAME_THE_ENCODING}") from error
         raise DataError(f"{path.name} is not a readable {kind} file ({error}). Is it cut off?") from error
     if frame.empty:
         raise DataError(f"{path.name} has no rows.")
@@ -133,46 +137,79 @@ def _arrow(content: bytes, kind: str, name: str) -> pd.DataFrame:
         shape = library.read_metadata(io.BytesIO(content))
         check_count(f"cells in {name}", shape.num_rows * shape.num_columns, MAX_CELLS, TOO_MANY)
     frame = as_frame(library.read_table(io.BytesIO(content)))
-    return frame.reset_index(drop=not any(frame.index.names))
+    if any(frame.index.names):
+        frame = frame.reset_index([level for level in frame.index.names if level not in frame.columns])
+    return frame.reset_index(drop=True)
 
 
-def _stata(content: bytes) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """pandas tells which labels belong to a column only by applying them."""
-    frame, labels = pd.read_stata(io.BytesIO(content), convert_categoricals=False), {}
+def _stata(content: bytes, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """pandas tells which labels belong to a column only by applying them, and takes text before Stata 14 as Latin-1."""
+
+    def recoded(text: Any) -> Any:
+        return text.encode("latin-1").decode(encoding) if encoding and isinstance(text, str) else text
+
+    encoding = None if re.match(rb"<stata_dta><header><release>1(1[89]|2)", content) else encoding
+    with pd.read_stata(io.BytesIO(content), convert_dates=False, convert_categoricals=False, iterator=True) as reader:
+        frame, labels = reader.read(), {}
+        forms = dict(zip(frame, reader._fmtlist, strict=True))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            named = pd.read_stata(io.BytesIO(content))
+            named = pd.read_stata(io.BytesIO(content), convert_dates=False)
         except ValueError:
             named = None
     if named is None:
         warn(ReadingWarning, "Some values share a label, so all values are read as their codes.")
     for name, column in () if named is None else named.select_dtypes("category").items():
         pairs = pd.DataFrame({"code": frame[name], "label": column}).dropna().drop_duplicates().to_numpy()
-        labels[name] = {code: label for code, label in pairs if isinstance(label, str)}
-    return frame, labels
+        labels[recoded(name)] = {code: recoded(label) for code, label in pairs if isinstance(label, str)}
+    for name, column in frame.items():
+        is_text = encoding and column.dtype.kind == "O"
+        frame[name] = column.map(recoded) if is_text else by_format(column, "Stata", forms[name])
+    return frame.rename(columns=recoded), labels
 
 
 def _through_readstat(
     content: bytes, kind: str, path: Path, encoding: str | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     library = optional("pyreadstat", f"{path.name} is a file of {kind}")
+    options = {}
+    if encoding and kind != "SPSS portable":  # which has its own table of characters
+        options["encoding"] = codecs.lookup(encoding).name.replace("_", "-")  # as iconv spells it
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder) / "table").write_bytes(content)
-        frame, about = getattr(library, _READSTAT[kind])(str(copy), **({"encoding": encoding} if encoding else {}))
+        frame, about = getattr(library, _READSTAT[kind])(str(copy), disable_datetime_conversion=True, **options)
+    if kind == "SPSS portable" and "\ufffd" in frame.to_csv():
+        warn(ReadingWarning, f"Letters that are not in the character table of {path.name} are lost. Save it as .sav.")
+    if kind == "SAS transport":
+        _check_transport(content, path.name, sum(about.variable_storage_width.values()))
+    for name, column in frame.items():
+        frame[name] = by_format(column, kind.split()[0], about.original_variable_types[name])
     labels = dict(about.variable_value_labels)
     for catalogue in (path.with_name("formats.sas7bcat"), path.with_suffix(".sas7bcat")):
         if kind.startswith("SAS") and catalogue.is_file():
-            formats = library.read_sas7bcat(str(catalogue))[1].value_labels
+            formats = library.read_sas7bcat(str(catalogue), **options)[1].value_labels
             labels |= {name: formats[form] for name, form in about.variable_to_label.items() if form in formats}
     return frame, labels
+
+
+def _check_transport(content: bytes, name: str, row_length: int) -> None:
+    """A transport file does not count its rows, so whatever follows its headers would be read as rows."""
+    starts = [found.end() for found in re.finditer(rb"HEADER RECORD\*{7}OBS.{57}", content, re.DOTALL)]
+    if len(starts) > 1:
+        raise DataError(f"{name} holds {len(starts)} data sets. Export the one to be read to a file of its own.")
+    if len(content) % 80 or content[len(content) - (len(content) - starts[0]) % row_length :].strip(b" \0"):
+        raise DataError(f"{name} is cut off: a transport file holds whole rows, and a multiple of 80 bytes.")
 
 
 def _column(name: str, column: pd.Series, labels: dict[Any, str], reading: Reading) -> Any:
     own = reading.codes_for(name)
     absent = own | MISSING if reading.keep_default_na else own
+    is_empty = column.isna().to_numpy()
     if column.dtype.kind == "f":
         column = pd.Series(as_written(column.to_numpy(na_value=np.nan)))
+    elif is_beyond_floats(column) and (own or column.hasnans):
+        column = column.astype(object).map(str, na_action="ignore")
     if labels and reading.types.get(name) != "number":
         is_absent = {
             code: labels.get(code, "x").casefold() in absent or str(code).removesuffix(".0") in own
@@ -188,12 +225,18 @@ def _column(name: str, column: pd.Series, labels: dict[Any, str], reading: Readi
             warn(ReadingWarning, f"{message} Name any that mean a missing value in na_values=.")
     if isinstance(column.dtype, pd.CategoricalDtype) and name not in reading.types:
         column = column.cat.set_categories([v for v in column.cat.categories if str(v).casefold() not in absent])
-        if {str(level).casefold() for level in column.cat.categories} not in map(set, TRUTHS.items()):
+        words = {str(level).casefold(): level for level in column.cat.categories}
+        if set(words) not in map(set, TRUTHS.items()):
             return column.array
+        truths = {code: label.casefold() in TRUTHS for code, label in labels.items() if label.casefold() in words}
+        if any(code not in (truth, str(int(truth))) and not str(code).isalpha() for code, truth in truths.items()):
+            # As truth values, codes 1 for no and 2 for yes would make `status == 1` select the other rows.
+            return column.cat.reorder_categories([words[word] for word in sorted(words, key=TRUTHS.__contains__)]).array
         column = column.astype(object)
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind == "string" or name in reading.types:
-        cells = Cells.of(column.astype(object).where(column.notna(), ""), is_text=True)
+        coded = min(own, default="NA")  # a flag tells a missing code from an empty cell
+        cells = Cells.of(column.astype(object).where(column.notna(), np.where(is_empty, "", coded)), is_text=True)
         plain = (int(c) if isinstance(c, float) and c.is_integer() else c for c in cells.distinct)
         return cells._replace(distinct=[tidy(cell) if isinstance(cell, str) else cell for cell in plain])
     if kind in ("date", "datetime"):

@@ -14,7 +14,8 @@ from hazardry.core.formula.words import PERHAPS_MISSING
 from hazardry.reading.cells import INFINITE, is_data, key_of
 
 _HEADER_SEARCH = 50
-_SUMMARIES = {"total", "totals", "grand total", "sum", "subtotal", "mean", "average", "summe", "gesamt"}
+_MOST_FOOTERS = 10
+_SUMMARIES = {"total", "totals", "grand total", "sum", "subtotal", "mean", "median", "average", "summe", "gesamt"}
 
 
 class Grid(ABC):
@@ -34,8 +35,8 @@ class Grid(ABC):
         return iter(range(len(self.lines)))
 
 
-def find_table(grid: Grid, name: str, header: int | None) -> tuple[int, np.ndarray]:
-    """The record of the header, and which records are rows of data."""
+def find_table(grid: Grid, name: str, header: int | None) -> tuple[list[str], int, np.ndarray]:
+    """The names of the columns, the record of the header, and which records are rows of data."""
     if not len(grid.lines):
         raise DataError(f"{name} is empty.")
     if header is None:
@@ -44,8 +45,13 @@ def find_table(grid: Grid, name: str, header: int | None) -> tuple[int, np.ndarr
         place = int(np.searchsorted(grid.lines, header))
     else:
         raise DataError(f"Line {header} of {name} is empty, so it cannot be the header.")
-    names, is_row = grid.cells(place), np.arange(len(grid.lines)) > place
+    names = grid.cells(place)
     left_out = [i for i in grid.mentioning(names) if i > place and grid.cells(i) == names]
+    for upper in (place, place - 1) if header is None else ():
+        if 0 <= upper < len(grid.lines) - 2 and (joined := _two_tiers(grid, upper)):
+            names, place = joined, upper + 1
+            break
+    is_row = np.arange(len(grid.lines)) > place
     is_row[left_out] = False
     if grid.sizes[place] > 1:
         left_out += _notes(grid, is_row)
@@ -60,7 +66,7 @@ def find_table(grid: Grid, name: str, header: int | None) -> tuple[int, np.ndarr
         is_row[further] = False
     if not is_row.any():
         raise DataError(f"{name} has a header on line {grid.lines[place]}, but no rows below it.")
-    return place, is_row
+    return [" ".join(str(name).split()) for name in names], place, is_row
 
 
 def _filled(cells: list[Any]) -> list[Any]:
@@ -106,6 +112,20 @@ def _resembles_a_row(cells: list[Any], below: list[list[Any]]) -> bool:
     )
 
 
+def _two_tiers(grid: Grid, record: int) -> list[str]:
+    """The names in a header of two lines, if there is one here: some span both lines, and others head a group."""
+    upper, lower, *below = (grid.cells(i) for i in range(record, min(record + _HEADER_SEARCH, len(grid.lines))))
+    pairs = list(zip_longest(upper, lower, fillvalue=""))
+    shape = "".join(" lub"[2 * (above != "") + (name != "")] for above, name in pairs)  # lower, upper or both
+    if "u" not in shape or "bl" not in shape or any(map(is_data, upper + lower)) or _resembles_a_row(lower, below):
+        return []
+    groups = [next((above for above in upper[j::-1] if above), "") for j in range(len(pairs))]
+    return [
+        f"{group} {name}" if name and lower.count(name) > 1 else name or above
+        for group, (above, name) in zip(groups, pairs, strict=True)
+    ]
+
+
 def _further_headers(top: list[list[Any]]) -> int:
     """How many of the first rows are labels or units: they have words above a column of numbers, and no data."""
     count = next((i for i, cells in enumerate(top[:5]) if any(map(is_data, cells))), 0)
@@ -124,12 +144,24 @@ def _further_headers(top: list[list[Any]]) -> int:
 
 
 def _notes(grid: Grid, is_row: np.ndarray) -> list[int]:
-    """Comments among the rows, and the notes and totals after them."""
+    """Comments among the rows, and the notes and summaries after them.
+
+    A summary starts with a word that no row holds. Unless that is a word such as Total, it takes two of three signs:
+    the word stands under numbers, an empty line sets it off, and it has fewer cells than any row.
+    """
     notes = [i for i in np.flatnonzero(is_row & (grid.sizes == 1))[:1000] if re.match("#[ #]", str(grid.cells(i)[0]))]
-    for i in np.flatnonzero(is_row)[:0:-1]:
-        first, *rest = _filled(cells := grid.cells(i)) or [""]
+    rows = np.flatnonzero(is_row)
+    gaps = rows[1:][np.diff(grid.lines[rows]) > 1]
+    body = rows[rows < gaps[0]] if len(gaps) == 1 and rows[-1] - gaps[0] < _MOST_FOOTERS else rows[:-1]
+    for i in rows[:0:-1]:
+        first, *rest = _filled(cells := grid.cells(i))
         is_note = not rest and not is_data(first) and (" " in first or _is_comment([first]) or len(cells) == 1)
         is_summary = isinstance(first, str) and first.casefold().rstrip(":") in _SUMMARIES
+        if isinstance(first, str) and re.fullmatch(r"\D+", first) and not _resembles_a_row([first], []):
+            above = (grid.cells(k)[cells.index(first) :][:1] for k in body[:_HEADER_SEARCH])
+            is_under_data = all(cell and is_data(cell[0]) for cell in above)
+            is_set_off = len(gaps) == 1 and body[-1] < gaps[0] <= i
+            is_summary |= len(body) > 2 and sum([is_under_data, is_set_off, grid.sizes[i] < grid.sizes[body].min()]) > 1
         if not (is_note or is_summary):
             break
         if any(j < i and is_row[j] and first in grid.cells(j) for j in grid.mentioning([first])):

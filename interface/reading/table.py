@@ -47,7 +47,7 @@ def read_table(
     sheet
         The sheet of a workbook, if several hold tables.
     encoding
-        Such as "cp1250". By default UTF-8 or what a byte-order mark says, and else Windows-1252 with a warning.
+        Such as "cp1250". Without it, text may be Unicode or, with a warning, Windows-1252.
     delimiter, decimal
         The character between cells, where " " stands for any run of spaces; and "." or ",".
     dayfirst
@@ -61,7 +61,8 @@ def read_table(
         as NA, count too. An empty cell is always missing.
     types
         By column: "text", "number", "date", or a format of dates such as "%m/%d/%y". "censored" parts 30+ into a time
-        and `NAME_event`, and "interval" parts (5, 7] into `NAME_left` and `NAME_right`.
+        and `NAME_event`, and "interval" parts (5, 7] into `NAME_left` and `NAME_right`. "flag" is true where
+        a cell is marked, as with Y, and false where it is empty.
     needed
         The columns that will be used. Nothing in another column then stops the reading, or raises a warning.
     merge_case
@@ -92,6 +93,10 @@ def read_table(
     codes = {name: [str(code).strip() for code in _several(given)] for name, given in codes.items()}
     needed = None if needed is None else _several(needed)
     reading = Reading(decimal, dayfirst, merge_case, codes, keep_default_na, _checked_types(types), needed)
+    try:
+        "".encode(encoding or "utf-8")
+    except (LookupError, TypeError) as error:
+        raise DataError(f"{encoding!r} is not a text encoding. Try 'utf-8', 'cp1252' or 'cp1250'.") from error
     path, shown = Path(path), set[str]()
     content, kind = unpack(path)
     if sheet is not None and kind not in ("xlsx", "xls"):
@@ -99,19 +104,16 @@ def read_table(
     if kind == "text":
         text = TextGrid(content, path.name, encoding, delimiter)
         del content
-        place, is_row = find_table(text, path.name, header)
-        reading.match([" ".join(name.split()) for name in text.cells(place)], path.name)
-        (columns, shown), lines, delimiter = (
-            text.columns(place, is_row, reading, row_names),
-            text.lines[is_row],
-            text.delimiter,
-        )
+        names, place, is_row = find_table(text, path.name, header)
+        reading.match(names, path.name)
+        columns, shown = text.columns(names, place, is_row, reading, row_names)
+        lines, delimiter = text.lines[is_row], text.delimiter
         del text
     elif kind in ("xlsx", "xls"):
         grid = SheetGrid(content, path.name, sheet, kind == "xls")
-        place, is_row = find_table(grid, path.name, header)
-        columns, lines, delimiter = grid.columns(place, is_row), grid.lines[is_row], None
-        reading.match([name for name, _ in columns], path.name)
+        names, _, is_row = find_table(grid, path.name, header)
+        reading.match(names, path.name)
+        columns, lines, delimiter = grid.columns(names, is_row), grid.lines[is_row], None
     else:
         columns, lines = typed_columns(content, kind, path, encoding, reading)
     named = [

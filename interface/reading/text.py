@@ -1,18 +1,20 @@
-"""Delimited text. Its dialect and the extent of its records are found here, and pandas parses the cells."""
+"""Delimited text. charset-normalizer decodes it, and pandas splits it into cells.
 
-import codecs
-import csv
+A file is split twice. The first time each digit is made a 1, so that even a long column has few distinct cells, its
+*patterns*. They show where the table lies and which columns are plain numbers. The second time gives the rows' values.
+"""
+
 import io
 import re
 import unicodedata
-import warnings
-from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from itertools import count, zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from hazardry.core.errors import DataError, ReadingWarning, listing, warn
 from hazardry.core.formula.words import PERHAPS_MISSING
@@ -21,20 +23,19 @@ from hazardry.reading.cells import is_data, marks
 from hazardry.reading.columns import Cells, Reading, whole_if_possible
 from hazardry.reading.layout import Grid
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _DELIMITERS = ("\t", ";", "|", ",")
 """In order of preference, since a comma may also be a decimal mark."""
 TOO_MANY = "Keep only the rows and columns that you need."
+NAME_THE_ENCODING = "Give the file's encoding=, such as 'cp1252', 'cp1251' or 'shift_jis', or save it as UTF-8."
 _SAMPLE = 200
-_BLOCK_BYTES = 2**20
-_QUOTE, _NEWLINE, _SPACE, _ZERO = b'"\n 0'
+_PRINTABLE = bytes([*range(9, 14), *range(32, 256)])
+_QUOTED, _ZERO, _BETWEEN, _PAST_THE_END = "\1\2\3\4"
+"""Marks that are put into a text before it is split. No file that is read holds them."""
+_AS_PATTERN = bytes.maketrans(f"0123456789{_ZERO}".encode(), b"11111111110")
 _IDENTIFIER = re.compile(r"id$|^id|^no\b|^nr|num|^#|pat|subj|case|rec|row|obs|index|name|sample|code", re.IGNORECASE)
+_TEXT = re.compile(r"$|(?!\W*(inf|nan|true|false))(.*[a-cf-z]|[01]+[-/:][01])", re.IGNORECASE)
+"""The patterns that pandas cannot take for a number or a truth value."""
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
@@ -45,26 +46,36 @@ class TextGrid(Grid):
         self._name, self._content = name, _as_utf8(content, name, encoding)
         if declared := re.match(rb'"?sep=(.)"?[;,]*(?=\n)', self._content, re.IGNORECASE):  # Excel's own hint
             delimiter, self._content = delimiter or declared[1].decode(), self._content[declared.end() :]
-        delimiter = (
-            {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter, delimiter)
-            if isinstance(delimiter, str)
-            else delimiter
-        )
+        if isinstance(delimiter, str):
+            delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter, delimiter)
         if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
             raise DataError(f"delimiter must be one character, such as ';', not {delimiter!r}.")
-        self.delimiter = self._between = delimiter or _delimiter(self._content[:200_000].decode(errors="ignore"))
-        self._starts_quoted = all(line.startswith(b'"') for line in self._content[:2000].split(b"\n", 2)[:2])
-        if self.delimiter == " " or not self.delimiter.isascii():
-            self._rewrite("\t")
-        if not self._survey():
-            self._rewrite(self._between)
-            self._survey()
+        self.delimiter = self._between = delimiter or _delimiter(self._content[:200_000])
+        if self.delimiter.isalnum() or not self.delimiter.isascii():  # pandas' quick parser takes one byte
+            self._content, self._between = self._content.replace(self.delimiter.encode(), _BETWEEN.encode()), _BETWEEN
+        self._patterns, widths, kinds = _survey(self._content, self._between)
+        sizes, spans = (_count(self._patterns, measure) for measure in (_is_filled, lambda cell: cell.count("\n")))
+        lines = np.cumsum(np.insert(spans[kinds] + 1, 0, 1), dtype=np.int32)
+        if spans[-1]:
+            raise self._unreadable(lines[-1])
+        is_filled = (sizes > 0)[kinds]
+        self.lines, self._kinds = lines[:-1][is_filled], kinds[is_filled]
+        check_count(f"cells in {name}", len(self.lines) * int(widths.max()), MAX_CELLS, TOO_MANY)
+        self.sizes, self._widths, self._spans = (values[self._kinds] for values in (sizes, widths, spans))
+        starts = np.append(0, np.flatnonzero(np.frombuffer(self._content, np.uint8) == 10) + 1).astype(np.int32)
+        self._starts, self._stops = starts[self.lines - 1], starts[self.lines + self._spans]
+        self._pages: dict[int, list[list[str]]] = {}
+        well_quoted = r'(?:[^"]|(?<![^{0} ])"(?:[^"]|"")*+"(?![^{0} \n]))*+'.format(re.escape(self._between))
+        for i in (i for i in np.flatnonzero(self._spans).tolist() if not re.fullmatch(well_quoted, self._raw(i))):
+            if any(cell.count(self.delimiter) >= max(self._widths[i] - 1, 2) for cell in self.cells(i)):
+                raise self._unreadable(self.lines[i])
 
     def cells(self, record: int) -> list[Any]:
-        try:
-            return [cell.strip() for cell in next(_reader(self._raw(record).decode(), self._between))]
-        except csv.Error as error:
-            raise self._unreadable(self.lines[record], error) from error
+        page, place = divmod(record, _SAMPLE)
+        if page not in self._pages:
+            raw = "".join(map(self._raw, range(len(self.lines))[page * _SAMPLE :][:_SAMPLE]))
+            self._pages = {page: _records(raw, self._between)}
+        return [cell.replace(_BETWEEN, self.delimiter) for cell in self._pages[page][place]]
 
     def mentioning(self, cells: list[Any]) -> Iterator[int]:
         words = re.findall(rb"\w+", " ".join(cells).encode())
@@ -72,156 +83,66 @@ class TextGrid(Grid):
         return (int(self._starts.searchsorted(m.start(), "right")) - 1 for m in re.finditer(pattern, self._content))
 
     def columns(
-        self, header: int, is_row: np.ndarray, reading: Reading, row_names: bool | None
+        self, names: list[str], header: int, is_row: np.ndarray, reading: Reading, row_names: bool | None
     ) -> tuple[list[tuple[str, Any]], set[str]]:
         """Each name with its cells or, if they are plain, its numbers; and the decimal marks that those showed."""
         rows = np.flatnonzero(is_row).astype(np.int32)
-        sample = [self.cells(i) for i in rows[:_SAMPLE]]
-        names = [" ".join(name.split()) for name in self.cells(header)]
-        names = [""] * self._has_row_names(names, rows, sample, row_names) + names
+        marked = re.sub('"+', rf"\g<0>{_QUOTED}", "".join(map(self._raw, [header, *rows[:_SAMPLE]])))
+        quotes = [[cell.startswith(_QUOTED) for cell in cells] for cells in _records(marked, self._between)]
+        names = [""] * self._has_row_names(names, rows, quotes, row_names) + names
         self._check_widths(names, header, rows)
-        width = min(len(names), int(self._widths[rows].max()))
-        top = [[cells[j] if j < len(cells) else "" for cells in sample] for j in range(width)]
-        quoted = self._last_quoted[:width] >= self._starts[rows[0]]
-        quoted &= not quoted[[any(column) for column in top]].all()
-        is_code = quoted | (self._last_padded[:width] >= self._starts[rows[0]])
-        absent = PERHAPS_MISSING if reading.keep_default_na else frozenset([""])
-        forms = [_plain_form(column, absent) for column in top]
-        mark = reading.decimal or ("," if "," in forms and "." not in forms else ".")
-        plain = [
-            j for j in range(width) if forms[j] in ("whole", mark) and not is_code[j] and names[j] not in reading.types
-        ]
-        plain = [j for j in plain if not any("," in str(code) for code in reading.codes_for(names[j]))]  # such as 999,9
-        inferred = plain + [j for j in range(width) if forms[j] == "words"]  # which is how pandas is quickest
-        spellings = [spell(code) for code in absent for spell in (str.lower, str.upper, str.title)] + ["NaN"] * (
-            "nan" in absent
-        )
-        as_text = {j: object for j in range(width) if j not in inferred}
-        parsed = self._parse(rows, range(width), as_text, decimal=mark, na_values=dict.fromkeys(plain, spellings))
-        # A column whose later cells are not like its first is read again, as text.
-        if again := [j for j in inferred if not _is_as_expected(parsed[j], forms[j])]:
-            parsed |= self._parse(rows, again, object)
-        numeric, columns = set(plain) - set(again), list[Any]()
+        width = min(len(names), self._patterns.shape[1])
+        of_rows = self._patterns.iloc[pd.unique(self._kinds[rows])]
+        patterns = [[p.replace(_PAST_THE_END, "") for p in of_rows[j].unique().tolist()] for j in range(width)]
+        quoted = {j for j, column in enumerate(zip_longest(*quotes[1:])) if any(column)}
+        quoted = set() if all(j in quoted for j in range(width) if any(patterns[j])) else quoted
+        plain = {
+            j: found for j in range(width) if j not in quoted and (found := _plain(patterns[j], names[j], reading))
+        }
+        mark = "," if {shown for shown, _ in plain.values()} - {""} == {","} else "."
+        absent = {j: codes for j, (shown, codes) in plain.items() if shown in ("", mark)}
+        inferred = {j for j in range(width) if all(map(_TEXT.match, patterns[j]))}  # which is how pandas is quickest
+        kinds = {j: float if j in absent else object for j in range(width) if j not in inferred}
+        parsed = dict(_split(self._only(rows, width), self._between, width, kinds, decimal=mark, na_values=absent))
+        columns: list[Any] = []
         for j, column in ((j, parsed.pop(j)) for j in range(width)):
-            if j in numeric:
+            if j in absent:
                 columns.append(whole_if_possible(column.to_numpy()))
-            elif reading.leaves_alone(names[j]) and _holds_identifiers(column, top[j]):
+            elif reading.leaves_alone(names[j]) and _holds_identifiers(patterns[j]):
                 columns.append(column.astype(str).array)
             else:
-                columns.append(Cells.of(column, is_quoted=bool(quoted[j])))
+                column = column.str.replace(_BETWEEN, self.delimiter) if self._between == _BETWEEN else column
+                columns.append(Cells.of(column, is_quoted=j in quoted))
         columns += [Cells([""], np.zeros(len(rows), dtype=np.int8))] * (len(names) - width)
-        return list(zip(names, columns, strict=True)), {forms[j] for j in numeric} - {"whole"}
+        return list(zip(names, columns, strict=True)), {plain[j][0] for j in absent} - {""}
 
-    def _parse(self, rows: np.ndarray, wanted: Any, dtype: Any, **options: Any) -> dict[int, pd.Series]:
-        """Some columns of some records."""
-        breaks = np.flatnonzero(self._stops[rows[:-1]] != self._starts[rows[1:]])
-        source = io.BytesIO(self._content)
-        source.seek(self._starts[rows[0]])
-        width = int(self._widths[rows].max())
-        if breaks.size or self._widths[rows[0]] < width:
-            runs = zip(
-                self._starts[rows[np.append(0, breaks + 1)]], self._stops[rows[np.append(breaks, -1)]], strict=True
-            )
-            ruler = self._between.join(map(str, range(width))).encode() + b"\n"  # pandas sizes the table by this line
-            source = io.BytesIO(b"".join([ruler, *(memoryview(self._content)[start:stop] for start, stop in runs)]))
-            options["header"] = 0
-        options = {"header": None, "names": range(width), "usecols": list(wanted), "dtype": dtype, **_EXACT, **options}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                source, sep=self._between, nrows=len(rows), keep_default_na=False, skipinitialspace=True, **options
-            )
-        return dict(frame.items())
+    def _only(self, rows: np.ndarray, width: int) -> bytes:
+        """The text of some records, with empty cells added to the short ones."""
+        is_last = np.append(self._stops[rows[:-1]] != self._starts[rows[1:]], True) | (self._widths[rows] < width)
+        text, empty, parts = memoryview(self._content), f'{self._between}""'.encode(), list[Any]()
+        for first, last in zip(rows[np.roll(is_last, 1)], rows[is_last], strict=True):
+            parts += [text[self._starts[first] : self._stops[last] - 1], empty * int(width - self._widths[last]), b"\n"]
+        return b"".join(parts)
 
-    def _survey(self) -> bool:
-        """Find each record's extent and cells, and the last place where each column is quoted or padded with zeros.
+    def _raw(self, record: int) -> str:
+        return self._content[self._starts[record] : self._stops[record]].decode()
 
-        Returns False, instead, if some quote neither opens nor closes a cell as RFC 4180 has it.
-        """
-        content, between = self._content, ord(self._between)
-        is_blank, borders = np.zeros((2, 256), dtype=bool)
-        is_blank[list({_SPACE, _QUOTE, 9} - {between})] = borders[[between, _NEWLINE, _QUOTE]] = True
-        found, last = [np.zeros((5, 0), dtype=np.int32)], np.full((2, 1), -1)
-        start, line, n_cells = 0, 1, 0
-        while start < len(content):
-            stop = content.find(b"\n", start + _BLOCK_BYTES) + 1 or len(content)
-            has_quotes = content.find(b'"', start, stop) >= 0
-            is_open = has_quotes and content.count(b'"', start, stop) % 2
-            while is_open:  # a block ends with a record
-                if stop == len(content):
-                    return False
-                end, stop = stop, content.find(b"\n", stop) + 1
-                is_open ^= content.count(b'"', end, stop) % 2
-            block = np.frombuffer(content, np.uint8, stop - start, start)
-            ends = np.flatnonzero((block == between) | (block == _NEWLINE))
-            if has_quotes:
-                newlines = np.flatnonzero(block == _NEWLINE)
-                quotes = np.flatnonzero(block == _QUOTE)
-                if not (borders[block[quotes[::2] - 1]].all() and borders[block[quotes[1::2] + 1]].all()):
-                    return False
-                ends = ends[~np.logical_xor.accumulate(block == _QUOTE)[ends]]
-            check_count(f"cells in {self._name}", n_cells := n_cells + len(ends), MAX_CELLS, TOO_MANY)
-            closing = np.flatnonzero(block.take(ends) == _NEWLINE)  # the last cell of each record
-            opening, begins = np.append(0, closing[:-1] + 1), np.append(0, ends[:-1] + 1)
-            starts, widths, first = begins[opening], closing - opening + 1, block.take(begins)
-            blank = np.flatnonzero(first <= _QUOTE)
-            in_quotes, blank = blank[first[blank] == _QUOTE], blank[is_blank[first[blank]]]
-            while blank.size:  # move on to the text of each cell
-                begins[blank] += 1
-                first[blank] = block[begins[blank]]
-                blank = blank[is_blank[first[blank]]]
-            zeros = np.flatnonzero(first == _ZERO)
-            last = np.pad(last, [(0, 0), (0, max(widths.max() - last.shape[1], 0))], constant_values=-1)
-            for place, cells in zip(last, (in_quotes, zeros[block[begins[zeros] + 1] - _ZERO < 10]), strict=True):
-                np.maximum.at(place, cells - opening[closing.searchsorted(cells)], start + begins[cells])
-            sizes = widths - np.bincount(closing.searchsorted(np.flatnonzero(begins == ends)), minlength=len(widths))
-            lines = line + (newlines.searchsorted(starts) if has_quotes else np.arange(len(starts)))
-            records = np.array([start + starts, start + ends[closing] + 1, lines, widths, sizes], dtype=np.int32)
-            found.append(records if sizes.all() else records[:, sizes > 0])
-            start, line = stop, line + len(newlines if has_quotes else starts)
-        self._starts, self._stops, self.lines, self._widths, self.sizes = np.hstack(found)
-        self._last_quoted, self._last_padded = last
-        return True
+    def _unreadable(self, line: int) -> DataError:
+        return DataError(f"A quoted cell on line {line} of {self._name} swallows what follows. Is a quote left open?")
 
-    def _rewrite(self, between: str) -> None:
-        """Write the records again, strictly, each on the line where it was."""
-        text, rewritten, line = self._content.decode(), io.StringIO(), 1
-        lines, reader = text.split("\n"), _reader(text, self.delimiter)
-        writer = csv.writer(rewritten, delimiter=between, lineterminator="\n")
-        try:
-            for record in reader:
-                if reader.line_num > line and any(c.count(self.delimiter) >= max(len(record) - 1, 2) for c in record):
-                    self._check_quotes("\n".join(lines[line - 1 : reader.line_num]))
-                writer.writerow(record)
-                line = reader.line_num + 1
-        except csv.Error as error:
-            raise self._unreadable(line, error) from error
-        self._content, self._between = rewritten.getvalue().encode(), between
-
-    def _check_quotes(self, record: str) -> None:
-        if not re.fullmatch(
-            r'(?:[^"]|(?<![^{0} ])"(?:[^"]|"")*+"(?![^{0} ]))*+'.format(re.escape(self.delimiter)), record
-        ):
-            raise csv.Error("a quoted cell swallows the next lines")
-
-    def _raw(self, record: int) -> bytes:
-        return self._content[self._starts[record] : self._stops[record]]
-
-    def _unreadable(self, line: int, error: Exception) -> DataError:
-        return DataError(f"Line {line} of {self._name} cannot be read: {error}. Is a quote left open?")
-
-    def _has_row_names(self, names: list[str], rows: np.ndarray, sample: list[list[str]], given: bool | None) -> bool:
+    def _has_row_names(self, names: list[str], rows: np.ndarray, quotes: list[list[bool]], given: bool | None) -> bool:
         """Whether each row starts with a cell that the header has no place for, as R's `write.table` has it."""
         if given is not None or (self._widths[rows] != len(names) + 1).any():
             return bool(given)
+        sample = [self.cells(i) for i in rows[:_SAMPLE]]
         first = [cells[0] for cells in sample]
         counts_up = first == [str(i + 1) for i in range(len(first))]
-        is_quoted = self._starts_quoted and len(set(first)) == len(first)
+        is_quoted = quotes[0][0] and quotes[1][0] and len(set(first)) == len(first)
         if any(cells[-1] for cells in sample):
             return is_quoted or (counts_up and self.delimiter in "\t ")
         if _IDENTIFIER.search(names[0]) or not (is_quoted or counts_up):
             return False
-        if is_quoted and all(map(str.isdigit, first)) and not self._raw(rows[0]).count(b'"') >= 2 * len(names):
+        if is_quoted and all(map(str.isdigit, first)) and sum(quotes[1]) < len(names):
             return True
         message = f"Each row ends in an empty cell more than the header has. If {listing(first, 2)} are not values of"
         warn(ReadingWarning, f"{message} {names[0]!r} but the names of rows, give row_names=True.")
@@ -229,16 +150,13 @@ class TextGrid(Grid):
 
     def _check_widths(self, names: list[str], header: int, rows: np.ndarray) -> None:
         widths = self._widths[rows]
-        for i in rows[widths > len(names)]:
-            if self._raw(i).split(self._between.encode(), len(names))[-1].strip(b"\n" + self._between.encode()) and any(
-                self.cells(i)[len(names) :]
-            ):
-                raise DataError(
-                    f"Line {self.lines[i]} has {self._widths[i]} cells, but the header on line {self.lines[header]} "
-                    f"has {len(names)}. Is there a stray delimiter, or a decimal comma without quotes?"
-                    + " If each row starts with its name, give row_names=True."
-                    * bool((widths == len(names) + 1).all())
-                )
+        for i in rows[_count(self._patterns.iloc[:, len(names) :], _is_filled)[self._kinds[rows]] > 0]:
+            raise DataError(
+                f"Line {self.lines[i]} has {self._widths[i]} cells, but the header on line {self.lines[header]} "
+                f"has {len(names)}. Is there a stray delimiter, or a decimal comma without quotes?"
+                + " If each row starts with its name, give row_names=True."
+                * bool((widths == len(names) + 1).all())
+            )
         named = max((j for j, name in enumerate(names) if name), default=0) + 1
         if short := self.lines[rows[widths < named]].tolist():
             if len(short) in (1, len(rows)) or self.delimiter == " ":  # between spaces, any cell may be the lost one
@@ -247,59 +165,110 @@ class TextGrid(Grid):
                 )
             message = f"Lines {listing(short)} have fewer cells than the header. Their last cells count as empty."
             warn(ReadingWarning, message)
-        for i in rows[np.diff(self.lines, append=self.lines[-1] + 2)[rows] > 1][:10_000]:
-            parts = self._raw(i).splitlines()
-            if len(parts) > 1 and {part.count(self._between.encode()) for part in parts} == {len(names) - 1}:
+        for i in rows[self._spans[rows] > 0][:10_000]:
+            if {part.count(self._between) for part in self._raw(i).splitlines()} == {len(names) - 1}:
                 message = f"A quoted cell on line {self.lines[i]} runs over lines that look like rows of their own."
                 return warn(ReadingWarning, f"{message} Is a quote left open?")
 
 
-def _plain_form(sample: list[str], absent: frozenset[str]) -> str:
-    """What the top of a column holds: "words", "whole" numbers, numbers that show the mark "." or ",", or "other"."""
-    present = [key for key in map(str.casefold, sample) if key not in absent]
-    if any(not marks(key) and key not in ("true", "false") for key in present):
-        return "words"
-    if not all(re.fullmatch(r"-?[0-9]+(?:[.,][0-9]+)?(?:e[+-]?[0-9]+)?|inf", key) for key in present):
-        return "other"
-    shown = {fit for fit in map(marks, present) if len(fit) == 1}
-    return min(shown) if len(shown) == 1 else "whole" if all(c.lstrip("-").isdigit() for c in sample) else "other"
+def _split(content: bytes, between: str, width: int, dtype: Any, **options: Any) -> pd.DataFrame:
+    """The first cells of each record. None may have fewer, since pandas can overrun its buffer in making them up."""
+    options |= {"header": None, "usecols": range(width), "keep_default_na": False, "skipinitialspace": True, **_EXACT}
+    return pd.read_csv(io.BytesIO(content), sep=between, dtype=dtype, skip_blank_lines=False, **options)
 
 
-def _is_as_expected(column: pd.Series, form: str) -> bool:
-    if form == "words":
-        return pd.api.types.infer_dtype(column, skipna=False) == "string"
-    return column.dtype == np.int64 and column.max() < 10**15 if form == "whole" else column.dtype == np.float64
+def _ragged(content: bytes, between: str, dtype: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """Records of any width, filled up with `_PAST_THE_END`, and their widths.
+
+    One more record is added at the end. It closes any quote that was left open, and so takes in that record.
+    """
+    top, n_lines = content[:200_000].split(b"\n", _SAMPLE)[:_SAMPLE], content.count(b"\n")
+    width = int(np.median([line.count(between.encode()) for line in top if line] or 0)) + 2
+    while True:
+        check_count("cells", n_lines * (width - 1), 2 * MAX_CELLS, TOO_MANY)
+        end = f"{between}{_PAST_THE_END}".encode() * width + b"\n"
+        frame = _split((content + b'.."\n').replace(b"\n", end), between, width, dtype, na_filter=False)
+        if (frame[width - 1] == _PAST_THE_END).all():
+            return frame, (frame != _PAST_THE_END).to_numpy().sum(axis=1, dtype=np.int32)
+        width *= 2
 
 
-def _holds_identifiers(column: pd.Series, sample: list[str]) -> bool:
+def _records(text: str, between: str) -> list[list[str]]:
+    """The trimmed cells of a few records."""
+    frame, widths = _ragged(text.encode(), between, object)
+    records = zip(frame.to_numpy()[:-1], widths, strict=False)
+    return [[cell.replace(between + _PAST_THE_END, "").strip() for cell in cells[:width]] for cells, width in records]
+
+
+def _survey(content: bytes, between: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The patterns and the width of each kind of record, and the kind of each. A 0 that starts a cell is kept."""
+    for before in {between, "\n", '"', " "}:
+        if before.encode() in content:
+            content = content.replace(f"{before}0".encode(), f"{before}{_ZERO}".encode())
+    content, seen = content.translate(_AS_PATTERN), defaultdict[bytes, int](count().__next__)
+    kinds = np.fromiter(map(seen.__getitem__, io.BytesIO(content)), np.int32)
+    frame, widths = _ragged(b"".join(seen), between, "category")
+    if len(frame) <= len(seen):  # some record runs over several lines, so these cannot be taken one by one
+        frame, widths = _ragged(content, between, "category")
+        kinds = np.arange(len(frame) - 1, dtype=np.int32)
+    return frame, widths, kinds
+
+
+def _is_filled(pattern: str) -> bool:
+    return pattern.strip() not in ("", _PAST_THE_END)
+
+
+def _count(patterns: pd.DataFrame, measure: Callable[[str], int]) -> np.ndarray:
+    """For each record, the sum of something over its cells."""
+    total = np.zeros(len(patterns), dtype=np.int32)
+    for _, column in patterns.items():
+        if (values := np.array([measure(cell) for cell in column.cat.categories.tolist()], dtype=np.int32)).any():
+            total += values[column.array.codes]
+    return total
+
+
+def _plain(patterns: list[str], name: str, reading: Reading) -> tuple[str, list[str]] | None:
+    """For a column of unadorned numbers: the decimal mark that it shows, if it has one, and its missing codes."""
+    absent, numbers = [], []
+    for pattern in patterns:
+        if re.fullmatch(r"-?(1{1,15}|0)([.,][01]+)?(e[+-]?11?)? *|[Ii]nf", pattern):
+            numbers.append(pattern.strip())
+        elif not pattern or (reading.keep_default_na and pattern.casefold() in PERHAPS_MISSING and pattern[0] != "#"):
+            absent.append(pattern)
+        else:
+            return None
+    used, shown = set("".join(numbers)) & set(".,"), set(map(marks, numbers)) - {".,"}
+    is_told = name in reading.types or any("," in code for code in reading.codes_for(name))  # such as 999,9
+    if is_told or not numbers or used != shown or len(shown) > 1 or shown - {reading.decimal or min(shown, default="")}:
+        return None
+    return "".join(shown), absent
+
+
+def _holds_identifiers(patterns: list[str]) -> bool:
     """Whether all cells are like P-001 or 0001, and so need not be looked at one by one."""
-    start = re.match(r"[A-Za-z]+|(?=0[0-9]+$)", sample[0])
-    if start is None or 2 * len(set(sample)) < len(sample):
-        return False
-    return column.str.fullmatch(f"{start[0]}[0-9A-Z_-]*[0-9]" if start[0] else "[0-9]+").all()
+    if start := re.match("[A-Za-z]+", patterns[0]):
+        return all(re.fullmatch(f"{start[0]}[1A-Z_-]*1", pattern) for pattern in patterns)
+    return all(re.fullmatch("[01]+", pattern) for pattern in patterns) and any(p.startswith("01") for p in patterns)
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    lines = io.StringIO(text, newline="")
-    trimmed = (line.strip(" \t\n") + "\n" for line in lines) if delimiter == " " else lines
-    return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
-
-
-def _delimiter(top: str) -> str:
+def _delimiter(top: bytes) -> str:
     """The one that parts most lines evenly and, of those that tie, lays bare the most numbers. Else runs of spaces."""
+    lines = [line for line in top.decode(errors="ignore").split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
 
     def merit(delimiter: str) -> tuple[int, int]:
-        try:
-            records = [record for record in islice(_reader(top, delimiter), _SAMPLE) if len(record) > 1]
-        except csv.Error:
-            return -1, 0
-        widths = Counter(map(len, records))
+        split = _records("\n".join([*lines, ""]), delimiter) if any(delimiter in line for line in lines) else []
+        records = [record for record in split if len(record) > 1]
         ragged = len(records) * (delimiter not in ", ")  # others do not turn up in every line by accident
-        return max([ragged, *widths.values()]), sum(is_data(c.strip()) for record in records[:20] for c in record[:50])
+        n_bare = sum(is_data(cell) for record in records[:20] for cell in record[:50])
+        return max([ragged, *Counter(map(len, records)).values()]), n_bare
 
-    best, lines = max(_DELIMITERS, key=merit), [line for line in top.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
-    is_spaced = all(" " in line.strip() for line in lines[:-1]) and 2 * merit(best)[0] < len(lines) <= 2 * merit(" ")[0]
-    return " " if is_spaced and merit(" ")[1] > merit(best)[1] else best
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    best = max(merits, key=merits.__getitem__)
+    is_incidental = 2 * merits[best][0] < len(lines) or all(best not in line for line in lines[:1])
+    if not is_incidental or not all(" " in line.strip() for line in lines[:-1]):
+        return best
+    n_even, n_bare = merit(" ")
+    return " " if 2 * n_even >= len(lines) and n_bare > merits[best][1] else best
 
 
 def tidy(text: str) -> str:
@@ -311,41 +280,29 @@ def tidy(text: str) -> str:
 
 def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
     """Tidy UTF-8 in which every line ends with a line feed."""
-    if encoding is not None or not content.isascii() or 0 in content[:2000]:
-        content = tidy(_decode(content, name, encoding)).encode(errors="replace")
+    content = tidy(_decode(content, name, encoding)).encode(errors="replace")
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     content = content.rstrip(b"\x1a")
-    for start in range(0, len(content), _BLOCK_BYTES):
-        block = np.frombuffer(content, np.uint8, offset=start)[:_BLOCK_BYTES]
-        if block.min() < 9 or (block - 14).min() < 18:  # control characters, other than tabs and ends of lines
-            line = content.count(b"\n", 0, start + int(np.argmax((block < 9) | (block - 14 < 18)))) + 1
-            raise DataError(f"{name} is not a text table: line {line} holds binary data.")
+    if controls := content.translate(None, _PRINTABLE):
+        line = content.count(b"\n", 0, content.index(controls[0])) + 1
+        raise DataError(f"{name} is not a text table: line {line} holds binary data. If it is text, give encoding=.")
     return content if content.endswith(b"\n") else content + b"\n"
 
 
 def _decode(content: bytes, name: str, encoding: str | None) -> str:
-    marked = next((found for mark, found in _MARKS.items() if content.startswith(mark)), None)
-    start = content[:2000]
-    if marked is None and start.count(0) > len(start) / 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        return content.decode(encoding or marked or "utf-8")
-    except LookupError as error:
-        raise DataError(f"{encoding!r} is not a text encoding. Try 'utf-8', 'cp1252' or 'cp1250'.") from error
-    except UnicodeDecodeError as error:
-        number = content.count(b"\n", 0, error.start) + 1
-        # Western text has isolated accents. Longer runs of high bytes are another script, or partly UTF-8.
-        foreign = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]", content)
-        if encoding or marked or foreign:
-            raise DataError(
-                f"Line {number} of {name} is not {error.encoding} text. Give the file's encoding=, such as "
-                "'cp1252', 'cp1251' or 'shift_jis', or save it as UTF-8."
-            ) from error
-        line = content.split(b"\n")[number - 1].decode("cp1252").strip()[:80]
-        warn(
-            ReadingWarning,
-            f"{name} is not UTF-8, so it was read as Windows-1252. "
-            f"If line {number}, {line!r}, looks wrong, give encoding=.",
-        )
-        return content.decode("cp1252")
+    if encoding is not None:
+        try:
+            return content.decode(encoding)
+        except UnicodeDecodeError as error:
+            number = content.count(b"\n", 0, error.start) + 1
+            raise DataError(f"Line {number} of {name} is not {encoding} text. {NAME_THE_ENCODING}") from error
+    # A table is noisier than the prose for which the default threshold is meant.
+    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=0.5, preemptive_behaviour=False)
+    match = min(matches, key=lambda match: match.encoding != "utf_8", default=None)  # they come best first
+    if match is None:
+        raise DataError(f"{name} was not recognised as Unicode or Western text. {NAME_THE_ENCODING}")
+    if match.encoding == "cp1252":
+        lines = (f"If line {i + 1}, {s[:80]!r}," for i, s in enumerate(str(match).splitlines()) if not s.isascii())
+        warn(ReadingWarning, f"{name} was read as Windows-1252. {next(lines, 'If it')} looks wrong, give encoding=.")
+    return str(match)

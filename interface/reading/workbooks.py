@@ -44,10 +44,10 @@ class SheetGrid(Grid):
     def cells(self, record: int) -> list[Any]:
         return self._records[record]
 
-    def columns(self, header: int, is_row: np.ndarray) -> list[tuple[str, Any]]:
+    def columns(self, names: list[str], is_row: np.ndarray) -> list[tuple[str, Any]]:
         """Each name with its cells."""
-        columns = zip_longest(*(self._records[i] for i in (header, *np.flatnonzero(is_row))), fillvalue="")
-        return [(" ".join(str(name).split()), Cells.of(np.array(cells, dtype=object))) for name, *cells in columns]
+        columns = zip_longest(names, *(self._records[i] for i in np.flatnonzero(is_row)), fillvalue="")
+        return [(name, Cells.of(np.array(cells, dtype=object))) for name, *cells in columns]
 
 
 def _chosen(name: str, sheet: str | None, is_visible: dict[str, bool], values: Callable[[str], Iterable[Any]]) -> str:
@@ -89,14 +89,20 @@ def _xlsx_rows(content: bytes, name: str, sheet: str | None) -> list[list[Any]]:
     return rows
 
 
+def _is_duration(days: float, form: str) -> bool:
+    """Whether a cell is shown as elapsed hours, or as a clock with no date and is under ten years."""
+    shows_date = re.search("[dy]", re.sub(r'"[^"]*"|\[[^]]*]|\\.', "", form), re.IGNORECASE)
+    return bool(re.search(r"\[(h+|m+|s+)]", form, re.IGNORECASE)) or (days < 3654 and not shows_date)
+
+
 def _xlsx_value(cell: Any, epoch: datetime.datetime) -> Any:
     """A cell's value. One shown as hours and minutes is a length of time, in days."""
     from openpyxl.utils import datetime as calendar
     from openpyxl.utils import escape
 
     value = cell.value
-    is_clock = (
-        isinstance(value, datetime.datetime) and value.year < 1910 and not re.search("[dyDY]", cell.number_format)
+    is_clock = isinstance(value, datetime.datetime) and _is_duration(
+        calendar.to_excel(value, epoch), cell.number_format
     )
     if is_clock or isinstance(value, datetime.time | datetime.timedelta):
         return calendar.to_excel(value, epoch)
@@ -107,11 +113,13 @@ def _xlsx_value(cell: Any, epoch: datetime.datetime) -> Any:
 
 def _xls_rows(content: bytes, name: str, sheet: str | None) -> list[list[Any]]:
     xlrd = optional("xlrd", f"{name} is an old or password-protected Excel file")
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), formatting_info=True)
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE and cell.value > 365:  # less is a length of time
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            form = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+            if not _is_duration(cell.value, form or "date"):
+                return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if isinstance(cell.value, str):
