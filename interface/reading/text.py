@@ -10,7 +10,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from itertools import count, zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,8 +53,9 @@ class TextGrid(Grid):
         self.delimiter = self._between = delimiter or _delimiter(self._content[:200_000])
         if self.delimiter.isalnum() or not self.delimiter.isascii():  # pandas' quick parser takes one byte
             self._content, self._between = self._content.replace(self.delimiter.encode(), _BETWEEN.encode()), _BETWEEN
-        self._patterns, widths, kinds = _survey(self._content, self._between)
-        sizes, spans = (_count(self._patterns, measure) for measure in (_is_filled, lambda cell: cell.count("\n")))
+        self._patterns, kinds = _survey(self._content, self._between)
+        sizes, spans = self._patterns.total(_is_filled), self._patterns.total(lambda cell: cell.count("\n"))
+        widths = (self._patterns.codes > 0).sum(axis=1, dtype=np.int32)
         lines = np.cumsum(np.insert(spans[kinds] + 1, 0, 1), dtype=np.int32)
         if spans[-1]:
             raise self._unreadable(lines[-1])
@@ -74,7 +75,7 @@ class TextGrid(Grid):
         page, place = divmod(record, _SAMPLE)
         if page not in self._pages:
             raw = "".join(map(self._raw, range(len(self.lines))[page * _SAMPLE :][:_SAMPLE]))
-            self._pages = {page: _records(raw, self._between)}
+            self._pages = {page: _cells(raw, self._between)}
         return [cell.replace(_BETWEEN, self.delimiter) for cell in self._pages[page][place]]
 
     def mentioning(self, cells: list[Any]) -> Iterator[int]:
@@ -88,12 +89,12 @@ class TextGrid(Grid):
         """Each name with its cells or, if they are plain, its numbers; and the decimal marks that those showed."""
         rows = np.flatnonzero(is_row).astype(np.int32)
         marked = re.sub('"+', rf"\g<0>{_QUOTED}", "".join(map(self._raw, [header, *rows[:_SAMPLE]])))
-        quotes = [[cell.startswith(_QUOTED) for cell in cells] for cells in _records(marked, self._between)]
+        quotes = [[cell.startswith(_QUOTED) for cell in cells] for cells in _cells(marked, self._between)]
         names = [""] * self._has_row_names(names, rows, quotes, row_names) + names
         self._check_widths(names, header, rows)
-        width = min(len(names), self._patterns.shape[1])
-        of_rows = self._patterns.iloc[pd.unique(self._kinds[rows])]
-        patterns = [[p.replace(_PAST_THE_END, "") for p in of_rows[j].unique().tolist()] for j in range(width)]
+        width = min(len(names), self._patterns.codes.shape[1])
+        of_rows = self._patterns.codes[pd.unique(self._kinds[rows]), :width]
+        patterns = [self._patterns.distinct[pd.unique(codes)].tolist() for codes in of_rows.T]
         quoted = {j for j, column in enumerate(zip_longest(*quotes[1:])) if any(column)}
         quoted = set() if all(j in quoted for j in range(width) if any(patterns[j])) else quoted
         plain = {
@@ -150,7 +151,7 @@ class TextGrid(Grid):
 
     def _check_widths(self, names: list[str], header: int, rows: np.ndarray) -> None:
         widths = self._widths[rows]
-        for i in rows[_count(self._patterns.iloc[:, len(names) :], _is_filled)[self._kinds[rows]] > 0]:
+        for i in rows[self._patterns.total(_is_filled, len(names))[self._kinds[rows]] > 0]:
             raise DataError(
                 f"Line {self.lines[i]} has {self._widths[i]} cells, but the header on line {self.lines[header]} "
                 f"has {len(names)}. Is there a stray delimiter, or a decimal comma without quotes?"
@@ -171,60 +172,69 @@ class TextGrid(Grid):
                 return warn(ReadingWarning, f"{message} Is a quote left open?")
 
 
-def _split(content: bytes, between: str, width: int, dtype: Any, **options: Any) -> pd.DataFrame:
+class _Records(NamedTuple):
+    """Records of any width. A last one is added, which closes any quote left open and so takes in that record."""
+
+    distinct: np.ndarray
+    """The distinct cells. The first is an empty one that stands past a record's end."""
+    codes: np.ndarray
+    """By record and column, the place among those."""
+
+    @classmethod
+    def of(cls, content: bytes, between: str) -> "_Records":
+        top, n_lines = content[:200_000].split(b"\n", _SAMPLE)[:_SAMPLE], content.count(b"\n")
+        width = int(np.median([line.count(between.encode()) for line in top if line] or 0)) + 2
+        while True:
+            check_count("cells", n_lines * (width - 1), 2 * MAX_CELLS, TOO_MANY)
+            end, seen, parts = f"{between}{_PAST_THE_END}" * width + "\n", _numbering(_PAST_THE_END), []
+            padded = (content + b'.."\n').replace(b"\n", end.encode())
+            for part in _split(padded, between, width, object, chunksize=1 + 2**20 // width, low_memory=False):
+                codes, cells = pd.factorize(part.to_numpy().ravel("F"), size_hint=1000)
+                parts.append(np.array([seen[cell] for cell in cells], dtype=np.int32)[codes].reshape(width, -1).T)
+            if not any(part[:, -1].any() for part in parts):
+                distinct = ["", *(cell.replace(end, "\n") for cell in list(seen)[1:])]
+                return cls(np.array(distinct, dtype=object), np.concatenate(parts))
+            width *= 2
+
+    def total(self, measure: Callable[[str], int], start: int = 0) -> np.ndarray:
+        """For each record, the sum of something over its cells from `start` on."""
+        values = np.fromiter(map(measure, self.distinct), np.int32)
+        return values[self.codes[:, start:]].sum(axis=1, dtype=np.int32)
+
+
+def _split(content: bytes, between: str, width: int, dtype: Any, **options: Any) -> Any:
     """The first cells of each record. None may have fewer, since pandas can overrun its buffer in making them up."""
     options |= {"header": None, "usecols": range(width), "keep_default_na": False, "skipinitialspace": True, **_EXACT}
     return pd.read_csv(io.BytesIO(content), sep=between, dtype=dtype, skip_blank_lines=False, **options)
 
 
-def _ragged(content: bytes, between: str, dtype: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """Records of any width, filled up with `_PAST_THE_END`, and their widths.
-
-    One more record is added at the end. It closes any quote that was left open, and so takes in that record.
-    """
-    top, n_lines = content[:200_000].split(b"\n", _SAMPLE)[:_SAMPLE], content.count(b"\n")
-    width = int(np.median([line.count(between.encode()) for line in top if line] or 0)) + 2
-    while True:
-        check_count("cells", n_lines * (width - 1), 2 * MAX_CELLS, TOO_MANY)
-        end = f"{between}{_PAST_THE_END}".encode() * width + b"\n"
-        frame = _split((content + b'.."\n').replace(b"\n", end), between, width, dtype, na_filter=False)
-        if (frame[width - 1] == _PAST_THE_END).all():
-            return frame, (frame != _PAST_THE_END).to_numpy().sum(axis=1, dtype=np.int32)
-        width *= 2
+def _numbering(*first: Any) -> dict[Any, int]:
+    """A dict that gives each new key the next number."""
+    return defaultdict(count(len(first)).__next__, {key: i for i, key in enumerate(first)})
 
 
-def _records(text: str, between: str) -> list[list[str]]:
+def _cells(text: str, between: str) -> list[list[str]]:
     """The trimmed cells of a few records."""
-    frame, widths = _ragged(text.encode(), between, object)
-    records = zip(frame.to_numpy()[:-1], widths, strict=False)
-    return [[cell.replace(between + _PAST_THE_END, "").strip() for cell in cells[:width]] for cells, width in records]
+    distinct, codes = _Records.of(text.encode(), between)
+    return [[cell.strip() for cell in distinct[row[row > 0]]] for row in codes[:-1]]
 
 
-def _survey(content: bytes, between: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The patterns and the width of each kind of record, and the kind of each. A 0 that starts a cell is kept."""
+def _survey(content: bytes, between: str) -> tuple[_Records, np.ndarray]:
+    """The patterns of each kind of record, and the kind of each. A 0 that starts a cell is kept."""
     for before in {between, "\n", '"', " "}:
         if before.encode() in content:
             content = content.replace(f"{before}0".encode(), f"{before}{_ZERO}".encode())
-    content, seen = content.translate(_AS_PATTERN), defaultdict[bytes, int](count().__next__)
+    content, seen = content.translate(_AS_PATTERN), _numbering()
     kinds = np.fromiter(map(seen.__getitem__, io.BytesIO(content)), np.int32)
-    frame, widths = _ragged(b"".join(seen), between, "category")
-    if len(frame) <= len(seen):  # some record runs over several lines, so these cannot be taken one by one
-        frame, widths = _ragged(content, between, "category")
-        kinds = np.arange(len(frame) - 1, dtype=np.int32)
-    return frame, widths, kinds
+    if 2 * len(seen) < len(kinds) and len((patterns := _Records.of(b"".join(seen), between)).codes) > len(seen):
+        return patterns, kinds
+    seen.clear()  # few lines are alike, or some record runs over several
+    patterns = _Records.of(content, between)
+    return patterns, np.arange(len(patterns.codes) - 1, dtype=np.int32)
 
 
 def _is_filled(pattern: str) -> bool:
-    return pattern.strip() not in ("", _PAST_THE_END)
-
-
-def _count(patterns: pd.DataFrame, measure: Callable[[str], int]) -> np.ndarray:
-    """For each record, the sum of something over its cells."""
-    total = np.zeros(len(patterns), dtype=np.int32)
-    for _, column in patterns.items():
-        if (values := np.array([measure(cell) for cell in column.cat.categories.tolist()], dtype=np.int32)).any():
-            total += values[column.array.codes]
-    return total
+    return bool(pattern.strip())
 
 
 def _plain(patterns: list[str], name: str, reading: Reading) -> tuple[str, list[str]] | None:
@@ -256,7 +266,7 @@ def _delimiter(top: bytes) -> str:
     lines = [line for line in top.decode(errors="ignore").split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
 
     def merit(delimiter: str) -> tuple[int, int]:
-        split = _records("\n".join([*lines, ""]), delimiter) if any(delimiter in line for line in lines) else []
+        split = _cells("\n".join([*lines, ""]), delimiter) if any(delimiter in line for line in lines) else []
         records = [record for record in split if len(record) > 1]
         ragged = len(records) * (delimiter not in ", ")  # others do not turn up in every line by accident
         n_bare = sum(is_data(cell) for record in records[:20] for cell in record[:50])
