@@ -115,7 +115,7 @@ def is_beyond_floats(column: pd.Series) -> bool:
     """Whether a column holds whole numbers so long that floats would merge them. They can only be identifiers."""
     if types.infer_dtype(column, skipna=True) not in ("integer", "integer-na", "decimal") or column.isna().all():
         return False
-    return max(int(column.dropna().max()), -int(column.dropna().min())) >= _EXACT
+    return _EXACT <= max(float(column.dropna().max()), -float(column.dropna().min())) < np.inf
 
 
 def _words(name: str) -> list[str]:

@@ -101,6 +101,8 @@ def test_layouts(read, layout):
         '"Days of follow-up","Died?","Treatment arm","Age (years)"\n',
         "days_to_death,vital_status,arm,age_at_diagnosis\nCDE_ID:31,CDE_ID:5,CDE_ID:7,CDE_ID:20\n",
         "days,-,,years\n",
+        "-,-,,-\n",
+        "----,------,---,---\n",
     ],
 )
 def test_further_header_rows_are_left_out_and_named(read, further):

@@ -193,9 +193,11 @@ def _placeholder_dates(column: pd.Series) -> str | None:
 def _code_as_amount(column: pd.Series) -> str | None:
     """Values such as 999 or -99 that lie far from all the others."""
     values = unpadded(column).to_numpy()
-    if values.dtype.kind not in "if" or not (is_code := np.isin(values, _NUMERIC_CODES)).any():
+    values = values[np.isfinite(values)] if values.dtype.kind in "if" else np.zeros(0)
+    if not len(values) or not np.isin([values.min(), values.max()], _NUMERIC_CODES).any():
         return None
-    others = values[~is_code & np.isfinite(values)]
+    is_code = np.isin(values, _NUMERIC_CODES)
+    others = values[~is_code]
     if len(others) < 3:
         return None
     low, high = others.min(), others.max()

@@ -127,7 +127,7 @@ def _two_tiers(grid: Grid, record: int) -> list[str]:
 
 
 def _further_headers(top: list[list[Any]]) -> int:
-    """How many of the first rows are labels or units: they have words above a column of numbers, and no data."""
+    """How many of the first rows are labels or units: they have only dashes, or words above numbers and no data."""
     count = next((i for i, cells in enumerate(top[:5]) if any(map(is_data, cells))), 0)
     below = top[count:]
     columns = [
@@ -138,7 +138,8 @@ def _further_headers(top: list[list[Any]]) -> int:
         above_numbers = (
             word and column and all(map(is_data, column)) for word, column in zip(words, columns, strict=False)
         )
-        if len(columns) < 2 or _resembles_a_row(words, below) or not any(above_numbers):
+        is_rule = not "".join(map(str, cells)).strip("-–—=")
+        if len(columns) < 2 or not (is_rule or (any(above_numbers) and not _resembles_a_row(words, below))):
             return i
     return count
 
