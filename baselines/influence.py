@@ -27,7 +27,7 @@ def needs_robust_errors(data: SurvivalData[Any]) -> bool:
 
 
 def wants_robust_errors(data: SurvivalData[Any]) -> bool:
-    """Whether it needs them, or a subject of `id=` has an event and is followed on. Such events are seldom independent."""
+    """Whether it needs them, or events recur within the subjects of `id=`. Such events are seldom independent."""
     return needs_robust_errors(data) or (data.id_column is not None and data.subjects.recurs)
 
 

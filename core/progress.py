@@ -1,4 +1,4 @@
-"""Progress bars on standard error, or in the notebook. `HAZARDRY_QUIET=1` in the environment turns off those unasked."""
+"""Progress bars on standard error, or in the notebook. `HAZARDRY_QUIET=1` turns off those that nobody asked for."""
 
 import os
 import sys

@@ -33,14 +33,12 @@ class Form:
 
 
 FORMS = {
-    "plain": Form(),
-    "spells": Form(switches=True),
-    "late": Form(latest_entry=1.5),
+    "interaction": Form("x * z"),
+    "spells": Form(latest_entry=1.5, switches=True),
     "age": Form(latest_entry=1.5, age=40.0),
     "sampled": Form(is_sampled=True),
     "clusters": Form(frailty=0.5),
     "strata": Form("x + strata(z)"),
-    "interaction": Form("x * z"),
     "flexible": Form("tv(x) + s(u) + offset(z / 10) + (1 | g)"),
 }
 
@@ -55,7 +53,7 @@ def simulated(form, n, has_states):
     for i in range(n):
         entry = np.round(max(rng.uniform(-1, 1), 0) * form.latest_entry * 8) / 8
         end, x, state, now, spells = np.ceil(rng.uniform(6, 14) * 8) / 8, i % 2, "well", entry, []
-        switch = np.ceil(rng.uniform(0.2, 16) * 8) / 8 if form.switches and not x else np.inf
+        switch = entry + np.ceil(rng.uniform(0.2, 16) * 8) / 8 if form.switches and not x else np.inf
         state = "ill" if has_states and i % 6 < 2 else "well"
         while state != "dead":
             rates = {"dead": 0.1 * (1 + x) * frailty[i // 4]}

@@ -32,15 +32,26 @@ from monte_carlo import Z
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
 
 REFUSALS = [
-    # Fits, forms, the questions (or "fit"), and words of the error.
+    ("*", "sampled", "fit", "no argument sampling_weights|has no robust|have no robust|no rule for ties"),
+    ("*", "clusters", "fit", r"does not take the term cluster\(g\)|no robust errors|no rule for ties|frailty needs"),
+    ("*", "flexible", "fit", r"does not take the term (tv|s)\("),
+    ("*Interval*", "flexible", "fit", "needs to know who is at risk when"),
+    ("*Aalen* aalen-* aft* Dirichlet* turnbull* double_interval*", "strata", "fit", "has no strata"),
+    ("*DoubleInterval*", "spells age", "fit", "The outcome is written DoubleInterval"),
+    ("gray_test*", "spells age", "fit", "not defined under delayed entry"),
+    ("*", "*", "hazard", "has jumps and so no hazard rate"),
     (
+        "LogisticCox *-extended *-logistic BetaProcessCompetingRisks*",
         "*",
-        "sampled",
-        "fit",
-        "no argument sampling_weights|Exact ties have no robust|frailty has no robust|no rule for ties",
+        "hazard_ratios",
+        "there are no hazard ratios",
     ),
+    ("aft-*lognormal", "*", "hazard_ratios", "hazards are not proportional"),
+    ("*Interval*", "*", "score_from* calibration", "With interval censoring it is not known"),
+    ("*Transition*", "*", "predictive_check", "needs one row for each subject"),
+    ("Beta* Logistic* Partial* CauseSpecific* MultiState* Dirichlet*", "*", "to_arviz", "no group log_likelihood"),
 ]
-"""All that may be refused. The first three are words with wildcards."""
+"""All that may be refused: by which fits, with which forms and in which questions, as wildcards; and in which words."""
 ANCHORED = "aft*"
 """Fits in which time 0 is part of the model, so that it cannot be moved."""
 INCONSISTENT = "BetaProcessAalen aalen-npmle"
@@ -97,7 +108,7 @@ class Crossed:
                     else name
                 ]
             )
-        assert not differing
+        assert not differing, differing
 
 
 def rows_and_clocks_change_nothing(crossed):
@@ -246,7 +257,7 @@ def test_the_identities_hold(entry, form, tmp_path):
 def test_the_report_is_about_subjects(entry, tmp_path, monkeypatch):
     """It is made of the questions above, so one form serves. A posterior's own figures vary from run to run."""
     monkeypatch.setattr(markup, "image", lambda figure, caption: caption)
-    case, pages = Crossed(entry, "late").case, []
+    case, pages = Crossed(entry, "age").case, []
     for one in (case, replace(case, table=cut(case.table))):
         hz.report(one.fit, tmp_path / "page.html", by="x", times=case.times, given=case.given, overwrite=True)
         page = (tmp_path / "page.html").read_text(encoding="utf-8")

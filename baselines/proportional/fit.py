@@ -331,7 +331,7 @@ class CoxFit(ThinnedFit, ProportionalFit):
         return value + member @ np.asarray(self.log_frailties), np.hstack([gradient, member])
 
     def _frailty_spread(self, rows: Rows) -> np.ndarray:
-        """The variance of each row's frailty over its squared mean, given the data: a gamma's shape gains each event."""
+        """The variance of each row's frailty over its squared mean, given the data. Each event adds 1 to its shape."""
         if not self.frailty_variance or FRAILTY not in rows.extra:
             return np.zeros(len(rows.x))
         data, cluster = self.data, rows.extra[FRAILTY][:, 0].astype(np.int64)

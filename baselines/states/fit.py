@@ -10,7 +10,7 @@ import numpy as np
 
 from hazardry.baselines.curves.occupation import StepStateFit
 from hazardry.baselines.states.products import Product, pull_back
-from hazardry.baselines.states.stacked_fit import StackedFit
+from hazardry.baselines.states.stacked_fit import Risks, StackedFit
 from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
@@ -110,7 +110,10 @@ class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
 
     def _chances(self, rows: Rows, times: np.ndarray, sets: np.ndarray) -> Normal:
         """The chance of being in each of some sets of states, over (row, set, time)."""
-        course_of, stride = partial(self._course, rows, times[-1]), len(self._event_times) + 2
+        course_of, stride = (
+            partial(self._course, rows, self._stacked.risks_of(rows), times[-1]),
+            len(self._event_times) + 2,
+        )
         value, step = np.empty((len(rows.x), len(sets), len(times))), np.empty((len(rows.x), len(times)), np.int64)
         for row in range(len(rows.x)):
             course = course_of(row)
@@ -124,16 +127,16 @@ class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
             np.where(is_certain, value.ravel().round(), value.ravel()), noise * ~is_certain, "log-log", (0.0, 1.0)
         )
 
-    def _course(self, rows: Rows, horizon: float, row: int) -> Course:
+    def _course(self, rows: Rows, risks: Risks, horizon: float, row: int) -> Course:
         """From the start of a row's spell. If its state there is not known, the product leads up to it from time 0."""
-        fit, own = self._stacked, rows.take([row])
-        start, stop = (ends[0] for ends in spells_of(own))
-        is_known = FROM_STATE in own.extra or self._outcome.n_transient == 1
-        state = own.extra.get(FROM_STATE, own.extra.get(ENTRY_STATE, np.zeros((1, 1), dtype=np.int64)))[0, 0]
-        initial, shares = np.eye(len(self.states))[state], None
-        if not is_known and ENTRY_STATE not in own.extra:
-            initial, shares = fit.starting_shares(own.group[0])
-        steps = fit.steps_of(own, start if is_known else -np.inf, max(min(stop, horizon), start))
+        fit, extra = self._stacked, rows.extra
+        start, stop = (ends[row] for ends in spells_of(rows))
+        is_known = FROM_STATE in extra or self._outcome.n_transient == 1
+        state = extra.get(FROM_STATE, extra.get(ENTRY_STATE))
+        initial, shares = np.eye(len(self.states))[0 if state is None else state[row, 0]], None
+        if state is None and not is_known:
+            initial, shares = fit.starting_shares(rows.group[row])
+        steps = fit.steps_of(risks, row, start if is_known else -np.inf, max(min(stop, horizon), start))
 
         def product(initial: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, Product]:
             time, moment = np.unique(steps.time[some], return_inverse=True)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.jit import kernel
+from hazardry.core.jit import inline, kernel
 
 _TAYLOR_TERMS = 14
 
@@ -46,8 +46,7 @@ class Product(NamedTuple):
         matrices[moment, source, source], matrices[moment, source, target] = np.exp(-size), -np.expm1(-size)
         matrices[moment[is_share]] = np.maximum(identity + generators[moment[is_share]], 0.0)
         tied = (np.diff(bounds)[moment] > 1) & ~is_share
-        change = identity[source[tied], :, None] * direction[tied, None, :]
-        matrices[moment[tied]], derivatives = _exponentials(generators[moment[tied]], change)
+        matrices[moment[tied]], derivatives = _exponentials(generators[moment[tied]], source[tied], target[tied])
         probabilities = _propagate(start, matrices)
         effects = (probabilities[moment, source] * np.where(is_share, 1.0, np.exp(-size)))[:, None] * direction
         effects[tied] = np.einsum("js,jst->jt", probabilities[moment[tied]], derivatives)
@@ -117,21 +116,48 @@ def _propagate(start: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return probabilities
 
 
-def _exponentials(generators: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """exp(A) for each A, and its derivative along a change in A, by Taylor's series of A / 2^k and k squarings.
+@kernel
+def _exponentials(generators: np.ndarray, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """exp(A) for each A, and its derivative in one of its steps, by Taylor's series of A / 2^k and k squarings.
 
     Rows are made to sum to 1 after each squaring, which would otherwise double their rounding error.
     """
-    halvings = np.ceil(np.log2(np.maximum(4 * np.abs(generators).max(axis=(1, 2)), 1.0)))
-    generators, changes = (part / 2 ** halvings[:, None, None] for part in (generators, changes))
-    identity = np.eye(generators.shape[1])
-    value, slope = identity + 0 * generators, 0 * changes
-    for k in range(_TAYLOR_TERMS, 0, -1):
-        slope = (changes @ value + generators @ slope) / k
-        value = identity + generators @ value / k
-    for done in range(int(halvings.max(initial=0))):
-        own = halvings > done
-        slope[own] = value[own] @ slope[own] + slope[own] @ value[own]
-        square = value[own] @ value[own]
-        value[own] = square / square.sum(axis=2, keepdims=True)
-    return np.maximum(value, 0.0), slope
+    n = generators.shape[1]
+    values, slopes = np.zeros(generators.shape), np.zeros(generators.shape)
+    small, square, doubled = np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
+    for j in range(len(generators)):
+        value, slope, largest = values[j], slopes[j], 0.0
+        for s in range(n):
+            value[s, s], largest = 1.0, max(largest, -generators[j, s, s])
+        halvings = int(np.ceil(np.log2(max(4 * largest, 1.0))))
+        part = 0.5**halvings
+        for s in range(n):
+            for t in range(n):
+                small[s, t] = generators[j, s, t] * part
+        for k in range(_TAYLOR_TERMS, 0, -1):
+            _multiply(small, value, square)
+            _multiply(small, slope, doubled)
+            for t in range(n):
+                doubled[source[j], t] += part * (value[target[j], t] - value[source[j], t])
+            for s in range(n):
+                for t in range(n):
+                    value[s, t], slope[s, t] = (s == t) + square[s, t] / k, doubled[s, t] / k
+        for _ in range(halvings):
+            _multiply(value, slope, doubled)
+            _multiply(slope, value, small)
+            _multiply(value, value, square)
+            for s in range(n):
+                total = square[s].sum()
+                for t in range(n):
+                    value[s, t], slope[s, t] = max(square[s, t] / total, 0.0), doubled[s, t] + small[s, t]
+    return values, slopes
+
+
+@inline
+def _multiply(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
+    for s in range(len(left)):
+        for t in range(len(left)):
+            total = 0.0
+            for u in range(len(left)):
+                total += left[s, u] * right[u, t]
+            product[s, t] = total

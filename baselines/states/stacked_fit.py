@@ -39,6 +39,17 @@ class BaselineSteps(NamedTuple):
     gain: np.ndarray
 
 
+class Risks(NamedTuple):
+    """Some rows' copies for their transitions, of which row i has those from bounds[i] to bounds[i + 1] - 1."""
+
+    bounds: np.ndarray
+    stratum: np.ndarray
+    transition: np.ndarray
+    risk: np.ndarray
+    gradient: np.ndarray
+    """Of the log relative risk, in the coefficients."""
+
+
 class SubjectSteps(NamedTuple):
     """One subject's steps in every transition, by time. See `Course` for the last three."""
 
@@ -116,16 +127,24 @@ class StackedFit(CoxFit):
         size, slope = by_slot[:, 0] * factor, by_slot[:, 1:] * factor[:, None]
         return BaselineSteps(bounds, time, size, slope, at_heavy_time | (self.as_shares == "all"), empties, gain)
 
-    def steps_of(self, subject: Rows, start: float, stop: float) -> SubjectSteps:
-        """The steps in (start, stop] of one row of the original kind."""
-        (rows, _, transition), steps = self.stacking.rows(subject), self.steps
-        copy, step = spread_runs(steps.bounds[rows.group], steps.bounds[rows.group + 1])
+    def risks_of(self, rows: Rows) -> Risks:
+        """For rows of the original kind."""
+        stacked, source, transition = self.stacking.rows(rows)
+        log_risk, bounds = self._predictor.log_risk(stacked), np.searchsorted(source, np.arange(len(rows.x) + 1))
+        risk = np.exp(np.minimum(log_risk(self.parameters) - self._state.shift, 300.0))
+        return Risks(bounds, stacked.group, transition, risk, log_risk.jacobian(self.parameters))
+
+    def steps_of(self, risks: Risks, row: int, start: float, stop: float) -> SubjectSteps:
+        """One row's steps in (start, stop]."""
+        steps, first = self.steps, risks.bounds[row]
+        stratum = risks.stratum[first : risks.bounds[row + 1]]
+        copy, step = spread_runs(steps.bounds[stratum], steps.bounds[stratum + 1])
         inside = np.flatnonzero((steps.time[step] > start) & (steps.time[step] <= stop))
         order = inside[np.argsort(steps.time[step[inside]], kind="stable")]
-        copy, step, log_risk = copy[order], step[order], self._predictor.log_risk(rows)
-        risk = np.exp(np.minimum(log_risk(self.parameters) - self._state.shift, 300.0))[copy]
-        slope = risk[:, None] * (steps.size[step, None] * log_risk.jacobian(self.parameters)[copy] - steps.slope[step])
-        moves, place = self.stacking.moves[transition[copy]], len(self.parameters) + step
+        copy, step = first + copy[order], step[order]
+        risk = risks.risk[copy]
+        slope = risk[:, None] * (steps.size[step, None] * risks.gradient[copy] - steps.slope[step])
+        moves, place = self.stacking.moves[risks.transition[copy]], len(self.parameters) + step
         time, size, is_share = steps.time[step], risk * steps.size[step], steps.is_share[step]
         # The shares out of a state are scaled to 1 if they exceed it, or if all left. That is taken as a known factor.
         state = np.unique(time + 1j * moves[:, 0], return_inverse=True)[1]

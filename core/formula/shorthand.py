@@ -1,4 +1,4 @@
-"""What a formula's right side says of the table as a whole: `.` for all other columns, and columns that it takes away."""
+"""What a formula's right side says of the whole table: `.` for all other columns, and columns that it takes away."""
 
 from collections import Counter
 from collections.abc import Collection

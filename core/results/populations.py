@@ -99,8 +99,9 @@ def _who(subjects: Subjects, is_fitted: bool, held: list[str]) -> str:
         return who
     warn(
         AssumptionWarning,
-        f"{listing(held)} change{'s' * (len(held) == 1)} during the follow-up, but the standardised answers hold each subject's baseline value "
-        "fixed. So they are not what happened to these subjects. For that, fit the baseline values instead.",
+        f"{listing(held)} change{'s' * (len(held) == 1)} during the follow-up, but the standardised answers hold "
+        "each subject's baseline value fixed. So they are not what happened to these subjects. For that, fit the "
+        "baseline values instead.",
     )
     return f"{who}, with the baseline values of {', '.join(held)} held fixed"
 

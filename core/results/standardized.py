@@ -92,7 +92,7 @@ class Standardized:
         return with_numbers(curve, curve.name.replace("survival", "cumulative hazard"), numbers_of(curve).minus_log())
 
     def hazard(self, times: Any = None, *, given: float | None = None, from_state: Any = None) -> Estimate:
-        """The mean hazard of those who are left at each time, which is all if the event recurs; over `row` and `time`."""
+        """The mean hazard of those who are left, which is all if the event recurs; over `row` and `time`."""
         if self._fit._recurs:
             return self._curves("hazard", times, given, from_state, selects=False)
         fit, curve = self._fit, self.survival(times, given=given, from_state=from_state)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.core.jit import inline, kernel, vector_kernel
+from hazardry.core.jit import inline, kernel, spliced, vector_kernel
 from hazardry.core.paths import Paths
 from hazardry.core.states.flows import Chain, drift
 
@@ -38,6 +38,8 @@ class Crowd(NamedTuple):
     start, stop : ndarray, shape (subjects,)
         Each gathers hazard only on (start, stop].
     initial : ndarray, shape (draws or 1, states, subjects)
+    ends : ndarray
+        For each block of subjects their starts and stops, sorted, and then infinity.
     """
 
     risks: np.ndarray
@@ -45,6 +47,19 @@ class Crowd(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
     initial: np.ndarray
+    ends: np.ndarray
+
+    @classmethod
+    def of(
+        cls, risks: np.ndarray, breaks: np.ndarray, start: np.ndarray, stop: np.ndarray, initial: np.ndarray
+    ) -> "Crowd":
+        """With the `ends` filled in."""
+        blocks = np.pad([start, stop], [(0, 0), (0, -len(start) % _BLOCK)], constant_values=np.inf).reshape(
+            2, -1, _BLOCK
+        )
+        return cls(
+            risks, breaks, start, stop, initial, np.sort(np.hstack([*blocks, np.full((blocks.shape[1], 1), np.inf)]))
+        )
 
 
 class Steps(NamedTuple):
@@ -55,7 +70,6 @@ class Steps(NamedTuple):
     jump: np.ndarray
 
 
-@kernel
 def follow(
     chain: Chain, baselines: Paths, crowd: Crowd, times: np.ndarray, weights: np.ndarray, as_areas: bool
 ) -> np.ndarray:
@@ -70,11 +84,27 @@ def follow(
         last = min(first + _BLOCK * 16, n_subjects)
         ends = np.unique(np.concatenate((times, crowd.breaks, crowd.start[first:last], crowd.stop[first:last])))
         cuts = ends[(ends >= 0.0) & (ends <= times[-1])]
-        for d in range(n_draws):
-            steps = _steps(baselines, d, len(chain.source), cuts, crowd.risks[d, 0])
-            for low in range(first, last, _BLOCK):
-                _follow_block(chain, steps, crowd, d, low, min(low + _BLOCK, last), times, weights, as_areas, result[d])
+        _follow_some(chain, baselines, crowd, first, last, cuts, times, weights, as_areas, result)
     return result
+
+
+@kernel
+def _follow_some(
+    chain: Chain,
+    baselines: Paths,
+    crowd: Crowd,
+    first: int,
+    last: int,
+    cuts: np.ndarray,
+    times: np.ndarray,
+    weights: np.ndarray,
+    as_areas: bool,
+    result: np.ndarray,
+) -> None:
+    for d in range(len(result)):
+        steps = _steps(baselines, d, len(chain.source), cuts, crowd.risks[d, 0])
+        for low in range(first, last, _BLOCK):
+            _follow_block(chain, steps, crowd, d, low, min(low + _BLOCK, last), times, weights, as_areas, result[d])
 
 
 @kernel
@@ -117,7 +147,7 @@ def _steps(baselines: Paths, draw: int, n_moves: int, cuts: np.ndarray, risks: n
     return Steps(steps.time[:n], steps.rise[:n], steps.jump[:n])
 
 
-@kernel
+@spliced
 def _follow_block(
     chain: Chain,
     steps: Steps,
@@ -132,27 +162,28 @@ def _follow_block(
 ) -> None:
     """Add the subjects from `low` to `high` to one draw's result."""
     n, n_moves = high - low, len(chain.source)
-    p = crowd.initial[draw if len(crowd.initial) > 1 else 0, :, low:high].copy()
+    p = np.zeros((crowd.initial.shape[1], n))
+    for s in range(len(p)):
+        _copy(p[s], crowd.initial[draw if len(crowd.initial) > 1 else 0, s, low:high])
     mean, work, areas = np.zeros(p.shape), np.zeros(p.shape), np.zeros(p.shape)
     r, chance, largest = np.zeros((n_moves, n)), np.zeros((n_moves, n)), np.zeros(n_moves)
     start, stop = crowd.start[low:high], crowd.stop[low:high]
-    now, k, period, valid_until = 0.0, 0, 0, -1.0
+    ends = crowd.ends[low // _BLOCK]
+    now, k, period, following, valid_until, last_stop = 0.0, 0, 0, 0, -1.0, stop.max()
     for step, time in enumerate(steps.time):
         if time > valid_until:  # a period or somebody's spell has begun or ended
-            period = np.searchsorted(crowd.breaks, time)
-            valid_until = crowd.breaks[period] if period < len(crowd.breaks) else np.inf
-            for i in range(n):
-                valid_until = min(valid_until, start[i] if time <= start[i] else stop[i] if time <= stop[i] else np.inf)
+            while period < len(crowd.breaks) and crowd.breaks[period] < time:
+                period += 1
+            while ends[following] < time:
+                following += 1
+            valid_until = min(crowd.breaks[period] if period < len(crowd.breaks) else np.inf, ends[following])
             for q in range(n_moves):
-                largest[q] = 0.0
-                for i in range(n):
-                    r[q, i] = crowd.risks[draw, period, q, low + i] if start[i] < time <= stop[i] else 0.0
-                    largest[q] = max(largest[q], r[q, i])
-        _rise(chain, steps.rise[step], r, largest, p, mean, work, as_areas)
-        if as_areas:
-            for s in range(len(p)):
+                largest[q] = _at_risk(crowd.risks[draw, period, q, low:high], start, stop, time, r[q])
+        if as_areas or time <= last_stop:
+            _rise(chain, steps.rise[step], r, largest, p, mean, work, as_areas)
+            for s in range(len(p) * as_areas):
                 _add(areas[s], time - now, mean[s])
-        _jump(chain, steps.jump[step], r, largest, p, chance, work[0])
+            _jump(chain, steps.jump[step], r, largest, p, chance, work[0])
         now = time
         if time == times[k]:
             values = areas if as_areas else p
@@ -160,7 +191,8 @@ def _follow_block(
                 if weights.size:
                     result[0, s, k] += _dot(weights[draw, low:high], values[s])
                 else:
-                    result[low:high, s, k] = values[s]
+                    for i in range(n):
+                        result[low + i, s, k] = values[s, i]
             k += 1
 
 
@@ -266,6 +298,17 @@ def _moving(moving: np.ndarray, jump: float, r: np.ndarray, largest: float, p: n
             moving[i] *= 2.0 - moving[i]
     for i in range(len(r)):
         moving[i] *= p[i]
+
+
+@kernel
+def _at_risk(risks: np.ndarray, start: np.ndarray, stop: np.ndarray, time: float, r: np.ndarray) -> float:
+    """Fill `r` with the risks of those whose spells hold a time, and 0 for the others. Returns the largest."""
+    largest = 0.0
+    for i in range(len(r)):
+        r[i] = risks[i] * ((start[i] < time) & (time <= stop[i]))
+    for value in r:
+        largest = value if value > largest else largest
+    return largest
 
 
 @inline

@@ -109,12 +109,12 @@ class ManySubjects(Pieces):
         known = None if state is None else np.eye(shares.shape[1])[None, :, state[:, 0]]
         initial = np.repeat(shares[draws, :, None], n, axis=2) if known is None else np.ascontiguousarray(known)
         if chain.n_transient > 1 and FROM_STATE not in rows.extra and (start > max(origin, 0.0)).any():
-            earlier = Crowd(risks, stacked.breaks, np.full(n, origin), start, initial)
+            earlier = Crowd.of(risks, stacked.breaks, np.full(n, origin), start, initial)
             reached = follow(chain, baselines, earlier, start.max(keepdims=True), _NO_WEIGHTS, False)[..., 0]
             alive = reached.transpose(0, 2, 1).clip(0.0) + 1e-300 * initial
             alive[:, chain.n_transient :] = 0.0
             initial = np.ascontiguousarray(alive / alive.sum(axis=1, keepdims=True))
-        crowd = Crowd(risks, stacked.breaks, start, stop, initial)
+        crowd = Crowd.of(risks, stacked.breaks, start, stop, initial)
         values = follow(chain, baselines, crowd, times, np.ascontiguousarray(weights), self._as_areas)
         if self._as_areas and not self._counts_wait:
             waited = (initial * start.clip(0.0, times[-1])).transpose(0, 2, 1)
