@@ -1,4 +1,4 @@
-"""The processor time of predictions for many subjects, from a fit of 5,000 rows and 5 covariates."""
+"""The processor time of predictions for many subjects: from a fit of 5,000 rows and 5 covariates, and of causes."""
 
 import time
 import warnings
@@ -30,4 +30,24 @@ def predictions() -> Iterator[Row]:
         yield Row(f"{name} of 5,000 subjects", cost(call, 5000), "s", "50 subjects", cost(call, 50))
 
 
-BENCHMARKS = [predictions]
+def causes() -> Iterator[Row]:
+    """All 1,384 subjects of mgus2, with the few missing values at their medians."""
+    mgus = hz.datasets.mgus2()
+    mgus = mgus.fillna(mgus[["hgb", "mspike"]].median()).eval("cause = pstat + 2 * death * (1 - pstat)")
+    formula = "Competing(ptime, cause) ~ age + sex + hgb + mspike"
+
+    def default_fit() -> Any:
+        return hz.CauseSpecificCox(formula, mgus).fit(random_seed=1, progressbar=False)
+
+    fit, plain = default_fit(), seconds(default_fit, clock=time.process_time)
+    fit.standardize().cumulative_incidence(1)  # loads the kernels
+    calls: dict[str, Callable[[], Any]] = {
+        "A standardised incidence of mgus2, as a whole curve": lambda: fit.standardize().cumulative_incidence().values,
+        "The same at ten years": lambda: fit.standardize().cumulative_incidence(120).values,
+        "The scores of one of its causes": lambda: fit.score(cause=1),
+    }
+    for name, call in calls.items():
+        yield Row(name, seconds(call, 1, warm_up=False, clock=time.process_time), "s", "its default fit", plain)
+
+
+BENCHMARKS = [predictions, causes]

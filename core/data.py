@@ -1,10 +1,9 @@
 """A formula and a table turned into checked, sorted arrays: the input of every model and baseline."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pandas as pd
 from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.errors import AssumptionWarning, DataError, ExtrapolationWarning, listing, refuse_rows, warn
+from hazardry.core.errors import AssumptionWarning, DataError, refuse_rows, warn
 from hazardry.core.events.times import snap_times
 from hazardry.core.formula.admission import (
     check_formula,
@@ -23,14 +22,16 @@ from hazardry.core.formula.admission import (
 )
 from hazardry.core.formula.design import Design, Groups, check_rank, per_row
 from hazardry.core.formula.doubts import check_group_count, review
-from hazardry.core.formula.expressions import Expression, tokenize
-from hazardry.core.formula.parsing import Formula, parse_formula
+from hazardry.core.formula.expressions import tokenize
+from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.formula.ranges import Ranges
 from hazardry.core.formula.shorthand import spelt_out, subtracted
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters, Reader, reader
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
 from hazardry.core.states.transition import ENTRY_STATE, EntryStates, Transition, warn_of_recurrences
-from hazardry.core.subjects.schema import Schema
+from hazardry.core.subjects.rows import CLUSTER, FRAILTY, Rows
+from hazardry.core.subjects.schema import Schema, column_named
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.subjects.succession import Succession, entry_of
 from hazardry.core.tables import as_frame, find_column, select_columns, with_column
@@ -42,44 +43,9 @@ OUTCOMES: dict[str, type[Outcome]] = {
     for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval, Transition)
 }
 PREDICTOR_TERMS = ("offset", "s", "tv", "random")
-CLUSTER = "cluster"
-"""The key in `Rows.extra` of `cluster(g)`."""
-FRAILTY = "frailty"
-"""The key in `Rows.extra` of the cluster whose frailty a row shares."""
-OWN = "(own predictor)"
-"""The key in `Rows.extra` of each row's linear predictor in each draw of a user's own model."""
-NODE = "(node)"
-"""The key in `Rows.extra` of which of `N_NODES` evenly spread effects a row's new cluster has, perhaps in each draw."""
-N_NODES = 64
-_RELABELLING = ("subject", "groups", "weights")
 NEW_CLUSTER = "(new cluster)"
 """The label of the cluster of subjects whose table does not give one."""
-
-
-class Rows(NamedTuple):
-    """The subjects to predict for."""
-
-    x: np.ndarray
-    """Their design, shape (rows, terms), not centred."""
-    group: np.ndarray
-    """Their stratum or group."""
-    labels: pd.DataFrame
-    """What to show beside each."""
-    extra: Mapping[str, np.ndarray] = MappingProxyType({})
-    """What each term other than the plain columns reads, of shape (rows, ...), by its name."""
-
-    def having(self, name: str, values: np.ndarray) -> "Rows":
-        """The same subjects, with one more entry of `extra`."""
-        return self._replace(extra={**self.extra, name: values})
-
-    def without(self, name: str) -> "Rows":
-        """The same subjects, less one entry of `extra`."""
-        return self._replace(extra={key: values for key, values in self.extra.items() if key != name})
-
-    def take(self, rows: Any) -> "Rows":
-        """Some of the subjects."""
-        extra = {name: values[rows] for name, values in self.extra.items()}
-        return Rows(self.x[rows], self.group[rows], self.labels.iloc[rows], extra)
+_RELABELLING = ("subject", "groups", "weights")
 
 
 @record("data")
@@ -145,7 +111,9 @@ class SurvivalData(Generic[OutcomeT]):
         given = None if self.weights_column is None else self.row_weights
         frequencies = None if self.is_sampled else given
         outcome: Any = OUTCOMES[parsed.outcome].read(parsed, frame, self.merge_times)
-        self._schema = self._read_schema(parsed, outcome)
+        self._schema = Schema.of(
+            parsed, outcome, self.merge_times, self.id_column, self.cluster_column, self.weights_column, self.is_sampled
+        )
         follows, is_followed, repeats = self._links(outcome)
         if repeats.any():
             frequencies = ~repeats * (1.0 if frequencies is None else frequencies)
@@ -179,23 +147,6 @@ class SurvivalData(Generic[OutcomeT]):
         self.cluster = cluster[first]
         self.labels = frame.index.to_numpy()[first]
         self.time_name = parsed.arguments[-2].name if isinstance(outcome, outcomes.Surv) else "time"
-
-    def _read_schema(self, parsed: Formula, outcome: Outcome) -> Schema:
-        kinds = {kind: [one for one in parsed.specials if one.kind == kind] for kind in (CLUSTER, "random")}
-        plain = [*parsed.factors.values(), *parsed.strata]
-        plain += [e for one in parsed.specials if one.kind not in kinds for e in one.expressions]
-        covariates = [column for expression in plain for column in expression.columns]
-        effects = [one.expressions for one in kinds["random"]]
-        effects += [[_column(self.cluster_column)]] if self.cluster_column and "`" not in self.cluster_column else []
-        optional = [column for by in effects for one in by for column in one.columns]
-        optional += [column for one in kinds["random"] for column in one.columns]
-        if isinstance(outcome, Transition) and outcome.n_transient > 1:
-            optional += parsed.arguments[2].columns
-        identifier = parsed.options.get("id") if self.id_column is None else _column(self.id_column)
-        cluster = kinds[CLUSTER][0].expressions[0] if kinds[CLUSTER] else None
-        columns = list(dict.fromkeys(covariates)), [name for name in dict.fromkeys(optional) if name not in covariates]
-        weighting = self.weights_column, self.is_sampled
-        return Schema(parsed, outcome, self.merge_times, *columns, identifier, cluster, effects, *weighting)
 
     def _links(self, outcome: Outcome) -> tuple[np.ndarray, ...]:
         """For the user's rows: `follows`, `is_followed`, and whether each only goes on with the one before."""
@@ -345,7 +296,7 @@ class SurvivalData(Generic[OutcomeT]):
         for name, column in frame.items():
             refuse_rows(column.isna(), frame.index, f"{name!r} is missing in newdata", "Fill it in.")
         x, group = self._design.transform(frame), self._groups.transform(frame)
-        self.warn_if_far_outside(frame)
+        self.ranges.warn_if_far_outside(frame)
         return Rows(
             x, group, frame.reset_index(drop=True), {name: one.transform(frame) for name, one in readers.items()}
         )
@@ -372,30 +323,10 @@ class SurvivalData(Generic[OutcomeT]):
         each = [codes < NO_CLUSTER for codes in self.cluster_codes(rows).values()]
         return np.any([np.zeros(len(rows.x), dtype=bool), *each], axis=0)
 
-    def far_outside(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Which numbers of some rows lie outside their fitted range by as much as its whole width."""
-        flags = {
-            name: (table[name] <= 2 * low - high) | (table[name] >= 2 * high - low)
-            for name, (low, high) in self._ranges.items()
-            if name in table and table[name].dtype.kind in "iuf"
-        }
-        return pd.DataFrame(flags, table.index, dtype=bool)
-
     @cached_property
-    def _ranges(self) -> dict[str, tuple[float, float]]:
-        numeric = [name for name in self._covariates if self.frame[name].dtype.kind in "iuf"]
-        return {name: (float(self.frame[name].min()), float(self.frame[name].max())) for name in numeric}
-
-    def warn_if_far_outside(self, frame: pd.DataFrame) -> None:
-        """Warn of each column in which some rows do."""
-        for name, is_far in self.far_outside(frame).items():
-            if is_far.any():
-                low, high = self._ranges[str(name)]
-                warn(
-                    ExtrapolationWarning,
-                    f"{name!r} is {listing([float(f'{value:.4g}') for value in frame[name][is_far].unique()])}, far "
-                    f"outside the fitted data, which run from {low:.4g} to {high:.4g}. Check its unit and its coding.",
-                )
+    def ranges(self) -> Ranges:
+        """Those of the numeric covariates."""
+        return Ranges(self.frame[list(dict.fromkeys(self._covariates))])
 
     def _state_reader(self, table: pd.DataFrame) -> dict[str, Reader]:
         if not isinstance(self.outcome, Transition) or self.outcome.n_transient == 1:
@@ -418,7 +349,7 @@ class SurvivalData(Generic[OutcomeT]):
         if (name := self.cluster_column) is None:
             return {}
         labels = pd.DataFrame({name: pd.Categorical(self.clusters, self.clusters)})
-        return {FRAILTY: Clusters([_column(name)], labels, None, [name])} if "`" not in name else {}
+        return {FRAILTY: Clusters([column_named(name)], labels, None, [name])} if "`" not in name else {}
 
 
 def prepare(
@@ -516,15 +447,11 @@ def prepare(
     elif parsed.outcome == "Competing" and (prepared.entry > 0).any() and prepared.subjects.recurs:
         warn(
             AssumptionWarning,
-            "These rows look like the spells of subjects who are followed on after an event, but a competing cause ends "
-            "the follow-up, so the incidences would mean nothing. Keep each subject's rows up to the first event, or "
-            "write events that recur as Surv(entry, exit, event). If each row is a subject, say so with id=.",
+            "These rows look like the spells of subjects who are followed on after an event, but a competing cause "
+            "ends the follow-up, so the incidences would mean nothing. Keep each subject's rows up to the first event, "
+            "or write events that recur as Surv(entry, exit, event). If each row is a subject, say so with id=.",
         )
     return prepared
-
-
-def _column(name: str) -> Expression:
-    return Expression(f"`{name}`")
 
 
 def _merge_rows(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

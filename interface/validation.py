@@ -203,7 +203,7 @@ class _Candidate(NamedTuple):
         return cls(model, built.data, table, table, getattr(built, "cause", None))
 
     def subjects(self, identifiers: pd.Series | None, groups: pd.Series | None) -> Subjects:
-        """The subjects of the fitted rows. A function's get the user's own columns, of which each fold may use others."""
+        """The subjects of the fitted rows. For a function they keep all the user's columns, which it may use."""
         subjects = self.data.subjects_of(None, subject=identifiers, groups=groups)
         if self.table is self.data.frame:
             return subjects

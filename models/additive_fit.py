@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hazardry.core import paths
-from hazardry.core.data import OWN, Rows
+from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
 from hazardry.core.monotone import check_not_negative
 from hazardry.core.paths import Paths
 from hazardry.core.results.additive import AdditiveFit, weighted_hazard
 from hazardry.core.results.spells import alike, spells_of, within
 from hazardry.core.results.uncertainty import Draws
+from hazardry.core.subjects.rows import OWN
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.own.rows import at_own_risks
 

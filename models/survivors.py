@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from hazardry.core.data import N_NODES, NODE, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.results.covariate_paths import Who, answer_rows, for_each_spell, spell_rows, with_rows
 from hazardry.core.results.pieces import VALUES_AT_ONCE
 from hazardry.core.results.spells import alike
 from hazardry.core.results.uncertainty import Draws, Uncertainty
+from hazardry.core.subjects.rows import N_NODES, NODE
 from hazardry.samplers.numeric.keyed import keyed_uniforms
 
 

@@ -278,6 +278,8 @@ class Expression:
                 raise DataError(
                     f"{self.text!r} compares column {column.name!r} with {literal!r}, which is not among "
                     f"its values: {found}. Check the spelling and the quotes."
+                    + f' To compare the codes of a file, read it with types={{"{column.name}": "number"}}.'
+                    * (not isinstance(literal, str))
                 )
 
     def _call(self, node: ast.Call, frame: pd.DataFrame) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.checks import one_of, positive
-from hazardry.core.data import N_NODES, NODE, OWN, PREDICTOR_TERMS, Rows, SurvivalData
+from hazardry.core.data import PREDICTOR_TERMS, Rows, SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.parsing import Special
 from hazardry.core.formula.specials import NO_CLUSTER
@@ -20,6 +20,7 @@ from hazardry.core.predictor.priors import Point, Prior
 from hazardry.core.predictor.scaled_normal import variable_name
 from hazardry.core.predictor.terms import TIME, ClusterTerm, Coefficients, Frailty, Offset, Term
 from hazardry.core.priors.frailty import check_clusters
+from hazardry.core.subjects.rows import N_NODES, NODE, OWN
 
 _LATTICE = 19
 """The multiplier of Korobov's lattice rule with `N_NODES` points."""

@@ -90,7 +90,7 @@ class Contrasts:
                 return [_Setting(float(value), f"{name} = {_text(value)}") for value in np.unique(own)]
         choices = [self._at.get(name) or self._typical(name) for name in factor.columns]
         table = select_columns(pd.DataFrame(list(product(*choices)), columns=factor.columns), factor.columns, "at")
-        self._data.warn_if_far_outside(table)
+        self._data.ranges.warn_if_far_outside(table)
         texts = [", ".join(f"{name} = {_text(column.iloc[i])}" for name, column in table.items()) for i in table.index]
         return list(map(_Setting, self._design.factor_values(key, table), texts))
 

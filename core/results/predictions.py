@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.checks import checked_times, positive, probability
-from hazardry.core.data import NODE, Rows, SurvivalData
+from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import DataError, ExtrapolationWarning, NotReachedWarning, listing, warn
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
@@ -31,6 +31,7 @@ from hazardry.core.results.passages import Search
 from hazardry.core.results.pieces import VALUES_AT_ONCE, Pieces, Repeated
 from hazardry.core.results.spells import Gaps, alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.subjects.rows import NODE
 
 
 class Predictions(ABC):
@@ -284,7 +285,7 @@ class Predictions(ABC):
 
     def _is_far_outside(self, rows: Rows) -> np.ndarray:
         """Whether each row's covariates are far from any that were fitted, of shape (rows, 1)."""
-        return self.data.far_outside(rows.labels).to_numpy().any(axis=1, keepdims=True)
+        return self.data.ranges.far_outside(rows.labels).to_numpy().any(axis=1, keepdims=True)
 
     def _grid(self, rows: Rows, times: Any, warning: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The times to compute at, the times to show, and which (row, time) cells are past the follow-up."""

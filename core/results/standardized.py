@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hazardry.core.checks import checked_times, one_of, positive, probability
-from hazardry.core.data import N_NODES, NODE, Rows
+from hazardry.core.data import Rows
 from hazardry.core.errors import DataError, ExtrapolationWarning
 from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.outcomes import Competing
@@ -19,6 +19,7 @@ from hazardry.core.results.passages import Search
 from hazardry.core.results.populations import Population
 from hazardry.core.results.predictions import quantile_name, warn_if_not_reached
 from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.subjects.rows import N_NODES, NODE
 from hazardry.core.subjects.subjects import why_not_held
 
 if TYPE_CHECKING:
@@ -141,11 +142,10 @@ class Standardized:
 
     def describe(self) -> str:
         """Who is averaged over, and whether the uncertainty of their covariates is in the intervals."""
+        who = self._population.who
         if self.covariates == "fixed":
-            return (
-                f"Averaged over {self._population.who}. Intervals take the distribution of their covariates as known."
-            )
-        return f"Averaged over {self._population.who}. Intervals include the uncertainty of the distribution of their covariates."
+            return f"Averaged over {who}. Intervals take the distribution of their covariates as known."
+        return f"Averaged over {who}. Intervals include the uncertainty of the distribution of their covariates."
 
     def __repr__(self) -> str:
         scenarios = f"\n{self.scenarios.rename_axis('row').to_string(max_rows=20)}" * bool(self.scenarios.size)

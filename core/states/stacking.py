@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import FRAILTY, NODE, Rows, SurvivalData
+from hazardry.core.data import FRAILTY, Rows, SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.formula.design import check_rank
 from hazardry.core.formula.parsing import Special
@@ -22,6 +22,7 @@ from hazardry.core.outcomes import Competing, Surv
 from hazardry.core.results.spells import SPELL
 from hazardry.core.states.allotment import Allotment, Effect
 from hazardry.core.states.transition import Transition
+from hazardry.core.subjects.rows import NODE
 
 
 class StackedRows(NamedTuple):

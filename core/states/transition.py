@@ -138,9 +138,9 @@ def warn_of_recurrences(formula: Formula, frame: pd.DataFrame) -> None:
     if is_censored.any() and (loops := state == next_state).any():
         warn(
             AssumptionWarning,
-            f"{loops.sum():,} rows lead from a state to itself, as in {state[loops][0]} -> {state[loops][0]}, and count "
-            "as censored. If they are events that recur, write them as Surv(entry, exit, event) with id=. If they are "
-            "not, give them the label for censoring.",
+            f"{loops.sum():,} rows lead from a state to itself, as in {state[loops][0]} -> {state[loops][0]}, and "
+            "count as censored. If they are events that recur, write them as Surv(entry, exit, event) with id=. If "
+            "they are not, give them the label for censoring.",
         )
 
 

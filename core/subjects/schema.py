@@ -15,13 +15,14 @@ from hazardry.core.formula.doubts import review
 from hazardry.core.formula.expressions import Expression, as_numbers
 from hazardry.core.formula.parsing import Formula
 from hazardry.core.outcomes import Outcome
+from hazardry.core.states.transition import Transition
 from hazardry.core.subjects.labels import labels_for
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.subjects.succession import Succession, check_subjects, linkage_of
 from hazardry.core.tables import as_frame, find_column, select_columns, with_column
 
 FEWEST_CLUSTERS = 30
-"""Errors are taken over the clusters of a frailty, a random effect or `groups=` only if there are at least this many."""
+"""Errors are taken over the clusters of a frailty, a random effect or `groups=` only if there are so many."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,44 @@ class Schema:
     effects: list[list[Expression]]
     weights_column: str | None
     is_sampled: bool
+
+    @classmethod
+    def of(
+        cls,
+        formula: Formula,
+        outcome: Outcome,
+        merge_times: bool,
+        id_column: str | None,
+        frailty: str | None,
+        weights_column: str | None,
+        is_sampled: bool,
+    ) -> "Schema":
+        """From a fit's formula, its outcome and its options."""
+        clusters, random = ([one for one in formula.specials if one.kind == kind] for kind in ("cluster", "random"))
+        plain = [*formula.factors.values(), *formula.strata]
+        plain += [part for one in formula.specials if one not in [*clusters, *random] for part in one.expressions]
+        covariates = list(dict.fromkeys(column for expression in plain for column in expression.columns))
+        effects = [one.expressions for one in random]
+        effects += [[column_named(frailty)]] if frailty and "`" not in frailty else []
+        optional = [column for by in effects for one in by for column in one.columns]
+        optional += [column for one in random for column in one.columns]
+        if isinstance(outcome, Transition) and outcome.n_transient > 1:
+            optional += formula.arguments[2].columns
+        optional = [name for name in dict.fromkeys(optional) if name not in covariates]
+        identifier = formula.options.get("id") if id_column is None else column_named(id_column)
+        cluster = clusters[0].expressions[0] if clusters else None
+        return cls(
+            formula,
+            outcome,
+            merge_times,
+            covariates,
+            optional,
+            identifier,
+            cluster,
+            effects,
+            weights_column,
+            is_sampled,
+        )
 
     def read(
         self,
@@ -183,6 +222,11 @@ class Schema:
         found = [Groups(by, frame).codes for by in self.effects if all(_has(frame, one.columns) for one in by)]
         found += [] if sets is None else [pd.factorize(sets)[0]]
         return min((codes for codes in found if codes.max() + 1 >= FEWEST_CLUSTERS), key=np.max, default=None)
+
+
+def column_named(name: str) -> Expression:
+    """The expression that is one column."""
+    return Expression(f"`{name}`")
 
 
 def _has(table: pd.DataFrame, columns: list[Any]) -> bool:

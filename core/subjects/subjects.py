@@ -163,13 +163,13 @@ class Subjects:
         return replace(self, outcome=_with_entry(self.outcome, np.maximum(self.entry, time))).take(later)
 
     def unbroken(self, ends_at_event: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each subject's first spell, and its last before any gap in observation or, if asked, up to its first event."""
+        """Each subject's first spell, and its last before any gap in observation or, if asked, its first event."""
         goes_on = self.follows & ~(np.roll(self.outcome.is_event, 1) & ends_at_event)
         ends = np.flatnonzero(~np.roll(goes_on, -1))
         return self.first, ends[np.searchsorted(ends, self.first)]
 
     def held_fixed(self, clock: list[str]) -> Self:
-        """The subjects with each covariate kept at its first value. Those that follow the `clock` are known in advance."""
+        """The subjects with each covariate kept at its first value. Those of the `clock` are known in advance."""
         return self._knowing(self.first[self.owner], clock) if set(self.changing) - set(clock) else self
 
     def as_known_at(self, times: np.ndarray, clock: list[str]) -> Self:
@@ -210,13 +210,13 @@ class Subjects:
 
 
 def why_not_held(clock: Mapping[str, np.ndarray], start: float, end: float) -> str:
-    """Why covariates cannot be held fixed from one time to another, given `Subjects.set_by_clock`; empty if they can."""
+    """Why covariates cannot be held fixed from one time to another, by `Subjects.set_by_clock`; empty if they can."""
     for name, times in clock.items():
         if len(passed := times[(times > start) & (times < end)]):
             return (
-                f"{name!r} stands for a period of time, and changes at {passed[0]:g}. A prediction past that time would "
-                "let the earlier period go on for ever. For an effect that changes with time, write tv(x) in a Bayesian "
-                "Cox-type model; or predict along a covariate path, with subject=."
+                f"{name!r} stands for a period of time, and changes at {passed[0]:g}. A prediction past that time "
+                "would let the earlier period go on for ever. For an effect that changes with time, write tv(x) in a "
+                "Bayesian Cox-type model; or predict along a covariate path, with subject=."
             )
     return ""
 

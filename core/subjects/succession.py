@@ -52,7 +52,7 @@ class Succession(NamedTuple):
         return ~self.is_first & np.roll(outcome.is_event[self.order], 1)
 
     def repeats(self, outcome: Outcome, table: pd.DataFrame) -> np.ndarray:
-        """Whether each row only goes on with the last: nothing happened in between, and no column of `table` changed."""
+        """Whether each row only goes on with the last: no event came between, and no column of `table` changed."""
         same = self.follows & ~self.after_event(outcome)
         for _, column in table.items() if same.any() else ():
             same &= ~changes(column.iloc[self.order])
@@ -115,7 +115,7 @@ def must_follow_events(outcome: Outcome, counts: np.ndarray) -> bool:
 
 
 def _matched(outcome: Outcome, counts: np.ndarray, may_precede: np.ndarray) -> tuple[float, float]:
-    """How many rows enter late, and how many of those can each start at the exit of a different one that may precede."""
+    """How many rows enter late, and how many of those can each start at the exit of another that may precede."""
     entry = np.maximum(entry_of(outcome), 0.0)
     if not (is_late := entry > entry.min()).any():
         return 0.0, 0.0

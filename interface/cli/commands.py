@@ -24,6 +24,7 @@ from hazardry.core.errors import AssumptionWarning, DataError, HazardryWarning, 
 from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.formula.expressions import tokenize
 from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.formula.words import as_truths
 from hazardry.core.jit import notice
 from hazardry.core.progress import progress
 from hazardry.core.tables import find_column, is_categorical, select_columns
@@ -382,15 +383,20 @@ def _subjects(
     subject = [options.subject] * bool(with_outcome and options.subject)
     if (table := _read(path, options, [*needed, *subject], {}, is_main)) is None:
         return None
-    types = {}
+    types, truths = {}, {}
     for name in needed:
         if (found := find_column(list(table), name)) is not None and list(table).count(found) == 1:
             was_text = is_categorical(frame[name]) and frame[name].cat.categories.dtype.kind == "O"
             if was_text and table[found].dtype.kind != "O":
                 types[found] = "text"
             elif frame[name].dtype.kind in "if" and table[found].dtype.kind == "O":
-                types[found] = "number"
-    return _read(path, options, [*needed, *subject], types, is_main) if types else table
+                labels = select_columns(table, [found])[found]
+                if frame[name].isin([0, 1]).all() and (answers := as_truths(labels)) is not labels:
+                    truths[found] = answers.to_numpy()  # No and Yes, whatever the file's codes for them are
+                else:
+                    types[found] = "number"
+    table = _read(path, options, [*needed, *subject], types, is_main) if types else table
+    return None if table is None else table.assign(**truths)
 
 
 def _times(options: argparse.Namespace) -> list[float] | None:

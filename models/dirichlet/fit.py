@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core.checks import positive
-from hazardry.core.data import OWN, Rows
+from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.paths import Paths
@@ -21,6 +21,7 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import stated
 from hazardry.core.results.spells import SPELL, during, spells_of, within
 from hazardry.core.results.uncertainty import Draws
+from hazardry.core.subjects.rows import OWN
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.own.rows import at_own_risks
 from hazardry.samplers.dirichlet import paths as dirichlet_paths

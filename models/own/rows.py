@@ -12,11 +12,12 @@ import xarray as xr
 from hazardry.core import paths
 from hazardry.core.archive import record
 from hazardry.core.compat import SAMPLE
-from hazardry.core.data import OWN, Rows, SurvivalData
+from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.log_risk import limited_exp
 from hazardry.core.results.populations import Population
+from hazardry.core.subjects.rows import OWN
 from hazardry.core.subjects.subjects import Subjects
 
 _NO_TABLE = (

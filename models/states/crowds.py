@@ -75,8 +75,8 @@ def follow(
 ) -> np.ndarray:
     """The probabilities at sorted times or, `as_areas`, their integrals from 0: shape (draws, subjects, states, times).
 
-    Transition q of draw d has the path q × draws + d. With `weights` of shape (draws, subjects), the result has a single
-    subject, which is their weighted sum.
+    Transition q of draw d has the path q × draws + d. With `weights` of shape (draws, subjects), the result has a
+    single subject, which is their weighted sum.
     """
     n_draws, n_subjects, n_states = len(crowd.risks), len(crowd.start), crowd.initial.shape[1]
     result = np.zeros((n_draws, 1 if weights.size else n_subjects, n_states, len(times)))

@@ -283,9 +283,9 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         if (is_news := (unseen & ~flags & (times <= self._follow_up[rows.group, None])).any(axis=1)).any():
             warn(
                 ExtrapolationWarning,
-                f"Nobody is at risk in the state {self.states[state[is_news.argmax()]]!r} for part of this time, so the "
-                "hazards out of it rest on the prior there. The results are marked extrapolated. Change given= or the "
-                "times.",
+                f"Nobody is at risk in the state {self.states[state[is_news.argmax()]]!r} for part of this time, so "
+                "the hazards out of it rest on the prior there. The results are marked extrapolated. Change given= or "
+                "the times.",
             )
         return flags | unseen
 
