@@ -442,16 +442,30 @@ def prepare(
     if right_side != "groups":
         check_outcome_is_no_covariate(parsed, prepared)
     review(parsed, frame)
-    if isinstance(prepared.outcome, Transition):
-        warn_of_recurrences(parsed, frame)
-    elif parsed.outcome == "Competing" and (prepared.entry > 0).any() and prepared.subjects.recurs:
+    _review_recurrences(prepared, parsed, has_robust_errors=CLUSTER in (specials or ()))
+    return prepared
+
+
+def _review_recurrences(data: SurvivalData[Any], parsed: Formula, has_robust_errors: bool) -> None:
+    """Warn where events recur, and the outcome or the method does not allow for that."""
+    if isinstance(data.outcome, Transition):
+        warn_of_recurrences(parsed, data.frame)
+    elif not (data.entry > 0).any():
+        return
+    elif parsed.outcome == "Competing" and data.subjects.recurs:
         warn(
             AssumptionWarning,
             "These rows look like the spells of subjects who are followed on after an event, but a competing cause "
             "ends the follow-up, so the incidences would mean nothing. Keep each subject's rows up to the first event, "
             "or write events that recur as Surv(entry, exit, event). If each row is a subject, say so with id=.",
         )
-    return prepared
+    elif data.id_column is not None and not (has_robust_errors or data.schema.effects) and data.subjects.recurs:
+        warn(
+            AssumptionWarning,
+            f"Events recur within the subjects of {data.id_column!r}, and are taken as independent. If some subjects "
+            "are more prone to them than others, the intervals are too narrow. A Cox-type model allows for that with "
+            f'frailty="{data.id_column}", and hz.baselines.cox and nelson_aalen with robust errors.',
+        )
 
 
 def _merge_rows(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

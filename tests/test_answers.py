@@ -237,8 +237,11 @@ def test_the_standardised_hazard_of_recurrences_is_their_mean_number(make):
     assert count["estimate"][0] == pytest.approx(own.values.mean())
 
 
-def test_recurrences_within_an_id_get_robust_errors():
+def test_recurrences_within_an_id_get_robust_errors_or_a_warning():
     rows, formula = hz.datasets.cgd(), "Surv(tstart, tstop, status) ~ treat"
+    for method in (hz.baselines.logrank, hz.BetaProcessCox):
+        with pytest.warns(hz.AssumptionWarning, match="Events recur within the subjects of 'id'"):
+            method(formula, rows, id="id")
     for estimator in (cox, hz.baselines.nelson_aalen):
         pd.testing.assert_frame_equal(
             estimator(formula, rows, id="id").summary(), estimator(f"{formula} + cluster(id)", rows).summary()

@@ -22,6 +22,7 @@ import hazardry as hz
 from catalogue import ordinary, table
 from hazardry.core.scoring.pairs import concordance
 from hazardry.sklearn import SurvivalEstimator
+from monte_carlo import Z
 
 R = json.loads((Path(__file__).parent / "reference" / "scores_r.json").read_text())
 FORMULA = "Surv(rfstime, status) ~ age + meno + grade + log1p(nodes) + log1p(pgr) + hormon"
@@ -265,3 +266,20 @@ def test_default_times_count_weights_as_repeats_and_other_columns_are_ignored(me
     weighted = hz.baselines.cox("Surv(years, died) ~ ulcer", data, weights="w").score(data.rename(columns={"male": 0}))
     plain = hz.baselines.cox("Surv(years, died) ~ ulcer", repeated).score(repeated)
     np.testing.assert_allclose(weighted[["time", "estimate"]], plain[["time", "estimate"]])
+
+
+@pytest.mark.slow
+def test_intervals_cover_with_about_five_events():
+    """Limits at 1.96 errors from the estimate cover three quarters of these sets."""
+    rng, n_sets = np.random.default_rng(1), 200
+
+    def rows(n):
+        x = rng.normal(size=n)
+        lifetime, censoring = rng.exponential(np.exp(-x)), rng.exponential(3, n)
+        return pd.DataFrame({"t": np.minimum(lifetime, censoring), "e": lifetime <= censoring, "x": x})
+
+    score = partial(hz.baselines.cox("Surv(t, e) ~ x", rows(300)).score, times=0.033, bins=[1])
+    truth, sets = score(rows(100_000))["estimate"], [rows(100) for _ in range(n_sets)]
+    scores = [score(one) for one in sets if (one["e"] & (one["t"] <= 0.033)).any()]
+    covered = np.mean([truth.between(one["lower"], one["upper"]) for one in scores], axis=0)
+    assert (covered > 0.95 - Z * np.sqrt(0.95 * 0.05 / n_sets)).all()

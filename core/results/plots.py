@@ -64,6 +64,8 @@ def plot_table(
     """Draw the table of an `Estimate`: curves if it runs over time, and intervals otherwise."""
     if not isinstance(label, str | None):
         raise DataError("label must be one text, which goes before each curve's own. Use ax.legend() for more.")
+    if "at_risk" in style:
+        raise DataError("An estimate does not know who is at risk. Use fit.plot(at_risk=True).")
     if attrs.get("is_ratio") and "time" not in dims:
         return _plot_forest(ax, table, name, band, label, style)
     ax = new_axes(ax)
