@@ -23,7 +23,7 @@ from hazardry.core.formula.admission import (
 from hazardry.core.formula.design import Design, Groups, check_rank, per_row
 from hazardry.core.formula.doubts import check_group_count, review
 from hazardry.core.formula.expressions import tokenize
-from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.formula.parsing import Formula, parse_formula
 from hazardry.core.formula.ranges import Ranges
 from hazardry.core.formula.shorthand import spelt_out, subtracted
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters, Reader, reader

@@ -34,8 +34,7 @@ def replicated_curves(
     groups, subjects = grouping(data, by), data.subjects
     fitted, codes = data.row_of[subjects.row], groups.cat.codes.to_numpy()[subjects.row]
     outcome, copies = subjects.outcome, subjects.copies
-    # The spells are sorted, so that neither the order of the user's rows nor how they were cut matters.
-    keys = [codes, *data.x[fitted].T[::-1], *list(outcome.arrays().values())[::-1], data.group[fitted]]
+    keys = [codes, outcome.is_event, outcome.last_seen, fitted]  # so that the order of the user's rows does not matter
     spells = copies[np.lexsort([key[copies] for key in keys])]
     rows, members, entry = fitted[spells], by_value(codes[spells]), subjects.entry[spells]
     censoring = _censoring(subjects, spells) if isinstance(outcome, Surv) else lambda _: data.follow_up.max()
