@@ -19,6 +19,14 @@ test-long: $(VENV)/.with-test
 test-quick: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m "not slow" $(PYTEST_ARGS)
 
+# Every `>=` of pyproject.toml as `==`, in an environment and a cache of their own. PYTHON must be 3.11.
+.PHONY: test-oldest
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	sed -n '/^dependencies/,/^.project.scripts/p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' >build/oldest/bounds.txt
+	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/bounds.txt --editable ".[dask,formats,sklearn,test]"
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/python -m pytest -q -m "not slow" $(PYTEST_ARGS)
+
 lint: $(VENV)/.with-lint build/links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
