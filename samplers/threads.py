@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from hazardry.core.jit.interrupts import held
+
 T = TypeVar("T")
 R = TypeVar("R")
 _VALUES_PER_BATCH = 400_000
@@ -51,4 +53,5 @@ def _one_blas_thread() -> AbstractContextManager[Any]:
 
 @cache
 def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+    with held():  # it lists the libraries through a callback from C, where an interrupt would be lost
+        return ThreadpoolController().select(user_api="blas")

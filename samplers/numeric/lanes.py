@@ -86,14 +86,15 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(array_type)(context, builder, values[0])
     index = cgutils.unpack_tuple(builder, values[1]) if isinstance(index_type, types.BaseTuple) else values[1:2]
     first = cgutils.get_item_pointer(context, builder, array_type, array, [*index, ir.IntType(64)(0)])
-    return builder.bitcast(first, context.get_value_type(_LanesType(array_type.dtype)).as_pointer())
+    # numba's pointer may still name the type of one entry, and llvmlite skips a direct cast to a pointer without one.
+    return builder.inttoptr(builder.ptrtoint(first, cgutils.intp_t), ir.PointerType())
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """`array[index]`, for a C-ordered array whose last axis has the length `WIDTH`."""
     return _LanesType(array.dtype)(array, index), lambda context, builder, signature, values: builder.load(
-        _pointer(context, builder, signature, values), align=8
+        _pointer(context, builder, signature, values), align=8, typ=context.get_value_type(signature.return_type)
     )
 
 
