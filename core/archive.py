@@ -9,7 +9,10 @@ import dataclasses
 import hashlib
 import io
 import json
+import mmap
 import os
+import re
+import struct
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -62,6 +65,7 @@ def write(item: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
 
 def read(path: str | os.PathLike[str]) -> Any:
     """Read a record. A truncated, damaged, foreign or newer file raises `DataError`."""
+    import h5py
     import xarray as xr
 
     with Path(path).open("rb") as file:
@@ -72,6 +76,9 @@ def read(path: str | os.PathLike[str]) -> Any:
         return xr.load_dataset(path, group=group, engine="h5netcdf", decode_times=False, decode_timedelta=False)
 
     try:
+        _check_heaps(path)
+        with h5py.File(path) as opened:  # h5netcdf would fail on these too, and again as it is cleared away
+            dict(opened.attrs)
         root = load(None)
         if root.attrs.get("format") != "hazardry":
             raise DataError(f"{path} is a NetCDF file, but not a saved hazardry fit.")
@@ -89,6 +96,24 @@ def read(path: str | os.PathLike[str]) -> Any:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         raise DataError(f"{path} is truncated or damaged ({error}). Copy or save the fit again.") from error
+
+
+def _check_heaps(path: str | os.PathLike[str]) -> None:
+    """Refuse a damaged "global heap", where HDF5 keeps text. It would read one for ever, deaf to Ctrl-C.
+
+    A heap and each object in it begin with 16 bytes that end in a size. The objects follow each other, padded to
+    multiples of 8 bytes, and the one numbered 0 is the free space that runs to the heap's end.
+    """
+    with Path(path).open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        for start in [heap.start() for heap in re.finditer(rb"GCOL\x01", content)]:
+            place, end = start + 16, start + int.from_bytes(content[start + 8 : start + 16], "little")
+            if end > len(content):  # no heap, or one that HDF5 refuses by itself
+                continue
+            while place + 16 <= end:
+                number, size = struct.unpack_from("<H6xQ", content, place)
+                place += 16 + size + -size % 8 if number else size
+                if place > end or (number == 0 and place != end):
+                    raise ValueError(f"the block of text at byte {start:,} is broken")
 
 
 class _Writer:

@@ -5,6 +5,9 @@ never change. `python tests/test_saving.py` writes only the ones that are missin
 """
 
 import json
+import re
+import subprocess
+import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -128,6 +131,32 @@ def test_bad_files_are_explained(saved):
         file.attrs["format_version"] = archive.FORMAT_VERSION + 1
     with pytest.raises(hz.DataError, match="Upgrade hazardry"):
         hz.load(saved)
+
+
+@pytest.mark.slow
+def test_a_damaged_block_anywhere_is_refused_or_harmless(saved):
+    """In a process of its own, which can be stopped if HDF5 spins. The blocks of text are what it would spin on."""
+    whole = saved.read_bytes()
+    texts = [heap.start() for heap in re.finditer(b"GCOL", whole)]
+    assert texts
+    starts = [
+        *(start + offset for start in texts for offset in (16, 64)),
+        *range(8, len(whole) - 512, len(whole) // 25),
+    ]
+    for start in starts:
+        saved.with_name(f"{start}.nc").write_bytes(whole[:start] + bytes(512) + whole[start + 512 :])
+    script = f"""
+import hazardry as hz
+for start in {starts}:
+    try:
+        print(hz.load(f"{{start}}.nc").summary().equals(hz.load("fit.nc").summary()))
+    except hz.DataError as error:
+        print("damaged" in str(error) and "refused")
+"""
+    run = subprocess.run([sys.executable, "-c", script], cwd=saved.parent, capture_output=True, text=True, timeout=900)
+    assert run.stderr == ""
+    assert run.stdout.split()[: 2 * len(texts)] == ["refused"] * 2 * len(texts)
+    assert set(run.stdout.split()) <= {"refused", "True"}
 
 
 def test_a_formula_in_a_file_cannot_run_python(saved, tmp_path):
