@@ -1,5 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1. Neither is imported until needed."""
 
+import os
+import tempfile
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -13,10 +15,19 @@ SAMPLE = ("chain", "draw")
 
 
 def arviz() -> ModuleType:
-    """ArviZ, without the notice about its next version that 0.23 prints once a day."""
+    """ArviZ, without the notice about its next version that 0.23 prints once a day.
+
+    It keeps that day's date in the user's cache, and fails to import if it cannot. It is then lent a folder.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except OSError:
+            from unittest import mock
+
+            with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, XDG_CACHE_HOME=folder):
+                import arviz
 
     return arviz
 
@@ -40,8 +51,13 @@ def is_pymc_6() -> bool:
 
 def lost_on_nutpie(options: Mapping[str, Any]) -> list[str]:
     """The options of `pm.sample` that PyMC 5 silently keeps from nutpie, and PyMC 6 hands on."""
-    lost = [name for name in options.get("nuts", {}) if name != "target_accept"]
+    lost = [name for name in options.get("nuts") or {} if name != "target_accept"]
     return [] if is_pymc_6() else lost + ["compile_kwargs"] * ("compile_kwargs" in options)
+
+
+def nuts_keyword() -> str:
+    """The keyword of `pm.sample` for the options that `nuts_sampler_kwargs` takes, which PyMC 6 has renamed."""
+    return "nuts" if is_pymc_6() else "nuts_sampler_kwargs"
 
 
 def to_idata(groups: Mapping[str, xr.Dataset]) -> Any:

@@ -13,6 +13,7 @@ from hazardry.core.formula.doubts import which_is_the_event
 from hazardry.core.formula.expressions import Expression, as_numbers
 from hazardry.core.formula.parsing import Formula
 from hazardry.core.formula.words import spelt_as_in, unpadded
+from hazardry.core.limits import MAX_EVENT_TYPES, check_count
 from hazardry.core.tables import is_categorical
 
 
@@ -126,7 +127,10 @@ class Competing(Surv):
     @classmethod
     def read(cls, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
         entry, exit = _spell(formula.arguments[:-1], frame, merge_times)
-        status = _column(formula.arguments[-1], frame).astype("category").cat.remove_unused_categories()
+        column = _column(formula.arguments[-1], frame)
+        remedy = "Is it an identifier or a time? Check the order of the arguments, or merge rare values."
+        check_count(f"causes or states in {formula.arguments[-1].name!r}", column.nunique(), MAX_EVENT_TYPES, remedy)
+        status = column.astype("category").cat.remove_unused_categories()
         levels = status.cat.categories.tolist()
         given = _option(formula, "censored", 0)
         censored = [spelt_as_in(status, value) for value in (given if isinstance(given, list) else [given])]

@@ -15,14 +15,15 @@ from hazardry.core import compat
 from hazardry.core.checks import one_of, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, listing
-from hazardry.core.limits import check_memory
+from hazardry.core.jit import notice
+from hazardry.core.limits import MAX_CHAINS, check_count, check_memory
 from hazardry.core.results.fit import warn_of
 from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
-from hazardry.models.bridge.options import check_sample_options, nuts_options
+from hazardry.models.bridge.options import check_sample_options, check_var_names, nuts_options
 from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, run_chains
 from hazardry.samplers.exact import PATH_KEY
-from hazardry.samplers.scope import MODEL_KEY, Scope
+from hazardry.samplers.scope import MODEL_KEY, NO_DO, Scope
 from hazardry.samplers.threads import available_cores
 
 FitT = TypeVar("FitT", bound=BayesianFit)
@@ -111,6 +112,7 @@ class Model(ABC, Generic[FitT]):
             `nuts_sampler="nutpie"` implies `method="nuts"`. A keyword that could have no effect is refused.
         """
         draws, chains, seed = whole("draws", draws), whole("chains", chains), _seed(random_seed)
+        check_count("chains", chains, MAX_CHAINS, "Four are usual. For more precision, raise draws.")
         cores = min(chains, available_cores() if cores is None else whole("cores", cores))
         check_memory(f"{chains} chains of {draws:,} draws", chains * draws * 10, "Ask for fewer draws or chains.")
         implies_nuts = method is None and "nuts_sampler" in sample_options and "nuts" in self.methods
@@ -121,19 +123,27 @@ class Model(ABC, Generic[FitT]):
         settings = {"method": method if sampler else "nuts", "tune": tune, "random_seed": seed}
         settings |= {"method": "pm.sample"} if "step" in sample_options else {}
         rngs = np.random.default_rng(seed).spawn(chains)
+        compat.arviz()  # it judges the draws, which would be lost if it failed to import then
         if sampler is not None and not sample_options and not self._additions():
             sampler = self._direct_sampler(sampler, chains * draws)
             arrays = run_chains(sampler, rngs, draws, tune, cores, progressbar)
             stats = {name: arrays.pop(name) for name in sampler.stats}
             return self._finish(self._dataset(arrays), self._dataset(stats), settings)
 
+        model = self.pymc_model
+        self._scope.require_readable(model)
+        if sample_options.get("var_names") is not None:
+            needed = [variable.name for variable in model.free_RVs] + list(self._scope.derived)
+            check_var_names(sample_options["var_names"], needed, model)
         if sampler is None:
             options = nuts_options(self._nuts_options(rngs), sample_options)
         else:
             options = {"step": self._steps(sampler), "initvals": [sampler.initial_point(rng) for rng in rngs]}
-        options |= {"compute_convergence_checks": False, "progressbar": progressbar, **sample_options}
+            options |= sample_options
+        options = {"compute_convergence_checks": False, "progressbar": progressbar} | options
+        notice.of_graph("the model")
         idata = through_pymc.sample(
-            draws, tune=tune, chains=chains, cores=cores, random_seed=seed, model=self.pymc_model, **options
+            draws, tune=tune, chains=chains, cores=cores, random_seed=seed, model=model, **options
         )
         return self._from_idata(idata, settings, is_own=True)
 
@@ -153,7 +163,7 @@ class Model(ABC, Generic[FitT]):
     def __getstate__(self) -> dict[str, Any]:
         """A PyMC model cannot be pickled, so a copy builds its own."""
         if added := self._additions():
-            raise DataError(f"A copy of this model would lose {listing(added)}, added to pymc_model. Add that later.")
+            raise DataError(f"A copy of this model would lose {listing(added)}, set in pymc_model. Set that later.")
         return {name: value for name, value in vars(self).items() if name not in ("pymc_model", "source")}
 
     def __repr__(self) -> str:
@@ -209,8 +219,10 @@ class Model(ABC, Generic[FitT]):
         return method
 
     def _additions(self) -> list[str]:
-        """The names of what the user has added to `pymc_model`, which this does not build."""
-        return self._scope.additions(self.pymc_model) if "pymc_model" in vars(self) else []
+        """The names of what the user has added to `pymc_model` or replaced in it. This does not build it."""
+        if "pymc_model" not in vars(self):
+            return []
+        return self._scope.additions(self.pymc_model) + self._scope.replaced(self.pymc_model)
 
     def _key(self) -> float:
         """A digest of the priors, the options and the data."""
@@ -241,8 +253,9 @@ class Model(ABC, Generic[FitT]):
     def _from_idata(self, idata: Any, settings: dict[str, Any], is_own: bool = False) -> FitT:
         posterior, stats = compat.group_of(idata, "posterior"), compat.group_of(idata, "sample_stats")
         names = [variable.name for variable in self.pymc_model.free_RVs]
-        if posterior is None or not set(names) <= set(posterior.data_vars):
-            raise DataError(f"These draws lack the model's variables {names}. Pass what pm.sample returned.")
+        self._scope.require_readable(self.pymc_model)
+        if posterior is None or (names := [name for name in names if name not in posterior.data_vars]):
+            raise DataError(f"These draws lack the model's variables {names}. Pass what pm.sample returned. {NO_DO}")
         for dim, labels in self._coords().items():
             if dim in posterior.dims and list(posterior[dim].to_numpy()) != list(labels):
                 raise DataError(f"These draws are of another model: their {dim!r} labels differ.")
@@ -252,6 +265,8 @@ class Model(ABC, Generic[FitT]):
         recorded = self._dataset({n: stats[n].to_numpy() for n in numeric if n != MODEL_KEY} if stats else {})
         changes = self._scope.changes(self.pymc_model)
         is_own = is_own or self._scope.made(self.pymc_model, posterior, stats)
+        if not is_own:
+            self._scope.require_consistent(self.pymc_model, posterior)
         if is_own and not changes:
             return self._finish(draws, recorded, settings)
         fit = Model._finish(self, draws, recorded, settings)  # a subclass's checks presume the model's own priors

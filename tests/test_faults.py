@@ -14,6 +14,7 @@ import hazardry as hz
 from hazardry.core import compat
 from hazardry.core.results.noise import Noise, Source
 from hazardry.samplers import through_pymc
+from read_only import writing_only_in
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 FORMULA = "Surv(years, died) ~ ulcer"
@@ -92,6 +93,43 @@ sys.exit(main(["fit", "data.csv", "{FORMULA}", "--model", "kaplan-meier", "--out
     run = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (1, "hazardry: error: out/fit.nc: File too large\n")
     assert list((tmp_path / "out").iterdir()) == []
+
+
+@posix
+@pytest.mark.slow
+def test_a_user_who_can_write_neither_at_home_nor_in_the_install_gets_a_fit_from_the_cache(tmp_path):
+    script = f"""
+import hazardry as hz
+fit = hz.BetaProcessCox("{FORMULA}", hz.datasets.melanoma()).fit(random_seed=1, progressbar=False)
+print(fit.survival(times=5).values.item(), fit.summary()["r_hat"].max())
+"""
+    expected = subprocess.check_output([sys.executable, "-c", script], text=True)  # it also fills the cache
+    (scratch := tmp_path / "scratch").mkdir()
+    environment = {name: text for name, text in os.environ.items() if not name.startswith(("XDG_", "MPL", "HAZARDRY"))}
+    environment |= {"HOME": os.fspath(tmp_path / "home"), "TMPDIR": os.fspath(scratch)}
+    command = [sys.executable, "-c", writing_only_in(scratch) + script]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert run.stdout == expected, run.stderr
+    assert "compiling" not in run.stderr
+
+
+def test_a_broken_arviz_is_found_before_sampling(melanoma, monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    monkeypatch.setattr("hazardry.models.model.run_chains", lambda *_: pytest.fail("the draws would be lost"))
+    with pytest.raises(ImportError, match="arviz"):
+        hz.BetaProcessCox(FORMULA, melanoma).fit()
+
+
+@pytest.mark.parametrize("outcome", ["Competing(t, id)", "Transition(0, t, t * 0 - 1, id)"])
+def test_an_identifier_as_the_cause_is_refused_before_its_values_are_sorted_out(outcome):
+    rows = {"t": np.linspace(1, 2, 50_000), "id": np.arange(50_000)}
+    with pytest.raises(hz.DataError, match=r"Too many causes or states in 'id': 50,000.*an identifier"):
+        hz.baselines.aalen_johansen(f"{outcome} ~ 1", rows)
+
+
+def test_millions_of_chains_are_refused(melanoma):
+    with pytest.raises(hz.DataError, match="Too many chains: 10,000,000"):
+        hz.BetaProcessCox(FORMULA, melanoma).fit(1, chains=10**7)
 
 
 def test_editing_idata_leaves_the_fit_alone(melanoma):

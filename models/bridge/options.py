@@ -16,7 +16,9 @@ def check_sample_options(options: dict[str, Any], is_nuts: bool) -> None:
     """Refuse a keyword that `pm.sample` would mistake for the name of a step, or that would have no effect."""
     if not options:
         return
-    if (engine := options.get("nuts_sampler")) in ("numpyro", "blackjax") or options.get("backend") == "jax":
+    nested = [options.get(name) or {} for name in ("nuts", "nuts_sampler_kwargs", "compile_kwargs")]
+    is_jax = any(some.get("backend") == "jax" for some in (options, *nested))
+    if (engine := options.get("nuts_sampler")) in ("numpyro", "blackjax") or is_jax:
         raise DataError('fit() does not run on JAX, which cannot call its likelihoods. Use nuts_sampler="nutpie".')
     if not is_nuts and (for_nuts := [name for name in _FOR_NUTS if name in options]):
         raise DataError(
@@ -42,8 +44,31 @@ def check_sample_options(options: dict[str, Any], is_nuts: bool) -> None:
         )
 
 
+def check_var_names(asked: Any, needed: list[str], model: Any) -> None:
+    """Refuse a `var_names` that the draws could not satisfy, or that would leave out what a fit is made from."""
+    names = [asked] if isinstance(asked, str) else list(asked)
+    if unknown := [name for name in names if name not in {variable.name for variable in model.unobserved_RVs}]:
+        raise DataError(f"var_names has {listing(unknown)}, which pymc_model does not draw.")
+    if lacking := [name for name in needed if name not in names]:
+        raise DataError(
+            f"var_names lacks {listing(lacking)}, which a fit needs. It can leave out only a pm.Deterministic that "
+            "you added. To look at fewer variables, select them from fit.to_arviz()."
+        )
+
+
 def nuts_options(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """A model's options for NUTS, less those that clash with the user's. nutpie finds its own starts."""
-    clashing = ["target_accept"] * ("target_accept" in given.get("nuts", {}))
-    clashing += ["init", "initvals"] * (given.get("nuts_sampler") == "nutpie")
-    return {name: value for name, value in defaults.items() if name not in clashing}
+    """The user's options, as this PyMC spells them, over a model's own for NUTS. nutpie finds its own starts."""
+    if given.get("nuts_sampler") == "nutpie":
+        defaults = {name: value for name, value in defaults.items() if name not in ("init", "initvals")}
+    groups = {name: dict(given.get(name) or {}) for name in ("nuts", "nuts_sampler_kwargs")}  # PyMC edits them
+    options = {name: value for name, value in given.items() if name not in groups}
+    names = [*groups["nuts"], *groups["nuts_sampler_kwargs"], *{"target_accept"} & set(options)]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise DataError(f"{listing(twice)} is given twice among the options of NUTS. Give it once.")
+    for name, group in groups.items():
+        if "target_accept" in group:
+            options["target_accept"] = group.pop("target_accept")
+        if group:
+            keyword = name if name == "nuts" else compat.nuts_keyword()
+            options[keyword] = options.get(keyword, {}) | group
+    return defaults | options

@@ -8,6 +8,7 @@ import numpy as np
 
 from hazardry.core import compat
 from hazardry.core.errors import DataError
+from hazardry.core.jit import notice
 from hazardry.core.predictor.priors import NormalPrior, Point
 
 USAGE = (
@@ -49,11 +50,7 @@ class DistributionPrior(NormalPrior):
         if self._choice.ndim == 0 and "<constant>" not in text and "f(" not in text:
             return [text] * self.size
         node, family = self._choice.owner, text.partition("(")[0]
-        if (
-            type(node.op).__name__.endswith("RV")
-            and node.op.ndim_supp == 0
-            and all(p.ndim <= 1 for p in node.op.dist_params(node))
-        ):
+        if _has_plain_parameters(node):
             values = [np.broadcast_to(p.eval(mode="FAST_COMPILE"), self.size) for p in node.op.dist_params(node)]
             return [f"{family}({', '.join(f'{value:.3g}' for value in own)})" for own in zip(*values, strict=True)]
         reach = self.precision**-0.5
@@ -65,12 +62,21 @@ class DistributionPrior(NormalPrior):
         return {f"Prior of {label}": text for label, text in zip(self.labels, each, strict=True)}
 
 
+def _has_plain_parameters(node: Any) -> bool:
+    """Whether each parameter is one number for each coefficient. A mixture's are vectors, and other distributions."""
+    op = node.op
+    if not type(op).__name__.endswith("RV") or op.ndim_supp or any(getattr(op, "ndims_params", None) or [1]):
+        return False
+    return not compat.pymc().pytensorf.rvs_in_graph(op.dist_params(node))
+
+
 @lru_cache(maxsize=16)
 def _compiled(choice: Any, size: int) -> tuple[Any, Any, np.ndarray]:
     """A user's distribution at its full size, its log density at each row of a matrix, and three quantiles."""
     import pytensor
 
     distribution, points = _sized(choice, size), pytensor.tensor.dmatrix()
+    notice.of_graph("the density of coef_prior")
     terms = compat.pymc().logp(distribution, points, warn_rvs=False)
     density = pytensor.function([points], terms.sum(axis=tuple(range(1, terms.ndim))))
     # A mixture holds distributions by right. One that is left in the density would stand for one unseeded draw.
