@@ -11,7 +11,7 @@ try:
 except ImportError as error:
     raise ImportError("hazardry.sklearn needs scikit-learn: pip install 'hazardry[sklearn]'.") from error
 
-from hazardry.core.errors import DataError
+from hazardry.core.errors import DataError, refuse_rows
 from hazardry.core.results.fit import forecaster
 from hazardry.core.scoring.pairs import concordance
 from hazardry.core.tables import as_frame
@@ -37,7 +37,7 @@ class SurvivalEstimator(BaseEstimator):
     options, fit_options
         Dicts of keywords for the model, and for a Bayesian model's `fit`.
     random_state
-        The seed of a Bayesian fit.
+        The seed of a Bayesian fit, or a NumPy `RandomState` or `Generator` from which each fit draws one.
 
     Attributes
     ----------
@@ -63,7 +63,7 @@ class SurvivalEstimator(BaseEstimator):
         *,
         options: dict[str, Any] | None = None,
         fit_options: dict[str, Any] | None = None,
-        random_state: int | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
     ) -> None:
         self.model, self.terms, self.options = model, terms, options
         self.fit_options, self.random_state = fit_options, random_state
@@ -78,10 +78,15 @@ class SurvivalEstimator(BaseEstimator):
         rows = table.assign(**{_TIME: time, _EVENT: event})
         fit = build(f"Surv(`{_TIME}`, `{_EVENT}`) ~ {terms}", rows, **self.options or {})
         if isinstance(fit, Model):
-            fit = fit.fit(**{"random_seed": self.random_state, "progressbar": False, **(self.fit_options or {})})
+            seed = self.random_state
+            if isinstance(seed, np.random.RandomState):
+                seed = int(seed.randint(2**31 - 1))
+            fit = fit.fit(**{"random_seed": seed, "progressbar": False, **(self.fit_options or {})})
         self.fit_, self.n_features_in_ = fit, table.shape[1]
         if hasattr(X, "columns"):
             self.feature_names_in_ = np.array(table.columns, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self.unique_times_ = np.unique(np.quantile(np.unique(time), np.linspace(0, 1, _MOST_TIMES), method="nearest"))
         return self
 
@@ -103,11 +108,19 @@ class SurvivalEstimator(BaseEstimator):
         """The same for the cumulative hazard."""
         return self._curves(self._rows(X).labels, "cumulative_hazard", return_array)
 
-    def score(self, X: Any, y: Any) -> float:
-        """Harrell's concordance of `predict`."""
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's concordance of `predict`. With `sample_weight`, a pair counts by the product of its weights."""
         ranking = self.predict(X)
         (event, time), n = _outcome(y, len(ranking)), len(ranking)
-        return concordance(ranking, np.zeros(n, dtype=int), np.full(n, -np.inf), time, 1.0 * event, np.ones(n)).value
+        weights = np.ones(n) if sample_weight is None else np.array(sample_weight, dtype=float)
+        if weights.shape != (n,):
+            raise DataError(
+                f"sample_weight must have one number for each of {n:,} rows, not the shape {weights.shape}."
+            )
+        for name, values in (("Times in y", time), ("Weights in sample_weight", weights)):
+            bad, rule = ~np.isfinite(values) | (values < 0), f"{name} must be finite and not negative"
+            refuse_rows(bad, pd.DataFrame(y).index, rule, "Correct or remove them.", values)
+        return concordance(ranking, np.zeros(n, dtype=int), np.full(n, -np.inf), time, weights * event, weights).value
 
     def _rows(self, X: Any) -> Any:
         check_is_fitted(self)
