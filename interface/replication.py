@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
@@ -113,8 +114,7 @@ def replicate(
         pending = [number for number in range(n) if number not in done]
         report = stack.enter_context(progress("Replicating", len(pending), progressbar and bool(pending)))
         if executor is None and pending:
-            workers = min(available_cores(), len(pending))
-            executor = stack.enter_context(ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")))
+            executor = stack.enter_context(process_pool(len(pending)))
         futures = {executor.submit(_run, function, seed, number): number for number in pending} if executor else {}
         stack.callback(lambda: [future.cancel() for future in futures])
         for future in _finished(futures):
@@ -134,6 +134,12 @@ def replicate(
     if failures:
         warn(FailedReplicationWarning, repr(study))
     return study
+
+
+def process_pool(n_tasks: int, initializer: Callable[[], None] | None = None) -> ProcessPoolExecutor:
+    """A new process for each core, as far as there are tasks. On Windows a pool can have at most 61."""
+    workers = min(available_cores(), n_tasks, 61 if sys.platform == "win32" else n_tasks)
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer)
 
 
 def _run(function: Replication, seed: int, number: int) -> str:

@@ -44,7 +44,7 @@ def sample(draws: int, *, chains: int, cores: int, **options: Any) -> Any:
                 stack.callback(signal.signal, number, handler)
                 signal.signal(number, guarded(handler))
         if cores > 1:
-            stack.enter_context(_script_left_alone())
+            stack.enter_context(script_left_alone())
         try:
             idata = compat.pymc().sample(draws, chains=chains, cores=cores, **options)
         except BaseException:
@@ -57,11 +57,11 @@ def sample(draws: int, *, chains: int, cores: int, **options: Any) -> Any:
 
 
 @contextmanager
-def _script_left_alone() -> Iterator[None]:
+def script_left_alone() -> Iterator[None]:
     """Keep spawned processes from running the user's script again, which without a main guard never ends.
 
-    They need nothing from it, since PyMC sends them its functions by value. `multiprocessing` skips a main module
-    whose import name is `__main__`.
+    They must need nothing from it, as those of PyMC do, which get its functions by value. `multiprocessing` skips a
+    main module whose import name is `__main__`.
     """
     script = sys.modules["__main__"]
     spec, script.__spec__ = getattr(script, "__spec__", None), ModuleSpec("__main__", None)

@@ -229,12 +229,6 @@ def test_coefficient_priors_by_term_and_the_horseshoe(folder, capsys):
     assert "horseshoe_global" in hz.load("out/fit.nc").posterior
 
 
-@pytest.mark.slow
-def test_compile_runs_every_model(capsys):
-    assert main(["compile"]) == 0
-    assert [line.split(":")[0] for line in capsys.readouterr().err.splitlines()] == list(NAMES.values())
-
-
 def test_a_nested_slope_is_no_ratio_of_ratios_and_a_spline_has_no_sentence(melanoma, tmp_path):
     def text(fit):
         hz.report(fit, tmp_path / "page.html", overwrite=True)

@@ -7,12 +7,14 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import hazardry as hz
+from hazardry import replication
 
 
 def mean_and_draws(rng):
@@ -32,6 +34,16 @@ def test_results_do_not_depend_on_the_executor():
     pd.testing.assert_frame_equal(hz.replicate(mean_and_draws, 12, random_seed=5, progressbar=False).results, expected)
     with ThreadPoolExecutor(3) as threads:
         pd.testing.assert_frame_equal(run(executor=threads).results, expected)
+
+
+@pytest.mark.parametrize(("platform", "cores", "workers"), [("win32", 64, 61), ("linux", 64, 64), ("linux", 128, 100)])
+def test_the_default_pool_has_as_many_processes_as_the_system_allows(platform, cores, workers, monkeypatch):
+    pool = mock.Mock(return_value=ThreadPoolExecutor(1))
+    monkeypatch.setattr(replication, "ProcessPoolExecutor", pool)
+    monkeypatch.setattr(replication, "available_cores", lambda: cores)
+    monkeypatch.setattr(replication, "sys", mock.Mock(platform=platform))
+    assert len(hz.replicate(lambda rng: {"x": 1}, 100, random_seed=1, progressbar=False).results) == 100
+    assert pool.call_args.args[0] == workers
 
 
 def test_a_stopped_study_resumes(tmp_path):

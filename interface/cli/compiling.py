@@ -1,63 +1,66 @@
-"""`hazardry compile`: a small fit of each model, whose kernels are then in the cache for every later process."""
+"""`hazardry compile`: rehearsals in a process for each core, whose kernels are then on disk for every later process."""
 
+import signal
 import sys
 import time
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import as_completed
+from itertools import chain, zip_longest
+from pathlib import Path
 
 import hazardry
+from hazardry.cli import rehearsals
 from hazardry.cli.choices import BASELINES, MODELS
-from hazardry.core.errors import HazardryWarning
-from hazardry.core.jit import notice
+from hazardry.cli.rehearsals import Rehearsal
+from hazardry.core import jit
+from hazardry.core.exports import homes
+from hazardry.core.jit import cache
+from hazardry.replication import process_pool
+from hazardry.samplers.through_pymc import script_left_alone
 
-_SURV, _INTERVAL, _COMPETING = "Surv(time, event)", "Interval(left, right)", "Competing(time, cause)"
-_DOUBLE = "DoubleInterval(origin - 1, origin, origin + left, origin + right)"
-_OUTCOMES = {
-    (_COMPETING,): "BetaProcessCompetingRisks CauseSpecificCox aalen_johansen fine_gray gray_test",
-    ("Transition(0, time, origin * 0 - 1, cause)",): "MultiStateCox",
-    (_DOUBLE,): "DirichletDoubleInterval double_interval",
-    (_INTERVAL,): "turnbull",
-    (_SURV, _INTERVAL): "GammaChainCox DirichletSurvival",
-}
-"""The models and estimators whose usual outcomes are other than `Surv`."""
+MOST_PROCESSES = 8
+"""Each takes about half a gigabyte, and more of them would only compile the same kernels at the same time."""
 
 
-def run(names: Sequence[str] | None, quiet: bool) -> None:
-    """Compile the models and estimators with these names, or all of them."""
-    notice.is_due, known = False, MODELS | BASELINES
-    for name in names or known:
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=HazardryWarning):
-            for fit in _fits(known[name]):
-                _predict(fit)
-        if not quiet:
-            print(f"{name}: {time.perf_counter() - start:.0f} s", file=sys.stderr)
+def run(names: Sequence[str] | None, quiet: bool) -> int:
+    """Compile the models and estimators with these names, or all of them. Returns the exit status."""
+    if cache.writable_folder(Path(jit.__file__)) is None:
+        print(f"hazardry: error: {cache.NOWHERE_TO_WRITE}", file=sys.stderr)
+        return 1
+    known, start = MODELS | BASELINES, time.perf_counter()
+    tasks = _spread(rehearsals.of({known[name]: None for name in names or known}))
+    remaining, failures = Counter(task.name for task in tasks), []
+    if not quiet:
+        print("hazardry: compiling what is not yet compiled, which can take some minutes.", file=sys.stderr)
+    with script_left_alone(), process_pool(min(len(tasks), MOST_PROCESSES), _begin_worker) as pool:
+        try:
+            futures = {pool.submit(_rehearse, task): task.name for task in tasks}
+            for future in as_completed(futures):
+                failures += future.result()
+                remaining[name := futures[future]] -= 1
+                if not remaining[name] and not quiet:
+                    print(f"{name}: ready after {time.perf_counter() - start:.0f} s", file=sys.stderr)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    if failures:
+        print(f"hazardry: error: Some compiled code could not be kept, such as {failures[0]}", file=sys.stderr)
+    return 1 if failures else 0
 
 
-def _fits(name: str) -> Iterator[Any]:
-    """Tied times and untied ones take different kernels."""
-    is_bayesian = name in MODELS.values()
-    build = getattr(hazardry if is_bayesian else hazardry.baselines, name)
-    for outcome in next((own for own, names in _OUTCOMES.items() if name in names.split()), (_SURV,)):
-        for digits in (6, 1):
-            made = build(f"{outcome} ~ x", _rows(digits), **({"cause": 1} if name == "fine_gray" else {}))
-            yield made.fit(20, chains=1, tune=20, random_seed=0, progressbar=False) if is_bayesian else made
+def _spread(tasks: list[Rehearsal]) -> list[Rehearsal]:
+    """Take the families of models in turn, so that processes that run together seldom want the same kernel."""
+    home, families = homes(hazardry.__file__), dict[str, list[Rehearsal]]()
+    for task in tasks:
+        families.setdefault(home.get(task.name, "").rpartition(".")[0], []).append(task)
+    return [task for task in chain(*zip_longest(*families.values())) if task]
 
 
-def _predict(fit: Any) -> None:
-    subjects = {"x": [0, 1]}
-    curves = [fit.survival(subjects), fit.survival(subjects, 1, given=0.5), fit.cumulative_hazard(subjects, 1)]
-    for estimate in (*curves, fit.quantile(0.5, subjects), fit.restricted_mean(1, subjects)):
-        estimate.to_frame()
+def _begin_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # it ends at once and in silence, and the command reports that
+    jit.notice.is_due = False
 
 
-def _rows(digits: int, n: int = 80) -> pd.DataFrame:
-    rng, row = np.random.default_rng(0), np.arange(n)
-    times, event = (0.1 + rng.exponential(1 / (1 + row % 2))).round(digits), row % 5 > 0
-    ends = {"left": np.floor(times * 2) / 2, "right": np.where(event, np.floor(times * 2) / 2 + 0.5, np.inf)}
-    others = {"cause": event * (1 + row // 2 % 2), "origin": 1 + row % 3, "x": row % 2}
-    return pd.DataFrame({"time": times, "event": event, **ends, **others})
+def _rehearse(task: Rehearsal) -> list[str]:
+    task.run()
+    return cache.failures

@@ -24,8 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.command == "compile":
             from hazardry.cli import compiling
 
-            compiling.run(options.model, options.quiet)
-            return 0
+            return compiling.run(options.model, options.quiet)
         from hazardry.cli import commands
 
         return commands.run(options)
