@@ -2,7 +2,8 @@
 
 What a block of Python prints replaces the `text` block that follows it. The figures that it leaves open are saved, in
 order, to the images that are linked before the next block. A block that follows a link to a script is that script.
-Without pages, the README's figure is drawn again too.
+Without pages, the README's figure is drawn again too. `tests/test_manual.py` fails if what a page shows is further from
+what it prints than Monte Carlo error explains.
 """
 
 import contextlib

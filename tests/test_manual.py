@@ -1,16 +1,25 @@
-"""The manual's links lead somewhere, and its examples run with the expected warnings. So do the released ones."""
+"""The manual's links lead somewhere, and its examples run with the expected warnings. So do the released ones.
+
+They also print what their page shows, and call no kernel that `hazardry compile` would have left to be compiled.
+"""
 
 import contextlib
 import io
 import re
 import shlex
+import tempfile
+import warnings
 
+import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from expected_warnings import warns_exactly
 from hazardry import cli
 from hazardry.models.model import Model
+from kernel_use import compiles_nothing_more
 from manual_examples import DIGESTS, FROZEN, PAGES, ROOT, Example, examples_in, with_dependencies
+from printed_numbers import differences, shown_output, with_seed
 
 WARNINGS = {"choosing": ["PriorWarning"], "gamma-chains": ["PriorWarning"]}
 """By page, every warning that its examples raise or its commands print, as in `"results": ["RankWarning"]`.
@@ -36,6 +45,21 @@ def _seeded(monkeypatch):
     monkeypatch.setattr(Model, "fit", seeded)
 
 
+def run(page, stderr, seed=0):
+    """Run a page's examples, with their seeds moved on unless `seed` is 0. Returns what each printed."""
+    namespace, output = {"__name__": "example"}, {}
+    for language, code in examples_in([page]):
+        with contextlib.redirect_stdout(io.StringIO()) as stdout:
+            if language == "python":
+                exec(compile(with_seed(code, seed), str(page), "exec"), namespace)
+            else:
+                with contextlib.redirect_stderr(stderr):
+                    assert cli.main(shlex.split(code, comments=True)[1:]) == 0, code + stderr.getvalue()
+        output[code] = stdout.getvalue()
+    pyplot.close("all")
+    return output
+
+
 @pytest.mark.parametrize("page", PAGES, ids=label)
 def test_links_lead_to_what_exists(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
@@ -49,16 +73,38 @@ def test_links_lead_to_what_exists(page):
 def test_examples_run_with_the_expected_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     expected = WARNINGS.get(label(page), [])
-    namespace, stderr = {"__name__": "example"}, io.StringIO()
-    with warns_exactly([], tolerated=expected) as raised:
-        for language, code in examples_in([page]):
-            if language == "python":
-                exec(compile(code, str(page), "exec"), namespace)
-            else:
-                with contextlib.redirect_stderr(stderr):
-                    assert cli.main(shlex.split(code, comments=True)[1:]) == 0, code + stderr.getvalue()
+    stderr = io.StringIO()
+    with compiles_nothing_more(), warns_exactly([], tolerated=expected) as raised:
+        output = run(page, stderr)
     printed = re.findall(r"^hazardry: (\w+Warning):", stderr.getvalue(), re.MULTILINE)
     assert raised | set(printed) == set(expected)
+
+    shown = shown_output(page.read_text(encoding="utf-8"))
+    blocks = [code for code, text in shown.items() if text or page.parent.name == "tutorials"]
+
+    def print_again(seed):
+        with contextlib.chdir(tempfile.mkdtemp(dir=tmp_path)), warnings.catch_warnings(action="ignore"):
+            other = run(page, stderr, seed)
+        return [other[code] for code in blocks]
+
+    wrong = differences([shown[code] for code in blocks], [output[code] for code in blocks], print_again)
+    assert not wrong, "\n".join([*wrong, f"If that is right, run python docs/refresh.py {page.relative_to(ROOT)}"])
+
+
+def test_shown_numbers_may_differ_by_monte_carlo_error_and_no_more():
+    def output(seed):
+        mean = np.random.default_rng(seed).normal(0.5, 0.1, 10_000).mean()  # its error is 0.001
+        return [f"205 rows, p = 0.007, mean {mean:.4f}\n"]
+
+    def faults(shown):
+        return differences([shown], output(0), output)
+
+    assert differences(output(0), output(0), None) == faults("205 rows,  p = 0.007, mean 0.4980\n") == []
+    assert faults("205 rows, p = 0.007, mean 0.5300\n")[0].startswith("0.5300 is now 0.")
+    assert faults("205 rows, p = 0.009, mean 0.5000\n")[0].startswith("0.009 is now 0.007")
+    assert faults("204 rows, p = 0.007, mean 0.5000\n")[0].startswith("204 is now 205")
+    assert faults("205 rows, p = 0.007, median 0.5000\n")
+    assert shown_output("```python\na\n```\n\n```python\nb\n```\n\n```text\n1\n```\n") == {"a\n": "", "b\n": "1\n"}
 
 
 def test_every_released_example_is_still_shown_or_is_frozen():

@@ -1,4 +1,4 @@
-"""The project's own promises: import directions, a light start, docstrings that run, and studies that run."""
+"""The project's own promises: import directions, a light start, docstrings that run, and studies that hold."""
 
 import ast
 import doctest
@@ -11,9 +11,12 @@ import sys
 from collections import Counter
 
 import pytest
+from matplotlib.figure import Figure
 
 import hazardry as hz
+from kernel_use import compiles_nothing_more
 from manual_examples import PAGES, ROOT
+from study_checks import CHECKS, Study, empty_panels
 
 MAY_IMPORT = {
     "core": {"core"},
@@ -115,10 +118,11 @@ print(fit.survival(times=5).values.item())
 
 def test_docstring_examples():
     runner, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), 0
-    for name in MODULES:
-        if name != "hazardry.__main__":
-            for test in doctest.DocTestFinder().find(importlib.import_module(name)):
-                attempted += runner.run(test).attempted
+    with compiles_nothing_more():
+        for name in MODULES:
+            if name != "hazardry.__main__":
+                for test in doctest.DocTestFinder().find(importlib.import_module(name)):
+                    attempted += runner.run(test).attempted
     assert attempted > 20
     assert runner.failures == 0
 
@@ -128,7 +132,37 @@ def test_docstring_examples():
 def test_quick_form_of_each_study(script, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [script.name, "--quick", "--workers", "1", "--out", os.fspath(tmp_path)])
+    drawn, save = {}, Figure.savefig
+
+    def noting(figure, path, **options):
+        drawn[path.name] = empty_panels(figure)
+        save(figure, path, **options)
+
+    monkeypatch.setattr(Figure, "savefig", noting)
     runpy.run_path(os.fspath(script), run_name="__main__")
-    assert list(tmp_path.glob("*.png"))
-    assert list(tmp_path.glob("*.md"))
+    published = {path.name for path in (ROOT / "docs" / "studies" / script.stem).glob("*.png")}
+    assert set(drawn) == {path.name for path in tmp_path.glob("*.png")} >= published != set()
+    assert {name: panels for name, panels in drawn.items() if panels} == {}
+    CHECKS[script.stem](Study(tmp_path, ROOT / "docs" / "studies" / f"{script.stem}.md"))
     assert any(f"case_studies/{script.name}" in page.read_text(encoding="utf-8") for page in PAGES)
+
+
+def test_the_checks_of_a_study_can_fail(tmp_path):
+    def study(*values):
+        rows = "".join(f"| {name} | {value} |\n" for name, value in zip("ab", values, strict=True))
+        (tmp_path / "values.md").write_text(f"| term | value |\n| --- | --- |\n{rows}")
+        return Study(tmp_path, tmp_path / "page.txt")
+
+    (tmp_path / "page.txt").write_text("Text.\n\n| term | value |\n|---|---|\n| a | 0.25 (0.1) |\n| b | 0.5 |\n")
+    study("0.25 (0.1)", 0.5).same("values", "value")
+    study(0.26, 0.48).close("values", "value", error=0.01)
+    with pytest.raises(AssertionError):
+        study("0.25 (0.2)", 0.5).same("values", "value")
+    with pytest.raises(AssertionError):
+        study(0.25, 0.6).close("values", "value", error=0.01)
+
+    figure = Figure()
+    for ax, values in zip(figure.subplots(1, 3), ([0.0, 1.0], [float("nan")] * 2, []), strict=True):
+        ax.plot(values)
+        ax.axhline(0)
+    assert empty_panels(figure) == [1, 2]
