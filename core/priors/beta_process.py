@@ -98,6 +98,11 @@ class BetaProcess:
             return Guess("expon", (), {"loc": self.start, "scale": 1 / self.rate})
         return self.guess if self.rate is None else Guess.exponential(self.rate)
 
+    @property
+    def _is_vague(self) -> bool:
+        """Whether it weighs no more than the default does."""
+        return (self.concentration or self.prior_size or DEFAULT_CONCENTRATION) <= DEFAULT_CONCENTRATION
+
     def concentration_at(self, guessed_hazard: np.ndarray) -> np.ndarray:
         """c at the times where A0 has these values."""
         if self.prior_size is None:

@@ -17,7 +17,7 @@ from hazardry.core.results.uncertainty import Draws, Limits, Operator, Uncertain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FLAGS = ("extrapolated", "undetermined", "out_of_range", "unreliable_sd")
+FLAGS = ("extrapolated", "undetermined", "out_of_range", "unreliable_sd", "no_events")
 """Marks on cells. Each becomes a column of `to_frame` if any cell has it."""
 NO_MATHS = "tex2jax_ignore mathjax_ignore"
 """Classes that keep a notebook from reading a `$` in a label as mathematics."""

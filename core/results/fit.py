@@ -19,6 +19,7 @@ from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import AssumptionWarning, HazardryWarning, warn
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.results.estimate import NO_MATHS, Estimate, labelled
+from hazardry.core.results.no_events import allow_for_no_events
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.populations import Population
 from hazardry.core.results.predictions import Predictions, row_labels, stated
@@ -273,7 +274,9 @@ class Fit(Predictions):
         groups = [f" | {condition}" if condition else "" for condition in conditions]
         terms = [f"{symbol}({time:g}{group})" for group in groups for symbol in symbols for time in times]
         marks = self._summary_marks(rows.take(np.repeat(np.arange(len(groups)), len(symbols))), times)
-        return labelled(name, curve(rows, self.data.snap(times)), {"term": terms}, marks)
+        grid = self.data.snap(times)
+        numbers, _ = allow_for_no_events(self, curve, rows, grid, curve(rows, grid))
+        return labelled(name, numbers, {"term": terms}, marks)
 
     def _summary_marks(self, rows: Rows, times: np.ndarray) -> dict[str, np.ndarray]:
         return {"extrapolated": self._gaps.crossed(rows, times).ravel() & self._fills_gaps}

@@ -136,7 +136,7 @@ class Noise:
         return Noise(
             size,
             {
-                source: Loading(step.reshape(size, -1), weight.reshape(size, -1, weight.shape[-1]))
+                source: Loading(step.reshape(size, -1), weight.reshape(size, length * step.shape[1], weight.shape[-1]))
                 for source, (step, weight) in self.loadings.items()
             },
         )

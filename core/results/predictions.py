@@ -14,6 +14,7 @@ from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import DataError, ExtrapolationWarning, NotReachedWarning, listing, warn
 from hazardry.core.limits import check_memory
 from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.results.no_events import allow_for_no_events
 from hazardry.core.results.passages import Search
 from hazardry.core.results.pieces import VALUES_AT_ONCE, Pieces, Repeated
 from hazardry.core.results.spells import Gaps, alike, during, spells_of
@@ -93,7 +94,9 @@ class Predictions(ABC):
         who, end = self._who(newdata, given, subject), self._end_of_area(tau, given)
         beyond, rows = self._flags(who, end, True)["extrapolated"][:, 0], answer_rows(who)
         name, numbers = stated(f"Restricted mean to {tau:g}", rows), self._numbers(self._area, "area", who, end)
-        return labelled(name, numbers, {"row": row_labels(rows)}, {"extrapolated": beyond})
+        numbers, unseen = allow_for_no_events(self, self._area, who, end, numbers)
+        marks = {"extrapolated": beyond} | {mark: flags[:, 0] for mark, flags in unseen.items()}
+        return labelled(name, numbers, {"row": row_labels(rows)}, marks)
 
     def plot(
         self,
@@ -115,6 +118,11 @@ class Predictions(ABC):
     """Whether the estimated curves are step functions."""
     _fills_gaps = False
     """Whether the hazard is other than 0 where delayed entry leaves nobody at risk."""
+
+    @property
+    def _needs_events(self) -> bool:
+        """Whether a curve's own error all but vanishes where nobody has failed. See `core.results.no_events`."""
+        return self._steps
 
     @abstractmethod
     def _survival(self, rows: Rows, times: np.ndarray) -> Uncertainty: ...
@@ -207,8 +215,9 @@ class Predictions(ABC):
         else:
             marks |= {mark: _by_answer(who, flags) for mark, flags in self._marks(spell_rows(who), grid).items()}
         numbers = self._numbers(curve, kind, who, grid, max(map(len, layers.values()), default=1))
+        numbers, unseen = allow_for_no_events(self, curve, who, grid, numbers)
         axes: dict[str, Any] = {"row": row_labels(rows), **layers, "time": asked}
-        return labelled(stated(name, rows), numbers, axes, marks, self._steps, self.data.time_name)
+        return labelled(stated(name, rows), numbers, axes, marks | unseen, self._steps, self.data.time_name)
 
     def _cause_curve(self, name: str, curve: Curve, who: Rows | Subjects, times: Any) -> Estimate:
         """A curve for each row and competing cause."""

@@ -59,6 +59,10 @@ class CompetingRisksFit(CoxTypeFit):
         link = "logistic" if self.relative_risk == "logistic" else "exponential"
         return f"Beta-process competing risks, with one baseline and {link} relative risks"
 
+    @property
+    def _needs_events(self) -> bool:
+        return self.prior._is_vague and not self._is_prior
+
     def cumulative_incidence(
         self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
     ) -> Estimate:

@@ -48,6 +48,10 @@ class BetaCoxFit(CoxTypeFit):
         )
         return super().details() | link
 
+    @property
+    def _needs_events(self) -> bool:
+        return self.prior._is_vague and not self._is_prior
+
     @cached_property
     def _source(self) -> BaselinePaths:
         strata = Stratum.each(

@@ -47,6 +47,10 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
     def title(self) -> str:
         return "Beta-process monotone Aalen model"
 
+    @property
+    def _needs_events(self) -> bool:
+        return all(prior._is_vague for prior in self.processes) and not self._is_prior
+
     def moments(
         self, times: Any = None, *, form: str = "exact", levy_density: Any = None, given: float | None = None
     ) -> xr.Dataset:

@@ -16,7 +16,13 @@ from hazardry.core.events.cuts import Cuts, merge_runs
 from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Interval, Surv
-from hazardry.core.priors.dirichlet_process import LEAST_SHAPE, DirichletProcess, Partition, prior_mass
+from hazardry.core.priors.dirichlet_process import (
+    LEAST_SHAPE,
+    DirichletProcess,
+    Partition,
+    prior_mass,
+    concentration_for,
+)
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
 from hazardry.models.dirichlet.guess import resolve
 from hazardry.models.dirichlet.model import DirichletModel, refuse_impossible
@@ -277,6 +283,13 @@ class DirichletSurvivalFit(DirichletFit):
     @property
     def title(self) -> str:
         return "Dirichlet-process survival"
+
+    @property
+    def _needs_events(self) -> bool:
+        """Unless a prior weighs more than the default does."""
+        usual = [concentration_for(DirichletProcess(), n) for n in np.bincount(self.data.group, self.data.weights)]
+        is_vague = np.array([prior.concentration for prior in self.processes]) <= np.array(usual) * (1 + 1e-9)
+        return bool(is_vague.all()) and not self._is_prior
 
     @cached_property
     def _groups(self) -> list[_Group]:

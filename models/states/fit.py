@@ -173,6 +173,12 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         self._require_absorbing()
         return self._map_flows(rows, np.array([tau]), lambda one: one.areas[:, : self._outcome.n_transient].sum(axis=1))
 
+    @property
+    def _needs_events(self) -> bool:
+        return (
+            self.baseline != "gamma-chain" and not self._is_prior and all(one._is_vague for one in self.baseline_priors)
+        )
+
     def _hazard(self, rows: Rows, times: np.ndarray) -> Any:
         if self.baseline != "gamma-chain":
             return super()._hazard(rows, times)
