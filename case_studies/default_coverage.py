@@ -23,18 +23,28 @@ EXPECTED = ("ConvergenceWarning", "ExtrapolationWarning")
 """Warnings that are not counted: one short chain raises the first, and any delayed entry the second."""
 
 
+def limits(estimate: hz.Estimate, draws: int) -> np.ndarray:
+    """Those of the estimate's table; but where they are quantiles of a posterior, ones that suit few draws."""
+    table = estimate.to_frame()
+    shown = table[["lower", "upper"]].to_numpy().T
+    if not hasattr(estimate, "draws"):
+        return shown
+    # These order statistics hold 95% of the posterior on average, however few the draws are.
+    found = np.quantile(estimate.draws.to_numpy().reshape(draws, -1), [0.025, 0.975], axis=0, method="weibull")
+    return np.where(table.get("no_events", False), shown, found)
+
+
 def replication(part: str, name: str, model: str, draws: int, rng: np.random.Generator) -> dict[str, Any]:
     case = PARTS[part][name]
     tune = draws // 5 if model.startswith(("Gamma", "Dirichlet")) else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hz.HazardryWarning)  # those of the fit are counted below
-        built = getattr(hz, model)(case.formula, case.simulate(rng), **case.options)
-        fit = built.fit(draws, chains=1, tune=tune, random_seed=rng, progressbar=False)
+        fit = getattr(hz.baselines if model.islower() else hz, model)(case.formula, case.simulate(rng), **case.options)
+        if not model.islower():
+            fit = fit.fit(draws, chains=1, tune=tune, random_seed=rng, progressbar=False)
         result: dict[str, Any] = {"warned": any(category not in EXPECTED for category, _ in fit.warnings)}
         for label, (truth, estimate) in case.targets.items():
-            values = estimate(fit).draws.to_numpy().reshape(draws, -1)
-            # These order statistics hold 95% of the posterior on average, however few the draws are.
-            lower, upper = np.quantile(values, [0.025, 0.975], axis=0, method="weibull")
+            lower, upper = limits(estimate(fit), draws)
             result[label] = (lower <= truth) & (truth <= upper)
     return result
 

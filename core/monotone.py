@@ -26,13 +26,21 @@ def check_monotone(data: SurvivalData[Any]) -> None:
     )
 
 
-def constant_effects(data: SurvivalData[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares with constant coefficients, and a matrix E for which E'E is their covariance."""
-    spent, deaths = data.weights * data.outcome.duration, data.weights * data.outcome.event
+def constant_effects(
+    data: SurvivalData[Any], start: float = -np.inf, stop: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares with constant coefficients on (start, stop], and an E for which E'E is their covariance."""
+    outcome = data.outcome
+    deaths = data.weights * (outcome.event & (outcome.exit > start) & (outcome.exit <= stop))
+    influence = event_influence(data, outcome.exit.clip(start, stop) - outcome.start.clip(start, stop))
+    return deaths @ influence, np.sqrt(deaths)[:, None] * influence
+
+
+def event_influence(data: SurvivalData[Any], duration: np.ndarray) -> np.ndarray:
+    """What one event in each row adds to those coefficients, if the rows are at risk for so long."""
     size = np.abs(data.x).max(axis=0)
     x = data.x / size
-    influence = x @ np.linalg.pinv((x.T * spent) @ x) / size
-    return deaths @ influence, np.sqrt(deaths)[:, None] * influence
+    return x @ np.linalg.pinv((x.T * (data.weights * duration)) @ x) / size
 
 
 def protective_terms(data: SurvivalData[Any]) -> list[Caution]:

@@ -12,6 +12,7 @@ from hazardry.core.errors import Caution, DataError, SeparationWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.centring import RISK_SET
+from hazardry.core.predictor.flexible_terms import Varying
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.priors.gamma_chain import GammaChain
@@ -78,7 +79,7 @@ class CoxTypeModel(GenerativeModel[FitT]):
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         fit = super()._finish(posterior, stats, settings)
-        for caution in self._leak_cautions(fit) + self._inflation_cautions(fit):
+        for caution in self._leak_cautions(fit) + self._inflation_cautions(fit) + self._change_cautions(fit):
             warn_of(fit, *caution)
         return fit
 
@@ -99,6 +100,14 @@ class CoxTypeModel(GenerativeModel[FitT]):
         if not is_one_each or len(own := fit._pooled("coef")) <= len(rows.terms):
             return []
         return inflation_cautions(rows, own.mean(axis=0), np.atleast_2d(np.cov(own.T)), prior)
+
+    def _change_cautions(self, fit: FitT) -> list[Caution]:
+        """A warning for each `tv()` term that changes too fast for its prior."""
+        predictor = self._predictor
+        if not (terms := [term for term in predictor.terms if isinstance(term, Varying)]):
+            return []
+        draws = predictor.parameters({str(name): fit._pooled(str(name)) for name in fit.posterior.data_vars})
+        return [caution for term in terms for caution in term.cautions(draws, draws[:, predictor.span(term)])]
 
     def _reference_sampler(self, ties: str) -> Sampler:
         """The sampler of the same predictor under the partial likelihood."""

@@ -87,7 +87,7 @@ def test_signed_effects_say_when_the_box_binds_and_when_a_value_is_outside_it():
     x, z = np.array([[0, 1, 0], [0, 0, 1]])[:, np.arange(600) % 3]
     rows = pd.DataFrame({"t": rng.exponential(1 / (1 - 0.8 * x - 0.8 * z)), "e": 1, "x": x, "z": z})
     with pytest.warns(hz.AssumptionWarning, match="negative at 'x = 1', 'z = 1'"):
-        fit = hz.GammaChainAalen("Surv(t, e) ~ x + z", rows, signed=True).fit(20, tune=20, **QUIET)
+        fit = hz.GammaChainAalen("Surv(t, e) ~ x + z", rows, signed="box").fit(20, tune=20, **QUIET)
     with pytest.warns(hz.ExtrapolationWarning, match="'x' lie outside"):
         assert fit.survival({"x": [1, 3], "z": [0, 0]}, 1).to_frame()["extrapolated"].tolist() == [False, True]
 

@@ -36,21 +36,32 @@ def standardised(column):
     return ((column - column.mean()) / column.std(ddof=0)).to_numpy()
 
 
-def spline_columns(w, k):
+def spline_columns(w, knots):
     """From the values at the knots and the eigenvectors of their penalty, which is not how the package does it."""
-    knots = np.quantile(w, np.linspace(0, 1, k))
     cardinal, grid = (
-        interpolate.CubicSpline(knots, np.eye(k), bc_type="natural"),
+        interpolate.CubicSpline(knots, np.eye(len(knots)), bc_type="natural"),
         np.linspace(knots[0], knots[-1], 4001),
     )
     values, vectors = np.linalg.eigh(cardinal(grid, 2).T @ cardinal(grid, 2))
-    basis, line = cardinal(w) @ vectors[:, 2:] / np.sqrt(values[2:]), np.column_stack([np.ones(len(w)), w])
-    basis -= line @ np.linalg.lstsq(line, basis)[0]
+    return less_their_line(cardinal(w) @ vectors[:, 2:] / np.sqrt(values[2:]), w)
+
+
+def less_their_line(basis, w):
+    line = np.column_stack([np.ones(len(w)), w])
+    basis = basis - line @ np.linalg.lstsq(line, basis)[0]
     return basis / np.sqrt(np.mean(np.sum(basis**2, axis=1)))
 
 
-def waves(k):
-    basis = np.cos(np.pi * (np.arange(k)[:, None] + 0.5) / k * np.arange(1, k)) / np.arange(1, k)
+def ranked_columns(w, k):
+    knots, ordered = np.linspace(0, 1, k), np.sort(w)
+    mixed = 0.75 * np.linspace(0, 1, len(w)) + 0.25 * (ordered - ordered[0]) / np.ptp(ordered)
+    u = interpolate.pchip_interpolate(np.interp(np.sin(np.pi * knots / 2) ** 2, mixed, ordered), knots, w)
+    return less_their_line(np.column_stack([spline_columns(u, knots), np.sqrt(12) * u]), w)
+
+
+def waves(k, clock=lambda share: share / 3 + 2 / 3 * np.log(1 + 100 * share) / np.log(101)):
+    basis = np.cos(np.pi * clock((np.arange(k)[:, None] + 0.5) / k) * np.arange(1, k)) / np.arange(1, k)
+    basis -= basis.mean(axis=0)
     return basis / np.sqrt(np.mean(np.sum(basis**2, axis=1)))
 
 
@@ -117,7 +128,7 @@ def test_every_term_agrees_with_nuts_on_a_model_written_by_hand():
     with pm.Model():
         coef, sd = pm.Normal("coef", [0, 0.3], [2.5, 0.2 * data["x"].std(ddof=0)]), pm.Exponential("sd", 1, shape=4)
         rho, z = 2 * pm.Beta("u", 2, 2) - 1, pm.Normal("z", shape=(2, 4))
-        smooth = coef[0] * w + sd[0] * pm.math.sum(spline_columns(data["w"], 6) * pm.Normal("bends", shape=4), axis=1)
+        smooth = coef[0] * w + sd[0] * pm.math.sum(ranked_columns(data["w"], 6) * pm.Normal("bends", shape=5), axis=1)
         beta = coef[1] + sd[1] * pm.math.sum(waves(4) * pm.Normal("waves", shape=3), axis=1)
         fixed = smooth + sd[2] * z[0][g] + sd[3] * (rho * z[0] + pm.math.sqrt(1 - rho**2) * z[1])[g] * x
         eta = fixed + beta[period][:, None] * x  # at each death, for each subject
@@ -201,6 +212,22 @@ def test_tv_is_rows_split_by_hand(model):
         of_draws(fit.coefficients([cut / 2, 2 * cut]).draws, fit.survival({"x": 1.0}, [cut / 2, 2 * cut]).draws),
         expected,
     )
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_the_priors_covariances_are_those_written_by_hand(is_old):
+    data = rows(60)
+    w, x = data["w"].to_numpy(), standardised(data["x"])
+    right = 's(w, k=6, scale="raw") + tv(x, k=4, clock="events")' if is_old else "s(w, k=6) + tv(x, k=4)"
+    predictor = hz.PartialLikelihoodCox(f"Surv(t, e) ~ {right}", data)._predictor
+    expected = [
+        spline_columns(w, np.quantile(w, np.linspace(0, 1, 6))) if is_old else ranked_columns(w, 6),
+        x[:, None] * (waves(4, lambda share: share) if is_old else waves(4))[np.arange(60) // 15],
+    ]
+    columns = predictor.log_risk(predictor.data.fitted_rows, data["t"].to_numpy()).columns.x
+    for term, theirs in zip(predictor.terms[1:], expected, strict=True):
+        ours = columns[:, predictor.span(term)]
+        np.testing.assert_allclose(ours @ ours.T, theirs @ theirs.T, atol=1e-3)  # their penalty is a sum on a grid
 
 
 def test_the_effect_of_karno_fades():
@@ -337,6 +364,8 @@ def test_more_columns_than_rows_need_a_proper_prior():
         (lambda d: hz.BetaProcessCox("Surv(t, e) ~ s(g > 1)", d), "at least 4 values"),
         (lambda d: hz.BetaProcessCox("Surv(t, e) ~ s(w, k=2)", d), "at least 3"),
         (lambda d: hz.BetaProcessCox("Surv(t, e) ~ s(w, df=2)", d), r"Write s\(column, k=number\)"),
+        (lambda d: hz.BetaProcessCox("Surv(t, e) ~ s(w, scale='log')", d), "one of 'ranks', 'raw'"),
+        (lambda d: hz.BetaProcessCox("Surv(t, e) ~ tv(x, clock=1)", d), "one of 'log', 'events'"),
         (lambda d: hz.BetaProcessCox("Surv(t, e) ~ s(w):x", d), "cannot be part of an interaction"),
         (lambda d: hz.BetaProcessCox("Surv(t, e) ~ s(w) + s(w, k=5)", d), "occurs twice"),
         (lambda d: hz.BetaProcessCox("Surv(t, e) ~ x + (1 | )", d), "Write a random effect"),

@@ -50,14 +50,21 @@ def plain(rng: Generator, data: pd.DataFrame) -> Terms:
 
 
 def smooth(rng: Generator, data: pd.DataFrame) -> Terms:
-    """The values at the knots of a natural spline are normal, with the precision of ∫ f''²."""
-    x, coef, sd = data["x"].to_numpy(), rng.standard_normal(), rng.exponential()
-    cardinal = interpolate.CubicSpline(np.quantile(x, np.linspace(0, 1, KNOTS)), np.eye(KNOTS), bc_type="natural")
-    bends = cardinal(np.linspace(x.min(), x.max(), 4001), 2)
+    """On the scale u, the values at the knots of a natural spline are normal, with the precision of ∫ f''²."""
+
+    def curved(basis: np.ndarray, along: np.ndarray) -> np.ndarray:
+        line = np.column_stack([np.ones(N), along])
+        basis = basis - line @ np.linalg.lstsq(line, basis)[0]
+        return basis / np.sqrt(np.sum(basis**2) / N)
+
+    x, coef, sd, knots = data["x"].to_numpy(), rng.standard_normal(), rng.exponential(), np.linspace(0, 1, KNOTS)
+    mixed = 0.75 * np.linspace(0, 1, N) + 0.25 * (np.sort(x) - x.min()) / np.ptp(x)
+    u = interpolate.pchip_interpolate(np.interp(np.sin(np.pi * knots / 2) ** 2, mixed, np.sort(x)), knots, x)
+    cardinal = interpolate.CubicSpline(knots, np.eye(KNOTS), bc_type="natural")
+    bends = cardinal(np.linspace(0, 1, 4001), 2)
     values, vectors = np.linalg.eigh(bends.T @ bends)
-    basis, line = cardinal(x) @ vectors[:, 2:] / np.sqrt(values[2:]), np.column_stack([np.ones(N), x])
-    basis -= line @ np.linalg.lstsq(line, basis)[0]
-    f = coef * (x - x.mean()) + sd * basis @ rng.standard_normal(KNOTS - 2) / np.sqrt(np.sum(basis**2) / N)
+    basis = np.column_stack([curved(cardinal(u) @ vectors[:, 2:] / np.sqrt(values[2:]), u), np.sqrt(12) * u])
+    f = coef * (x - x.mean()) + sd * curved(basis, x) @ rng.standard_normal(KNOTS - 1)
     return Terms(
         f"s(x, k={KNOTS})",
         f,
@@ -87,7 +94,9 @@ def random_slopes(rng: Generator, data: pd.DataFrame) -> Terms:
 
 def varying(rng: Generator, data: pd.DataFrame) -> Terms:
     x, coef, sd, j = centred(data, "x")[:, 0], rng.standard_normal(), rng.exponential(), np.arange(1, PERIODS)
-    waves = np.cos(np.pi * (np.arange(PERIODS)[:, None] + 0.5) / PERIODS * j) / j
+    share = (np.arange(PERIODS)[:, None] + 0.5) / PERIODS
+    waves = np.cos(np.pi * (share / 3 + 2 / 3 * np.log(1 + 100 * share) / np.log(101)) * j) / j
+    waves -= waves.mean(axis=0)
     beta = coef + sd / x.std() * waves @ rng.standard_normal(len(j)) / np.sqrt(np.sum(waves**2) / PERIODS)
     return Terms(
         f"tv(x, k={PERIODS})",

@@ -1,9 +1,8 @@
 """The cases of the coverage study, by part: how data are drawn, which models are fitted, and what is scored."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,44 +13,16 @@ from scipy import special
 import hazardry as hz
 from checks import coverage_states
 from checks import coverage_truths as truths
+from checks.coverage_targets import DELAYED, INTERVAL, SURV, Case, N, Target, additive, band, coefficients, early_band
+from checks.coverage_terms import CHANGING, SKEWED, clustered, smooth, varying
 from checks.coverage_truths import TIMES, TRUTHS, lifetimes
 
-N = 300
-SURV, DELAYED, INTERVAL = "Surv(time, event)", "Surv(entry, time, event)", "Interval(left, right)"
 EXACT_TIMES = ("DirichletSurvival", "GammaChainAalen", "BetaProcessCox")
+EARLY = (*EXACT_TIMES, "kaplan_meier")
+HALVES = np.arange(1, 11) / 2
 VISITS = ("DirichletSurvival", "GammaChainCox")
 EXPONENTIAL_LINK = ("BetaProcessCox", "GammaChainCox", "PartialLikelihoodCox")
 EVERY_LINK = (*EXPONENTIAL_LINK, "LogisticCox")
-
-
-class Target(NamedTuple):
-    """A curve or a coefficient: its true values, and the function that takes its `Estimate` from a fit."""
-
-    truth: np.ndarray
-    estimate: Callable[[Any], Any]
-
-
-class Case(NamedTuple):
-    """One truth and one design. All its models are fitted to the same data sets."""
-
-    models: tuple[str, ...]
-    formula: str
-    simulate: Callable[[Generator], pd.DataFrame]
-    targets: dict[str, Target]
-    options: Mapping[str, Any] = MappingProxyType({})
-
-
-def band(curve: truths.Curve, newdata: Any = None, origin: float = 0.0, times: np.ndarray = TIMES) -> Target:
-    """The survival curve, given survival to `origin`, at those times where it is between 0.05 and 0.95."""
-    scored = times[(curve(times) > 0.05) & (curve(times) < 0.95)]
-    return Target(curve(scored), lambda fit: fit.survival(newdata, origin + scored, given=origin or None))
-
-
-def coefficients(**values: float) -> dict[str, Target]:
-    return {
-        term: Target(np.array([value]), partial(lambda term, fit: fit.coefficients().sel(term=term), term))
-        for term, value in values.items()
-    }
 
 
 # One sample.
@@ -62,6 +33,39 @@ def one_sample(models: tuple[str, ...], outcome: str, observe: Any, truth: str, 
     return Case(
         models, f"{outcome} ~ 1", lambda rng: observe(lifetimes(curve, rng, n), rng), {"S": band(curve, **scoring)}
     )
+
+
+def early(truth: truths.Curve, n: int) -> Case:
+    """One sample, scored where few or none have died."""
+    targets = {"S": early_band(truth)}
+    return Case(EARLY, f"{SURV} ~ 1", lambda rng: truths.right_censored(lifetimes(truth, rng, n), rng), targets)
+
+
+def detailed(hazard: truths.Curve, times: np.ndarray, n: int = 3000) -> Case:
+    """A large sample, whose hazard is scored at its peaks and troughs."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        return truths.right_censored(truths.lifetimes_by_hazard(hazard, rng, n), rng)
+
+    targets = {
+        "hazard": Target(hazard(times), lambda fit: fit.hazard(times=times)),
+        "S": band(partial(truths.survival_by_hazard, hazard)),
+    }
+    return Case(("GammaChainCox",), f"{SURV} ~ 1", simulate, targets)
+
+
+def periodic(t: np.ndarray) -> np.ndarray:
+    return 0.2 * (1 + 0.5 * np.cos(2 * np.pi * t))
+
+
+def periodic_terms() -> Case:
+    """3,000 rows have that intercept and a constant effect. The coefficients are scored at its peaks and troughs."""
+    design, times = Design({"Intercept": periodic, "x": constant(0.1)}, two_factors, truths.END, 0.1), HALVES
+    targets = {
+        "hazard": Target(np.append(periodic(times), 0.1 + 0 * times), lambda fit: fit.coefficients(times)),
+        "cumulative": Target(design.truth(times / 1.1).ravel(), lambda fit: fit.cumulative_coefficients(times / 1.1)),
+    }
+    return additive(design, 3000, 4.0)._replace(targets=targets)
 
 
 def doubly_censored(lifetime: np.ndarray, rng: Generator) -> pd.DataFrame:
@@ -98,14 +102,34 @@ def two_factors(rng: Generator, n: int) -> dict[str, np.ndarray]:
     return {"x": rng.binomial(1, 0.5, n), "z": rng.binomial(1, 0.5, n)}
 
 
-def additive(design: Design, n: int, end: float, models: tuple[str, ...] = ("GammaChainAalen",)) -> Case:
-    """Each cumulative coefficient is scored at ten even times."""
-    times = np.linspace(0, end, 11)[1:]
-    targets = {
-        term: Target(truth, partial(lambda term, fit: fit.cumulative_coefficients(times).sel(term=term), term))
-        for term, truth in zip(design.coefficients, design.truth(times), strict=True)
-    }
-    return Case(models, design.formula, partial(design.simulate, n=n), targets)
+def constant(value: float) -> truths.Curve:
+    return lambda t: value + 0 * t
+
+
+def empty_corner(covariates: Callable[[Generator, int], dict[str, np.ndarray]], **coefficients: truths.Curve) -> Case:
+    """1,000 rows, whose hazard is positive although it would be negative at a corner of the covariates' ranges."""
+    return additive(Design(coefficients, covariates, truths.END, 0.1), 1000, 4.0)._replace(options={"signed": True})
+
+
+def exclusive(rng: Generator, n: int) -> dict[str, np.ndarray]:
+    arm = rng.integers(0, 3, n)
+    return {"x": 1 * (arm == 1), "z": 1 * (arm == 2)}
+
+
+def correlated(rng: Generator, n: int) -> dict[str, np.ndarray]:
+    x = rng.random(n)
+    return {"x": x, "z": x + rng.normal(0, 0.12, n).clip(-0.25, 0.25)}
+
+
+def young_and_ill(rng: Generator, n: int) -> dict[str, np.ndarray]:
+    """Only the ill are under 55."""
+    ill = rng.binomial(1, 0.5, n)
+    return {"age": rng.uniform(55, 90, n) - 25 * ill, "ill": ill, "z": rng.binomial(1, 0.3, n)}
+
+
+def in_a_ball(rng: Generator, n: int) -> dict[str, np.ndarray]:
+    points = rng.normal(size=(3, n))
+    return dict(zip("xzw", points / np.linalg.norm(points, axis=0) * rng.random(n) ** (1 / 3), strict=True))
 
 
 def additive_factors(intercept: truths.Curve, x: truths.Curve, z: truths.Curve, **options: Any) -> Case:
@@ -227,50 +251,6 @@ def states(names: tuple[str, ...], baseline: str) -> Case:
     return Case((model,), f"{outcome} ~ x", partial(coverage_states.histories, names), targets, {"baseline": baseline})
 
 
-# Terms that learn a scale.
-
-
-def smooth(f: truths.Curve) -> Case:
-    """x is uniform on (0, 3), and f(x) - f(1.5) is scored at twelve points."""
-
-    def simulate(rng: Generator) -> pd.DataFrame:
-        x = rng.uniform(0, 3, N)
-        return truths.right_censored(lifetimes(TRUTHS["bathtub"], rng, N, np.exp(f(x))), rng).assign(x=x)
-
-    points = np.linspace(0.1, 2.9, 12)
-    effect = Target(f(points) - f(np.array(1.5)), lambda fit: fit.effect("x", points, reference=1.5))
-    return Case(("BetaProcessCox",), f"{SURV} ~ s(x)", simulate, {"effect": effect})
-
-
-def varying(beta: truths.Curve) -> Case:
-    """The hazard is 0.4 exp(β(t) x) for a normal x, and β is scored at the usual times up to 4."""
-
-    def simulate(rng: Generator) -> pd.DataFrame:
-        x, grid = rng.normal(size=N), np.linspace(0, truths.END, 1201)
-        levels = np.cumsum(0.4 * np.exp(np.outer(x, beta(grid[:-1] + grid[1] / 2))) * grid[1], axis=1)
-        lifetime = [np.interp(rng.standard_exponential(), np.append(0, own), grid, right=np.inf) for own in levels]
-        return truths.right_censored(np.array(lifetime), rng).assign(x=x)
-
-    times = TIMES[TIMES <= 4]
-    effect = Target(beta(times), lambda fit: fit.coefficients(times))
-    return Case(("BetaProcessCox",), f"{SURV} ~ tv(x)", simulate, {"effect": effect})
-
-
-def clustered() -> Case:
-    """Twelve centres have fixed effects that are far from normal, and each has one value of the treatment z."""
-    effects = np.array([-0.3] * 9 + [0.9] * 3)
-
-    def simulate(rng: Generator) -> pd.DataFrame:
-        g = np.arange(N) % 12
-        z = rng.permutation(12)[g] % 2
-        return truths.right_censored(lifetimes(TRUTHS["cure"], rng, N, np.exp(0.5 * z + effects[g])), rng).assign(
-            z=z, g=g
-        )
-
-    targets = coefficients(z=0.5) | {"effect": Target(effects, lambda fit: fit.random_effects())}
-    return Case(("BetaProcessCox",), f"{SURV} ~ z + (1 | g)", simulate, targets)
-
-
 MONTHS, YEARS = partial(truths.rounded, 12), partial(truths.rounded, 1)
 CALENDAR = partial(truths.delayed_entry, 2010)
 RIGHT = truths.right_censored
@@ -291,6 +271,29 @@ PARTS: dict[str, dict[str, Case]] = {
     "sizes": {
         **{f"{name}, 30 rows": one_sample(EXACT_TIMES, SURV, RIGHT, name, n=30) for name in SOME},
         "two modes, 2,000 rows, one visit": one_sample(VISITS, INTERVAL, truths.one_visit, "two modes", n=2000),
+    },
+    "early": {
+        **{
+            f"{name}, {n} rows": early(TRUTHS[name], n)
+            for name in ("constant", "cure", "starts at 0", "long tail", "waves")
+            for n in (30, 300)
+        },
+        "a few die at once, 30 rows": early(lambda t: np.exp(0.04 * np.expm1(-t / 0.02) - (t / 4) ** 3), 30),
+        **{
+            f"{name}, six visits": one_sample(VISITS, INTERVAL, truths.six_visits, name)._replace(
+                targets={"S": early_band(TRUTHS[name])}
+            )
+            for name in ("constant", "cure", "waves")
+        },
+    },
+    "detail": {
+        "periodic": detailed(periodic, HALVES),
+        "periodic, 1,000 rows": detailed(periodic, HALVES, 1000),
+        "periodic, two terms": periodic_terms(),
+        # Kept aside until the default was chosen:
+        "peaks at visits": detailed(lambda t: 0.1 + 0.3 * np.cos(np.pi * t / 1.5) ** 8, 0.75 * np.arange(1, 7)),
+        "quickening waves": detailed(lambda t: 0.25 + 0.12 * np.cos(t**2), np.sqrt(np.pi * np.arange(1, 9))),
+        "constant": detailed(constant(0.2), HALVES),
     },
     "rounded": {
         **{f"{name}, months": one_sample(EXACT_TIMES, SURV, MONTHS, name, times=TIMES[1:]) for name in SOME},
@@ -318,6 +321,21 @@ PARTS: dict[str, dict[str, Case]] = {
         "infarction": additive(INFARCTION, 622, 12.0)._replace(options={"signed": True}),
         "fading and late": FADING._replace(options={"signed": True}),
         **{name: case._replace(options={"signed": True}) for name, case in ASIDE.items()},
+    },
+    "empty-corners": {
+        "two treatments": empty_corner(exclusive, Intercept=constant(0.6), x=constant(-0.45), z=constant(-0.45)),
+        "correlated": empty_corner(correlated, Intercept=constant(0.3), x=constant(0.9), z=constant(-0.8)),
+        "age and illness": empty_corner(
+            young_and_ill,
+            Intercept=lambda t: -0.5 * (0.6 + np.exp(-t)),
+            age=lambda t: 0.01 * (0.6 + np.exp(-t)),
+            ill=lambda t: 0.25 * (0.6 + np.exp(-t)),
+            z=constant(0.05),
+        ),
+        # Kept aside:
+        "a ball": empty_corner(
+            in_a_ball, Intercept=constant(0.4), x=constant(0.2), z=constant(-0.2), w=lambda t: 0.2 - 0.06 * t
+        ),
     },
     "designs": {
         **{
@@ -379,6 +397,8 @@ PARTS: dict[str, dict[str, Case]] = {
         "tv(), crossing": varying(lambda t: 0.6 - 0.35 * np.minimum(t, 4)),
         "random intercepts": clustered(),
     },
+    "skewed": SKEWED,
+    "changing": CHANGING,
     "states": {
         f"{', '.join(names)}; {baseline}": states(names, baseline)
         for names in (("cure", "starts at 0"), ("bathtub", "late rise", "constant"))

@@ -31,12 +31,28 @@ KEPT_ASIDE: dict[str, Curve] = {
 """Those that were first fitted after the choice."""
 
 TRUTHS = TUNING | KEPT_ASIDE
+EARLY_TIMES = np.append([0.01, 0.03], TIMES)
+"""Where curves are scored while they are above 0.95."""
+
 _GRID = np.append(0.0, np.geomspace(1e-9, 2 * END, 8000))
 
 
 def lifetimes(survival: Curve, rng: Generator, n: int, power: np.ndarray | float = 1.0) -> np.ndarray:
     """Draws from survival^power, by inversion. Those far past the follow-up are infinite."""
     return np.interp(rng.standard_exponential(n) / power, -np.log(survival(_GRID)), _GRID, right=np.inf)
+
+
+def lifetimes_by_hazard(hazard: Curve, rng: Generator, n: int) -> np.ndarray:
+    """Draws with this hazard."""
+    return np.interp(rng.standard_exponential(n), _cumulative(hazard), _GRID, right=np.inf)
+
+
+def survival_by_hazard(hazard: Curve, times: np.ndarray) -> np.ndarray:
+    return np.exp(-np.interp(times, _GRID, _cumulative(hazard)))
+
+
+def _cumulative(hazard: Curve) -> np.ndarray:
+    return np.append(0.0, np.cumsum(hazard((_GRID[1:] + _GRID[:-1]) / 2) * np.diff(_GRID)))
 
 
 def right_censored(lifetime: np.ndarray, rng: Generator) -> pd.DataFrame:

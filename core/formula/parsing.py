@@ -13,7 +13,13 @@ from hazardry.core.formula.expressions import Expression, Token, tokenize
 from hazardry.core.limits import MAX_FORMULA_LENGTH, check_count
 
 EXAMPLE = '"Surv(time, event) ~ x"'
-SPECIAL_CALLS: dict[str, tuple[str, ...]] = {"offset": (), "cluster": (), "const": (), "s": ("k",), "tv": ("k",)}
+SPECIAL_CALLS: dict[str, tuple[str, ...]] = {
+    "offset": (),
+    "cluster": (),
+    "const": (),
+    "s": ("k", "scale"),
+    "tv": ("k", "clock"),
+}
 """The calls that stand for a term of their own kind, with the options of each."""
 
 
@@ -156,8 +162,9 @@ class _RightSide:
         inner, options = _arguments(self._text, tokens[2:-1])
         are_known = set(options) <= set(allowed) and not any(option.columns for option in options.values())
         if not are_known or not inner or (kind != "strata" and len(inner) > 1):
-            usage = "".join(f", {option}=number" for option in allowed)
-            raise DataError(f"Write {kind}(column{usage}) in the formula; got {self._text!r}.")
+            usage = "".join(f", {option}=number" for option in allowed[:1])
+            others = "".join(f', with {option}="..." if wanted' for option in allowed[1:])
+            raise DataError(f"Write {kind}(column{usage}) in the formula{others}; got {self._text!r}.")
         if kind == "strata":
             self._strata[key] = inner
         elif kind == "logistic":

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.core.checks import whole
+from hazardry.core.checks import one_of, whole
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import DataError
+from hazardry.core.errors import Caution, DataError, PriorWarning
 from hazardry.core.formula.parsing import Special
 from hazardry.core.formula.specials import Clusters
 from hazardry.core.limits import check_count
@@ -18,61 +18,48 @@ from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.centring import Centring
 from hazardry.core.predictor.log_risk import Columns
 from hazardry.core.predictor.scaled_normal import ScaledNormal
+from hazardry.core.predictor.smooth_bases import Curved, RankSpline, RawSpline
 from hazardry.core.predictor.terms import TIME, ClusterTerm, Term
 
 DEFAULT_KNOTS = 14
-DEFAULT_PERIODS = 20
+DEFAULT_PERIODS = {"log": 30, "events": 20}
+WAVES_FOR_A_PERIOD = {"log": 2 / 3, "events": 1 / 2}
+"""Both by the clock of `tv()`."""
 MOST_KNOTS = 100
 
 
 class Smooth(Term):
-    """The part f of `s(x)` that is no line: a natural cubic spline with the penalty ∫ f''² / σ².
+    """The part f of `s(x)` that is no line in x: a natural cubic spline in u(x), with the penalty ∫ f''² / σ².
 
-    This is Wahba's (1978) prior for a smoothing spline. f'' is linear between the knots, with the values γ at the
-    inner ones, so ∫ f''² is γ'Rγ for a tridiagonal R, and γ = σ R^(-1/2) z. The least-squares line of each column is
-    taken out of it, and so belongs to the plain coefficient of x.
+    This is Wahba's (1978) prior for a smoothing spline. The scale u runs from 0 to 1, and follows the ranks of x or, if
+    it is "raw", x itself. The least-squares line in x of each column is taken out of it, and so belongs to the plain
+    coefficient of x.
     """
 
     def __init__(self, special: Special, data: SurvivalData[Any], centring: Centring) -> None:
-        from scipy import interpolate
-
         self.name, self.plain = special.name, data.columns_of(special.expressions[0].name)
-        distinct = np.unique(data.x[:, self.plain])
-        if len(self.plain) != 1 or len(distinct) < 4:
+        is_raw = _option(special, "scale", ("ranks", "raw"), data) == "raw"
+        x = data.x[:, self.plain[0]]
+        weights = data.weights if is_raw else data.weights * _varies_in_stratum(x, data.group)
+        n_values = len(np.unique(x[weights > 0]))
+        if len(self.plain) != 1 or n_values < 4:
             raise DataError(f"{self.name} needs one column of numbers with at least 4 values. Write it without s().")
-        knots = np.quantile(distinct, np.linspace(0, 1, min(_option_k(special, DEFAULT_KNOTS, 3), len(distinct))))
-        self._low, self._width = knots[0], knots[-1] - knots[0]
-        knots = (knots - self._low) / self._width
-        h = np.diff(knots)
-        penalty = np.diag(h[:-1] + h[1:]) / 3 + (np.diag(h[1:-1], 1) + np.diag(h[1:-1], -1)) / 6
-        bends = np.pad(np.linalg.inv(np.linalg.cholesky(penalty)).T, [(1, 1), (0, 0)])
-        self._spline = interpolate.make_interp_spline(knots, bends, k=1).antiderivative(2)
-
-        line, basis = self._line_and_basis(data.x)
-        root = np.sqrt(data.weights / data.weights.sum())[:, None]
-        self._trend = np.linalg.lstsq(root * line, root * basis)[0]
-        self._size = np.linalg.norm(root * (basis - line @ self._trend))
-        self.prior = ScaledNormal(self.name, basis.shape[1], [f"sd({self.name})"])
+        n_knots = min(_option_k(special, DEFAULT_KNOTS, 3), n_values)
+        self._basis = RawSpline(x, n_knots) if is_raw else RankSpline(x[weights > 0], weights[weights > 0], n_knots)
+        self._curved = Curved(self._basis.line(x), self._basis(x), weights)
+        self.prior = ScaledNormal(self.name, self._curved.size, [f"sd({self.name})"])
 
     def columns(self, rows: Rows) -> Columns:
-        line, basis = self._line_and_basis(rows.x)
-        return Columns.of(len(line), x=(basis - line @ self._trend) / self._size)
-
-    def _line_and_basis(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Past the outer knots, the spline goes on as a line."""
-        u = (x[:, self.plain[0]] - self._low) / self._width
-        inside = np.clip(u, 0.0, 1.0)
-        return np.column_stack([np.ones(len(u)), u]), self._spline(inside) + (u - inside)[:, None] * self._spline(
-            inside, 1
-        )
+        x = rows.x[:, self.plain[0]]
+        return Columns.of(len(x), x=self._curved(self._basis.line(x), self._basis(x)))
 
 
 class Varying(Term):
     """The part of `tv(x)` that changes: x δ(t), where δ is constant in periods with equal numbers of events.
 
-    On the clock u, the share of the events that have passed, δ is a Brownian motion less its mean. That is
-    Σ_j z_j cos(jπu) / j, here cut off at half as many waves as periods. So the plain coefficient of x is its average
-    effect over the events.
+    On a clock u from 0 to 1, δ is a Brownian motion less its mean over the events. That is Σ_j z_j cos(jπu) / j, here
+    cut off at fewer waves than periods. So the plain coefficient of x is its average effect over the events. The clock
+    "events" is the share of them that have passed. The clock "log" runs faster at first, when effects change fastest.
     """
 
     def __init__(self, special: Special, data: SurvivalData[Any], centring: Centring) -> None:
@@ -83,13 +70,16 @@ class Varying(Term):
         if len(times) < 2:
             raise DataError(f"{self.name} needs events at two times or more. Write it without tv().")
         passed = np.cumsum(np.bincount(place, data.weights[outcome.event])) / data.n_events
-        n_periods = _option_k(special, int(np.clip(data.n_events // 5, 2, DEFAULT_PERIODS)), 2)
+        kind = _option(special, "clock", ("log", "events"), data)
+        n_periods = _option_k(special, int(np.clip(data.n_events // 5, 2, DEFAULT_PERIODS[kind])), 2)
+        self._has_own_periods = "k" in special.options
         ends = np.searchsorted(passed, np.arange(1, n_periods) / n_periods - 1e-9)
         ends = np.unique(np.minimum(ends, len(times) - 2))
-        self.breaks, clock = times[ends], np.concatenate([[0.0], passed[ends], [1.0]])
+        self.breaks, edges = times[ends], np.concatenate([[0.0], passed[ends], [1.0]])
 
-        share, j = np.diff(clock), np.arange(1, min(len(ends), max(n_periods // 2, 4)) + 1)
-        waves = np.cos(np.pi * (clock[:-1] + share / 2)[:, None] * j) / j
+        share, n_waves = np.diff(edges), min(len(ends), max(int(n_periods * WAVES_FOR_A_PERIOD[kind]), 4))
+        middles, j = edges[:-1] + share / 2, np.arange(1, n_waves + 1)
+        waves = np.cos(np.pi * (_log_clock(middles) if kind == "log" else middles)[:, None] * j) / j
         waves -= share @ waves
         self._waves = waves / np.sqrt(share @ waves**2 @ np.ones(len(j)))
         self._origin, self._spread = centring.origin(data.x[:, self.plain]), centring.spread(data.x[:, self.plain])
@@ -108,6 +98,24 @@ class Varying(Term):
             @ self._waves_at(times).T
             / self._spread[:, None]
         )
+
+    def cautions(self, average: np.ndarray, coefficients: np.ndarray) -> list[Caution]:
+        """A warning if an effect moves further from one default period to the next than its two sds allow for.
+
+        The prior smooths so fast a change, by about as much as the band is wide. `average` has the draws of the plain
+        coefficients.
+        """
+        effect = average[:, self.plain, None] + self.change(coefficients, np.append(self.breaks, np.inf))
+        variance = effect.var(axis=0)
+        excess = np.diff(effect.mean(axis=0)) ** 2 - (variance[:, 1:] + variance[:, :-1])
+        if self._has_own_periods or not ((excess > 0) & (variance[:, 1:] > 0)).any():
+            return []
+        message = (
+            f"The effect in {self.name} changes abruptly near time {self.breaks[excess.max(axis=0).argmax()]:.3g}. The "
+            "fit smooths that over, so close to that time its bands, and those of contrasts, may cover too seldom. To "
+            "compare groups there, give each its own baseline with strata()."
+        )
+        return [(PriorWarning, message)]
 
     def _waves_at(self, times: np.ndarray) -> np.ndarray:
         return self._waves[np.searchsorted(self.breaks, times)]
@@ -137,9 +145,28 @@ class RandomEffects(ClusterTerm):
         return (rows.extra[self.name][:, 1:] - self._mean) / self.units
 
 
+def _log_clock(share: np.ndarray) -> np.ndarray:
+    """The ratio of two Weibull hazards is a line in log time. The even third keeps late changes within reach."""
+    return (2 * np.log1p(100 * share) / np.log1p(100) + share) / 3
+
+
 def _option_k(special: Special, default: int, least: int) -> int:
     if "k" not in special.options:
         return default
     k = whole(f"k in {special.name}", special.options["k"].evaluate(pd.DataFrame()), least)
     check_count(f"knots or periods in {special.name}", k, MOST_KNOTS, "Lower k.")
     return k
+
+
+def _option(special: Special, name: str, choices: tuple[str, str], data: SurvivalData[Any]) -> str:
+    """The default is the first choice; but the second, which was then the only one, in fits saved up to format 3."""
+    if name not in special.options:
+        return choices[data.format_3]
+    chosen = special.options[name].evaluate(pd.DataFrame())
+    one_of(f"{name} in {special.name}", chosen, choices)
+    return str(chosen)
+
+
+def _varies_in_stratum(x: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Rows elsewhere say nothing of an effect, as in the transitions that a term does not act on."""
+    return np.bincount(group, x != x[np.searchsorted(group, group)])[group] > 0

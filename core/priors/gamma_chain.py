@@ -18,17 +18,20 @@ class Defaults(NamedTuple):
 
     first_shape: float
     smoothness: float
-    most_knots: float = 14.0
-    """The most knots to expect on sites."""
+    usual_knots: float = 14.0
+    """The most knots to expect on sites, unless exactly timed events are many."""
+    events_for_a_knot: float = 14.0
+    most_knots: float = 80.0
+    """Then there is one for so many of those, up to this number."""
     by_median: bool = False
     """Whether the first level has the expected hazard as its median, and not as its mean."""
 
 
 ALONE = Defaults(first_shape=0.25, smoothness=1.0, by_median=True)
 """For symmetric steps, in a chain that is the only cause of its events."""
-COMPETING = Defaults(first_shape=1.0, smoothness=1.0, most_knots=4.0)
+COMPETING = Defaults(first_shape=1.0, smoothness=1.0, usual_knots=4.0, events_for_a_knot=40.0, most_knots=24.0)
 """For symmetric steps, in one of several additive terms. More knots would let the small terms die out."""
-SIGNED = Defaults(first_shape=0.5, smoothness=1.0, most_knots=6.0)
+SIGNED = COMPETING._replace(first_shape=0.5, usual_knots=6.0)
 """For symmetric steps, in a part of a signed effect. One part of each pair may well be near 0."""
 GAMMA_STEPS = Defaults(first_shape=1.0, smoothness=6.0)
 POISSON_KNOTS = 6.0
@@ -78,7 +81,8 @@ class GammaChain:
         The times that may be knots, and how many of them are expected to be. Each is a knot independently, with the
         same chance. By default up to 200 sites run from the first entry to the last survivor, and are recorded times
         if events are tied. From 4 to 14 knots are expected, as 3 times the cube root of the chain's events; in one of
-        several additive terms 4, or up to 6 with `signed=True`.
+        several additive terms 4, or up to 6 with `signed=True`. Many exactly timed events raise that, to one knot for
+        14 of them and at most 80; in an additive term, to one for 40 of its share and at most 24.
 
     References
     ----------
@@ -132,6 +136,7 @@ class GammaChain:
         *,
         sites: Sequence[float] | None = None,
         n_events: float = 100.0,
+        n_exact: float = 0.0,
         competing: bool = False,
         signed: bool = False,
     ) -> "GammaChain":
@@ -143,6 +148,8 @@ class GammaChain:
             The hazard to expect, the mean observed time, and the last.
         sites, n_events
             The default sites, or else even ones; and the number of events that this chain is to explain.
+        n_exact
+            Its share of the events whose times are exact. Only those can show a hazard's fine detail.
         competing, signed
             Whether it is one of several additive terms, and whether those are the parts of signed effects.
 
@@ -167,7 +174,8 @@ class GammaChain:
             return prior
         if self._gives("sites", "mean_knots") or (steps == "symmetric" and not self._gives("jump_rate", "jump_decay")):
             even = np.linspace(0, follow_up, 202)[1:-1].tolist()
-            usual = float(np.clip(3 * n_events ** (1 / 3), 4, defaults.most_knots))
+            usual = float(np.clip(3 * n_events ** (1 / 3), 4, defaults.usual_knots))
+            usual = max(usual, min(n_exact / defaults.events_for_a_knot, defaults.most_knots))
             return prior._on_sites(self.sites or sites or even, follow_up, usual)
         decay = 1 / (2 * typical_time) if self.jump_decay is None else self.jump_decay
         rate = self.jump_rate or POISSON_KNOTS / (follow_up * special.exprel(-decay * follow_up))

@@ -20,8 +20,8 @@ from hazardry.core.priors.dirichlet_process import (
     LEAST_SHAPE,
     DirichletProcess,
     Partition,
-    prior_mass,
     concentration_for,
+    prior_mass,
 )
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
 from hazardry.models.dirichlet.guess import resolve

@@ -18,6 +18,7 @@ from hazardry.models.gamma.aalen_fit import GammaAalenFit, SignedAalenFit
 from hazardry.models.gamma.cautions import faint_terms
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.likelihood import row_log_likelihood
+from hazardry.models.gamma.region import cuts
 from hazardry.models.gamma.signed import Parts
 from hazardry.models.gamma.variables import add_chains
 from hazardry.models.model import GenerativeModel
@@ -40,9 +41,10 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
     prior
         A `GammaChain` for every term, or a dict of them by term. What is left out is scaled to the data.
     signed
-        Whether covariates and their effects may have either sign. The hazard is then kept positive over the fitted
-        range of each covariate. A term x has two chains, `+x` and `-x`, whose difference is its effect across that
-        range.
+        Whether covariates and their effects may have either sign. The hazard is then kept positive for the fitted
+        subjects and all who lie between them. A term x has two chains, `+x` and `-x`, and a chain such as `(cut 1)`
+        frees the hazard at a combination of covariates that nobody has. "box" has no cuts, and so keeps the hazard
+        positive at every combination of the covariates' extremes.
     id
         The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
@@ -76,7 +78,7 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         data: Any,
         *,
         prior: Any = None,
-        signed: bool = False,
+        signed: bool | str = False,
         id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
@@ -93,9 +95,11 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
             merge_times=merge_times,
             strata=False,
         )
-        one_of("signed", signed, (True, False))
+        one_of("signed", signed, (True, False, "box"))
         self._is_default = prior in (None, GammaChain(), {})
-        self._parts = Parts.of(self.data) if signed else None
+        box = Parts.of(self.data) if signed else None
+        self._cuts = cuts(self.data, box.matrix) if box and signed != "box" else None
+        self._parts = box.cut_by(self._cuts) if box else None
         self._monotone = self._parts.as_terms(self.data) if self._parts else self.data
         check_monotone(self._monotone)
         self._chains = GammaChains(self._monotone, prior, self._parts.family if self._parts else None)
@@ -135,12 +139,14 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         return GammaChainSampler(self._space, *self._tables, self.data.n_events, tempered=method == "tempered")
 
     def _cautions(self) -> list[Caution]:
-        of_signs = self._parts.cautions(self.data, self._is_default) if self._parts else protective_terms(self.data)
-        return of_signs + self._chains.cautions()
+        return ([] if self._parts else protective_terms(self.data)) + self._chains.cautions()
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> GammaAalenFit:
         fit = super()._finish(posterior, stats, settings)
-        if not self._parts and self._is_default and not protective_terms(self.data):
+        if self._parts:
+            for caution in self._parts.cautions(self.data, fit._expected_events, self._is_default):
+                warn_of(fit, *caution)
+        elif self._is_default and not protective_terms(self.data):
             cumulative = fit._summarised[0].draws.to_numpy().reshape(fit._values_per_cell(), len(self.data.terms), -1)
             for caution in faint_terms(self.data.terms, cumulative):
                 warn_of(fit, *caution)
@@ -152,4 +158,6 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         pm.Potential("likelihood", pm.math.sum(data.weights * terms))
 
     def _make_fit(self, **shared: Any) -> GammaAalenFit:
-        return (SignedAalenFit if self._parts else GammaAalenFit)(**shared, chains=self._space.priors)
+        if self._parts:
+            return SignedAalenFit(**shared, chains=self._space.priors, _cuts=self._cuts)
+        return GammaAalenFit(**shared, chains=self._space.priors)

@@ -21,6 +21,8 @@ from hazardry.models.gamma.signed import Parts
 from hazardry.models.own.rows import own_risks
 from hazardry.samplers.gamma.space import ChainSpace
 
+_FEW_DRAWS = 20
+
 
 @record("gamma_chain_aalen")
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -86,6 +88,19 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
     def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
         return [self._component(j, draws, horizon) for j in range(len(self.chains))]
 
+    def _expected_events(self) -> np.ndarray:
+        """Each fitted row's cumulative hazard over its time at risk, averaged over a few of the draws."""
+        draws, outcome = (
+            np.unique(np.linspace(0, self._values_per_cell() - 1, _FEW_DRAWS).astype(int)),
+            self.data.outcome,
+        )
+
+        def gathered(some: np.ndarray) -> np.ndarray:
+            before, after = (self._at_own_times(some, ends, True) for ends in (outcome.start, outcome.exit))
+            return (after - before).sum(axis=(0, 1))
+
+        return sum(map(gathered, draws[:, None])) / len(draws)
+
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
         return self.data.x[:, j] * own_risks(self.data.fitted_rows, draws)
 
@@ -101,6 +116,10 @@ class SignedAalenFit(GammaAalenFit):
     `n_knots` and `knot_density` are of the parts, such as `+x` and `-x`, whose difference is the effect of x.
     """
 
+    _cuts: np.ndarray | None = None
+    """The faces that cut corners off the box of the covariates. Fits saved in format 3 or earlier have none."""
+    signed = True
+
     @property
     def title(self) -> str:
         return "Gamma-chain additive hazards, of either sign"
@@ -115,7 +134,7 @@ class SignedAalenFit(GammaAalenFit):
 
     @cached_property
     def _parts(self) -> Parts:
-        return Parts.of(self.data)
+        return Parts.of(self.data).cut_by(self._cuts)
 
     @cached_property
     def _space(self) -> ChainSpace:
@@ -138,7 +157,14 @@ class SignedAalenFit(GammaAalenFit):
             names = listing(np.array(self.data.terms)[outside.any(axis=0)].tolist())
             message = f"Some values of {names} lie outside the fitted range, where the hazard could be negative."
             warn(ExtrapolationWarning, f"{message} They count as its nearer end, and are marked extrapolated.")
-        beyond, flags = outside.any(axis=1, keepdims=True), super()._flags(who, times, warning, is_rate)
+        is_cut_off = parts.is_cut_off(x)
+        if is_cut_off.any():
+            message = (
+                "Some rows combine covariates as no fitted subject does, so that the sum of their effects could be a "
+                "negative hazard. Their predictions are held above that sum, and are marked extrapolated."
+            )
+            warn(ExtrapolationWarning, message)
+        beyond, flags = (outside.any(axis=1) | is_cut_off)[:, None], super()._flags(who, times, warning, is_rate)
         return {"extrapolated": flags["extrapolated"] | (beyond if isinstance(who, Rows) else who.any(beyond))}
 
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Draws:

@@ -11,7 +11,7 @@ from hazardry.core.errors import DataError
 from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.gamma_chain import GammaChain
-from hazardry.models.gamma.sites import default_sites, rough_spells
+from hazardry.models.gamma.sites import default_sites, rough_spells, tied_events
 from hazardry.samplers.gamma.space import ChainSpace
 
 Data = SurvivalData[Surv | Interval]
@@ -55,22 +55,26 @@ def chain_space(data: Data, prior: Any, family: np.ndarray | None = None) -> tup
             follow_up,
             sites=sites,
             n_events=n_events,
+            n_exact=n_exact / sharing,
             competing=sharing > 1,
             signed=family is not None,
         )
-        for one, own_unit, (sites, n_events) in zip(priors, widest, _sites_and_events(data), strict=True)
+        for one, own_unit, (sites, n_events, n_exact) in zip(priors, widest, _sites_and_events(data), strict=True)
     ]
     return ChainSpace(names, filled, follow_up), unit
 
 
-def _sites_and_events(data: Data) -> list[tuple[list[float], float]]:
-    """Each component's default sites and number of events, from the rows whose hazard it is part of."""
+def _sites_and_events(data: Data) -> list[tuple[list[float], float, float]]:
+    """Each component's default sites, events and exactly timed events, from the rows whose hazard it is part of."""
     if data.right_side == "intercept":
         members = [np.flatnonzero((column > 0) | (column.max() <= 0)) for column in data.x.T]
     else:
         members = np.split(np.arange(len(data.group)), np.flatnonzero(np.diff(data.group)) + 1)
     parts = [(data.outcome.take(rows), data.weights[rows]) for rows in members]
-    return [(default_sites(own, weights).tolist(), float(weights @ own.is_event)) for own, weights in parts]
+    return [
+        (default_sites(own, weights).tolist(), float(weights @ own.is_event), float(tied_events(own, weights)[1].sum()))
+        for own, weights in parts
+    ]
 
 
 def _snapped(prior: GammaChain, data: Data) -> GammaChain:

@@ -5,17 +5,20 @@ Scale each covariate to u in [0, 1] over its fitted range. Every additive hazard
     α_0(t) + Σ_j [α_j⁺(t) u_j + α_j⁻(t) (1 - u_j)]
 
 for some *parts* α_0, α⁺ and α⁻ that are not negative. The effect α_j⁺ - α_j⁻ is identified, although the parts are not.
-A factor has one part for each level, so that no two of its levels are ever combined.
+A factor has one part for each level, so that no two of its levels are ever combined. Where `region` cuts
+an empty corner off the box, the cut is one more part, and the hazard may be negative beyond it.
 """
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, Caution, DataError, PriorWarning, listing
-from hazardry.core.monotone import ONE_PERCENT, constant_effects
+from hazardry.core.monotone import ONE_PERCENT, constant_effects, event_influence
+from hazardry.models.gamma.region import lowest_corner
 
 
 class Parts(NamedTuple):
@@ -31,7 +34,7 @@ class Parts(NamedTuple):
 
     @classmethod
     def of(cls, data: SurvivalData[Any]) -> "Parts":
-        """For a design whose first term is the intercept."""
+        """Those of the box, for a design whose first term is the intercept."""
         if data.terms[0] != "Intercept":
             raise DataError("Effects of either sign need the intercept. Drop the 0 +.")
         low, high, unit = data.x.min(axis=0), data.x.max(axis=0), np.eye(len(data.terms))
@@ -43,8 +46,23 @@ class Parts(NamedTuple):
             family += [number] * (len(own) + 1)
         return cls(names, np.column_stack(columns), np.array(family), low, high)
 
+    def cut_by(self, faces: np.ndarray | None) -> "Parts":
+        """With a further part for each column of `faces`."""
+        if faces is None:
+            return self
+        numbers = 1 + np.arange(faces.shape[1])
+        return self._replace(
+            names=[*self.names, *(f"(cut {number})" for number in numbers)],
+            matrix=np.hstack([self.matrix, faces]),
+            family=np.append(self.family, self.family.max() + numbers),
+        )
+
+    def is_cut_off(self, x: np.ndarray) -> np.ndarray:
+        """Whether each row of the design lies beyond a cut."""
+        return (x.clip(self.low, self.high) @ self.matrix < -1e-6).any(axis=1)
+
     def multiples(self, x: np.ndarray) -> np.ndarray:
-        """For rows of the design. A value outside the fitted range counts as its nearer end."""
+        """For rows of the design. A value outside the fitted range counts as its nearer end, and no part is below 0."""
         values = x.clip(self.low, self.high) @ self.matrix
         return np.where(values < 1e-9, 0.0, values)
 
@@ -54,30 +72,37 @@ class Parts(NamedTuple):
         view.x, view.terms = self.multiples(data.x), self.names
         return view
 
-    def cautions(self, data: SurvivalData[Any], is_default: bool) -> list[Caution]:
-        """A warning if least squares with constant effects puts the lowest corner of the box below 0, or near it.
+    def cautions(self, data: SurvivalData[Any], expected: Callable[[], np.ndarray], is_default: bool) -> list[Caution]:
+        """A warning if least squares with constant effects puts the region's lowest hazard below 0, or near it.
 
-        The hazard there is a sum of one positive part for each family. Under the default prior, k of those raise it by
-        about k / 2z standard errors, where z is its height in standard errors. That matters from a half on.
+        The hazard at that corner is a sum of one positive part for each family. Under the default prior, k of those
+        raise it by about k / 2z standard errors, where z is its height in standard errors. That matters from a half
+        on. `expected` gives the posterior's number of events for each row.
         """
+        if len(data.terms) == 1:
+            return []
         effects, errors = constant_effects(data)
-        corner = np.where(effects < 0, self.high, self.low)
-        for own in _exclusive(data):
-            corner[own] = np.where(np.arange(len(own)) == effects[own].argmin(), corner[own], self.low[own])
-        hazard, error, n_families = corner @ effects, np.linalg.norm(errors @ corner), self.family.max() + 1
-        where = listing([f"{term} = {value:g}" for term, value in zip(data.terms[1:], corner[1:], strict=True)], 10)
+        corner = lowest_corner(data, self.matrix, effects)
+        hazard, error, n_families = corner @ effects, np.linalg.norm(errors @ corner), len(_exclusive(data)) + 1
+        shown = np.where(np.abs(corner) < 1e-9 * (self.high - self.low), 0.0, corner)
+        where = listing([f"{term} = {value:.4g}" for term, value in zip(data.terms[1:], shown[1:], strict=True)], 10)
         if hazard < -ONE_PERCENT * error:
+            fitted = (data.weights * expected()) @ event_influence(data, data.outcome.duration)
+            j = 1 + int(np.argmax(np.abs(fitted - effects)[1:] * data.x_spread[1:]))
             message = (
-                f"By least squares the hazard is negative at {where}, but this model keeps it positive for all values "
-                "within the covariates' ranges. So it shrinks their effects. Transform or cap a skewed covariate, or "
-                "use a Cox model."
+                f"The effects are shrunk, and their bands are not to be trusted: {data.terms[j]!r} adds "
+                f"{fitted[j]:.3g} to the hazard on average, where least squares gives {effects[j]:.3g} (se "
+                f"{np.linalg.norm(errors[:, j]):.2g}). By least squares the hazard is negative at {where}, and in "
+                f"{data.weights @ (data.x @ effects < 0):,.0f} of the {data.n_subjects:,} rows, which this model rules "
+                "out. If the hazard curves upwards, as it does with age, use a Cox model. For a linear summary, "
+                "use hz.baselines.aalen, which allows negative hazards."
             )
             return [(AssumptionWarning, message)]
         message = (
             f"The hazard is near 0 at {where}, and keeping it positive raises it there and shrinks the effects. Bands "
             "for such subjects may cover too seldom. hz.baselines.aalen has no such bound."
         )
-        return [(PriorWarning, message)] if is_default and n_families > 1 and hazard < n_families * error else []
+        return [(PriorWarning, message)] if is_default and hazard < n_families * error else []
 
 
 def _exclusive(data: SurvivalData[Any]) -> list[list[int]]:
