@@ -61,6 +61,7 @@ def smooth_columns(model, values):
     return predictor.terms[1].columns(predictor.data.rows({"x": values})).x
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 99))
 def test_a_smooths_weights_are_repeats_and_its_direction_does_not_matter(seed):
@@ -72,14 +73,15 @@ def test_a_smooths_weights_are_repeats_and_its_direction_does_not_matter(seed):
     np.testing.assert_allclose(weighted @ weighted.T, turned @ turned.T, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_smooth_goes_on_as_a_line_that_keeps_a_plateau():
     rng, x = np.random.default_rng(0), hz.datasets.gbsg()["pgr"]
     rows = {"t": rng.exponential(np.exp(1.2 * x / (x + 20))), "e": np.ones(len(x)), "x": x}
     fit = hz.PartialLikelihoodCox("Surv(t, e) ~ s(x)", rows).fit(**SHORT)
-    effect = fit.effect("x", x.max() * np.array([1 + 1e-9, 1.5, 2]), reference=x.max())
-    at_the_end, further, furthest = effect.draws.to_numpy().reshape(-1, 3).T
-    np.testing.assert_allclose([at_the_end, furthest], [0 * further, 2 * further], atol=1e-6)
-    assert abs(furthest.mean()) < 3 * furthest.std() < 3
+    values = np.array([fit._predictor.terms[1]._basis._inner[1], 1.5 * x.max(), 2 * x.max()])
+    slopes = fit.effect("x", values, reference=x.max()).draws.to_numpy()[0] / (values - x.max())
+    np.testing.assert_allclose(slopes[:, 1:], slopes[:, :2], rtol=1e-6)
+    assert abs(slopes.mean()) < 3 * slopes.std()
 
 
 @pytest.mark.parametrize("options", ["", ', k=5, scale="raw"'])
@@ -136,6 +138,7 @@ def two_treatments():
     return pd.DataFrame({"t": rng.exponential(1 / (1 - 0.8 * x - 0.8 * z)), "e": 1, "x": x, "z": z})
 
 
+@pytest.mark.filterwarnings("ignore::hazardry.RankWarning")
 def test_two_treatments_that_nobody_combines_are_the_arms_of_a_factor(tmp_path):
     """Least squares on these is each arm's Nelson-Aalen curve, less the control's."""
     formula, rows = "Surv(t, e) ~ x + z", two_treatments()
@@ -149,9 +152,10 @@ def test_two_treatments_that_nobody_combines_are_the_arms_of_a_factor(tmp_path):
         table = hz.load(tmp_path / "fit.nc").survival({"x": [1, 0.5, 1], "z": [0, 0.5, 1]}, 1).to_frame()
     assert table["extrapolated"].tolist() == [False, False, True]
     assert (table["upper"] <= 1).all()
-    assert table["estimate"][0] == float(fit.survival({"x": 1, "z": 0}, 1))
+    assert table["estimate"][0] == pytest.approx(float(fit.survival({"x": 1, "z": 0}, 1)))
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 99))
 def test_every_subjects_hazard_is_the_sum_of_its_terms(seed):

@@ -18,8 +18,7 @@ from hazardry.models.gamma.aalen_fit import GammaAalenFit, SignedAalenFit
 from hazardry.models.gamma.cautions import faint_terms
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.likelihood import row_log_likelihood
-from hazardry.models.gamma.region import cuts
-from hazardry.models.gamma.signed import Parts
+from hazardry.models.gamma.signed import Parts, cuts
 from hazardry.models.gamma.variables import add_chains
 from hazardry.models.model import GenerativeModel
 from hazardry.samplers.chains import Point, Sampler
