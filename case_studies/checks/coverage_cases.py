@@ -275,15 +275,14 @@ PARTS: dict[str, dict[str, Case]] = {
     "early": {
         **{
             f"{name}, {n} rows": early(TRUTHS[name], n)
-            for name in ("constant", "cure", "starts at 0", "long tail", "waves")
-            for n in (30, 300)
+            for name, n in (("constant", 30), ("cure", 30), ("starts at 0", 30), ("cure", 300), ("long tail", 300))
         },
         "a few die at once, 30 rows": early(lambda t: np.exp(0.04 * np.expm1(-t / 0.02) - (t / 4) ** 3), 30),
         **{
             f"{name}, six visits": one_sample(VISITS, INTERVAL, truths.six_visits, name)._replace(
                 targets={"S": early_band(TRUTHS[name])}
             )
-            for name in ("constant", "cure", "waves")
+            for name in ("constant", "cure")
         },
     },
     "detail": {

@@ -121,10 +121,8 @@ def _widened(
         n = n + stretches._replace(end=np.nextafter(stretches.end, -np.inf)).n_events(weights, False)[:, 0]
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         rate = np.exp(own - highest[stretches.group])[:, None] / n
-    intact, lost = {
-        "survival": (1.0, 0.0),
-        "area": (stretches.end, np.maximum(stretches.start, 0.0)),
-    }.get(kind, (0.0, 1.0))
+    ends: dict[Kind, tuple[Any, Any]] = {"survival": (1, 0), "area": (stretches.end, stretches.start.clip(0))}
+    intact, lost = ends.get(kind, (0, 1))
     parts = [np.broadcast_to(part, rate.shape)[:, None] for part in (rate, intact, lost)]
     return Widened(numbers, Reach(*(np.where(cells, part, np.nan).ravel() for part in parts)), kind == "cumulative")
 

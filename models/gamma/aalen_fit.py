@@ -90,16 +90,11 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
 
     def _expected_events(self) -> np.ndarray:
         """Each fitted row's cumulative hazard over its time at risk, averaged over a few of the draws."""
-        draws, outcome = (
-            np.unique(np.linspace(0, self._values_per_cell() - 1, _FEW_DRAWS).astype(int)),
-            self.data.outcome,
-        )
-
-        def gathered(some: np.ndarray) -> np.ndarray:
-            before, after = (self._at_own_times(some, ends, True) for ends in (outcome.start, outcome.exit))
-            return (after - before).sum(axis=(0, 1))
-
-        return sum(map(gathered, draws[:, None])) / len(draws)
+        outcome, total = self.data.outcome, np.zeros(len(self.data.x))
+        for draw in np.linspace(0, self._values_per_cell() - 1, _FEW_DRAWS).astype(np.int64)[:, None]:
+            before, after = (self._at_own_times(draw, ends, True) for ends in (outcome.start, outcome.exit))
+            total += (after - before).sum(axis=(0, 1))
+        return total / _FEW_DRAWS
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
         return self.data.x[:, j] * own_risks(self.data.fitted_rows, draws)

@@ -175,9 +175,8 @@ class MultiStateFit(TransitionsFit, BayesianFit):
 
     @property
     def _needs_events(self) -> bool:
-        return (
-            self.baseline != "gamma-chain" and not self._is_prior and all(one._is_vague for one in self.baseline_priors)
-        )
+        has_jumps = self.baseline != "gamma-chain"
+        return has_jumps and all(prior._is_vague for prior in self.baseline_priors) and not self._is_prior
 
     def _hazard(self, rows: Rows, times: np.ndarray) -> Any:
         if self.baseline != "gamma-chain":
