@@ -37,7 +37,7 @@ def study(monkeypatch):
     ],
 )
 def test_the_hardest_value_is_covered(study, monkeypatch, part, name, target, cell, n, old):
-    """Intervals that cover 90% of the time fall below this count once in a thousand runs. The old priors do."""
+    """Intervals that cover 90% of the time fall below this count once in a thousand runs. An `old` prior must."""
     case, least = study.PARTS[part][name], stats.binom.ppf(0.001, n, 0.9)
 
     def n_covered():

@@ -26,6 +26,7 @@ FITS = {
     "cox": lambda: hz.baselines.cox(ONE_SAMPLE, ROWS),
     "BetaProcessCox": lambda: hz.BetaProcessCox(ONE_SAMPLE, ROWS).fit(**QUICK),
     "BetaProcessAalen": lambda: hz.BetaProcessAalen(ONE_SAMPLE, ROWS).fit(**QUICK),
+    "GammaChainCox": lambda: hz.GammaChainCox(ONE_SAMPLE, ROWS).fit(**QUICK),
     "DirichletSurvival": lambda: hz.DirichletSurvival(ONE_SAMPLE, ROWS).fit(**QUICK),
     "CauseSpecificCox": lambda: hz.CauseSpecificCox("Competing(t, cause) ~ 1", ROWS).fit(**QUICK),
 }
@@ -106,6 +107,7 @@ def test_a_prior_with_weight_keeps_its_own_limits():
     for model in (
         hz.BetaProcessCox(ONE_SAMPLE, ROWS, prior=hz.BetaProcess(rate=1e-3, concentration=500)),
         hz.DirichletSurvival(ONE_SAMPLE, ROWS, prior=hz.DirichletProcess(stats.expon(scale=1e3), 500)),
+        hz.GammaChainCox(ONE_SAMPLE, ROWS, prior=hz.GammaChain(knots=[])),
     ):
         curve = model.fit(**QUICK).survival(times=30)
         np.testing.assert_allclose(limits(curve)[0], np.quantile(curve.draws, [0.025, 0.975]))

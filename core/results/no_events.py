@@ -1,4 +1,4 @@
-"""Limits for a curve of jumps over a stretch of time in which nobody has failed.
+"""Limits for a curve over a stretch of time in which nobody has failed.
 
 There a product-limit estimate has no error, and a posterior under a vague prior has next to none. Yet n subjects all
 survive with the chance S^n, so the data allow any S down to α^(1/n) in a tail of α (Clopper and Pearson 1934). That is

@@ -121,7 +121,7 @@ class Predictions(ABC):
 
     @property
     def _needs_events(self) -> bool:
-        """Whether a curve's own error all but vanishes where nobody has failed. See `core.results.no_events`."""
+        """Whether a curve's own error is too small where nobody has failed. See `core.results.no_events`."""
         return self._steps
 
     @abstractmethod

@@ -10,7 +10,7 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Interval, Surv
-from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.priors.gamma_chain import ALONE, GammaChain
 from hazardry.models.gamma.sites import default_sites, rough_spells, tied_events
 from hazardry.samplers.gamma.space import ChainSpace
 
@@ -27,6 +27,11 @@ def component_names(data: Data) -> list[str]:
     if data.right_side == "intercept":
         return data.terms
     return [data.group_name(group) or "baseline" for group in range(len(data.groups))]
+
+
+def is_vague(prior: GammaChain) -> bool:
+    """Whether a filled-in chain says no more of the earliest hazard than the default does for a lone one."""
+    return prior.sites is not None and prior["first_shape"] <= ALONE.first_shape
 
 
 def chain_space(data: Data, prior: Any, family: np.ndarray | None = None) -> tuple[ChainSpace, np.ndarray]:

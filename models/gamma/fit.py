@@ -18,7 +18,7 @@ from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.gamma.components import component_names
+from hazardry.models.gamma.components import component_names, is_vague
 from hazardry.samplers.gamma.paths import component_paths
 from hazardry.samplers.gamma.space import ChainSpace, Steps
 
@@ -60,6 +60,10 @@ class GammaChainFit(BayesianFit):
         """
         groups = super()._idata_groups() | {"log_likelihood": self._log_likelihood(subjects)}
         return compat.to_idata(groups)
+
+    @property
+    def _needs_events(self) -> bool:
+        return all(map(is_vague, self.chains)) and not self._is_prior
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
         """Each fitted row's multiple of component j, of shape (draws or 1, rows)."""
