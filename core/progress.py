@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
@@ -33,10 +33,10 @@ def progress(description: str, total: int | None, shown: bool, delay: float = 0.
         bar.close()
 
 
-def if_slow(description: str, total: int | None = None) -> Any:
+def if_slow(description: str, total: int | None = None, is_wanted: bool = True) -> AbstractContextManager[Advance]:
     """As `progress`, for work of unknown length. It is shown only if it lasts, and if it is no part of other work."""
     is_outermost = threading.current_thread() is threading.main_thread() and not _is_reported.get()
-    return progress(description, total, is_outermost and not os.environ.get("HAZARDRY_QUIET"), PATIENCE)
+    return progress(description, total, is_wanted and is_outermost and not os.environ.get("HAZARDRY_QUIET"), PATIENCE)
 
 
 class _Bar:

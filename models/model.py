@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import xarray as xr
 
+from hazardry.core.progress import if_slow
 from hazardry.core import compat
 from hazardry.core.checks import one_of, whole
 from hazardry.core.data import SurvivalData
@@ -128,7 +129,8 @@ class Model(ABC, Generic[FitT]):
             sampler = self._direct_sampler(sampler, chains * draws)
             arrays = run_chains(sampler, rngs, draws, tune, cores, progressbar)
             stats = {name: arrays.pop(name) for name in sampler.stats}
-            return self._finish(self._dataset(arrays), self._dataset(stats), settings)
+            with if_slow("Checking the fit", is_wanted=progressbar):
+                return self._finish(self._dataset(arrays), self._dataset(stats), settings)
 
         model = self.pymc_model
         self._scope.require_readable(model)
@@ -145,7 +147,8 @@ class Model(ABC, Generic[FitT]):
         idata = through_pymc.sample(
             draws, tune=tune, chains=chains, cores=cores, random_seed=seed, model=model, **options
         )
-        return self._from_idata(idata, settings, is_own=True)
+        with if_slow("Checking the fit", is_wanted=progressbar):
+            return self._from_idata(idata, settings, is_own=True)
 
     def result(self, idata: Any) -> FitT:
         """The fit for draws that `pm.sample` made from `pymc_model`.

@@ -24,6 +24,7 @@ from crossing import ARMS, FORMS, OF_A_TABLE, QUESTIONS, Case, cut, is_asked, nu
 
 import hazardry as hz
 from catalogue import ENTRIES
+from hazardry.models.cox_type import CoxTypeModel
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.reporting import markup
 from hazardry.reporting.counterparts import counterpart
@@ -56,6 +57,12 @@ ANCHORED = "aft*"
 """Fits in which time 0 is part of the model, so that it cannot be moved."""
 INCONSISTENT = "BetaProcessAalen aalen-npmle"
 """Fits that warn that they do not approach the truth."""
+
+
+@pytest.fixture(autouse=True)
+def _unchecked(monkeypatch):
+    """A fit samples a second posterior to see whether its prior has moved it. That gives a warning and no answer."""
+    monkeypatch.setattr(CoxTypeModel, "_leak_cautions", lambda self, fit: [])
 
 
 class Crossed:

@@ -189,6 +189,11 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         self._require_absorbing()
         return self._map_flows(rows, np.array([tau]), lambda one: one.areas[:, : self._outcome.n_transient].sum(axis=1))
 
+    @property
+    def _needs_events(self) -> bool:
+        has_jumps = self.baseline != "gamma-chain"
+        return has_jumps and all(prior._is_vague for prior in self.baseline_priors) and not self._is_prior
+
     def _hazard(self, rows: Rows, times: np.ndarray) -> Any:
         if self.baseline != "gamma-chain":
             return super()._hazard(rows, times)
