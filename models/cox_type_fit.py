@@ -10,6 +10,7 @@ import pandas as pd
 
 from hazardry.core import paths
 from hazardry.core.data import FRAILTY, Rows
+from hazardry.core.effects.ratios import ProportionalFit
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
@@ -19,7 +20,6 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.predictor.terms import ClusterTerm
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.ratios import ProportionalFit
 from hazardry.core.results.spells import SPELL, before_spells, spans, spells_of
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models.baseline import BaselinePaths

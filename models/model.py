@@ -11,13 +11,13 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import xarray as xr
 
-from hazardry.core.progress import if_slow
 from hazardry.core import compat
 from hazardry.core.checks import one_of, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, listing
 from hazardry.core.jit import notice
 from hazardry.core.limits import MAX_CHAINS, check_count, check_memory
+from hazardry.core.progress import if_slow
 from hazardry.core.results.fit import warn_of
 from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
 from hazardry.models.bridge.options import check_sample_options, check_var_names, nuts_options

@@ -24,8 +24,8 @@ from crossing import ARMS, FORMS, OF_A_TABLE, QUESTIONS, Case, cut, is_asked, nu
 
 import hazardry as hz
 from catalogue import ENTRIES
-from hazardry.models.cox_type import CoxTypeModel
 from hazardry.core.subjects.subjects import Subjects
+from hazardry.models.cox_type import CoxTypeModel
 from hazardry.reporting import markup
 from hazardry.reporting.counterparts import counterpart
 from monte_carlo import Z

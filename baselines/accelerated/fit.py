@@ -13,8 +13,8 @@ from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, Errors
 from hazardry.baselines.classical_fit import ClassicalFit, wald_table
 from hazardry.core.archive import record
 from hazardry.core.data import Rows
+from hazardry.core.effects import ratios
 from hazardry.core.errors import DataError
-from hazardry.core.results import ratios
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.spells import is_inside, spans, spells_of

@@ -12,13 +12,13 @@ from hazardry.baselines.intensity.likelihood import FullLikelihood, Processes, P
 from hazardry.baselines.proportional.partial_likelihood import Factors
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.effects.ratios import ProportionalFit
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
-from hazardry.core.results.ratios import ProportionalFit
 from hazardry.core.results.uncertainty import Normal
 
 _MAXIMUM, _ACCUMULATED, _AALEN = range(3)

@@ -21,6 +21,7 @@ from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, 
 from hazardry.baselines.interval.mass_fit import is_undetermined, stretches, unmet_conditions
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.effects.ratios import ProportionalFit
 from hazardry.core.errors import DataError, SeparationWarning, listing
 from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.outcomes import Interval
@@ -29,7 +30,6 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.fit import warn_of
 from hazardry.core.results.noise import Basis, Derived, Loading, Noise, Source
-from hazardry.core.results.ratios import ProportionalFit
 from hazardry.core.results.spells import spans
 from hazardry.core.results.uncertainty import Normal
 

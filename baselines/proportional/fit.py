@@ -20,6 +20,7 @@ from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import FRAILTY, Rows
+from hazardry.core.effects.ratios import ProportionalFit
 from hazardry.core.errors import DataError
 from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.limits import check_memory
@@ -29,7 +30,6 @@ from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.covariate_paths import Who, answer_rows, for_each_spell, read_newdata, spell_rows, with_rows
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Basis, Noise, Process, Source
-from hazardry.core.results.ratios import ProportionalFit
 from hazardry.core.results.spells import SPELL, during, spells_of
 from hazardry.core.results.uncertainty import Normal
 

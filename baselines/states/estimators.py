@@ -17,8 +17,8 @@ from hazardry.baselines.states.stacked_fit import StackedFit, stacked_units
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData
+from hazardry.core.effects import ratios
 from hazardry.core.predictor.predictor import Predictor
-from hazardry.core.results import ratios
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.states.stacking import Stacking
 

@@ -12,10 +12,10 @@ import pandas as pd
 from hazardry.core import paths
 from hazardry.core.archive import record
 from hazardry.core.data import Rows
+from hazardry.core.effects import ratios
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, refuse_rows, warn
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.centring import RISK_SET
-from hazardry.core.results import ratios
 from hazardry.core.results.covariate_paths import Curve
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.passages import HORIZONS

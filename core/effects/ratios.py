@@ -10,10 +10,10 @@ import pandas as pd
 
 from hazardry.core.checks import positive
 from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.effects.contrasts import Contrasts
+from hazardry.core.effects.typical import contrasted_subjects
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.design import plain_name
-from hazardry.core.results.contrasts import Contrasts
-from hazardry.core.results.effects import contrasted_subjects
 from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.uncertainty import Uncertainty
 

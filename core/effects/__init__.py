@@ -1,0 +1,1 @@
+"""The effects of covariates: ratios, contrasts within interactions, and curves of one covariate."""
