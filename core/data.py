@@ -182,8 +182,14 @@ class SurvivalData(Generic[OutcomeT]):
         if table is None and not options.get("unread") and all(options.get(key) is None for key in _RELABELLING):
             return self.subjects
         table = self.frame if table is None else as_frame(table, name)
-        if options.get("weights") is None and self.weights_column == "(weights)" and self._is_fitted(table):
-            options["weights"] = self.row_weights  # they were given as numbers, so no column holds them
+        if options.get("weights") is None and self.weights_column == "(weights)" and "(weights)" not in table:
+            if self._is_fitted(table):
+                options["weights"] = self.row_weights
+            else:
+                message = (
+                    f"The fit's weights were given as numbers and not as a column, so the rows of {name} have none."
+                )
+                warn(AssumptionWarning, f"{message} Give theirs as weights=, which may be all 1.")
         return self.schema.read(table, name=name, **options)
 
     def _is_fitted(self, table: pd.DataFrame) -> bool:
@@ -407,9 +413,9 @@ def prepare(
         if name is not None and not isinstance(name, str):
             raise DataError(f"{option} must be the name of a column of labels, not {name!r}.")
     table = as_frame(data)
-    named = [id, cluster, kept_apart, *(one for one in (weights, sampling_weights) if isinstance(one, str))]
+    named = [one.name if isinstance(one, pd.Series) else one for one in (id, cluster, weights, sampling_weights)]
     columns = [str(name) for name in table]
-    parsed = parse_formula(formula := spelt_out(formula, columns, named))
+    parsed = parse_formula(formula := spelt_out(formula, columns, [name for name in named if isinstance(name, str)]))
     kind = check_formula(parsed, outcomes, strata, logistic)
     check_specials(parsed, PREDICTOR_TERMS * (right_side == "relative") if specials is None else specials)
     if is_sampled := sampling_weights is not None:

@@ -363,8 +363,10 @@ def _folds(
         if fold.max() == 0 or (pd.Series(fold).groupby(unit).nunique() > 1).any():
             raise DataError("folds must have two labels or more, and give all the rows of a subject or group the same.")
         return fold
+    if sets is None and subjects.linkage != "stated":  # by the rows' labels, so that shuffling them changes nothing
+        unit = np.argsort(np.argsort(data.frame.index, kind="stable"))
     if sets is None and data.schema.cluster is not None and subjects.cluster is not None:
-        unit = np.unique(subjects.cluster[subjects.first][unit], return_inverse=True)[1]
+        unit = np.unique(subjects.cluster[subjects.spell_of_row], return_inverse=True)[1]
     n_events = np.bincount(unit, data.outcome.is_event[data.row_of])
     if whole("folds", folds, least=2) > len(n_events):
         raise DataError(f"There are {len(n_events):,} subjects or groups, so there cannot be {folds:,} folds.")

@@ -34,10 +34,10 @@ def pick(scores, metric, column="estimate"):
     return scores.loc[scores["metric"] == metric, column].item()
 
 
-def assert_near(estimate, right, make, digits=6):
+def assert_near(estimate, right, make, digits=6, share=1 / 3):
     """A classical value is R's. A posterior lies within a third of its sd of that."""
     value, sd = estimate.to_frame()[["estimate", "sd"]].to_numpy().T
-    assert (np.abs(value - right) < (10.0**-digits if make is cox else sd / 3)).all(), value
+    assert (np.abs(value - right) < (10.0**-digits if make is cox else sd * share)).all(), value
 
 
 def cut(rows, at, exit, event, entry=None):
@@ -480,3 +480,68 @@ def test_the_titles_of_stacked_states_stay_apart(melanoma):
     fit = cox('Competing(years, status, censored="alive") ~ thickness + ulcer + male + age', melanoma)
     figure = fit.plot_states(melanoma[:3].eval("thickness = thickness / 3"))
     assert not texts_overlap(figure.axes[0], [ax.title for ax in figure.axes])
+
+
+def test_coarse_times_leave_a_high_risk_its_chance():
+    mgus = hz.datasets.mgus2().eval("cause = pstat + 2 * death * (1 - pstat)").eval("period = ceil(ptime / 60)")
+    coarse, fine = (cox(f"Competing({time}, cause) ~ age", mgus) for time in ("period", "ptime"))
+    old = {"age": [90, 95]}
+    assert_near(coarse.survival(old, 1), fine.survival(old, 60).values.ravel(), posterior, share=1)
+    observed = hz.baselines.aalen_johansen("Competing(period, cause) ~ 1", mgus).cumulative_incidence(times=1)
+    np.testing.assert_allclose(coarse.standardize().cumulative_incidence(1).values, observed.values)
+
+
+def test_one_cause_is_not_scored_from_a_landmark(melanoma):
+    fit = hz.baselines.fine_gray('Competing(years, status, censored="alive") ~ ulcer', melanoma, cause="melanoma")
+    with pytest.raises(hz.DataError, match="cannot be scored from there"):
+        fit.calibration(melanoma, 8, given=3)
+    assert fit.cumulative_incidence(times=8, given=3).name.endswith("without melanoma by then, alive or not")
+
+
+def test_weights_that_cannot_follow_a_table_are_not_dropped_in_silence(melanoma):
+    fit = cox("Surv(years, died) ~ ulcer", melanoma, sampling_weights=np.arange(205.0))
+    with pytest.warns(hz.AssumptionWarning, match="weights were given as numbers"):
+        fit.score(melanoma)
+    pd.testing.assert_frame_equal(fit.score(melanoma, weights=np.arange(205.0)), fit.score())
+    rows = cut(melanoma.assign(id=range(205)), [2], "years", "died").eval("w = 1 + period * ulcer")
+    with pytest.raises(hz.DataError, match="weights change within subjects"):
+        cox("Surv(start, stop, died) ~ ulcer", rows, id="id", sampling_weights="w").calibration(rows, 5)
+
+
+def test_a_history_starts_where_its_state_is_known():
+    rows = read("prothr")
+    fit = cox('Transition(start, stop, state, to, censored="censored") ~ treat', rows, id="id")
+    history, who = rows.query("id == 2"), {"treat": "Placebo"}
+    later = history.query("start >= 434")  # low from 434 to 729
+    for table, given, start in ((history, 500, 500), (later[:1], 500, 500), (later, None, 434)):
+        expected = fit.state_probabilities(who, 900, given=start, from_state="low")
+        np.testing.assert_allclose(fit.state_probabilities(table, 900, given=given).values, expected.values)
+    with pytest.raises(hz.DataError, match="not every subject's state at given="):
+        fit.survival(later, 900, given=100)
+    assert fit.plot(from_state="low", given=500).get_ylabel() == "State probability from low given 500"
+    with pytest.warns(hz.AssumptionWarning, match="subjects enter late"):
+        fit.standardize(over=rows.query("id > 50 or start > 0"))
+
+
+def test_the_report_of_recurrences_gives_their_mean_number(tmp_path):
+    rows, formula = hz.datasets.cgd(), "Surv(tstart, tstop, status) ~ treat"
+    with pytest.warns(hz.AssumptionWarning, match="not the chance of having had none"):
+        hz.baselines.kaplan_meier(formula, rows, id="id")
+    fit = cox(formula, rows, id="id")
+    hz.report(fit, tmp_path / "page.html", by="treat", times=[300])
+    page, mean = (tmp_path / "page.html").read_text(encoding="utf-8"), fit.cumulative_hazard({"treat": "placebo"}, 300)
+    assert f"placebo, the mean number of events by time 300 is {float(mean):.2f}" in page
+    assert "chance of no event" not in page
+
+
+def test_a_threshold_has_a_curve_for_each_side(melanoma):
+    ax = cox("Surv(years, died) ~ I(age > 60)", melanoma).plot()
+    assert [line.get_label() for line in ax.lines if line.get_gid() == "curve"] == ["age=47", "age=68"]
+
+
+def test_folds_follow_the_rows_labels(melanoma):
+    scores = [
+        hz.cross_validate(cox("Surv(years, died) ~ age", rows), 3, progressbar=False)
+        for rows in (melanoma, melanoma.sample(frac=1, random_state=0))
+    ]
+    pd.testing.assert_frame_equal(*scores)

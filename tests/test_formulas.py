@@ -83,7 +83,7 @@ def test_a_spline_is_the_b_spline_basis_and_warns_outside_the_fitted_range():
     basis = BSpline.design_matrix(DATA["a"], knots, 3).toarray()
     np.testing.assert_allclose(data.x[data.row_of], basis[:, 1:], atol=1e-12)
     with pytest.warns(hz.ExtrapolationWarning, match="carried on for row 1"):
-        data.rows({"a": [1.5, 5.0]})
+        data.rows({"a": [1.5, 2.5]})
 
 
 @pytest.mark.parametrize("label", ["__other__", "{field}", "x]:v1v[T.y"])
@@ -189,7 +189,7 @@ def test_limits_refuse_before_allocating(melanoma):
     with pytest.raises(hz.DataError, match="GB of memory.*fewer draws"):
         model.fit(10**10)
     with pytest.raises(hz.DataError, match="GB of memory.*fewer rows or times"):
-        model.fit(random_seed=1, progressbar=False).survival({"age": np.arange(10_000)}).draws  # noqa: B018
+        model.fit(random_seed=1, progressbar=False).survival({"age": np.linspace(20, 80, 10_000)}).draws  # noqa: B018
 
 
 CALLS = []

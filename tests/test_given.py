@@ -74,9 +74,9 @@ def test_a_posterior_with_no_survivors_goes_on_after_given(model):
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 3), st.integers(0, 2)), max_size=10), st.integers(0, 6))
 def test_given_is_the_estimate_from_those_still_there(rows, start):
     data = pd.DataFrame([(6, 3, 1), (6, 3, 2), *rows], columns=["entry", "t", "cause"])
-    data["t"] += data["entry"]
+    data["t"], data["id"] = data["t"] + data["entry"], data.index
     later = data[data["t"] > start].assign(entry=lambda d: d["entry"].clip(lower=start))
-    fit, expected = (hz.baselines.aalen_johansen("Competing(entry, t, cause) ~ 1", d) for d in (data, later))
+    fit, expected = (hz.baselines.aalen_johansen("Competing(entry, t, cause) ~ 1", d, id="id") for d in (data, later))
     for call in ("survival", "cumulative_hazard", "cumulative_incidence"):
         ours, theirs = getattr(fit, call)(times=range(10), given=start), getattr(expected, call)(times=range(10))
         np.testing.assert_allclose(numbers(ours), numbers(theirs), atol=1e-7)

@@ -51,7 +51,7 @@ def test_a_rare_level_does_not_get_a_vast_prior(melanoma):
         (lambda d: hz.baselines.cox("Surv(days, died) ~ status", d.replace("other", " ")), "'status' are missing"),
         (lambda d: hz.baselines.cox("Surv(days, died) ~ status", d.replace("other", "alive ")), "only in spaces"),
         (lambda d: hz.baselines.cox("Surv(days, died) ~ age + age^2", d), r"Write I\(x\^2\)"),
-        (lambda d: hz.baselines.cox("Surv(days, died) ~ age + frailty(year)", d), 'pass frailty="column"'),
+        (lambda d: hz.baselines.cox("Surv(days, died) ~ age + frailty(year)", d), 'write frailty="column"'),
         (lambda d: hz.BetaProcessCox("Surv(days, died) ~ age", d).fit(seed=1), "no option 'seed'.*random_seed"),
         (lambda d: hz.baselines.cox("Surv(days, died) ~ age", d).plot(d), "as newdata="),
         (

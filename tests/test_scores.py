@@ -47,6 +47,7 @@ def fit(rotterdam):
     return hz.baselines.cox(FORMULA, rotterdam)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted data")  # rotterdam has no tumour of grade 1
 def test_concordance_and_calibration_agree_with_r(fit):
     gbsg, both = hz.datasets.gbsg(), ["estimate", "sd"]
     scores = fit.score(gbsg, [730, 1825])
@@ -63,6 +64,7 @@ def test_concordance_and_calibration_agree_with_r(fit):
         assert spells.score(heart)["metric"].tolist() == ["c_index", "log_score"]
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted data")  # rotterdam has no tumour of grade 1
 def test_scores_agree_with_scikit_survival(fit):
     """It reads the censoring curve just after an event, so they agree exactly only if no censoring ties with one."""
     gbsg, times = hz.datasets.gbsg(), [365.25, 730.25, 1825.25]
@@ -82,6 +84,7 @@ def test_scores_agree_with_scikit_survival(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted data")  # rotterdam has no tumour of grade 1
 def test_a_posterior_validates_as_cox_does(fit, rotterdam):
     gbsg, posterior = hz.datasets.gbsg(), hz.BetaProcessCox(FORMULA, rotterdam).fit(250, random_seed=1, **QUIET)
     ours, theirs = (one.score(gbsg, [730, 1825]) for one in (posterior, fit))
@@ -232,6 +235,7 @@ def test_trouble_in_a_fold_is_named():
 
 
 @pytest.mark.parametrize("model", [hz.baselines.cox, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted data")  # one fold holds the highest pgr by far
 def test_the_estimator_works_in_scikit_learn(model):
     gbsg, times = hz.datasets.gbsg(), np.array([500.5, 1000.5])
     X, y = gbsg[["age", "nodes", "pgr"]], Surv.from_dataframe("status", "rfstime", gbsg)

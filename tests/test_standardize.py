@@ -56,6 +56,8 @@ def test_colon_agrees_with_r(classical, bayesian):
 @each()
 def test_a_standardised_curve_is_the_mean_of_the_subjects_curves(entry):
     fit, over = entry.fit(ordinary()), {"x": [0, 1, 1]}
+    if fit.data.cluster_column:  # or the population would be averaged over new clusters
+        over["g"] = ordinary()["g"].iloc[0]
     whole = fit.standardize(over=over)
 
     def mean(estimate):
@@ -72,7 +74,7 @@ def test_a_standardised_curve_is_the_mean_of_the_subjects_curves(entry):
         slope = np.diff(whole.cumulative_hazard([4.5 - 1e-6, 4.5]).values) / 1e-6
         np.testing.assert_allclose(whole.hazard(4.5).values, slope, rtol=1e-3)
     arms = fit.standardize({"x": [0, 1]}, over=over)  # with one covariate, everyone is then alike
-    np.testing.assert_allclose(arms.quantile(0.4).values, fit.quantile(0.4, {"x": [0, 1]}).values, atol=0.03)
+    np.testing.assert_allclose(arms.quantile(0.4).values, fit.quantile(0.4, over | {"x": [0, 1]}).values, atol=0.03)
     assert len(arms.plot().lines) >= 2
 
 
@@ -98,7 +100,8 @@ def test_split_rows_are_standardised_over_their_first(melanoma):
     )
     split = hz.baselines.cox("Surv(entry, years, died) ~ ulcer + age", pd.concat([early, late]))
     whole = hz.baselines.cox("Surv(years, died) ~ ulcer + age", melanoma)
-    np.testing.assert_allclose(*(numbers(fit.standardize({"ulcer": 1}).survival(5)) for fit in (split, whole)))
+    with pytest.warns(hz.AssumptionWarning, match="several spells for each subject"):
+        np.testing.assert_allclose(*(numbers(fit.standardize({"ulcer": 1}).survival(5)) for fit in (split, whole)))
 
 
 @pytest.mark.parametrize(
@@ -173,7 +176,13 @@ def test_there_is_one_hazard_ratio(classical, bayesian):
 
 def test_only_ratios_are_called_hazard_ratios(melanoma):
     fit = hz.baselines.cox("Surv(years, died) ~ ns(age, df=2) + logistic(thickness) + ulcer * male", melanoma)
-    assert fit.hazard_ratios().to_frame()["label"].tolist() == ["ulcer: 1 vs 0", "male: 1 vs 0", "ulcer × male"]
+    assert fit.hazard_ratios().to_frame()["label"].tolist() == [
+        "ulcer: 1 vs 0, at male = 0",
+        "ulcer: 1 vs 0, at male = 1",
+        "male: 1 vs 0, at ulcer = 0",
+        "male: 1 vs 0, at ulcer = 1",
+        "ulcer × male",
+    ]
     with pytest.raises(hz.DataError, match="no hazard ratios"):
         hz.baselines.cox("Surv(years, died) ~ age", melanoma, relative_risk="logistic").hazard_ratios()
     weibull = hz.baselines.aft("Surv(years, died) ~ ulcer", melanoma)

@@ -72,7 +72,9 @@ def test_multi_state_cox(ties):
 
 
 def test_multi_state_cox_predicts_with_the_errors_of_the_jackknife():
-    curves = baselines.cox(f"{OUTCOME} ~ x + z", HISTORIES, ties="breslow").state_probabilities(NEW, TIMES)
+    curves = baselines.cox(f"{OUTCOME} ~ x + z", HISTORIES, ties="breslow", heavy_ties="hazards").state_probabilities(
+        NEW, TIMES
+    )
     close(by_time(curves, "estimate").transpose(2, 0, 1), IN_R["predicted"]["value"])
     close(by_time(curves, "sd").transpose(2, 0, 1), IN_R["predicted"]["se"])
 
@@ -101,7 +103,8 @@ def test_mgus2(mgus2):
 def test_model_based_errors_are_those_of_separate_fits():
     """Survival from competing causes is the product of the survival curves of each cause's own Cox fit."""
     right = "x + offset(z / 2) + strata(site)"
-    new, both = NEW | {"site": [1, 2]}, baselines.cox(f"Competing(entry, time, cause) ~ {right}", DATA, robust=False)
+    new = NEW | {"site": [1, 2]}
+    both = baselines.cox(f"Competing(entry, time, cause) ~ {right}", DATA, robust=False, heavy_ties="hazards")
     each = [baselines.cox(f"Surv(entry, time, cause == {cause}) ~ {right}", DATA) for cause in (1, 2)]
     first, second = (fit.survival(new, TIMES, given=0.5) for fit in each)
     for ours, theirs in [
@@ -203,7 +206,7 @@ def test_tied_transitions_move_by_the_matrix_exponential(steps, scale):
     time, source, shift = np.array(sorted(steps)).T
     moment, moves = np.unique(time, return_inverse=True)[1], np.column_stack([source, (source + shift) % 3])
     size, start = scale * np.linspace(0.5, 1.5, len(steps)), np.array([0.2, 0.5, 0.3])
-    product = Product.of(start, moment, moves, size, True)
+    product = Product.of(start, moment, moves, size, np.zeros(len(size), bool))
     assert (product.probabilities >= 0).all()
     close(product.probabilities.sum(axis=1), np.ones(moment.max() + 2), 1e-12)
 
@@ -244,6 +247,7 @@ def history(*spells):
         (history((1, 0, 3, "a", "a"), (2, 0, 5, "b", "none")), "", "no events"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*from a state to itself")
 def test_a_history_that_cannot_be_is_refused(rows, options, message):
     with pytest.raises(hz.DataError, match=message):
         baselines.aalen_johansen(f"{OUTCOME[:-1]}{options}) ~ 1", rows)
@@ -256,7 +260,8 @@ def test_rows_may_be_split_and_repeat_their_state():
         long.assign(exit=long["entry"] + 1, to=long["state"]),
         long.assign(entry=long["entry"] + 1),
     ]
-    whole, split = (baselines.cox(f"{OUTCOME} ~ x", rows) for rows in (HISTORIES, pd.concat(parts)))
+    with pytest.warns(hz.AssumptionWarning, match="from a state to itself"):
+        whole, split = (baselines.cox(f"{OUTCOME} ~ x", rows) for rows in (HISTORIES, pd.concat(parts)))
     pd.testing.assert_frame_equal(*(fit.state_probabilities(NEW, TIMES).to_frame() for fit in (whole, split)))
 
 

@@ -15,7 +15,7 @@ from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import CLUSTER, Rows, SurvivalData, prepare
-from hazardry.core.errors import RankWarning
+from hazardry.core.errors import AssumptionWarning, RankWarning
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.fit import warn_of
@@ -82,6 +82,11 @@ def kaplan_meier(
     one_of("interval", interval, INTERVALS)
     rows = _prepare(formula, data, id, weights, sampling_weights, missing, merge_times)
     fit = KaplanMeierFit(data=rows, variance=variance, interval=interval)
+    if id is not None and fit._recurs:
+        message = f"Events recur within the subjects of {id!r}, so this curve is not the chance of having had none."
+        warn_of(
+            fit, AssumptionWarning, f"{message} Keep each subject's rows up to the first event, or use nelson_aalen."
+        )
     d, y = fit._events.n_events, fit._events.n_at_risk
     fit.log_likelihood = float(np.sum(special.xlogy(d, d / y) + special.xlog1py(y - d, -d / y)))
     _warn_of_lone_clusters(fit)

@@ -72,9 +72,9 @@ def cox(
         The terms that have one coefficient in all transitions, `["sex"]`, or in some,
         `{"sex": ["healthy -> dead", "ill -> dead"]}`.
     heavy_ties
-        How the chances of causes and states move where a tenth of those in a state leave it at one time. "shares": by
-        the shares that were seen to move, times the relative risks. "hazards": as at any other time and as in R, by the
-        matrix exponential of the hazards, which then leaves too many behind.
+        How the chances of causes and states move where a tenth of those in a state leave it at one time. "shares": so
+        that those at risk are expected to make just the moves that were seen. "hazards": as at any other time and as in
+        R, by the matrix exponential of each transition's own step, which then leaves too many behind.
 
     Returns
     -------

@@ -1,5 +1,6 @@
 """`StackedFit`: the Cox fit of rows that are stacked by transition, as the fits of several states use it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,14 +10,12 @@ import pandas as pd
 
 from hazardry.baselines.influence import ModelBased, describe_units, units_of
 from hazardry.baselines.proportional.fit import CoxFit
+from hazardry.baselines.states.heavy_ties import HEAVY_TIE, elasticity, matching_steps
 from hazardry.core.data import Rows
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.results.noise import Basis
 from hazardry.core.results.uncertainty import Normal
 from hazardry.core.states.stacking import Stacking
-
-HEAVY_TIE = 0.1
-"""A tie is heavy if two subjects or more, and at least this share of those at risk, leave a state at one time."""
 
 
 class BaselineSteps(NamedTuple):
@@ -24,18 +23,17 @@ class BaselineSteps(NamedTuple):
 
     Attributes
     ----------
-    is_share, empties
-        Whether a step is the share of the risk set that moved, and not a hazard; and whether all left the state then.
+    is_heavy
+        Whether a step is at the time of a heavy tie, where it has been found anew.
     gain
-        The derivative of a step in the basic estimate of that time.
+        There, the derivative of its logarithm in the basic estimate, over the average subject's `_response`.
     """
 
     bounds: np.ndarray
     time: np.ndarray
     size: np.ndarray
     slope: np.ndarray
-    is_share: np.ndarray
-    empties: np.ndarray
+    is_heavy: np.ndarray
     gain: np.ndarray
 
 
@@ -112,20 +110,35 @@ class StackedFit(CoxFit):
         risk, has_event = self._problem.risk, self._problem.risk.n_events > 0
         by_slot = self._state.by_slot(self._steps_of_baseline[0])[has_event]
         bounds = np.searchsorted(risk.group[has_event], np.arange(len(self.data.groups) + 1))
-        stratum, time, d, y = (part[has_event] for part in (risk.group, risk.time, risk.n_events, risk.n_at_risk))
-        transition, group = np.nonzero(self.stacking.stratum >= 0)
-        exits = pd.DataFrame(
-            {"weight": d, "count": np.bincount(risk.last, risk.event)[has_event] if self.data.is_sampled else d}
-        )
-        leaving = exits.groupby([self.stacking.moves[transition[stratum], 0], group[stratum], time]).transform("sum")
-        is_heavy = (leaving["count"] > 1) & (leaving["weight"] >= HEAVY_TIE * y) & (self.as_shares == "heavy ties")
-        at_heavy_time = is_heavy.groupby([group[stratum], time]).transform("any").to_numpy()
-        empties = at_heavy_time & (leaving["weight"].to_numpy() >= y * (1 - 1e-12))
-        # Efron's step is about -log(1 - share) of Breslow's, which is the share.
-        factor = np.where(at_heavy_time, d / risk.sum_at_risk(self._state.r)[has_event] / by_slot[:, 0], 1.0)
-        gain = np.where(at_heavy_time & (self.ties == "efron") & (d > 1), 1 - d / y, 1.0)
-        size, slope = by_slot[:, 0] * factor, by_slot[:, 1:] * factor[:, None]
-        return BaselineSteps(bounds, time, size, slope, at_heavy_time | (self.as_shares == "all"), empties, gain)
+        time, size, gain = risk.time[has_event], by_slot[:, 0].copy(), np.zeros(len(by_slot))
+        d, y = risk.n_events[has_event], risk.n_at_risk[has_event]
+        for steps, risks, weights in self._heavy_ties(has_event) if self.as_shares == "heavy ties" else ():
+            size[steps], gone = matching_steps(risks, weights, d[steps]), min(d[steps].sum() / y[steps][0], 1 - 1e-16)
+            # Breslow's step is in proportion to the share that moved, and Efron's is about -log(1 - that share).
+            slowing = np.where((self.ties == "efron") & (d[steps] > 1), 1 - d[steps] / y[steps], 1.0)
+            typical = _response(-np.log1p(-gone), d[steps] / d[steps].sum())
+            gain[steps] = np.maximum(slowing * (weights @ risks) / d[steps] / np.maximum(typical, 1e-12), 1e-300)
+        return BaselineSteps(bounds, time, size, by_slot[:, 1:] * (size / by_slot[:, 0])[:, None], gain > 0, gain)
+
+    def _heavy_ties(self, has_event: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each state that is left at the time of one: its steps then, and the risks and weights of those in it."""
+        stacking, risk, rows = self.stacking, self._problem.risk, self.stacking.outcome
+        transition, group = (part[risk.group[has_event]] for part in np.nonzero(stacking.stratum >= 0))
+        count = np.bincount(risk.last, risk.event) if self.data.is_sampled else risk.n_events
+        where = {"group": group, "time": risk.time[has_event], "state": stacking.moves[transition, 0]}
+        exits = pd.DataFrame(where | {"weight": risk.n_events[has_event], "count": count[has_event]})
+        leaving = exits.groupby(list(where)).transform("sum")
+        is_heavy = (leaving["count"] > 1) & (leaving["weight"] >= HEAVY_TIE * risk.n_at_risk[has_event])
+        chosen = exits[is_heavy.groupby([exits["group"], exits["time"]]).transform("any")]
+        if chosen.empty:
+            return
+        data, each = stacking.original, self.risks_of(stacking.original.fitted_rows)
+        risks = np.zeros((len(data.x), len(stacking.moves)))
+        risks[np.repeat(np.arange(len(data.x)), np.diff(each.bounds)), each.transition] = each.risk
+        for (stratum, time, state), steps in chosen.groupby(list(where)).groups.items():
+            own = np.arange(*np.searchsorted(data.group, [stratum, stratum + 1]))
+            own = own[(rows.state[own] == state) & (rows.entry[own] < time) & (time <= rows.exit[own])]
+            yield steps.to_numpy(), risks[np.ix_(own, transition[steps])], data.weights[own]
 
     def risks_of(self, rows: Rows) -> Risks:
         """For rows of the original kind."""
@@ -145,14 +158,16 @@ class StackedFit(CoxFit):
         risk = risks.risk[copy]
         slope = risk[:, None] * (steps.size[step, None] * risks.gradient[copy] - steps.slope[step])
         moves, place = self.stacking.moves[risks.transition[copy]], len(self.parameters) + step
-        time, size, is_share = steps.time[step], risk * steps.size[step], steps.is_share[step]
-        # The shares out of a state are scaled to 1 if they exceed it, or if all left. That is taken as a known factor.
-        state = np.unique(time + 1j * moves[:, 0], return_inverse=True)[1]
-        total = np.bincount(state, size)[state]
-        scale = np.where(is_share & ((total > 1 + 1e-12) | steps.empties[step]), 1 / np.maximum(total, 1e-300), 1.0)
-        return SubjectSteps(
-            time, moves, size * scale, is_share, place, risk * scale * steps.gain[step], slope * scale[:, None]
-        )
+        time, size, is_heavy = steps.time[step], risk * steps.size[step], steps.is_heavy[step]
+        if is_heavy.any():  # from hazards to the chances of moving
+            state = np.unique(time[is_heavy] + 1j * moves[is_heavy, 0], return_inverse=True)[1]
+            hazard = np.bincount(state, size[is_heavy])[state]
+            part, of_total = size[is_heavy] / hazard, np.zeros((state.max() + 1, slope.shape[1]))
+            np.add.at(of_total, state, slope[is_heavy] / hazard[:, None])
+            chance, of_log = -np.expm1(-hazard) * part, slope[is_heavy] / size[is_heavy, None]
+            slope[is_heavy] = chance[:, None] * (of_log - (1 - elasticity(hazard))[:, None] * of_total[state])
+            size[is_heavy], risk[is_heavy] = chance, chance * _response(hazard, part) * steps.gain[step[is_heavy]]
+        return SubjectSteps(time, moves, size, is_heavy | (self.as_shares == "all"), place, risk, slope)
 
     def hazards(self, rows: Rows, times: np.ndarray) -> Normal:
         """The cumulative hazards of stacked rows."""
@@ -187,3 +202,8 @@ class StackedFit(CoxFit):
 
     def _describe_units(self) -> str:
         return describe_units(self.stacking.original)
+
+
+def _response(hazard: Any, part: np.ndarray) -> np.ndarray:
+    """The elasticity of the chance of a move in its own step, which is a `part` of the hazard of leaving."""
+    return 1 - (1 - elasticity(hazard)) * part

@@ -33,7 +33,7 @@ from hazardry.core.outcomes import Competing
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.covariate_paths import Who
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import row_labels, stated
+from hazardry.core.results.fit import row_labels
 from hazardry.core.results.uncertainty import Normal
 
 _MOST_CENSORING_GROUPS = 100
@@ -272,8 +272,14 @@ class FineGrayFit(CoxFit):
         rows = self._rows(newdata, given)
         grid, asked, beyond = self._grid(rows, times)
         axes: dict[str, Any] = {"row": row_labels(rows), "cause": [self.cause], "time": asked}
-        name, marks = stated("Cumulative incidence", rows), {"extrapolated": beyond[:, None, :]}
+        name, marks = self._stated("Cumulative incidence", rows), {"extrapolated": beyond[:, None, :]}
         return labelled(name, self._incidence(rows, grid), axes, marks, True, self.data.time_name)
+
+    def _stated(self, name: str, who: Who) -> str:
+        full = super()._stated(name, who)
+        return full + f", among all without {self.cause} by then, alive or not" * (
+            full != name and len(self.data.outcome.causes) > 1
+        )
 
     def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
         return self.cumulative_incidence(who, times, given=given)

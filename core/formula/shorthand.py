@@ -10,14 +10,14 @@ from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.tables import find_column
 
 
-def spelt_out(formula: str, columns: list[str], taken: Collection[str | None]) -> str:
+def spelt_out(formula: str, columns: list[str], taken: Collection[str]) -> str:
     """The formula with `.` replaced by every column that nothing else uses. `taken` are those that options name."""
     dots = [token for token in tokenize(formula) if token[:2] == ("symbol", ".")] if isinstance(formula, str) else []
     if not dots:
         return formula
     parsed = parse_formula(_replaced(formula, dots, "`.`"))
     grouping = [*parsed.strata, *(one for special in parsed.specials for one in special.expressions)]
-    used = [*parsed.left_columns, *(column for one in grouping for column in one.columns), *filter(None, taken)]
+    used = [*parsed.left_columns, *(column for one in grouping for column in one.columns), *taken]
     others = [name for name in columns if name not in {find_column(columns, one) for one in used}]
     if not others or "." in used:
         raise DataError(f"The . in {formula!r} stands for the table's other columns, as terms; here there are none.")

@@ -21,11 +21,21 @@ def arms(data: SurvivalData[Any]) -> pd.DataFrame | None:
     """
     subjects, design = data.subjects.at_entry, data.design
     table, labels = subjects.table[subjects.covariates], _labels(data)
-    if not design.terms or not set(labels) - set(data.groups) or any(table[n].dtype.kind in "mM" for n in table):
+    if not design.terms or any(table[name].dtype.kind in "mM" for name in table):
         return None
-    found = data.frame[labels].drop_duplicates().sort_values(labels).reset_index(drop=True)
+    found = data.frame[labels]
+    for factor in data.schema.formula.factors.values():  # such as I(age > 60): each side has its median
+        if len(factor.columns) == 1 and (name := factor.columns[0]) not in found:
+            side = factor.evaluate(data.frame)
+            if isinstance(side, pd.Series) and side.nunique() == 2:
+                found = found.assign(
+                    **{name: data.frame[name].groupby(side.to_numpy()).transform("quantile", 0.5, "lower")}
+                )
+    if not set(found) - set(data.groups):
+        return None
+    found = found.drop_duplicates().sort_values(list(found)).reset_index(drop=True)
     means = {
-        name: float(f"{np.average(table[name], None, subjects.weights):.4g}") for name in table if name not in labels
+        name: float(f"{np.average(table[name], None, subjects.weights):.4g}") for name in table if name not in found
     }
     return found.assign(**means) if len(found) <= MOST_ARMS else None
 

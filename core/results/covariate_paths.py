@@ -54,19 +54,13 @@ class CovariatePaths(NamedTuple):
             raise DataError("A covariate path needs a fit of rows with exact times, which say when it changes.")
         if newdata is None or not isinstance(subject, str):
             raise DataError("subject= must name the column of newdata that says whose each row is.")
-        table, ends = as_frame(newdata, "newdata"), _ends(data)
+        table = as_frame(newdata, "newdata")
         labels = select_columns(table, [subject], "newdata")
         refuse_rows(labels[subject].isna(), labels.index, f"{subject!r} is missing in newdata", "Fill it in.")
-        frame = select_columns(table, [column for end in ends for column in end.columns], "newdata")
-        times = [np.broadcast_to(as_numbers(pd.Series(e.evaluate(frame)), e.name), len(frame)) for e in ends]
-        for end, values in zip(ends, times, strict=True):
-            refuse_rows(~(values >= 0), frame.index, f"{end.name!r} must be a time from 0 on", "Correct it.", values)
-        times = [
-            np.where(np.isfinite(t), data.snap(np.nan_to_num(t, posinf=0.0)), t) for t in merge_close_times(*times)
-        ]
+        times = _times(data, table)
         owner = pd.factorize(labels[subject])[0]
         order = np.lexsort([times[-1], owner])
-        owner, exit, index = owner[order], times[-1][order], frame.index[order]
+        owner, exit, index = owner[order], times[-1][order], labels.index[order]
         is_first = np.diff(owner, prepend=-1) > 0
         previous = np.where(is_first, 0.0, np.roll(exit, 1))
         entry = times[0][order] if len(times) == 2 else previous
@@ -167,12 +161,31 @@ def read_newdata(data: SurvivalData[Any], newdata: Any, subject: str | None) -> 
     if subject is not None:
         return CovariatePaths.read(data, newdata, subject)
     if newdata is not None and data.id_column is not None and np.isfinite(data.entry).any():
-        table, times = as_frame(newdata, "newdata"), [column for end in _ends(data) for column in end.columns]
-        found = [find_column([str(name) for name in table], name) for name in (data.id_column, *times)]
-        if all(found) and select_columns(table, [data.id_column], "newdata").duplicated().any():
+        table = as_frame(newdata, "newdata")
+        has_id = find_column([str(name) for name in table], data.id_column)
+        if has_id and _has_times(data, table) and select_columns(table, [data.id_column], "newdata").duplicated().any():
             paths = CovariatePaths.read(data, table, data.id_column, is_history=True)
             return paths if paths.place.shape[1] > 1 else paths.first
     return data.rows(newdata)
+
+
+def read_ends(data: SurvivalData[Any], table: pd.DataFrame) -> list[np.ndarray] | None:
+    """Each row's entry and exit, if a table has the formula's columns for them."""
+    return _times(data, table) if _has_times(data, table) else None
+
+
+def _has_times(data: SurvivalData[Any], table: pd.DataFrame) -> bool:
+    names = [str(name) for name in table]
+    return all(find_column(names, column) for end in _ends(data) for column in end.columns)
+
+
+def _times(data: SurvivalData[Any], table: pd.DataFrame) -> list[np.ndarray]:
+    ends = _ends(data)
+    frame = select_columns(table, [column for end in ends for column in end.columns], "newdata")
+    times = [np.broadcast_to(as_numbers(pd.Series(end.evaluate(frame)), end.name), len(frame)) for end in ends]
+    for end, values in zip(ends, times, strict=True):
+        refuse_rows(~(values >= 0), frame.index, f"{end.name!r} must be a time from 0 on", "Correct it.", values)
+    return [np.where(np.isfinite(t), data.snap(np.nan_to_num(t, posinf=0.0)), t) for t in merge_close_times(*times)]
 
 
 def _ends(data: SurvivalData[Any]) -> list[Expression]:

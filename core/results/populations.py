@@ -13,6 +13,7 @@ import pandas as pd
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
 from hazardry.core.limits import check_count
+from hazardry.core.states.transition import Transition
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.tables import as_frame, find_column
 
@@ -67,6 +68,8 @@ class Population:
         for one in settings:
             data.rows(table.head(1).assign(**one))  # an unknown level is refused now
 
+        _warn_of_late_states(data, starting, table)
+
         # Members are sorted, so that the order of the subjects cannot change a result.
         keys = table.assign(**{"(cluster)": 0 if starting.cluster is None else starting.cluster})
         _, first, place = np.unique(keys.groupby(list(keys), observed=True).ngroup(), True, True)
@@ -85,6 +88,18 @@ class Population:
 
 def _members(data: SurvivalData[Any], table: pd.DataFrame, settings: list[dict[Any, Any]], scenario: int) -> Rows:
     return data.members(table.assign(**settings[scenario]))
+
+
+def _warn_of_late_states(data: SurvivalData[Any], starting: Subjects, table: pd.DataFrame) -> None:
+    outcome = starting.outcome
+    if isinstance(outcome, Transition) and set(data.schema.formula.arguments[2].columns) <= set(table):
+        is_late = outcome.entry > outcome.entry.min()
+        if is_late.any() and np.ptp(outcome.state):
+            warn(
+                AssumptionWarning,
+                f"{starting.counts[is_late].sum():,.0f} subjects enter late, and are taken to have been in their state "
+                "of entry from the start. To avoid that, give from_state=, or over= those followed from the start.",
+            )
 
 
 def _who(subjects: Subjects, is_fitted: bool, held: list[str]) -> str:

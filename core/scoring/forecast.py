@@ -81,6 +81,11 @@ class Forecaster(NamedTuple):
 
     def rows(self, held: HeldOut, subjects: Subjects) -> Rows:
         """A row for each spell, which starts in its own state. New clusters are all alike until they are seen."""
+        if held.is_landmark and held.start > 0 and len(self.causes) < len(getattr(self.data.outcome, "causes", ())):
+            raise DataError(
+                "A fit of one cause does not say who is still free of the others at given=, so it cannot be scored "
+                "from there. Fit all the causes, with hz.baselines.cox or hz.CauseSpecificCox."
+            )
         rows = self.data.members(subjects.table)
         for name in self.data.cluster_codes(rows):
             codes, others = np.hsplit(rows.extra[name], [1])

@@ -88,6 +88,10 @@ class HeldOut:
             return "With interval censoring it is not known who had failed by a set time."
         if subjects.linkage == "spells":
             return "These rows look like several spells for each subject. Say whose they are with id= or subject=."
+        if (subjects.weights != subjects.weights[subjects.first][subjects.owner]).any():
+            return (
+                "The weights change within subjects, and a metric with a time needs one for each. Give it as weights=."
+            )
         if subjects.entry[subjects.first].max() > self.start:
             return "Subjects enter at different times. Pass given= to score those under observation then."
         return ""

@@ -7,19 +7,68 @@ over a subject's spells. Only the operations of `Uncertainty` are used, so this 
 import operator
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hazardry.core.data import Rows
-from hazardry.core.results.covariate_paths import CovariatePaths, Curve
+from hazardry.core.checks import positive
+from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.errors import DataError
+from hazardry.core.results.covariate_paths import (
+    CovariatePaths,
+    Curve,
+    Who,
+    answer_rows,
+    for_each_spell,
+    read_ends,
+    spell_rows,
+    with_rows,
+)
 from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.states.transition import FROM_STATE, Transition
+from hazardry.core.states.transition import FROM_STATE, EntryStates, Transition
+from hazardry.core.tables import select_columns
 
 
 def starting_in(rows: Rows, state: int) -> Rows:
     """The rows, each of which starts its spell in a state."""
     return rows.having(FROM_STATE, np.full((len(rows.x), 1), state))
+
+
+def from_history(
+    data: SurvivalData[Any], who: Who, table: pd.DataFrame, subject: str | None, given: float | None
+) -> Who:
+    """The subjects of a table with a column of states. If it has their times too, each starts where it is known to be.
+
+    That is on entering or else at `given`. Without times, the state is the one at the start of the data.
+    """
+    if (ends := read_ends(data, table)) is None:
+        return who
+    (entry, exit), n_answers = ends, len(answer_rows(who).x)
+    label = subject or data.id_column
+    owner = (
+        np.arange(len(table))
+        if n_answers == len(table)
+        else pd.factorize(select_columns(table, [str(label)])[label])[0]
+    )
+    start = (
+        pd.Series(entry).groupby(owner).min().to_numpy()
+        if given is None
+        else data.snap(np.full(n_answers, positive("given", given, zero=True)))
+    )
+    holds = (entry <= start[owner]) & (start[owner] < exit)
+    if np.bincount(owner[holds], minlength=n_answers).min() == 0:
+        raise DataError(
+            "newdata gives states with their times, but not every subject's state at given=. Name one with "
+            "from_state=, or leave out the columns of times for subjects who start in their state at the very beginning."
+        )
+    state, column = np.zeros((n_answers, 1), dtype=np.int64), data.schema.formula.arguments[2]
+    state[owner[holds], 0] = EntryStates(column, data.outcome).codes(select_columns(table, column.columns))[holds]
+    rows = spell_rows(who).having(FROM_STATE, for_each_spell(who, state))
+    return with_rows(
+        who, rows if given is not None else during(rows, for_each_spell(who, np.where(start > 0, start, -np.inf)))
+    )
 
 
 def along_paths(

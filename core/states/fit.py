@@ -29,11 +29,13 @@ from hazardry.core.results.fit import Fit
 from hazardry.core.results.predictions import row_labels, stated
 from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.states.courses import along_paths, starting_in
+from hazardry.core.states.courses import along_paths, from_history, starting_in
 from hazardry.core.states.stacking import Stacking
 from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE, Transition
+from hazardry.core.tables import as_frame
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_PANELS = 12
@@ -43,8 +45,8 @@ MOST_PANELS = 12
 class StateFit(Fit):
     """A fit with several states. `survival`, `quantile` and `restricted_mean` are for the time to absorption.
 
-    Competing risks have the state "event-free", and an absorbing state for each cause. Every prediction takes
-    `from_state`, as `state_probabilities` does.
+    Competing risks have the state "event-free", and an absorbing state for each cause. Every prediction of a state or
+    of absorption takes `from_state`, as `state_probabilities` does.
     """
 
     @property
@@ -145,7 +147,7 @@ class StateFit(Fit):
         subject: str | None = None,
     ) -> Estimate:
         """The chance of not yet being absorbed, over `row` and `time`."""
-        return super().survival(self._starting_in(newdata, from_state, subject), times, given=given)
+        return super().survival(self._starting_in(newdata, from_state, subject, given), times, given=given)
 
     def cumulative_hazard(
         self,
@@ -157,7 +159,7 @@ class StateFit(Fit):
         subject: str | None = None,
     ) -> Estimate:
         """The cumulative hazard of being absorbed, over `row` and `time`."""
-        return super().cumulative_hazard(self._starting_in(newdata, from_state, subject), times, given=given)
+        return super().cumulative_hazard(self._starting_in(newdata, from_state, subject, given), times, given=given)
 
     def hazard(
         self,
@@ -169,7 +171,7 @@ class StateFit(Fit):
         subject: str | None = None,
     ) -> Estimate:
         """The rate of being absorbed, over `row` and `time`, for models that have one."""
-        return super().hazard(self._starting_in(newdata, from_state, subject), times, given=given)
+        return super().hazard(self._starting_in(newdata, from_state, subject, given), times, given=given)
 
     def quantile(
         self,
@@ -181,7 +183,7 @@ class StateFit(Fit):
         subject: str | None = None,
     ) -> Estimate:
         """The time by which a share `q` have been absorbed, over `row`. See `Fit.quantile`."""
-        return super().quantile(q, self._starting_in(newdata, from_state, subject), given=given)
+        return super().quantile(q, self._starting_in(newdata, from_state, subject, given), given=given)
 
     def restricted_mean(
         self,
@@ -193,13 +195,28 @@ class StateFit(Fit):
         subject: str | None = None,
     ) -> Estimate:
         """The mean time before absorption, up to `tau` and with that up to `given`, over `row`."""
-        return super().restricted_mean(tau, self._starting_in(newdata, from_state, subject), given=given)
+        return super().restricted_mean(tau, self._starting_in(newdata, from_state, subject, given), given=given)
 
     def median_residual_life(
         self, newdata: Any = None, given: float = 0.0, *, from_state: Any = None, subject: str | None = None
     ) -> Estimate:
         """The median of the time left until absorption, over `row`."""
-        return super().median_residual_life(self._starting_in(newdata, from_state, subject), given)
+        return super().median_residual_life(self._starting_in(newdata, from_state, subject, given), given)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        newdata: Any = None,
+        *,
+        times: Any = None,
+        given: float | None = None,
+        from_state: Any = None,
+        subject: str | None = None,
+        **options: Any,
+    ) -> "Axes":
+        """Draw the incidence of each cause or, for a `Transition` outcome, the chance of each state. See `Fit.plot`."""
+        who = self._starting_in(arms(self.data) if newdata is None else newdata, from_state, subject, given)
+        return super().plot(ax, who, times=times, given=given, **options)
 
     def plot_states(
         self,
@@ -227,7 +244,7 @@ class StateFit(Fit):
         """
         from hazardry.core.states.plots import plot_stacked
 
-        who = self._starting_in(arms(self.data) if newdata is None else newdata, from_state, subject)
+        who = self._starting_in(arms(self.data) if newdata is None else newdata, from_state, subject, given)
         labels = row_labels(answer_rows(self._who(who, given, None)))
         if axes is None:
             check_count("panels", len(labels), MOST_PANELS, "Give fewer rows as newdata=.")
@@ -262,19 +279,19 @@ class StateFit(Fit):
         curves = self.cumulative_incidence if isinstance(self.data.outcome, Competing) else self.state_probabilities
         return curves(who, times, given=given)
 
-    def _starting_in(self, newdata: Any, state: Any, subject: str | None = None) -> Who:
-        """Whom a prediction is for, with the state to start in. A path's own state is that where the path starts."""
+    def _starting_in(self, newdata: Any, state: Any, subject: str | None = None, given: float | None = None) -> Who:
+        """Whom a prediction is for, with the state to start in."""
         who, transient = read_newdata(self.data, newdata, subject), self.states[: self._outcome.n_transient]
         rows = spell_rows(who)
         if state is None:
-            is_own = subject is not None and ENTRY_STATE in rows.extra and (spells_of(answer_rows(who))[0] > 0).any()
-            return with_rows(who, rows.having(FROM_STATE, rows.extra[ENTRY_STATE])) if is_own else who
+            is_read = ENTRY_STATE in rows.extra and who is not newdata
+            return from_history(self.data, who, as_frame(newdata), subject, given) if is_read else who
         if np.ndim(state) or (label := spelt_as_in(pd.Series(transient, dtype="category"), state)) not in transient:
             raise DataError(f"from_state must be a state that can be left, {listing(transient, 10)}; not {state!r}.")
         return with_rows(who, starting_in(rows, transient.index(label)))
 
     def _starting(self, newdata: Any, given: float | None, state: Any, subject: str | None) -> Who:
-        return self._who(self._starting_in(newdata, state, subject), given, None)
+        return self._who(self._starting_in(newdata, state, subject, given), given, None)
 
     def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Who:
         who = read_newdata(self.data, newdata, subject)

@@ -103,7 +103,20 @@ class Shown:
         """The curve that answers the question."""
         if isinstance(self.fit.data.outcome, Competing):
             return "cumulative_incidence"
+        if self.fit._recurs:
+            return "cumulative_hazard"
         return "state_probabilities" if hasattr(self.fit, "state_probabilities") else "survival"
+
+    @property
+    def condition(self) -> str:
+        """Whom the curves are for, if they start late."""
+        if not self.given:
+            return ""
+        if self.fit._recurs:
+            return f", counted from time {self.given:g}"
+        if hasattr(self.fit, "cause"):
+            return f", among those without {self.fit.cause} by {self.given:g}, alive or not"
+        return f", among those who survive to {self.given:g}"
 
     def figure(self, other: Any, prob: float) -> str:
         """The curves with their numbers at risk, beside a classical estimate of the very same curves."""
@@ -143,11 +156,12 @@ class Shown:
         layer = next((dim for dim in curves.dims if dim not in ("row", "time")), None)
         for label in dict.fromkeys(curves.to_frame()[layer]) if layer else [None]:
             what = "Survival" if layer is None else f"{'Incidence of' if layer == 'cause' else 'In'} {label}"
+            what = "Mean number of events" if self.fit._recurs else what
             for time in self.times:
                 quantities[f"{what} at {time:g}"] = curves.sel(time=time, **{layer: label} if layer else {})
-        if layer is None and self.times[-1] > 0:
+        if self.call == "survival" and self.times[-1] > 0:
             quantities[f"Restricted mean to {self.times[-1]:g}"] = self.ask("restricted_mean", self.times[-1])
-        interval = f"with {100 * prob:g}% intervals" + f", given survival to {self.given or 0:g}" * bool(self.given)
+        interval = f"with {100 * prob:g}% intervals{self.condition}"
         columns = {key: _texts(estimate, prob) for key, estimate in quantities.items()}
         is_few = len(self.names) <= 4
         rows = (
@@ -275,4 +289,4 @@ def _standardized(fit: Any, scenarios: Any) -> tuple[Any, str]:
     order = np.lexsort([ranking, rows.group, *(rows.extra[key][:, 0] for key in {ENTRY_STATE} & {*rows.extra})])
     chosen = np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) / most * weights.sum())
     note = f"Subjects evenly spaced in risk stand for all {subjects.size:,}. "
-    return fit.standardize(scenarios, over=subjects.table.iloc[order[chosen]]), note
+    return fit.standardize(scenarios, over=subjects.table.iloc[order[chosen]], weights=np.ones(most)), note

@@ -57,15 +57,15 @@ def curves(shown: Shown, prob: float) -> list[str]:
     if not getattr(shown.fit.data.outcome, "causes", True):  # no state is absorbing
         return []
     spread, time, lines = partial(_spread, shown.fit, prob), shown.times[-1], []
-    survival = shown.ask("survival", time).to_frame(prob)
-    medians = shown.ask("quantile", 0.5).to_frame(prob) if np.isinf(shown.until) else None
+    value = shown.ask("cumulative_hazard" if shown.fit._recurs else "survival", time).to_frame(prob)
+    medians = shown.ask("quantile", 0.5).to_frame(prob) if np.isinf(shown.until) and not shown.fit._recurs else None
     for i, name in enumerate(shown.names):
         is_set = shown.standardized is not None and shown.standardized.scenarios.size
-        who = f"If all subjects had {name}" if is_set else f"For {name}"
-        who += f", among those who survive to {shown.given or 0:g}" * bool(shown.given)
+        who = (f"If all subjects had {name}" if is_set else f"For {name}") + shown.condition
         event = f"event of {shown.fit.cause}" if hasattr(shown.fit, "cause") else "event"
         median = "" if medians is None else _median(medians.iloc[i], spread)
-        lines.append(f"{who}, the chance of no {event} by time {time:g} is {spread(survival.iloc[i])}.{median}")
+        what = "mean number of events" if shown.fit._recurs else f"chance of no {event}"
+        lines.append(f"{who}, the {what} by time {time:g} is {spread(value.iloc[i])}.{median}")
     return lines
 
 
