@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-RELEASE = "fc3ed36"
+RELEASE = "8ee721c"
 FROZEN = Path(__file__).with_name("released_manual")
 DIGESTS = FROZEN / "digests.txt"
 

@@ -142,6 +142,7 @@ def test_limits_follow_the_chances_the_prior_and_time():
     np.testing.assert_allclose(alone[["npmle", "beta_process"]], [[1, 1], [5, 5]])
 
 
+@pytest.mark.slow
 def test_each_estimator_approaches_its_own_limit():
     rng, t = np.random.default_rng(1), 0.5
     limits, samples = monotone_aalen_limits(LAWS, TRUTH, t), [example(6000, rng) for _ in range(16)]

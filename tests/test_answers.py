@@ -349,7 +349,7 @@ def test_a_model_that_transforms_the_likelihood_has_no_result(melanoma, is_cure,
     chain = hz.models.GammaChainLikelihood("Surv(years, died) ~ 1", melanoma, prior=hz.GammaChain(knots=[2, 5]))
 
     def density(_, levels, cured):
-        terms = chain(levels)
+        terms = chain(levels.flatten())
         mixed = pm.math.log((1 - cured) * pm.math.exp(terms) + cured * (1 - died))
         return mixed if is_cure else 0.5 * terms
 
@@ -516,7 +516,7 @@ def test_a_history_starts_where_its_state_is_known():
     for table, given, start in ((history, 500, 500), (later[:1], 500, 500), (later, None, 434)):
         expected = fit.state_probabilities(who, 900, given=start, from_state="low")
         np.testing.assert_allclose(fit.state_probabilities(table, 900, given=given).values, expected.values)
-    with pytest.raises(hz.DataError, match="not every subject's state at given="):
+    with pytest.warns(hz.AssumptionWarning, match="not every subject's state at given="):
         fit.survival(later, 900, given=100)
     assert fit.plot(from_state="low", given=500).get_ylabel() == "State probability from low given 500"
     with pytest.warns(hz.AssumptionWarning, match="subjects enter late"):
@@ -530,13 +530,14 @@ def test_the_report_of_recurrences_gives_their_mean_number(tmp_path):
     fit = cox(formula, rows, id="id")
     hz.report(fit, tmp_path / "page.html", by="treat", times=[300])
     page, mean = (tmp_path / "page.html").read_text(encoding="utf-8"), fit.cumulative_hazard({"treat": "placebo"}, 300)
-    assert f"placebo, the mean number of events by time 300 is {float(mean):.2f}" in page
+    assert f"placebo, the mean number of events by time 300 is {float(mean):.1f} (" in page
     assert "chance of no event" not in page
 
 
 def test_a_threshold_has_a_curve_for_each_side(melanoma):
     ax = cox("Surv(years, died) ~ I(age > 60)", melanoma).plot()
-    assert [line.get_label() for line in ax.lines if line.get_gid() == "curve"] == ["age=47", "age=68"]
+    medians = melanoma.groupby(melanoma["age"] > 60)["age"].median()
+    assert [line.get_label() for line in ax.lines if line.get_gid() == "curve"] == [f"age={one:g}" for one in medians]
 
 
 def test_folds_follow_the_rows_labels(melanoma):

@@ -10,6 +10,8 @@ from hazardry.core import compat
 from hazardry.models.bridge import pointwise
 from monte_carlo import Z
 
+pytestmark = [pytest.mark.slow, pytest.mark.both_versions]
+
 az = compat.arviz()
 QUIET = {"progressbar": False, "random_seed": 1}
 BAYESIAN = [entry for entry in ENTRIES if entry.is_bayesian]
@@ -40,7 +42,6 @@ def test_every_model_exports_variables_that_arviz_can_summarise(entry):
         assert np.isfinite(loo(idata)).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("plot", ["plot_trace", "plot_rank", "plot_forest"])
 def test_arvizs_plots_draw_a_gamma_chain(plot, melanoma):
     from matplotlib import pyplot

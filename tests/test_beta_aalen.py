@@ -102,6 +102,7 @@ def reference():
     return {ties: brute_force(ties) for ties in ("true", "rounded")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ties", "method", "epsilon"),
     [("true", "exact", None), ("rounded", "exact", None), ("true", "gibbs", None), ("rounded", "gibbs", 0.01)],
@@ -115,6 +116,7 @@ def test_samplers_agree_with_brute_force_and_the_closed_form(reference, ties, me
     mc.assert_agree(of_terms(fit, TIMES), closed_form(model.moments(TIMES)))
 
 
+@pytest.mark.slow
 def test_brute_force_notices_a_missing_factor(reference):
     mc.assert_differ(brute_force("true", 50_000, guess_counts=False), reference["true"])
 
@@ -220,6 +222,7 @@ def test_the_pymc_model_has_the_posterior_density():
     assert value == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "gibbs"])
 def test_the_steps_run_in_pm_sample(method):
     model = hz.BetaProcessAalen(FORMULA, SMALL, prior=PRIORS)

@@ -103,11 +103,13 @@ def moments(fit):
     return of_draws(fit.coefficients().draws, fit.cumulative_baseline(TIMES).draws, curve.draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_agrees_with_brute_force(case):
     assert_agree(moments(model(case).fit(2000, **OPTIONS)), by_brute_force(case))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["exp", "logistic"])
 def test_brute_force_sees_a_missing_term(case):
     broken_tie = DATA.assign(time=DATA["time"] - [0, 1e-6, 0, 0, 0, 0, 0, 0])
@@ -120,10 +122,12 @@ def test_brute_force_sees_a_missing_term(case):
     assert_differ(moments(without_exposure.fit(8000, **OPTIONS)), by_brute_force(case))
 
 
+@pytest.mark.slow
 def test_brute_force_tells_a_moving_centre_from_a_fixed_one():
     assert_differ(moments(model("exp").fit(2000, **OPTIONS)), by_brute_force("moving"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["exp", "logistic", "moving"])
 def test_agrees_with_the_articles_sampler(case):
     gibbs, marginal = model(case).fit(6000, method="gibbs", **OPTIONS), model(case).fit(3000, **OPTIONS)

@@ -53,6 +53,7 @@ def p_values(ranks, n_draws):
     return 2 * np.minimum(table, 1 - table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_ranks_are_uniform(study, name):
     p = p_values(ranks_of(study, name), study.KEPT)

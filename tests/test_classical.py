@@ -116,6 +116,7 @@ def test_weighted_rank_tests_by_their_sums(melanoma, options, weight):
     assert fit.p_value == pytest.approx(stats.chi2.sf(score**2 / variance, 1))
 
 
+@pytest.mark.slow
 def test_simultaneous_band_covers_whole_curves():
     rng, times, n, covered = np.random.default_rng(1), np.linspace(0.2, 1.5, 14), 300, []
     for _ in range(n):

@@ -44,6 +44,7 @@ def fit(*options, formula="Surv(t, e) ~ x", model="cox"):
     return main(["fit", "data.csv", formula, "--model", model, "--out", "out", "--quiet", *options])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", FIRST, ids=str)
 def test_every_model_runs_from_the_command_line(entry, folder, capsys):
     options = [f"--option={name}={value}" for name, value in entry.options.items()]
@@ -67,6 +68,7 @@ def test_every_model_runs_from_the_command_line(entry, folder, capsys):
     assert [text for text in expected if text not in page.text] == []
 
 
+@pytest.mark.slow
 def test_priors_predictions_and_a_second_report(folder, capsys):
     priors = ["--prior", "guess=weibull_min(1.2, scale=9), prior_size=5", "--coef-prior", "flat", "--seed", "7"]
     assert fit(*priors, model="beta-process-cox") == 0
@@ -158,6 +160,7 @@ def test_warnings_from_reading_reach_the_saved_fit_and_the_report(folder, capsys
     assert "1 incomplete rows were left out" in Page(folder / "out" / "report.html").text
 
 
+@pytest.mark.slow
 def test_the_command_standardises_scores_and_compares(folder, capsys):
     def output(*arguments):
         capsys.readouterr()
@@ -220,6 +223,7 @@ def test_help_and_version_import_nothing_slow():
         assert "numpy" not in run.stderr
 
 
+@pytest.mark.slow
 def test_coefficient_priors_by_term_and_the_horseshoe(folder, capsys):
     sampling = ["--draws", "50", "--chains", "1", "--seed", "1", "--overwrite"]
     options = {"formula": "Surv(t, e) ~ x + g + left", "model": "partial-likelihood-cox"}

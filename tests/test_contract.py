@@ -60,6 +60,7 @@ def test_the_catalogue_is_complete():
     assert {entry.name for entry in ENTRIES} == {*MODELS.values(), *BASELINES.values()}
 
 
+@pytest.mark.slow
 @each()
 def test_row_order_weights_and_untouched_input(entry):
     data = ordinary().assign(n=np.arange(60) % 3)
@@ -74,6 +75,7 @@ def test_row_order_weights_and_untouched_input(entry):
     assert_same(weighted, repeated)
 
 
+@pytest.mark.slow
 @each()
 def test_ordinary_data_bring_no_warning_but_that_of_inconsistency(entry):
     expected = ["InconsistentEstimatorWarning"] * entry.is_among(INCONSISTENT)
@@ -82,6 +84,7 @@ def test_ordinary_data_bring_no_warning_but_that_of_inconsistency(entry):
     assert {name for name, _ in fit.warnings} == raised
 
 
+@pytest.mark.slow
 @each()
 def test_units_change_no_conclusion(entry):
     data, days = ordinary(), 365.25
@@ -117,6 +120,7 @@ def test_answers_the_shared_calls(entry):
         assert fit.survival(SUBJECTS, 25).to_frame()["extrapolated"].all()
 
 
+@pytest.mark.slow
 @each(lambda entry: entry.is_bayesian)
 def test_a_draw_is_one_whole_path(entry):
     model, options = (entry.build(ordinary()), {"draws": 30, "tune": 10, "random_seed": 3, "progressbar": False})
@@ -130,6 +134,7 @@ def test_a_draw_is_one_whole_path(entry):
     assert all(text in repr(model) and text in repr(fit) for text in model.priors().values())
 
 
+@pytest.mark.slow
 @each(lambda entry: entry.takes_entry)
 def test_delayed_entry_is_honoured(entry):
     """Lifetimes are unit exponentials, but those who die before they would enter are never seen."""
@@ -143,6 +148,7 @@ def test_delayed_entry_is_honoured(entry):
     assert (np.abs(ignored["estimate"] - np.exp(-0.8)) > Z * ignored["sd"]).all()
 
 
+@pytest.mark.slow
 @each()
 def test_missing_values_are_refused_or_dropped_aloud(entry):
     data = ordinary().astype({"x": float})
@@ -154,6 +160,7 @@ def test_missing_values_are_refused_or_dropped_aloud(entry):
     assert_same(dropped, entry.fit(data.drop(index=7)))
 
 
+@pytest.mark.slow
 @each()
 def test_times_that_differ_by_rounding_are_tied(entry):
     data = ordinary()
@@ -166,6 +173,7 @@ def test_times_that_differ_by_rounding_are_tied(entry):
     )
 
 
+@pytest.mark.slow
 @each()
 def test_a_factor_keeps_its_coding_and_refuses_new_levels(entry):
     data = ordinary().assign(arm=lambda d: np.array(["a", "b", "c"])[d.index // 20])
@@ -196,6 +204,7 @@ def test_constant_and_collinear_columns_are_named(entry):
         entry.build(SET_T.assign(other=1 - SET_T["x"]), "x + other")
 
 
+@pytest.mark.slow
 @each(lambda entry: entry.kind in ("cox", "additive", "aft"))
 def test_a_calendar_year_is_harmless(entry):
     data = ordinary()
@@ -203,6 +212,7 @@ def test_a_calendar_year_is_harmless(entry):
     assert_same_curves(entry, shifted, entry.fit(data, draws=500).survival(SUBJECTS, TIMES))
 
 
+@pytest.mark.slow
 @each(lambda entry: entry.kind == "cox")
 def test_separation_is_reported(entry):
     with pytest.warns(hz.SeparationWarning, match="x'.*prior sets its size" if entry.is_bayesian else "x'.* infinite"):
@@ -222,6 +232,7 @@ def test_monotone_models_explain_their_assumption(entry):
     assert values.max() <= 1
 
 
+@pytest.mark.slow
 @each(
     lambda entry: (
         entry.name not in ("LogisticCox", "logrank", "gray_test", "aft", "BetaProcessCompetingRisks")
@@ -295,6 +306,7 @@ def listed(rules, entry, case, right):
     return [then for cases, rights, who, then in rules if case in cases and right in rights and entry.is_among(who)]
 
 
+@pytest.mark.slow
 @each()
 @pytest.mark.parametrize("right", BOTH)
 @pytest.mark.parametrize("case", AWKWARD)
@@ -323,6 +335,7 @@ def test_an_interval_from_zero_is_left_censored(entry):
     assert_same(entry.fit(data), entry.fit(data.assign(left=data["left"].replace(0, np.nan))))
 
 
+@pytest.mark.slow
 @each(lambda entry: not entry.is_bayesian and entry.outcome != "DoubleInterval")
 def test_memory_does_not_grow_with_the_square_of_the_rows(entry):
     data = table(np.arange(1, 50_001), x=np.random.default_rng(0).integers(2, size=50_000))

@@ -11,6 +11,8 @@ import hazardry as hz
 from hazardry.core import compat
 from monte_carlo import Z
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"random_seed": 1, "progressbar": False}
 SHORT = {"draws": 10, "chains": 1, "tune": 0, **QUIET}
 short = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")

@@ -22,6 +22,8 @@ from hazardry.core.predictor.log_risk import LogRisks
 from hazardry.samplers.regression.partial import PartialMarginal
 from monte_carlo import Z, assert_agree, assert_differ, exact, of_draws, of_weighted
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"random_seed": 1, "progressbar": False}
 MODELS = [hz.BetaProcessCox, hz.GammaChainCox, hz.PartialLikelihoodCox]
 MOVED = "The baseline's prior has moved a coefficient"

@@ -13,7 +13,7 @@ import hazardry as hz
 from hazardry.core import compat
 from monte_carlo import assert_agree, assert_differ, exact, of_draws, of_weighted
 
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")]
 QUIET, N = {"progressbar": False, "random_seed": 1}, 300_000
 CHAIN = {"first_shape": 2.0, "first_rate": 4.0, "smoothness": 2.0, "knots": [1.0]}
 LATE = pd.DataFrame(
@@ -62,7 +62,6 @@ def test_signed_effects_agree_with_brute_force():
     np.testing.assert_allclose(fit.cumulative_hazard({"x": -1}, 1.8).draws[..., 0, 0], found[..., 0] - found[..., 2])
 
 
-@pytest.mark.slow
 def test_a_protective_treatment_is_as_in_least_squares():
     """Both arms halve the hazard or more, which no hazard that is positive with both at once could."""
     rng = np.random.default_rng(0)
@@ -131,7 +130,6 @@ def test_the_truncated_sampler_has_the_closed_form_where_an_interval_says_nothin
     assert_agree(of_draws(fit.survival(times=times).draws), exact(closed["estimate"], closed["sd"] ** 2))
 
 
-@pytest.mark.slow
 def test_doubly_censored_regression_agrees_with_brute_force():
     ends = [[0, 1, 1, 2], [0, 2, 0.5, 2], [0.5, 1.5, 2.5, np.inf], [1, 2, 2, 3], [1.5, np.inf, 0, np.inf], [0, 1, 1, 2]]
     rows, rng = pd.DataFrame(ends, columns=list("abcd")).assign(x=[1, 1, -1, -1, -1, 1]), np.random.default_rng(0)
@@ -176,6 +174,7 @@ TABLE = pd.DataFrame(
 )
 
 
+@pytest.mark.both_versions
 def test_a_life_table_has_independent_beta_posteriors(tmp_path):
     """The second year has no deaths, and the fifth is past the table."""
     table = pd.DataFrame({"year": [1, 1, 2, 3, 4, 4], "died": [1, 0, 0, 1, 1, 0], "n": [30, 10, 15, 20, 5, 20]})
@@ -187,6 +186,7 @@ def test_a_life_table_has_independent_beta_posteriors(tmp_path):
     np.testing.assert_array_equal(*(fit.survival(times=t).draws.to_numpy() for t in (1, 1.9)))
 
 
+@pytest.mark.both_versions
 @pytest.mark.parametrize("build", [hz.BetaProcessCox, hz.LogisticCox])
 def test_regression_on_a_life_table_agrees_with_brute_force(build):
     rng, guess, (year, died, n, x) = np.random.default_rng(0), -np.expm1(-0.5), TABLE.to_numpy().T

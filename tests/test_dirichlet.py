@@ -61,6 +61,7 @@ def cosmesis_model():
     return hz.DirichletSurvival("Interval(left, right) ~ treatment", hz.datasets.breast_cosmesis(), prior=prior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hybrid", "gibbs"])
 @pytest.mark.parametrize("compact", [False, True])
 def test_agrees_with_brute_force_on_and_between_the_ends(brute, method, compact, monkeypatch):
@@ -74,6 +75,7 @@ def test_agrees_with_brute_force_on_and_between_the_ends(brute, method, compact,
     mc.assert_differ(found, brute["short of a row"])
 
 
+@pytest.mark.slow
 def test_resplits_agree_with_brute_force(brute, monkeypatch):
     """They are used only on more rows than brute force can take, so here they are asked for."""
     monkeypatch.setattr(dirichlet.Augmentation, "_plan", lambda *_: dirichlet.Plan(1, 0.0, False, 30, 6.0))
@@ -90,6 +92,7 @@ def test_closed_intervals_hold_an_exact_time_at_their_left_end(brute):
     mc.assert_agree(moments(fit), brute["both"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paired", [False, True])
 def test_a_trajectory_alone_leaves_the_posterior_invariant(paired):
     """Nested runs, and pairs whose origin is known, keep the posterior a product of Dirichlet distributions."""
@@ -142,6 +145,7 @@ def test_right_censored_rows_give_the_susarla_van_ryzin_moments(method):
     mc.assert_differ(found, mc.exact(mean, 0.8 * (square - mean**2)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")
 @pytest.mark.parametrize("concentration", [0.3, 40.0, 3000.0])
 def test_uncensored_rows_give_fergusons_posterior_far_into_the_tail(concentration):
@@ -159,6 +163,7 @@ def test_uncensored_rows_give_fergusons_posterior_far_into_the_tail(concentratio
         assert abs(found.mean - (GUESS.logsf(20) - GUESS.logsf(60))) < mc.Z * found.mean_error
 
 
+@pytest.mark.slow
 def test_delayed_entry_agrees_with_brute_force():
     rows = {"entry": [0, 0, 0, 1, 2, 2], "exit": [1.5, 4, 5, 3, 3, 7], "event": [1, 0, 0, 1, 0, 0]}
     prior = Distributions.draw(np.random.default_rng(3), 60_000, GUESS, 2.5, exact=[1.5, 3.0])
@@ -205,6 +210,7 @@ def test_rows_far_in_the_tail_of_the_guess_go_where_the_guess_puts_them(method):
     assert survival[2] < 1e-3
 
 
+@pytest.mark.slow
 def test_cosmesis_values(cosmesis_model):
     mean = np.array([0.8842, 0.4975, 0.3506, 0.1771, 0.8206, 0.7164, 0.6089, 0.4916])
     sd = np.array([0.044, 0.086, 0.073, 0.063, 0.056, 0.065, 0.074, 0.085])
@@ -212,6 +218,7 @@ def test_cosmesis_values(cosmesis_model):
     mc.assert_agree(mc.of_draws(cosmesis_model.fit(10_000, **QUIET).survival(times=[10, 20, 30, 40]).draws), published)
 
 
+@pytest.mark.slow
 def test_prob_outlives_agrees_with_brute_force():
     rows = {"left": [1, 3, 0, 3, 4], "right": [4, 3, 2, 3, INF], "arm": list("aaabb")}
     rng = np.random.default_rng(4)
@@ -248,6 +255,7 @@ def test_prior_draws_ignore_the_rows():
     mc.assert_agree(mc.of_draws(fit.survival(times=TIMES).draws), mc.exact(mean, mean * (1 - mean) / 3.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["visits", "current status"])
 def test_the_default_fit_converges_on_a_thousand_continuous_rows(kind):
     rng = np.random.default_rng(5)
@@ -262,6 +270,7 @@ def test_the_default_fit_converges_on_a_thousand_continuous_rows(kind):
     assert (abs(table.estimate - np.exp(-((table.time / 10) ** 1.5))) < mc.Z * table.sd).all()
 
 
+@pytest.mark.slow
 @short
 def test_memory_does_not_grow_with_rows_times_draws():
     model = hz.DirichletSurvival(FORMULA, visits(10_000, np.random.default_rng(6)))
@@ -318,6 +327,7 @@ def test_a_saved_fit_predicts_identically(kind, tmp_path, monkeypatch):
     assert repr(loaded) == repr(fit)
 
 
+@pytest.mark.slow
 def test_the_pymc_model_has_the_true_density_and_samples(brute):
     model = hz.DirichletSurvival(FORMULA, MIXED, prior=PRIOR)
     cells, logs = model.cells, np.random.default_rng(7).normal(size=len(model.cells))

@@ -67,6 +67,7 @@ def brute(prior_draws):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "compact"), [("hybrid", False), ("gibbs", False), ("hybrid", True)])
 def test_agrees_with_brute_force_on_and_between_lattice_points(brute, method, compact, monkeypatch):
     monkeypatch.setattr(dirichlet_model, "MOST_KEPT_CELLS", 0 if compact else 1000)
@@ -76,6 +77,7 @@ def test_agrees_with_brute_force_on_and_between_lattice_points(brute, method, co
     mc.assert_differ(found, brute["a step off"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plan", [sampler.Plan(1, 0.0, True), sampler.Plan(1, 0.0, False, 30, 6.0)])
 def test_the_urn_and_resplits_agree_with_brute_force(brute, plan, monkeypatch):
     """They are used only on more rows than brute force can take, so here they are asked for."""
@@ -85,6 +87,7 @@ def test_the_urn_and_resplits_agree_with_brute_force(brute, plan, monkeypatch):
     mc.assert_differ(found, brute["a step off"])
 
 
+@pytest.mark.slow
 def test_discrete_time_agrees_with_brute_force(prior_draws):
     w, f = (part.on_points(np.round, 9) for part in prior_draws)
     curves = [1 - np.cumsum(mass, axis=1)[:, [1, 1, 2, 3]] for mass in (f, w)]
@@ -109,6 +112,7 @@ def test_discrete_time_agrees_with_brute_force(prior_draws):
     mc.assert_differ(mc.of_draws(elapsed, origin), mc.of_weighted(values, inclusive))
 
 
+@pytest.mark.slow
 def test_the_default_lattice_is_close_to_continuous_time(prior_draws):
     """Here the likelihood is that of the atoms themselves, with no lattice at all."""
     origin, elapsed = (Distributions(part.times[:25_000], part.mass[:25_000]) for part in prior_draws)
@@ -134,6 +138,7 @@ def test_exact_origins_and_a_vanishing_concentration_give_kaplan_meier():
     assert (abs(found.mean - [0.75, 0.5, 1 / 3]) < mc.Z * found.mean_error).all()
 
 
+@pytest.mark.slow
 def test_the_pymc_model_has_the_true_density_and_samples(brute):
     model = hz.DirichletDoubleInterval(FORMULA, ROWS, resolution=1, **PRIORS)
     cells, logs = model.cells, np.random.default_rng(7).normal(size=len(model.cells))
@@ -147,6 +152,7 @@ def test_the_pymc_model_has_the_true_density_and_samples(brute):
     mc.assert_agree(moments(model.result(idata)), brute["right"])
 
 
+@pytest.mark.slow
 def test_haemophilia_converges_and_round_trips(tmp_path):
     outcome = 'DoubleInterval(infection_left, infection_right, aids_left, aids_right, closed="both")'
     fit = hz.DirichletDoubleInterval(f"{outcome} ~ treatment", hz.datasets.haemophilia()).fit(**QUIET)

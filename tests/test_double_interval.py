@@ -102,6 +102,7 @@ def test_exact_origins_give_kaplan_meier(method):
     np.testing.assert_allclose(ours, theirs, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_variance_agrees_with_the_bootstrap(method):
     rows = scheduled(4000, np.random.default_rng(1))
@@ -126,6 +127,7 @@ def test_the_two_step_variance_is_that_of_the_estimators_own_influence():
     np.testing.assert_allclose(curve(rows.n).to_frame().sd, np.sqrt(rows.n.to_numpy() @ influence**2), rtol=0.005)
 
 
+@pytest.mark.slow
 def test_late_haemophilia_latencies_agree_with_the_bootstrap():
     """The linear formula gives 0.26 to 0.63 here. The bound is the simulation error of the two sides."""
     heavy, times, n = hz.datasets.haemophilia().query("treatment == 'heavy'"), [10, 11, 12], 400
@@ -137,6 +139,7 @@ def test_late_haemophilia_latencies_agree_with_the_bootstrap():
     assert np.abs(np.log(ours.sd / theirs.sd)).max() < Z * np.sqrt(1 / (2 * n) + 1 / 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [sparse, unrounded])
 def test_the_standard_error_is_the_spread_over_replications(design):
     rng, n, times = np.random.default_rng(3), 80, [4, 6, 8, 10, 12]

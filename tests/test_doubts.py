@@ -9,6 +9,8 @@ import pytest
 
 import hazardry as hz
 
+pytestmark = pytest.mark.slow
+
 km, cox = hz.baselines.kaplan_meier, hz.baselines.cox
 TIMES = np.arange(1, 13)
 

@@ -34,6 +34,7 @@ def test_an_outlier_that_leaves_first_changes_nothing(data, event):
     np.testing.assert_allclose(*(fit.summary()[["estimate", "sd"]] for fit in fits), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The baseline's prior has moved:hazardry.PriorWarning")  # so small a c inflates β
 def test_late_entry_is_flagged_and_spares_the_frailty_model(data):
     prior, fits = hz.BetaProcess(rate=0.5, concentration=1e-18), []

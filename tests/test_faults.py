@@ -16,6 +16,8 @@ from hazardry.core.results.noise import Noise, Source
 from hazardry.samplers import through_pymc
 from read_only import writing_only_in
 
+pytestmark = pytest.mark.slow
+
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 FORMULA = "Surv(years, died) ~ ulcer"
 
@@ -59,7 +61,6 @@ def test_a_shortened_run_is_never_returned(monkeypatch):
 
 
 @posix
-@pytest.mark.slow
 def test_nuts_runs_in_an_unguarded_script_that_spawns_and_in_a_daemonic_worker(tmp_path):
     (tmp_path / "script.py").write_text(f"""
 import multiprocessing, warnings
@@ -96,7 +97,6 @@ sys.exit(main(["fit", "data.csv", "{FORMULA}", "--model", "kaplan-meier", "--out
 
 
 @posix
-@pytest.mark.slow
 def test_a_user_who_can_write_neither_at_home_nor_in_the_install_gets_a_fit_from_the_cache(tmp_path):
     script = f"""
 import hazardry as hz

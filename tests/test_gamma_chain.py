@@ -90,6 +90,7 @@ def additive_brute_force(case):
     return brute_force.posterior(simulate, batches=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ADDITIVE)
 def test_additive_agrees_with_brute_force(case):
     fit = additive_model(case).fit(2500, **OPTIONS)
@@ -97,6 +98,7 @@ def test_additive_agrees_with_brute_force(case):
     assert_agree(additive_moments(fit), additive_brute_force(case))
 
 
+@pytest.mark.slow
 def test_brute_force_sees_a_missing_term():
     assert_differ(
         additive_moments(additive_model("smooth", DATA.assign(entry=0)).fit(2500, **OPTIONS)),
@@ -109,6 +111,7 @@ def test_brute_force_sees_a_missing_term():
     assert_differ(additive_moments(without_decay.fit(2500, **OPTIONS)), additive_brute_force("smooth"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")  # the log prior of a chance of 0
 @pytest.mark.parametrize("fault", ["gamma steps", "the chance of a knot for its odds"])
 def test_brute_force_sees_a_fault_in_a_chain_on_sites(fault):
@@ -122,6 +125,7 @@ def test_brute_force_sees_a_fault_in_a_chain_on_sites(fault):
     assert_differ(additive_moments(model.fit(2500, **OPTIONS)), additive_brute_force("sites"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [SMOOTH, SITES])
 def test_the_moves_for_intervals_alone_agree_with_brute_force(prior):
     """Two strata with the same rows and different risks. No event time is ever imputed."""
@@ -156,6 +160,7 @@ def test_the_moves_for_intervals_alone_agree_with_brute_force(prior):
     assert_differ(sampled(spells._replace(right=(spells.left + spells.right) / 2)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["exact", "interval", "frailty", "strata"])
 def test_cox_agrees_with_brute_force(case):
     data = pd.concat([INTERVALS, INTERVALS.iloc[[1]]], ignore_index=True) if case == "interval" else DATA
@@ -184,6 +189,7 @@ def test_cox_agrees_with_brute_force(case):
     assert_agree(ours, brute_force.posterior(simulate, batches=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["smooth", "rough", "hierarchical", "sites"])
 def test_returns_the_prior_with_the_likelihood_off(case):
     model = additive_model(case)
@@ -235,6 +241,7 @@ def test_heavy_ties_under_random_knots_are_flagged():
         additive_model("smooth", weights=np.full(8, 30)).fit(20, tune=5, **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The prior of .* puts its first level")
 def test_splitting_a_row_changes_nothing(melanoma):
     """That is what time-varying covariates and recurrent events rest on."""
@@ -252,6 +259,7 @@ def test_splitting_a_row_changes_nothing(melanoma):
         np.testing.assert_allclose(by_subject[..., 0], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_melanoma_reference_values(melanoma):
     """The references are rounded, and themselves from a few thousand effective draws."""
 
@@ -296,6 +304,7 @@ def test_event_shares_and_the_log_likelihood_follow_from_the_curves():
     np.testing.assert_allclose(compat.group_of(fit.idata, "log_likelihood")["outcome"], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_tells_additive_from_proportional_hazards():
     rng = np.random.default_rng(5)

@@ -11,6 +11,8 @@ import hazardry as hz
 from catalogue import ordinary, table
 from monte_carlo import Z
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"draws": 200, "chains": 2, "random_seed": 1, "progressbar": False}
 NOBODY_LEFT = table([1, 3, 4, 5, 6], entry=[0, 2, 2, 2, 2])
 
@@ -82,7 +84,6 @@ def test_given_is_the_estimate_from_those_still_there(rows, start):
         np.testing.assert_allclose(numbers(ours), numbers(theirs), atol=1e-7)
 
 
-@pytest.mark.slow
 def test_flchain_on_the_age_scale():
     data = hz.datasets.flchain().query("futime > 0").assign(exit=lambda d: d["age"] + d["futime"] / 365.25)
     classical = hz.baselines.kaplan_meier("Surv(age, exit, death) ~ sex", data)

@@ -102,6 +102,7 @@ def test_turnbull_with_delayed_entry_is_the_maximum(seed, n):
     assert chances == pytest.approx(fit.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")
 @given(st.integers(0, 10_000), st.sampled_from([(150, 1), (400, 3), (1000, 3)]))
 def test_equal_risk_sets_do_not_stall_the_search(seed, size):
@@ -128,6 +129,7 @@ def test_exact_times_with_delayed_entry_give_kaplan_and_meier(size, melanoma):
     )
 
 
+@pytest.mark.slow
 def test_errors_of_curves_and_coefficients_are_their_spread_on_a_fixed_schedule():
     rng, n, covered = np.random.default_rng(1), 200, []
     for _ in range(n):

@@ -17,7 +17,7 @@ from hazardry.core.outcomes import Interval
 from hazardry.models.checking.profile_guard import _under_prior
 from monte_carlo import Z
 
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")]
 OPTIONS = {"draws": 200, "chains": 1, "tune": 50, "random_seed": 1, "progressbar": False}
 PLAIN, STRATIFIED = "Interval(left, right) ~ z", "Interval(left, right) ~ z + strata(g)"
 

@@ -51,6 +51,7 @@ def package(folder, statement, call):
     return result_and_hits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statement", "call"),
     [
@@ -64,6 +65,7 @@ def test_a_cached_kernel_follows_a_change_in_another_folder(tmp_path, statement,
     assert [result_and_hits(value) for value in (1, 1, 2)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]
 
 
+@pytest.mark.slow
 def test_a_full_disk_or_a_damaged_cache_costs_only_time(tmp_path):
     pytest.importorskip("resource")
     result_and_hits = package(tmp_path, "from hazardry.core.family.callee import answer", "answer")

@@ -63,6 +63,7 @@ def one_stratum(prior, spread, center):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("center", [True, "risk-set"])
 @pytest.mark.parametrize("spread", [0.5, 4.0])
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
@@ -74,6 +75,7 @@ def test_likelihoods_are_those_of_one_draw_at_a_time(prior, spread, center):
     np.testing.assert_allclose(marginal.values(LogRisks.of(risks.values())), alone, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("center", [True, "risk-set"])
 @pytest.mark.parametrize("spread", [0.5, 4.0])
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)

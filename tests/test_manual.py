@@ -69,7 +69,15 @@ def test_links_lead_to_what_exists(page):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_seeded")
-@pytest.mark.parametrize("page", [page for page in PAGES + NO_LONGER_SHOWN if examples_in([page])], ids=label)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.both_versions] * (page.stem in ("README", "pymc", "schemes")))
+        for page in PAGES + NO_LONGER_SHOWN
+        if examples_in([page])
+    ],
+    ids=label,
+)
 def test_examples_run_with_the_expected_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     expected = WARNINGS.get(label(page), [])

@@ -9,6 +9,8 @@ from catalogue import ENTRIES, ordinary
 from hazardry.core import compat
 from monte_carlo import assert_agree, assert_differ, of_draws
 
+pytestmark = pytest.mark.slow
+
 SET_T = pd.DataFrame({"t": [1, 1, 2, 2, 2, 3, 4, 4], "e": [1, 1, 1, 1, 0, 1, 1, 0], "x": [1, 1, 1, 0, 1, 0, 1, 0]})
 TAKERS = [entry for entry in ENTRIES if entry.kind == "cox" and entry.name != "intensity_mle"]
 

@@ -12,7 +12,7 @@ from hazardry.core import compat
 from monte_carlo import assert_agree, assert_differ, of_draws, of_weighted
 
 pm = compat.pymc()
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")]
 QUIET = {"progressbar": False, "random_seed": 1}
 NUTS = {"tune": 500, "chains": 2, "cores": 1, "nuts_sampler": "pymc", "compute_convergence_checks": False, **QUIET}
 TIMES = [2, 5, 8]
@@ -37,6 +37,7 @@ def twins(kind, rows):
     return fit, block(f"{left} ~ strata(male)", rows).result(as_own(fit, rows["thickness"] - centre)), centre
 
 
+@pytest.mark.both_versions
 @pytest.mark.filterwarnings("ignore::hazardry.PriorWarning")
 @pytest.mark.parametrize("kind", ["beta", "partial", "logistic"])
 def test_the_fit_of_an_own_model_predicts_as_ours_does(kind, melanoma, tmp_path):
@@ -63,6 +64,7 @@ def test_the_fit_of_an_own_model_predicts_as_ours_does(kind, melanoma, tmp_path)
     np.testing.assert_array_equal(loaded.quantile(0.1, eta).draws, own.quantile(0.1, eta).draws)
 
 
+@pytest.mark.both_versions
 @pytest.mark.parametrize("right", ["1", "ulcer"])
 def test_curves_of_an_own_gamma_chain_are_those_of_its_levels(right, melanoma):
     chain = hz.models.GammaChainLikelihood(f"Surv(years, died) ~ {right}", melanoma, prior=hz.GammaChain(knots=[2]))
@@ -94,7 +96,7 @@ def test_a_function_of_time_in_the_predictor_leaves_the_beta_likelihood_as_it_wa
     assert abs(change(center=False)) > 5
 
 
-@pytest.mark.slow
+@pytest.mark.both_versions
 @pytest.mark.parametrize("center", [None, False])
 def test_the_gamma_chains_prior_does_not_pull_on_an_uncentred_predictor(center, melanoma):
     """With a constant hazard, the profile likelihood of the slope has a closed form."""
@@ -123,7 +125,7 @@ def test_a_beta_prior_that_has_moved_a_variable_is_named():
     assert not hz.models.BetaProcessLikelihood("Surv(time, status) ~ 1", eyes).result(as_own(fit, eyes["trt"])).warnings
 
 
-@pytest.mark.slow
+@pytest.mark.both_versions
 @pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
 def test_the_dirichlet_block_agrees_with_brute_force():
     """Under proportional hazards, with the cells' probabilities drawn from their prior and weighted."""
@@ -146,7 +148,6 @@ def test_the_dirichlet_block_agrees_with_brute_force():
     assert_agree(of_draws(fit.posterior["slope"], fit.survival(fit.posterior["slope"], edges[1:4]).draws), expected)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
 def test_the_dirichlet_block_has_the_conjugate_posterior_with_exact_times_and_entries():
     formula = "Surv(entry, time, event) ~ z"

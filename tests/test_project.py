@@ -85,6 +85,8 @@ def test_every_public_name_resolves_and_is_documented():
         assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
 
 
+@pytest.mark.both_versions
+@pytest.mark.slow
 def test_baselines_default_fits_and_loading_need_no_pymc(tmp_path):
     script = """
 import sys, hazardry as hz
@@ -99,6 +101,7 @@ assert not {"pymc", "pytensor"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 def test_a_pymc_prior_works_in_a_process_that_has_built_no_model(tmp_path):
     hz.datasets.melanoma().to_csv(tmp_path / "rows.csv", index=False)
     arguments = ["fit", "rows.csv", "Surv(years, died) ~ ulcer", "--model", "beta-process-cox", "--out", "results"]
@@ -106,6 +109,7 @@ def test_a_pymc_prior_works_in_a_process_that_has_built_no_model(tmp_path):
     assert b"Coefficient prior: Normal(0, 1)" in subprocess.check_output(command, cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_fit_runs_with_compiling_switched_off(tmp_path):
     script = """
 import hazardry as hz
@@ -116,6 +120,7 @@ print(fit.survival(times=5).values.item())
     assert 0.7 < float(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)) < 0.9
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     runner, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), 0
     with compiles_nothing_more():
@@ -127,6 +132,7 @@ def test_docstring_examples():
     assert runner.failures == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning", "error::hazardry.FailedReplicationWarning")
 @pytest.mark.parametrize("script", STUDIES, ids=lambda path: path.stem)
 def test_quick_form_of_each_study(script, tmp_path, monkeypatch):

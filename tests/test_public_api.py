@@ -8,9 +8,13 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import hazardry as hz
 from hazardry.core.results.fit import Fit
 from hazardry.replication import Study
+
+pytestmark = pytest.mark.both_versions
 
 LISTED = Path(__file__).with_name("public_api.txt")
 INTERNAL = {"StackedFit"}

@@ -13,7 +13,7 @@ from hazardry.samplers.regression.plain import PlainTarget
 from monte_carlo import assert_agree, of_draws
 
 pm = compat.pymc()
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")
+pytestmark = [pytest.mark.both_versions, pytest.mark.filterwarnings("ignore::hazardry.ExtrapolationWarning")]
 MELANOMA = "Surv(years, died) ~ thickness + ulcer"
 QUIET = {"progressbar": False, "random_seed": 1}
 CHAIN = {"first_shape": 2.0, "first_rate": 4.0, "smoothness": 3.0}
@@ -37,6 +37,7 @@ def log_density(model):
     return density
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["CVM", "NUMBA"])
 @pytest.mark.parametrize(("link", "center"), [("exp", None), ("exp", False), ("logistic", None)])
 def test_building_block_and_its_gradient_on_both_back_ends(mode, link, center):
@@ -92,6 +93,7 @@ def test_pymc_density_is_the_samplers_target(build, melanoma):
     np.testing.assert_allclose(target.guide(points[0])[1], numerical, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
 @pytest.mark.parametrize("case", ["additive", "interval"])
 def test_gamma_chain_density_is_prior_times_likelihood(case):
@@ -117,6 +119,7 @@ def test_gamma_chain_density_is_prior_times_likelihood(case):
     np.testing.assert_allclose(differences, differences[0], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -143,6 +146,7 @@ def test_pm_sample_with_the_steps_gives_the_same_kind_of_fit(build, melanoma):
     assert_agree(*(of_draws(fit.survival(melanoma.head(1), [2, 8]).draws) for fit in (ours, theirs)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning", "ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.filterwarnings("ignore:The effect of .* is within:hazardry.PriorWarning")
 def test_a_seed_repeats_under_sequential_fork_and_spawn_sampling():
@@ -158,6 +162,7 @@ def test_a_seed_repeats_under_sequential_fork_and_spawn_sampling():
         np.testing.assert_array_equal(parallel.posterior["log_levels"], levels[:2])
 
 
+@pytest.mark.slow
 def test_a_posterior_that_defeats_the_proposal_goes_to_nuts(melanoma, monkeypatch):
     model = hz.BetaProcessCox(MELANOMA, melanoma, coef_prior=pm.HalfNormal.dist(1))
     independent = model.fit(**QUIET)
@@ -169,6 +174,7 @@ def test_a_posterior_that_defeats_the_proposal_goes_to_nuts(melanoma, monkeypatc
     assert_agree(*(of_draws(fit.coefficients().draws) for fit in (independent, nuts)))
 
 
+@pytest.mark.slow
 def test_fixed_knots_inside_a_users_model_agree_with_the_kernel():
     prior = hz.GammaChain(**CHAIN, knots=[0.7, 1.1])
     chain = hz.models.GammaChainLikelihood("Surv(entry, time, event) ~ 1", DATA, prior=prior)

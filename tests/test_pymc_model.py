@@ -15,7 +15,11 @@ from hazardry.core import compat
 from monte_carlo import assert_agree, exact, of_draws
 
 pm = compat.pymc()
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.both_versions,
+    pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning"),
+]
 ROWS = ordinary(40)
 QUIET = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
 INTERPRETED = {"mode": "FAST_COMPILE"}
@@ -48,7 +52,6 @@ def test_an_added_potential_is_refused_by_all_that_would_ignore_it():
         sample(chain)
 
 
-@pytest.mark.slow
 def test_nuts_honours_a_potential_and_the_fit_prints_only_priors_that_were_used():
     model = cox(coef_prior="flat")
     with model.pymc_model as own:
@@ -72,7 +75,6 @@ def test_a_step_marks_its_draws_and_keeps_an_added_deterministic():
     assert "not known" in cox(coef_prior="flat").result(idata).priors["Priors"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -127,7 +129,6 @@ def test_the_graph_of_a_gamma_chain_shows_what_depends_on_what():
         assert part in graph
 
 
-@pytest.mark.slow
 def test_nutpie_agrees_with_the_default_sampler():
     pytest.importorskip("nutpie")
     fits = cox().fit(400, tune=200, nuts_sampler="nutpie", **QUIET), cox().fit(**QUIET)
@@ -151,7 +152,6 @@ def test_a_keyword_that_would_be_ignored_is_refused(options, message):
         cox().fit(**options)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::hazardry.PriorWarning"
 )  # steps so short go nowhere, which looks like a prior's pull
@@ -190,7 +190,6 @@ def test_options_that_would_fail_late_are_refused_first(options, message):
         cox(coef_prior=hz.Horseshoe()).fit(**options)
 
 
-@pytest.mark.slow
 def test_var_names_can_leave_out_what_was_added():
     model = cox()
     with model.pymc_model as own:
@@ -263,7 +262,6 @@ MIXTURES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_named", [True, False])
 @pytest.mark.parametrize("mixture", MIXTURES)
 def test_a_mixture_is_a_prior_of_coefficients(mixture, is_named):

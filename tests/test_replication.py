@@ -27,6 +27,7 @@ def run(function=mean_and_draws, n=12, executor=None, **options):
         return hz.replicate(function, n, random_seed=5, executor=executor or thread, progressbar=False, **options)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_executor():
     expected = run().results
     assert expected["mean"].nunique() == 12
@@ -105,6 +106,7 @@ def cluster(tmp_path):
         yield started
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(cluster, tmp_path):
     with cluster.get_client() as client:
         workers = set(client.run(os.getpid).values())
@@ -113,6 +115,7 @@ def test_a_dask_cluster_that_loses_a_worker(cluster, tmp_path):
     pd.testing.assert_frame_equal(study.results, run().results)
 
 
+@pytest.mark.slow
 def test_a_case_study_gives_the_same_table_on_a_cluster(cluster, tmp_path):
     script = Path(__file__).parent.parent / "case_studies" / "default_coverage.py"
     for name, where in {"local": ["--workers", "1"], "dask": ["--scheduler", cluster.scheduler_address]}.items():

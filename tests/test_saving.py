@@ -59,6 +59,7 @@ def predictions(fit):
     return np.concatenate([table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", list(MAKERS)[::-1])  # so as not to compile what the contract's worker is compiling
 def test_round_trip(entry, tmp_path):
     fit = MAKERS[entry](ordinary())
@@ -69,6 +70,8 @@ def test_round_trip(entry, tmp_path):
     assert (SAVED / f"v{archive.FORMAT_VERSION}" / f"{entry}.nc").exists()
 
 
+@pytest.mark.both_versions
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_files_of_every_released_format_predict_as_they_did(path):
     np.testing.assert_allclose(

@@ -27,7 +27,7 @@ from monte_carlo import Z
 R = json.loads((Path(__file__).parent / "reference" / "scores_r.json").read_text())
 FORMULA = "Surv(rfstime, status) ~ age + meno + grade + log1p(nodes) + log1p(pgr) + hormon"
 QUIET = {"progressbar": False}
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")]
 
 
 def pick(scores, metric, columns="estimate"):
@@ -83,7 +83,6 @@ def test_scores_agree_with_scikit_survival(fit):
             np.testing.assert_allclose(pick(scores, metric), value, atol=tolerance, err_msg=metric)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*far outside the fitted data")  # rotterdam has no tumour of grade 1
 def test_a_posterior_validates_as_cox_does(fit, rotterdam):
     gbsg, posterior = hz.datasets.gbsg(), hz.BetaProcessCox(FORMULA, rotterdam).fit(250, random_seed=1, **QUIET)
@@ -192,7 +191,6 @@ def test_a_subjects_rows_stay_together():
     assert sum(map(len, seen[-4:])) == 3 * 103
 
 
-@pytest.mark.slow
 def test_folds_give_the_same_on_any_executor():
     model = hz.BetaProcessCox("Surv(start, stop, event) ~ age + transplant", hz.datasets.heart())
     run = partial(hz.cross_validate, model, 3, groups="id", draws=50, random_seed=4, **QUIET)
@@ -202,7 +200,6 @@ def test_folds_give_the_same_on_any_executor():
             pd.testing.assert_frame_equal(run(executor=pool), here)
 
 
-@pytest.mark.slow
 def test_compare_ranks_families_on_one_score():
     rng = np.random.default_rng(2)
     rows = hz.simulate(
@@ -272,7 +269,6 @@ def test_default_times_count_weights_as_repeats_and_other_columns_are_ignored(me
     np.testing.assert_allclose(weighted[["time", "estimate"]], plain[["time", "estimate"]])
 
 
-@pytest.mark.slow
 def test_intervals_cover_with_about_five_events():
     """Limits at 1.96 errors from the estimate cover three quarters of these sets."""
     rng, n_sets = np.random.default_rng(1), 200

@@ -18,7 +18,7 @@ from monte_carlo import Z
 COLON = "Surv(time / 365.25, status) ~ rx + age + sex + obstruct + node4 + factor(extent)"
 ARMS, OPTIONS = {"rx": ["Obs", "Lev+5FU"]}, {"draws": 100, "chains": 2, "random_seed": 1, "progressbar": False}
 COLUMNS = ["estimate", "sd", "lower", "upper"]
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")]
 
 
 def numbers(estimate):
@@ -56,7 +56,7 @@ def test_colon_agrees_with_r(classical, bayesian):
 @each()
 def test_a_standardised_curve_is_the_mean_of_the_subjects_curves(entry):
     fit, over = entry.fit(ordinary()), {"x": [0, 1, 1]}
-    if fit.data.cluster_column:  # or the population would be averaged over new clusters
+    if "g" in fit.data.schema.optional:  # or the population would be averaged over new clusters
         over["g"] = ordinary()["g"].iloc[0]
     whole = fit.standardize(over=over)
 
@@ -236,7 +236,6 @@ def test_many_subjects_get_what_each_would_alone(model, melanoma):
     np.testing.assert_allclose(fit.standardize(over=many).survival([2, 9]).draws.sel(row=0), mean, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_curves_too_large_to_hold_are_summarised_in_pieces(classical, bayesian, colon):
     many = pd.concat([colon] * 2).assign(age=np.linspace(20, 80, 1858))
     groups = hz.DirichletSurvival("Surv(time, status) ~ rx", colon).fit(**OPTIONS | {"draws": 500})
@@ -279,7 +278,6 @@ def test_survivors_of_a_population_are_the_less_frail(entry):
     np.testing.assert_allclose(numbers(fit.population_survival({"trt": 0}, 50, given=20)), numbers(ratio))
 
 
-@pytest.mark.slow
 def test_flexible_terms_are_standardised_scored_and_reported(melanoma, tmp_path):
     rows = melanoma.assign(site=melanoma.index % 5)
     fit = hz.BetaProcessCox("Surv(years, died) ~ s(age) + tv(ulcer) + male + (1 | site)", rows).fit(**OPTIONS)

@@ -301,6 +301,7 @@ def test_the_stacked_plot_has_a_panel_for_each_row():
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["ill", "well", "dead"]
 
 
+@pytest.mark.slow
 def test_the_command_saves_and_reports_them(tmp_path):
     HISTORIES.to_csv(tmp_path / "rows.csv", index=False)
     arguments = ["--model", "cox", "--option", "shared=['z']", "--out", str(tmp_path / "out"), "--quiet"]

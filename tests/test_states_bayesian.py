@@ -17,6 +17,8 @@ from hazardry.core.paths import Paths
 from hazardry.core.states.flows import Chain, end_to_end, flow
 from monte_carlo import Z
 
+pytestmark = pytest.mark.slow
+
 FAMILIES = ["beta-process", "gamma-chain"]
 QUIET = {"random_seed": 1, "progressbar": False}
 short_chains = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
@@ -142,7 +144,6 @@ def assert_near(ours, theirs, share=1 / 3):
     assert (distance < share).all(), distance
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("baseline", FAMILIES)
 @pytest.mark.parametrize("kind", ["competing", "illness-death"])
 def test_mgus2_agrees_with_the_classical_fit(mgus2, baseline, kind):  # noqa: F811
@@ -165,7 +166,6 @@ def test_mgus2_agrees_with_the_classical_fit(mgus2, baseline, kind):  # noqa: F8
 
 
 @short_chains
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hazardry.TiesWarning")
 @pytest.mark.parametrize("baseline", FAMILIES)
 def test_every_term_is_taken_and_saved(baseline, tmp_path):
@@ -198,7 +198,6 @@ def test_new_rows_are_stacked_as_the_fitted_ones_are(right):
         close(a, b, 1e-12)
 
 
-@pytest.mark.slow
 def test_coefficient_priors_go_by_term_or_by_transition():
     import pymc as pm
 

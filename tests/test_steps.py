@@ -14,7 +14,10 @@ from hazardry.samplers.chains import Sampler
 from hazardry.samplers.steps import SamplerStep
 
 pm = compat.pymc()
-pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning", "ignore:.*fork.*:DeprecationWarning")
+pytestmark = [
+    pytest.mark.both_versions,
+    pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning", "ignore:.*fork.*:DeprecationWarning"),
+]
 
 
 class Witness(Sampler):
@@ -88,6 +91,7 @@ def test_a_used_step_repeats_its_draws_after_pickling_and_in_workers(build):
     assert model.result(sample(*pickle.loads(cloudpickle.dumps((own, steps))))).posterior.equals(first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["CVM", "NUMBA"])
 def test_likelihoods_of_one_size_are_neither_merged_nor_served_from_a_cache(mode):
     import pytensor

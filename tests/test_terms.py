@@ -17,6 +17,8 @@ from hazardry.samplers.regression.arrow import Arrow, Root
 from hazardry.samplers.regression.hamiltonian import Hamiltonian
 from monte_carlo import assert_agree, assert_differ, of_draws, of_weighted
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"random_seed": 1, "progressbar": False}
 MODELS = [hz.BetaProcessCox, hz.GammaChainCox, hz.PartialLikelihoodCox, hz.LogisticCox]
 EVERY_TERM = "Surv(t, e) ~ s(w, k=6) + tv(x, k=4) + (1 + x | g)"
@@ -121,7 +123,6 @@ def test_the_horseshoe_agrees_with_weighted_prior_draws():
     assert_agree(found, of_weighted(values, ordered_likelihood(coef @ x.T)))
 
 
-@pytest.mark.slow
 def test_every_term_agrees_with_nuts_on_a_model_written_by_hand():
     pm, data = compat.pymc(), rows(60)
     x, w, g, period = standardised(data["x"]), standardised(data["w"]), data["g"].to_numpy(), np.arange(60) // 15
@@ -323,7 +324,6 @@ def test_defaults_ignore_units():
     np.testing.assert_allclose(changes[0], 1000 * changes[1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("n", "n_clusters", "sd"), [(300, 3, 0.0), (300, 3, 0.1), (300, 3, 2.0), (2000, 1000, 0.0)])
 def test_default_fits_converge(n, n_clusters, sd):
     fit = hz.BetaProcessCox("Surv(t, e) ~ x + (1 | g)", rows(n, n_clusters, sd)).fit(**OPTIONS)

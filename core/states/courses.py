@@ -14,7 +14,7 @@ import pandas as pd
 
 from hazardry.core.checks import positive
 from hazardry.core.data import Rows, SurvivalData
-from hazardry.core.errors import DataError
+from hazardry.core.errors import AssumptionWarning, warn
 from hazardry.core.results.covariate_paths import (
     CovariatePaths,
     Curve,
@@ -59,10 +59,12 @@ def from_history(
     )
     holds = (entry <= start[owner]) & (start[owner] < exit)
     if np.bincount(owner[holds], minlength=n_answers).min() == 0:
-        raise DataError(
-            "newdata gives states with their times, but not every subject's state at given=. Name one with "
-            "from_state=, or leave out the columns of times for subjects who start in their state at the very beginning."
+        warn(
+            AssumptionWarning,
+            "newdata gives states with their times, but not every subject's state at given=. So the times are not "
+            "read, and each subject starts in its first state at the very beginning. Or name one with from_state=.",
         )
+        return who
     state, column = np.zeros((n_answers, 1), dtype=np.int64), data.schema.formula.arguments[2]
     state[owner[holds], 0] = EntryStates(column, data.outcome).codes(select_columns(table, column.columns))[holds]
     rows = spell_rows(who).having(FROM_STATE, for_each_spell(who, state))

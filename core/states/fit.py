@@ -216,7 +216,7 @@ class StateFit(Fit):
     ) -> "Axes":
         """Draw the incidence of each cause or, for a `Transition` outcome, the chance of each state. See `Fit.plot`."""
         who = self._starting_in(arms(self.data) if newdata is None else newdata, from_state, subject, given)
-        return super().plot(ax, who, times=times, given=given, **options)
+        return Fit.plot(self, ax, who, times=times, given=given, **options)
 
     def plot_states(
         self,
