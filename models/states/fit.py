@@ -165,7 +165,9 @@ class MultiStateFit(TransitionsFit, BayesianFit):
     def _check_size(self, rows: Rows, horizon: float) -> None:
         super()._check_size(rows, horizon)
         copies = self._stacking.rows(rows)
-        is_vast = (self._stacked.risks(copies.rows, np.zeros(1, dtype=np.int64)) > _LARGEST_RISK).any(axis=(0, 1))
+        is_vast = (self._stacked._period_risks(copies.rows, np.zeros(1, dtype=np.int64)) > _LARGEST_RISK).any(
+            axis=(0, 1)
+        )
         rule = f"The covariates multiply a hazard by over {_LARGEST_RISK:g}"
         refuse_rows(np.bincount(copies.source, is_vast) > 0, np.arange(len(rows.x)), rule, "Check their units.")
 

@@ -102,18 +102,20 @@ class StackedPosterior(CoxTypeFit):
         """Each stacked row's paths, as `BayesianFit._paths` gives them."""
         return self._paths(draws, rows, horizon)
 
-    def baseline(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
+    def _unit_paths(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
         """The paths of one stacked stratum at a relative risk of 1."""
         return self._source.draw(draws, group, horizon)
 
     @property
-    def breaks(self) -> np.ndarray:
+    def _period_ends(self) -> np.ndarray:
         """The times at which a subject's relative risk may change."""
         return self._predictor.breaks
 
-    def risks(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
+    def _period_risks(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
         """The relative risks of stacked rows between those, of shape (draws, periods, rows)."""
-        return limited_exp(np.stack([self._log_risks(rows, draws, time) for time in (*self.breaks, np.inf)], axis=1))
+        return limited_exp(
+            np.stack([self._log_risks(rows, draws, time) for time in (*self._period_ends, np.inf)], axis=1)
+        )
 
     def path_length(self) -> int:
         """Roughly the work of one draw's paths."""

@@ -81,7 +81,9 @@ class ManySubjects(Pieces):
                     values += self._sets @ self._follow(draws, some, copies, chain, times, weights[np.ix_(draws, own)])
             return values.clip(0.0, None if self._as_areas or weights is not None else 1.0)
 
-        length = len(rows.x) * n_moves * (len(process.stacked.breaks) + 1) + n_out * self._sets.shape[1] * len(times)
+        length = len(rows.x) * n_moves * (len(process.stacked._period_ends) + 1) + n_out * self._sets.shape[1] * len(
+            times
+        )
         values = process.map_draws(run, length + process.stacked.path_length(), multiple=BATCH)
         return Draws(values.reshape(*process.shape, -1))
 
@@ -89,7 +91,9 @@ class ManySubjects(Pieces):
         """Each stratum's places and rows, those stacked by transition, and its transitions. Like rows lie together."""
         stacking, (start, stop) = self._process.stacking, spells_of(rows)
         copies = stacking.rows(rows)
-        risk = np.bincount(copies.source, self._process.stacked.risks(copies.rows, np.zeros(1, dtype=np.int64))[0, 0])
+        risk = np.bincount(
+            copies.source, self._process.stacked._period_risks(copies.rows, np.zeros(1, dtype=np.int64))[0, 0]
+        )
         for own in by_value(rows.group):
             own = own[np.lexsort([risk[own], start[own], stop[own]])]
             stacked, _, transition = stacking.rows(some := rows.take(own))
@@ -103,18 +107,18 @@ class ManySubjects(Pieces):
         """The rows of one stratum: shape (draws, rows or 1, states, times)."""
         stacked, n, (start, stop) = self._process.stacked, len(rows.x), map(np.array, spells_of(rows))
         horizon, origin = max(times[-1], start.max()), self._process.origin[rows.group[0]]
-        baselines = end_to_end([stacked.baseline(draws, int(group), horizon) for group in copies.group[::n]])
-        risks = stacked.risks(copies, draws).reshape(len(draws), len(stacked.breaks) + 1, -1, n)
+        baselines = end_to_end([stacked._unit_paths(draws, int(group), horizon) for group in copies.group[::n]])
+        risks = stacked._period_risks(copies, draws).reshape(len(draws), len(stacked._period_ends) + 1, -1, n)
         state, shares = rows.extra.get(FROM_STATE, rows.extra.get(ENTRY_STATE)), self._process.shares[rows.group[0]]
         known = None if state is None else np.eye(shares.shape[1])[None, :, state[:, 0]]
         initial = np.repeat(shares[draws, :, None], n, axis=2) if known is None else np.ascontiguousarray(known)
         if chain.n_transient > 1 and FROM_STATE not in rows.extra and (start > max(origin, 0.0)).any():
-            earlier = Crowd.of(risks, stacked.breaks, np.full(n, origin), start, initial)
+            earlier = Crowd.of(risks, stacked._period_ends, np.full(n, origin), start, initial)
             reached = follow(chain, baselines, earlier, start.max(keepdims=True), _NO_WEIGHTS, False)[..., 0]
             alive = reached.transpose(0, 2, 1).clip(0.0) + 1e-300 * initial
             alive[:, chain.n_transient :] = 0.0
             initial = np.ascontiguousarray(alive / alive.sum(axis=1, keepdims=True))
-        crowd = Crowd.of(risks, stacked.breaks, start, stop, initial)
+        crowd = Crowd.of(risks, stacked._period_ends, start, stop, initial)
         values = follow(chain, baselines, crowd, times, np.ascontiguousarray(weights), self._as_areas)
         if self._as_areas and not self._counts_wait:
             waited = (initial * start.clip(0.0, times[-1])).transpose(0, 2, 1)
