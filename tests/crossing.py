@@ -181,6 +181,14 @@ def numbers(result, unit=1.0, origin=0.0):
     return (table[["estimate", "sd"]].to_numpy(dtype=float) - [origin, 0.0]) / unit
 
 
+def passage(c, quantile):
+    """A posterior's median jumps from one event time to the next, so its Monte Carlo error is not that of a mean."""
+    if not c.entry.is_bayesian:
+        return numbers(quantile, c.unit, c.origin)
+    draws = (np.minimum(quantile.draws, c.at(20)) - c.origin) / c.unit
+    return np.column_stack([draws.mean(["chain", "draw"]), draws.std(["chain", "draw"])])
+
+
 def calibration(c):
     table = c.fit.calibration(c.other, c.end, given=c.landmark, groups=1)
     return np.array([table[[name, "sd"]].to_numpy()[0] for name in ("n", "predicted", "observed")])
@@ -211,7 +219,7 @@ QUESTIONS = {
     "average subject": lambda c: numbers(c.fit.survival(times=c.times, given=c.given)),
     "cumulative_hazard": lambda c: numbers(c.fit.cumulative_hazard(c.newdata, c.times, given=c.given)),
     "hazard": lambda c: numbers(c.fit.hazard(c.newdata, c.times), 1 / c.unit),
-    "quantile": lambda c: numbers(c.fit.quantile(0.2, c.newdata, given=c.given), c.unit, c.origin),
+    "quantile": lambda c: passage(c, c.fit.quantile(0.2, c.newdata, given=c.given)),
     "restricted_mean": lambda c: numbers(c.fit.restricted_mean(c.end, c.newdata, given=c.given), c.unit, c.origin),
     "hazard_ratios": lambda c: numbers(c.fit.hazard_ratios()),
     "cumulative_incidence": lambda c: numbers(c.fit.cumulative_incidence(c.newdata, c.times, given=c.given)),
@@ -224,7 +232,7 @@ QUESTIONS = {
     "standardize restricted_mean": lambda c: numbers(
         c.population(ARMS).restricted_mean(c.end, given=c.given), c.unit, c.origin
     ),
-    "standardize quantile": lambda c: numbers(c.population().quantile(0.2, given=c.given), c.unit, c.origin),
+    "standardize quantile": lambda c: passage(c, c.population().quantile(0.2, given=c.given)),
     "standardize cumulative_incidence": lambda c: numbers(c.population().cumulative_incidence(c.end, given=c.given)),
     "standardize time_in_state": lambda c: numbers(c.population().time_in_state(c.end, given=c.given), c.unit),
     "score": lambda c: numbers(c.fit.score(c.other, bins=c.at([4.0, 7.0]))[lambda s: s["time"].isna()]),

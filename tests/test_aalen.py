@@ -246,7 +246,7 @@ def test_monotone_methods_explain_their_assumption(method):
     with pytest.raises(hz.DataError, match="all 0 cannot have an event: see rows 3, 5"):
         aalen("Surv(t, e) ~ 0 + x", SET_T, method=method)
     with pytest.raises(hz.DataError, match="cannot be negative"):
-        aalen("Surv(t, e) ~ x", SET_T, method=method).survival({"x": [-1]})
+        aalen("Surv(t, e) ~ x", SET_T, method=method).survival({"x": [-0.5]})
 
 
 @pytest.mark.parametrize("method", METHODS)

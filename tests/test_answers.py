@@ -12,6 +12,7 @@ import xarray as xr
 
 import hazardry as hz
 from hazardry.core import compat
+from hazardry.core.predictor.smooth_bases import RankSpline
 from monte_carlo import Z
 
 HERE = Path(__file__).parent
@@ -546,3 +547,17 @@ def test_folds_follow_the_rows_labels(melanoma):
         for rows in (melanoma, melanoma.sample(frac=1, random_state=0))
     ]
     pd.testing.assert_frame_equal(*scores)
+
+
+def test_a_dot_does_not_take_row_names(melanoma):
+    rows = melanoma[["years", "died", "age"]].reset_index(names="Unnamed: 0")
+    with pytest.raises(hz.DataError, match="where row names are written"):
+        cox("Surv(years, died) ~ .", rows)
+    assert list(cox("Surv(years, died) ~ . - `Unnamed: 0`", rows).summary().index) == ["age"]
+
+
+def test_a_smooth_goes_on_with_its_slope_over_the_last_tenth():
+    x = np.random.default_rng(0).lognormal(0, 1, 2000)
+    spline, ends = RankSpline(x, np.ones(len(x)), 14), np.quantile(x, [0.9, 1])
+    inner, last, beyond = spline(np.append(ends, ends[1] + 1))
+    np.testing.assert_allclose(beyond - last, (last - inner) / np.ptp(ends), atol=1e-4)

@@ -186,7 +186,9 @@ def test_order_weights_units_and_saving_change_nothing(tmp_path):
 @pytest.mark.parametrize(("t", "e"), [([1, 2], [0, 0]), ([1], [1]), ([2, 2, 2], [1, 1, 1]), ([0, 1, 2], [1, 0, 1])])
 def test_degenerate_samples_give_kaplan_meier(t, e):
     fit, other = (method("Surv(t, e) ~ 1", {"t": t, "e": e}) for method in (intensity_mle, hz.baselines.kaplan_meier))
-    np.testing.assert_allclose(table(fit.survival()), table(other.survival()))
+    compared = slice(None if any(e) else 2)  # without events, Kaplan-Meier's limits are widened and these are marked
+    np.testing.assert_allclose(table(fit.survival())[:, compared], table(other.survival())[:, compared])
+    assert ("no_events" in fit.survival(times=t[-1]).to_frame()) == (not any(e))
     assert "Log likelihood" in repr(fit)
 
 

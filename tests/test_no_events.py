@@ -111,3 +111,39 @@ def test_a_prior_with_weight_keeps_its_own_limits():
     ):
         curve = model.fit(**QUICK).survival(times=30)
         np.testing.assert_allclose(limits(curve)[0], np.quantile(curve.draws, [0.025, 0.975]))
+
+
+def test_a_population_has_the_exact_limit():
+    fit = hz.baselines.kaplan_meier("Surv(t, e) ~ 1", ROWS)
+    np.testing.assert_allclose(limits(fit.standardize().survival([30, 900]))[0], [EXACT, 1])
+    arms = hz.baselines.cox("Surv(t, e) ~ x", ROWS).standardize({"x": [0, 1]})
+    np.testing.assert_allclose(limits(arms.survival(30)), limits(arms._fit.survival({"x": [0, 1]}, 30)))
+
+
+def test_twins_in_a_cluster_count_once():
+    twice = pd.concat([ROWS, ROWS]).reset_index(names="pair")
+    curve = hz.baselines.kaplan_meier("Surv(t, e) ~ cluster(pair)", twice).survival(times=30)
+    np.testing.assert_allclose(limits(curve), [[EXACT, 1]])
+
+
+def test_fine_gray_waits_for_its_own_cause():
+    fit = hz.baselines.fine_gray(
+        "Competing(t, cause) ~ 1", ROWS.assign(cause=ROWS["cause"].mask(ROWS["t"] < 400, 1)), cause=2
+    )
+    np.testing.assert_allclose(limits(fit.cumulative_incidence(times=300)), [[0, 1 - EXACT]])
+    np.testing.assert_allclose(limits(fit.survival(times=300)), [[EXACT, 1]])
+
+
+def test_an_estimator_that_places_no_event_there_is_marked():
+    rows = ROWS.assign(e=(ROWS["t"] > 300 * ROWS["x"]) & (ROWS["t"] < 700))
+    assert hz.baselines.aalen("Surv(t, e) ~ x", rows).survival({"x": 1}, 200).to_frame()["no_events"].all()
+    visits = ROWS.assign(left=ROWS["t"].where(ROWS.index > 0, 0), right=ROWS["t"] + 100)
+    curve = hz.baselines.turnbull("Interval(left, right) ~ 1", visits).survival(times=30)
+    assert limits(curve)[0, 0] == pytest.approx(0.025 ** (1 / 29))
+
+
+def test_the_report_says_where_nobody_has_failed(tmp_path):
+    hz.report(hz.baselines.cox("Surv(t, e) ~ x", ROWS), tmp_path / "page.html", by="x", times=[30, 500])
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "† Nobody has failed there yet" in page
+    assert "0 (0 to 0)†" in page

@@ -32,8 +32,7 @@ from hazardry.core.limits import check_count
 from hazardry.core.outcomes import Competing
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.covariate_paths import Who
-from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import row_labels
+from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.uncertainty import Normal
 
 _MOST_CENSORING_GROUPS = 100
@@ -270,10 +269,7 @@ class FineGrayFit(CoxFit):
             Over `row`, `cause` (the one) and `time`.
         """
         rows = self._rows(newdata, given)
-        grid, asked, beyond = self._grid(rows, times)
-        axes: dict[str, Any] = {"row": row_labels(rows), "cause": [self.cause], "time": asked}
-        name, marks = self._stated("Cumulative incidence", rows), {"extrapolated": beyond[:, None, :]}
-        return labelled(name, self._incidence(rows, grid), axes, marks, True, self.data.time_name)
+        return self._curve("Cumulative incidence", self._incidence, rows, times, "incidence", cause=[self.cause])
 
     def _stated(self, name: str, who: Who) -> str:
         full = super()._stated(name, who)

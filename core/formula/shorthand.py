@@ -1,5 +1,6 @@
 """What a formula's right side says of the whole table: `.` for all other columns, and columns that it takes away."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
 from itertools import pairwise
@@ -21,6 +22,12 @@ def spelt_out(formula: str, columns: list[str], taken: Collection[str]) -> str:
     others = [name for name in columns if name not in {find_column(columns, one) for one in used}]
     if not others or "." in used:
         raise DataError(f"The . in {formula!r} stands for the table's other columns, as terms; here there are none.")
+    for name in others:
+        if re.fullmatch(r"unnamed column 1|Unnamed: 0", name) and f"`{name}`" not in formula:
+            raise DataError(
+                f"The . in {formula!r} would take {name!r} as a covariate, which is where row names are written. "
+                f"Leave it out with . - `{name}`, or keep it with . + `{name}`."
+            )
     return _replaced(formula, dots, f"({' + '.join(name if name.isidentifier() else f'`{name}`' for name in others)})")
 
 

@@ -20,6 +20,7 @@ MISSING = frozenset(
 PERHAPS_MISSING = MISSING | {
     *("-", "--", "---", "–", "—", "?", "none", "nil", "missing", "unknown", "unk", "nk", "nd", "n/d", "blank(s)"),
     *("not available", "not applicable", "not reported", "not recorded", "not known", "not done", "no data"),
+    *("don't know", "refused"),
 }
 """With those that could be real labels, and so are missing only among numbers and dates."""
 TRUTHS = {

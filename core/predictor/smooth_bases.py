@@ -6,8 +6,8 @@ import numpy as np
 
 RAW_SHARE = 0.25
 """How much of the scale of ranks follows x itself, so that a long tail with few subjects can still bend."""
-OUTER = 0.2
-"""The stretch at each end of that scale, about a tenth of the subjects, whose slope goes on past the data."""
+OUTER = 0.1
+"""The share of the subjects at each end whose mean slope goes on past the data."""
 
 
 class Curved:
@@ -55,9 +55,10 @@ class RankSpline:
         counts = np.bincount(np.searchsorted(values, x, "right") - 1, weights)
         ranks, even = np.cumsum(counts) - counts / 2, np.linspace(0, 1, n_knots)
         self._ends = values[0], values[-1]
-        mixed = (1 - RAW_SHARE) * (ranks - ranks[0]) / np.ptp(ranks) + RAW_SHARE * self.line(values)[:, 1]
-        places = np.interp((1 - np.cos(np.pi * np.append(even, [OUTER, 1 - OUTER]))) / 2, mixed, values)
-        self._scale, self._inner = interpolate.PchipInterpolator(places[:-2], even), places[-2:]
+        ranks = (ranks - ranks[0]) / np.ptp(ranks)
+        mixed = (1 - RAW_SHARE) * ranks + RAW_SHARE * self.line(values)[:, 1]
+        self._scale = interpolate.PchipInterpolator(np.interp((1 - np.cos(np.pi * even)) / 2, mixed, values), even)
+        self._inner = np.interp([OUTER, 1 - OUTER], ranks, values)
         self._spline, u = _natural_spline(even), self._scale(x)
         self._curved = Curved(_line(u, 0.0, 1.0), self._spline(u), weights)
 

@@ -17,7 +17,6 @@ from hazardry.core import archive
 from hazardry.core.checks import positive, probability, whole
 from hazardry.core.data import Rows, SurvivalData
 from hazardry.core.errors import HazardryWarning, warn
-from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.progress import if_slow
 from hazardry.core.results.arms import AtRisk, arms
 from hazardry.core.results.covariate_paths import Curve, Who, answer_rows, read_newdata
@@ -334,13 +333,21 @@ class Fit(Predictions):
 
     def summary_times(self) -> np.ndarray:
         """A few round times at which every group is still followed: those at which `summary` shows curves."""
+        start, end = self._typical_span()
+        digits = 2 + int(np.log10(end / (end - start))) if end > start else 2
+        return np.unique([min(float(f"{time:.{digits}g}"), end) for time in self._typical_times()])
+
+    def _typical_times(self) -> np.ndarray:
+        """Those times before they are rounded, so that they move with the unit and the origin of time."""
+        start, end = self._typical_span()
+        return start + (end - start) * np.array([0.25, 0.5, 0.9])
+
+    def _typical_span(self) -> tuple[float, float]:
         outcome, end = self.data.outcome, self._follow_up.min()
         weights = self.data.weights * (outcome.is_event if self.data.n_events else ~self.data.is_followed)
         late = np.quantile(outcome.last_seen, 0.9, weights=weights, method="inverted_cdf")
         end = min(end, late) or end or self._follow_up.max()
-        start = min(outcome.start.min(), end) if isinstance(outcome, Surv | Interval) else 0.0
-        digits = 2 + int(np.log10(end / (end - start))) if end > start else 2
-        return np.unique([min(float(f"{start + (end - start) * share:.{digits}g}"), end) for share in (0.25, 0.5, 0.9)])
+        return min(max(self.data.entry.min(), 0.0), end), end
 
     def _summary_curves(self) -> Estimate:
         """The curves that stand in for coefficients in `summary`."""
@@ -379,7 +386,7 @@ def forecaster(fit: Any) -> Forecaster:
         return rows if fit._recurs else fit._among_survivors(rows, time)
 
     origin = None if getattr(fit, "origin", fit) is fit else forecaster(fit.origin)
-    rest = fit._log_risk_estimates, fit.summary_times(), fit._default_start, among_survivors, origin
+    rest = fit._log_risk_estimates, fit._typical_times(), fit._default_start, among_survivors, origin
     return Forecaster(fit.data, survival, incidence, causes, *rest)
 
 

@@ -29,16 +29,26 @@ def allow_for_no_events(
     """
     kinds: dict[Any, Kind] = {fit._survival: "survival", fit._cumulative_hazard: "cumulative", fit._area: "area"}
     kind = "incidence" if curve == getattr(fit, "_incidence", None) else kinds.get(curve)
-    if kind is None or fit.data.format_3 or not fit._needs_events or not _has_event_times(fit.data.outcome):
+    if kind is None or fit.data.format_3 or not fit._needs_events:
         return numbers, {}
     rows = answer_rows(who)
+    if not _has_event_times(fit.data.outcome):
+        if isinstance(fit.data.outcome, Transition):  # no state is absorbing
+            return numbers, {}
+        lasts = times > np.maximum(spells_of(rows)[0], 0.0)[:, None]
+        is_unseen = lasts & _has_not_moved(numbers, kind, lasts.shape)
+        return numbers, {"no_events": is_unseen} if is_unseen.any() else {}
     stretches = Stretches.of(fit.data, rows, times, fit._gaps.first_entry)
     lasts = stretches.end > np.maximum(stretches.start, 0.0)
-    cells = lasts[:, None] & (stretches.n_events(np.ones(len(fit.data.x)), kind == "incidence") == 0)
+    by_cause = kind == "incidence" or hasattr(fit, "cause")
+    cells = lasts[:, None] & (stretches.n_events(np.ones(len(fit.data.x)), by_cause) == 0)
+    if hasattr(fit, "cause"):
+        cells = cells[:, [fit.data.outcome.causes.index(fit.cause)]]
+    cells = cells | lasts[:, None] & _has_not_moved(numbers, kind, cells.shape)
     if not cells.any():
         return numbers, {}
     if isinstance(who, Rows) and (log_risks := _log_risks(fit, rows)) is not None:
-        numbers = _widened(numbers, kind, stretches, cells, log_risks)
+        numbers = _widened(numbers, kind, stretches, cells, log_risks, by_cause)
     return numbers, {"no_events": cells if kind == "incidence" else cells[:, 0]}
 
 
@@ -93,6 +103,13 @@ class Stretches(NamedTuple):
         return sums
 
 
+def _has_not_moved(numbers: Uncertainty, kind: Kind, shape: tuple[int, ...]) -> np.ndarray:
+    """Where an estimator places none of the events, although some were seen or may have been."""
+    if kind == "area" or isinstance(numbers, Pieces):
+        return np.zeros(shape, dtype=bool)
+    return (np.abs(numbers.point() - (kind == "survival")) < 1e-12).reshape(shape)
+
+
 def _log_risks(fit: Any, rows: Rows) -> tuple[np.ndarray, np.ndarray] | None:
     """Of the fitted rows and of these; None if no one number tells how their hazards compare."""
     data = fit.data
@@ -103,7 +120,12 @@ def _log_risks(fit: Any, rows: Rows) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _widened(
-    numbers: Uncertainty, kind: Kind, stretches: Stretches, cells: np.ndarray, log_risks: tuple[np.ndarray, np.ndarray]
+    numbers: Uncertainty,
+    kind: Kind,
+    stretches: Stretches,
+    cells: np.ndarray,
+    log_risks: tuple[np.ndarray, np.ndarray],
+    by_cause: bool,
 ) -> "Widened":
     """The numbers of a curve, with the limits of the `cells` without events widened.
 
@@ -112,12 +134,15 @@ def _widened(
     """
     data, (fitted, own) = stretches.data, log_risks
     weights, highest = data.weights, np.full(len(data.groups), -np.inf)
-    if data.is_sampled:  # Kish's effective number
+    if data.schema.cluster is not None and (subjects := data.subjects).cluster is not None:
+        sizes = np.bincount(subjects.cluster[subjects.first], subjects.weights[subjects.first])
+        weights = weights * sizes.sum() / (sizes @ sizes)  # as if the members of a cluster failed together
+    elif data.is_sampled:  # Kish's effective number
         weights = weights * (np.bincount(data.group, weights) / np.bincount(data.group, weights**2))[data.group]
     np.maximum.at(highest, data.group, fitted)
     weights = weights * np.exp(fitted - highest[data.group])
     n = stretches.n_followed(weights)
-    if kind == "incidence":
+    if by_cause:
         n = n + stretches._replace(end=np.nextafter(stretches.end, -np.inf)).n_events(weights, False)[:, 0]
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         rate = np.exp(own - highest[stretches.group])[:, None] / n
@@ -125,6 +150,19 @@ def _widened(
     intact, lost = ends.get(kind, (0, 1))
     parts = [np.broadcast_to(part, rate.shape)[:, None] for part in (rate, intact, lost)]
     return Widened(numbers, Reach(*(np.where(cells, part, np.nan).ravel() for part in parts)), kind == "cumulative")
+
+
+def reach_of_mean(numbers: Uncertainty, weights: np.ndarray) -> "Reach":
+    """That of a weighted mean of the rows of some cells. It has one only where every row has."""
+    if not isinstance(numbers, Widened) or numbers._is_hazard:
+        return Reach(*np.full((3, 1), np.nan))
+    return Reach(*(weights @ part.reshape(len(weights), -1) for part in numbers._reach))
+
+
+def widened_like(numbers: Uncertainty, reaches: list["Reach"]) -> Uncertainty:
+    """Rows of cells, each with its own reach."""
+    reach = Reach(*(np.ravel(np.broadcast_arrays(*parts)) for parts in zip(*reaches, strict=True)))
+    return numbers if np.isnan(reach.rate).all() else Widened(numbers, reach, False)
 
 
 class Reach(NamedTuple):

@@ -15,6 +15,7 @@ from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.outcomes import Competing
 from hazardry.core.progress import if_slow
 from hazardry.core.results.estimate import Estimate, average_rows, labelled, numbers_of, stack_rows, with_numbers
+from hazardry.core.results.no_events import reach_of_mean, widened_like
 from hazardry.core.results.passages import Search
 from hazardry.core.results.populations import Population
 from hazardry.core.results.predictions import quantile_name, warn_if_not_reached
@@ -184,14 +185,15 @@ class Standardized:
 
     def _mean(self, call: Call, reaching: Reaching, state: Any = None) -> Estimate:
         with if_slow("Standardising", len(self.scenarios) if len(self.scenarios) > 1 else None) as advance:
-            means = []
+            means, reaches = [], []
             for scenario in range(len(self.scenarios)):
-                rows = self._members(scenario, state)
-                means.append(average_rows(call(rows), self._weights, self._multiplier(reaching(rows))))
+                each = call(rows := self._members(scenario, state))
+                means.append(average_rows(each, self._weights, self._multiplier(reaching(rows))))
+                reaches.append(reach_of_mean(numbers_of(each), self._weights))
                 advance(1)
-        return stack_rows(
-            means, f"Standardised {means[0].name[0].lower()}{means[0].name[1:]}", self.scenarios, self.describe()
-        )
+        name = f"Standardised {means[0].name[0].lower()}{means[0].name[1:]}"
+        whole = stack_rows(means, name, self.scenarios, self.describe())
+        return with_numbers(whole, name, widened_like(numbers_of(whole), reaches))
 
     def _multiplier(self, chance: Uncertainty | None) -> Uncertainty | None:
         """What each member's weight is multiplied by: its chance of reaching `given`, times any resampling."""

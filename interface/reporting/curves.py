@@ -170,7 +170,7 @@ class Shown:
             else zip(self.names, *columns.values(), strict=True)
         )
         parts = [markup.table(["", *(self.names if is_few else columns)], list(rows))]
-        parts.append(markup.tag("p", f"Estimates {interval}." + " * Extrapolated." * ("*" in parts[0]), "note"))
+        parts.append(markup.tag("p", f"Estimates {interval}.{_footnotes(parts[0])}", "note"))
         if len(self.names) > 1 and self.newdata is None:
             parts.append(self._contrasts(quantities, prob))
         return "".join(parts)
@@ -237,9 +237,25 @@ class Shown:
         return pd.DataFrame(np.reshape(counts, (len(times), len(self.names))).T.astype(int), self.names, times)
 
 
+_MARKS = {
+    "*": ("extrapolated", "Extrapolated."),
+    "†": ("no_events", "Nobody has failed there yet. The interval of a difference or a ratio is then too narrow."),
+}
+
+
 def _texts(estimate: Estimate, prob: float) -> list[str]:
     rows = estimate.to_frame(prob).to_dict("records")
-    return [with_limits(r["estimate"], r["lower"], r["upper"]) + "*" * bool(r.get("extrapolated")) for r in rows]
+    return [
+        with_limits(r["estimate"], r["lower"], r["upper"])
+        + "".join(sign for sign, (mark, _) in _MARKS.items() if r.get(mark))
+        for r in rows
+    ]
+
+
+def _footnotes(table: str) -> str:
+    return "".join(
+        f" {sign} {meaning}" for sign, (_, meaning) in _MARKS.items() if f"){sign}" in table or f"*{sign}" in table
+    )
 
 
 def _names(labels: pd.DataFrame) -> list[str]:
