@@ -154,7 +154,8 @@ class SurvivalData(Generic[OutcomeT]):
             return (np.zeros(len(self.frame), dtype=bool),) * 3
         self._schema.check(outcome, labels, self.row_weights, self.frame.index)
         rows = Succession.of(outcome, pd.factorize(labels)[0])
-        repeats = rows.repeats(outcome, self.frame[[*self._schema.covariates, *self._schema.optional]])
+        others = [name for name in self._schema.optional if name != self.cluster_column]
+        repeats = rows.repeats(outcome, self.frame[[*self._schema.covariates, *others]])
         return tuple(map(rows.unsorted, (rows.follows, np.roll(rows.follows, -1), repeats)))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -197,7 +197,11 @@ def calibration(c):
 def cross_validation(c):
     options = {"given": c.landmark, "times": None if c.landmark is None else c.end, "bins": c.at([4.0, 7.0])}
     # A Dirichlet process gives an interval where nobody was fitted its chance in only a few of its draws.
-    sampling = {"draws": 1000 if c.entry.is_among("DirichletSurvival*") else 32, "tune": 50, "chains": 1} if c.entry.is_bayesian else {}
+    sampling = (
+        {"draws": 1000 if c.entry.is_among("DirichletSurvival*") else 32, "tune": 50, "chains": 1}
+        if c.entry.is_bayesian
+        else {}
+    )
     return numbers(
         hz.cross_validate(c.build, c.table["fold"], data=c.table, progressbar=False, **options, **sampling)[-2:]
     )

@@ -29,7 +29,7 @@ def test_one_stratum_does_not_erase_the_variance_of_the_next(data):
 
 @pytest.mark.parametrize("event", [0, 1])
 def test_an_outlier_that_leaves_first_changes_nothing(data, event):
-    outlier = pd.DataFrame({"x": [99_999], "g": 0, "time": data["time"].min() / 2, "event": event})
+    outlier = pd.DataFrame({"x": [100_003], "g": 0, "time": data["time"].min() / 2, "event": event})
     fits = [hz.baselines.cox("Surv(time, event) ~ x", d) for d in (data, pd.concat([data, outlier]))]
     np.testing.assert_allclose(*(fit.summary()[["estimate", "sd"]] for fit in fits), rtol=1e-5)
 

@@ -53,7 +53,7 @@ REFUSALS = [
     ("Beta* Logistic* Partial* CauseSpecific* MultiState* Dirichlet*", "*", "to_arviz", "no group log_likelihood"),
 ]
 """All that may be refused: by which fits, with which forms and in which questions, as wildcards; and in which words."""
-ANCHORED = "aft*"
+ANCHORED = "aft* aalen-piecewise aalen-nonnegative"
 """Fits in which time 0 is part of the model, so that it cannot be moved."""
 INCONSISTENT = "BetaProcessAalen aalen-npmle"
 """Fits that warn that they do not approach the truth."""

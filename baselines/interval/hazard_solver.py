@@ -12,6 +12,7 @@ the rows that hold j count as censored at L.
 EM and convex-minorant steps find which H_j are positive, and Newton steps move those together with the coefficients.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -42,20 +43,38 @@ class Layout(NamedTuple):
     hi: np.ndarray
 
     @classmethod
-    def of(cls, seen: Interval, stratum: np.ndarray) -> "Layout":
-        """An entry ends an innermost interval as a right end does, since the risk set grows there (Frydman 1994)."""
+    def of(cls, seen: Interval, stratum: np.ndarray, seams: np.ndarray | None = None) -> "Layout":
+        """An entry ends an innermost interval as a right end does, since the risk set grows there (Frydman 1994).
+
+        `seams`, as `seams_of` gives them, bound no interval.
+        """
         n, late = len(stratum), seen.start > 0
         cuts = Cuts.of(np.append(seen.left, seen.start), np.tile(seen.right, 2), np.append(seen.includes_left, ~late))
         width = 2 * len(cuts.times)
         start, stop, entry = (cut + stratum * width for cut in (cuts.start[:n], cuts.stop[:n], cuts.start[n:]))
-        sets = Innermost.of(start, np.append(stop, entry[late]))
-        entered, lo, size = np.searchsorted(sets.start, entry), sets.lo, len(sets.start)
-        hi = np.where(seen.is_event, sets.hi[:n], lo)
+        is_left, is_entry = np.ones((2, n), dtype=bool) if seams is None else ~seams
+        sets = Innermost.of(start[is_left], np.append(stop, entry[late & is_entry]))
+        entered, lo, size = np.searchsorted(sets.start, entry), np.searchsorted(sets.start, start), len(sets.start)
+        hi = np.where(seen.is_event, np.searchsorted(sets.stop, stop, side="right"), lo)
         is_infinite = (_over_runs(entered, lo, np.ones(n), size) == 0) & (_over_runs(lo, hi, np.ones(n), size) > 0)
         passed = np.append(0, np.cumsum(is_infinite))
         left, right = (cuts.times[cut % width // 2] for cut in (sets.start, sets.stop))
         hi = np.where(passed[hi] > passed[lo], lo, hi)
         return cls(left, right, sets.start % 2 == 0, sets.start // width, is_infinite, entered, lo, hi)
+
+
+def seams_of(seen: Interval, weights: np.ndarray, *alike: np.ndarray) -> np.ndarray:
+    """Whether each row's censoring, and whether its entry, is cancelled by the opposite among rows that are `alike`.
+
+    That is so where one subject's follow-up is cut in two. Nothing happens there, to the likelihood or the risk set.
+    """
+    ends = [np.column_stack([time, *alike]) for time in (seen.left, seen.start)]
+    place = np.unique(np.vstack(ends), axis=0, return_inverse=True)[1].reshape(2, -1)
+    is_one = np.array([~seen.is_event & ~seen.includes_left, seen.start > 0])
+    leaving, entering = (np.bincount(place[k], weights * is_one[k], place.max() + 1) for k in (0, 1))
+    return is_one & np.array(
+        [(entering >= leaving * (1 - 1e-12))[place[0]], (leaving >= entering * (1 - 1e-12))[place[1]]]
+    )
 
 
 class Point:
@@ -110,7 +129,6 @@ class Curvature:
 
     def __init__(self, point: Point, support: np.ndarray) -> None:
         from scipy import sparse
-        from scipy.sparse.linalg import splu
 
         problem, n, m = point.problem, len(point.risk), int(support.sum())
         rows, w, x, place = problem.layout, problem.weights, problem.x, np.append(0, np.cumsum(support))
@@ -120,15 +138,26 @@ class Curvature:
             return sparse.csc_array(entries, shape=(n, m + 1))[:, 1:]
 
         self.support, self.root = support, differences(rows.lo, rows.hi, point.risk * np.sqrt(w * point.bend))
-        information = self.root.T @ self.root
-        ridge = sparse.diags_array(1e-12 * information.diagonal() + 1e-100, shape=(m, m))
-        options: dict[str, Any] = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
-        self.solve = splu(sparse.csc_array(information + ridge), **options).solve if m else np.asarray
         inside = point.slope - point.bend * point.u
         cross = differences(rows.entered, rows.lo, w * point.risk).T @ x
         cross -= differences(rows.lo, rows.hi, w * point.risk * inside).T @ x
         self.tilt = self.solve(cross) if x.size else cross
         self.profile = (x.T * (w * (point.spent - inside * point.u))) @ x - cross.T @ self.tilt
+
+    @cached_property
+    def solve(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplies by the inverse of the information of Λ."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        information = self.root.T @ self.root
+        ridge = sparse.diags_array(1e-12 * information.diagonal() + 1e-100, shape=information.shape)
+        options: dict[str, Any] = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+        return splu(sparse.csc_array(information + ridge), **options).solve if self.support.any() else np.asarray
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the factorisation, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "solve"}
 
     def loadings(self) -> np.ndarray:
         """A square root of the covariance of Λ given the coefficients, with a first row of 0 for its start."""

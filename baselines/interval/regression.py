@@ -17,7 +17,7 @@ from hazardry.baselines.classical_fit import (
     wald_table,
 )
 from hazardry.baselines.inflation import inflation_cautions
-from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem
+from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem, seams_of
 from hazardry.baselines.interval.mass_fit import is_undetermined, stretches, unmet_conditions
 from hazardry.core.archive import record
 from hazardry.core.data import Rows, SurvivalData
@@ -87,7 +87,11 @@ def profile_maximum(rows: SurvivalData[Interval]) -> tuple[np.ndarray, np.ndarra
 def _problem(rows: SurvivalData[Interval]) -> Problem:
     """With each column measured from its stratum's mean, in its own sds."""
     columns = Predictor(rows, "exp", RISK_SET).fitted.columns
-    return Problem(Layout.of(rows.outcome, rows.group), rows.weights, columns.x / rows.x_spread, columns.offset)
+    is_cut = rows.outcome.start.any() and not rows.format_3
+    seams = (
+        seams_of(rows.outcome, rows.weights, rows.group, rows.x, columns.offset + 0 * rows.weights) if is_cut else None
+    )
+    return Problem(Layout.of(rows.outcome, rows.group, seams), rows.weights, columns.x / rows.x_spread, columns.offset)
 
 
 class _Steps(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem
+from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem, seams_of
 from hazardry.baselines.interval.mass_errors import Loadings
 from hazardry.baselines.interval.mass_fit import Masses, stretches
 from hazardry.core.outcomes import Interval
@@ -14,7 +14,8 @@ _ALL = 28.0
 def maximum(seen: Interval, count: np.ndarray) -> Point:
     """The maximum for one group's rows."""
     rows = np.flatnonzero(count > 0)
-    return Problem(Layout.of(seen.take(rows), np.zeros(len(rows), dtype=np.int64)), count[rows]).at_zero()
+    seen, count = seen.take(rows), count[rows]
+    return Problem(Layout.of(seen, np.zeros(len(rows), dtype=np.int64), seams_of(seen, count)), count).at_zero()
 
 
 def as_masses(best: Point, with_errors: bool = False) -> Masses:

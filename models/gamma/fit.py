@@ -44,7 +44,10 @@ class GammaChainFit(BayesianFit):
         return labelled("Number of knots", self._draws(inside.sum(axis=-1).astype(float)), {"term": self._space.names})
 
     def knot_density(self, bins: int = 30) -> Estimate:
-        """Knots for each unit of time, over `term` and the midpoints of equal bins. Peaks are where hazards change."""
+        """Knots for each unit of time, over `term` and the midpoints of equal bins.
+
+        Peaks are where hazards change, except at the very start, where the default prior crowds its knots anyway.
+        """
         edges, knots = (np.linspace(0, self._space.follow_up, whole("bins", bins) + 1), self._step_functions.knots)
         check_memory("The counts of knots", knots[..., 0].size * bins, "Ask for fewer bins.")
         counts = np.diff(np.stack([(knots < edge).sum(axis=-1) for edge in edges], axis=-1), axis=-1)
