@@ -69,7 +69,7 @@ _LISTED = [
     Rehearsal("CauseSpecificCox", _COMPETING, "x + z"),
     Rehearsal("MultiStateCox", _STATES),
     Rehearsal("MultiStateCox", _STATES, options={"baseline": "gamma-chain"}),
-    Rehearsal("MultiStateCox", "Transition(0, time, origin % 2 - 2, cause)", "x + z"),
+    Rehearsal("MultiStateCox", "Transition(0, time, state, cause)", "x + z"),
     Rehearsal("BetaProcessAalen"),
     Rehearsal("BetaProcessAalen", options={"epsilon": 0.01}, method="gibbs"),
     Rehearsal("GammaChainAalen"),
@@ -136,6 +136,6 @@ def _rows(n: int, digits: int) -> pd.DataFrame:
     rng, row = np.random.default_rng(0), np.arange(n)
     times, event = (0.1 + rng.exponential(1 / (1 + row % 2))).round(digits), row % 5 > 0
     ends = {"left": np.floor(times * 2) / 2, "right": np.where(event, np.floor(times * 2) / 2 + 0.5, np.inf)}
-    others = {"cause": event * (1 + row // 2 % 2), "origin": 1 + row % 3}
+    others = {"cause": event * (1 + row // 2 % 2), "origin": 1 + row % 3, "state": row % 3 % 2 - 2}
     covariates = {"x": row % 2, "z": rng.normal(size=n), "g": row % 7}
     return pd.DataFrame({"time": times, "event": event, **ends, **others, **covariates})
