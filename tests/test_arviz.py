@@ -10,7 +10,7 @@ from hazardry.core import compat
 from hazardry.models.bridge import pointwise
 from monte_carlo import Z
 
-pytestmark = [pytest.mark.slow, pytest.mark.both_versions]
+pytestmark = pytest.mark.slow
 
 az = compat.arviz()
 QUIET = {"progressbar": False, "random_seed": 1}
@@ -26,7 +26,17 @@ def loo(idata):
 
 
 @pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
-@pytest.mark.parametrize("entry", BAYESIAN, ids=str)
+@pytest.mark.parametrize(
+    "entry",
+    [
+        pytest.param(
+            one,
+            marks=[pytest.mark.both_versions] * (str(one) in ("BetaProcessCox", "GammaChainCox", "DirichletSurvival")),
+        )
+        for one in BAYESIAN
+    ],
+    ids=str,
+)
 def test_every_model_exports_variables_that_arviz_can_summarise(entry):
     fit = entry.fit(ordinary())
     idata = fit.to_arviz(times=[3, 9], predictive=entry.outcome != "Transition")
@@ -43,6 +53,7 @@ def test_every_model_exports_variables_that_arviz_can_summarise(entry):
 
 
 @pytest.mark.parametrize("plot", ["plot_trace", "plot_rank", "plot_forest"])
+@pytest.mark.both_versions
 def test_arvizs_plots_draw_a_gamma_chain(plot, melanoma):
     from matplotlib import pyplot
 
@@ -52,6 +63,7 @@ def test_arvizs_plots_draw_a_gamma_chain(plot, melanoma):
     assert "to_arviz" in group(fit.idata, "posterior").attrs["note"]
 
 
+@pytest.mark.both_versions
 def test_loo_is_that_of_the_closed_form(melanoma):
     """A constant hazard has a gamma posterior, and so has each that leaves one row out."""
     prior = hz.GammaChain(first_shape=2, first_rate=30, knots=[])
@@ -64,6 +76,7 @@ def test_loo_is_that_of_the_closed_form(melanoma):
     assert (np.abs(found - exact) < Z * spread / np.sqrt(least_ess) + 1e-3).all()
 
 
+@pytest.mark.both_versions
 def test_a_large_log_likelihood_is_worked_out_when_it_is_read(melanoma, monkeypatch):
     fit = hz.GammaChainCox("Surv(years, died) ~ ulcer", melanoma).fit(**QUIET)
     exported = fit.to_arviz()
@@ -74,6 +87,7 @@ def test_a_large_log_likelihood_is_worked_out_when_it_is_read(melanoma, monkeypa
     np.testing.assert_allclose(loo(fit.idata), loo(exported), atol=0.01)
 
 
+@pytest.mark.both_versions
 def test_the_dirichlet_log_likelihood_is_the_chance_of_each_interval():
     rows = hz.datasets.breast_cosmesis()
     fit = hz.DirichletSurvival("Interval(left, right) ~ treatment", rows).fit(**QUIET)
@@ -84,6 +98,7 @@ def test_the_dirichlet_log_likelihood_is_the_chance_of_each_interval():
 
 
 @pytest.mark.parametrize("model", [hz.BetaProcessCox, hz.GammaChainCox])
+@pytest.mark.both_versions
 def test_a_power_of_the_log_prior_gives_the_posterior_under_the_scaled_prior(model, melanoma):
     pm, formula = compat.pymc(), "Surv(years, died) ~ ulcer"
     wide, narrow = (model(formula, melanoma, coef_prior=pm.Normal.dist(0, sd)).fit(**QUIET) for sd in (0.5, 0.45))
@@ -94,6 +109,7 @@ def test_a_power_of_the_log_prior_gives_the_posterior_under_the_scaled_prior(mod
 
 
 @pytest.mark.skipif(az.__version__ < "1", reason="ArviZ 0 has no summary of sensitivity")
+@pytest.mark.both_versions
 def test_prior_sensitivity_finds_a_prior_that_fights_the_data(melanoma):
     def sensitivity(sd):
         prior = compat.pymc().Normal.dist(0, sd)
@@ -103,6 +119,7 @@ def test_prior_sensitivity_finds_a_prior_that_fights_the_data(melanoma):
     assert sensitivity(10) < 0.05 < sensitivity(0.3)
 
 
+@pytest.mark.both_versions
 def test_predictive_lifetimes_follow_the_fitted_curves(melanoma):
     fit = hz.BetaProcessCox("Surv(years, died) ~ ulcer", melanoma).fit(**QUIET)
     idata = fit.to_arviz(predictive=True)

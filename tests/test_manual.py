@@ -9,11 +9,13 @@ import re
 import shlex
 import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
+import hazardry as hz
 from expected_warnings import warns_exactly
 from hazardry import cli
 from hazardry.models.model import Model
@@ -82,7 +84,11 @@ def test_examples_run_with_the_expected_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     expected = WARNINGS.get(label(page), [])
     stderr = io.StringIO()
-    with compiles_nothing_more(), warns_exactly([], tolerated=expected) as raised:
+    is_checkout = Path(hz.__file__).resolve().is_relative_to(ROOT.resolve())  # a wheel need not compile it all again
+    with (
+        compiles_nothing_more() if is_checkout else contextlib.nullcontext(),
+        warns_exactly([], tolerated=expected) as raised,
+    ):
         output = run(page, stderr)
     printed = re.findall(r"^hazardry: (\w+Warning):", stderr.getvalue(), re.MULTILINE)
     assert raised | set(printed) == set(expected)
