@@ -59,7 +59,9 @@ def compiles_nothing_more():
 def called_from_python():
     """The kernels that any plain function of the package names."""
     found = set()
-    for info in pkgutil.walk_packages(hazardry.__path__, "hazardry."):
+    layers = [importlib.import_module(f"hazardry.{name}") for name in ("core", "samplers", "baselines", "models")]
+    # An editable install keeps the layers outside the package's own path.
+    for info in {one for top in (hazardry, *layers) for one in pkgutil.walk_packages(top.__path__, f"{top.__name__}.")}:
         if info.name == "hazardry.__main__":
             continue
         module = importlib.import_module(info.name)
