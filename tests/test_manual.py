@@ -23,7 +23,12 @@ from kernel_use import compiles_nothing_more
 from manual_examples import DIGESTS, FROZEN, PAGES, ROOT, Example, examples_in, with_dependencies
 from printed_numbers import differences, shown_output, with_seed
 
-WARNINGS = {"choosing": ["PriorWarning"], "gamma-chains": ["PriorWarning"]}
+WARNINGS = {
+    "choosing": ["PriorWarning"],
+    "gamma-chains": ["PriorWarning"],
+    "scoring": ["ExtrapolationWarning"],
+    "prognosis": ["ExtrapolationWarning"],
+}
 """By page, every warning that its examples raise or its commands print, as in `"results": ["RankWarning"]`.
 
 A frozen page is `released/NAME`. A warning that the page itself filters out, by name, needs no entry.
