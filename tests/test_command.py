@@ -173,7 +173,7 @@ def test_the_command_standardises_scores_and_compares(folder, capsys):
     saved, page = hz.load("out/fit.nc"), Page(folder / "out" / "report.html").text
     arms = saved.standardize({"x": [0, 1]})
     pd.testing.assert_frame_equal(pd.read_csv("out/curves.csv"), arms.survival(5, given=1).to_frame())
-    assert all(text in page for text in ("Differences from x = 0", "given survival to 1", "AUC at 5"))
+    assert all(text in page for text in ("Differences from x = 0", "among those who survive to 1", "AUC at 5"))
     gap = output("predict", "out", "--by", "x", "--quantity", "restricted-mean", "--tau", "8", "--contrast")
     assert gap[["x", "estimate"]].to_numpy().ravel() == pytest.approx([1, np.diff(arms.restricted_mean(8).values)[0]])
     assert output("predict", "out", "--quantity", "hazard-ratios")["label"].tolist() == ["x: 1 vs 0", "g: per unit"]

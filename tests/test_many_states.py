@@ -36,7 +36,9 @@ def test_each_gets_its_own_answer(baseline, has_states):
     for call in calls:
         np.testing.assert_allclose(call(some).draws, alone(call, some), atol=1e-8)
     mean = fit.standardize(over=some).time_in_state(8).draws.sel(row=0)
-    np.testing.assert_allclose(mean, fit.time_in_state(8, some).draws.mean("row"), atol=1e-9)
+    np.testing.assert_allclose(
+        mean, fit.time_in_state(8, some.drop(columns=["entry", "t"])).draws.mean("row"), atol=1e-9
+    )
     with pytest.raises(hz.DataError, match="multiply a hazard by over"):
         fit.state_probabilities({"x": 0, "z": 0, "u": [-1e8, 1e8]}, 5)
 

@@ -57,14 +57,14 @@ def from_history(
         if given is None
         else data.snap(np.full(n_answers, positive("given", given, zero=True)))
     )
-    holds = (entry <= start[owner]) & (start[owner] < exit)
-    if np.bincount(owner[holds], minlength=n_answers).min() == 0:
+    distance = np.maximum(entry - start[owner], start[owner] - np.nextafter(exit, -np.inf)).clip(0)
+    holds = pd.Series(distance).groupby(owner).idxmin().to_numpy()
+    if distance[holds].any():
         warn(
             AssumptionWarning,
-            "newdata gives states with their times, but not every subject's state at given=. So the times are not "
-            "read, and each subject starts in its first state at the very beginning. Or name one with from_state=.",
+            "newdata gives states with their times, but not every subject's state at given=. Such a subject is taken "
+            "to be in the state of its nearest row. To say otherwise, give from_state=.",
         )
-        return who
     state, column = np.zeros((n_answers, 1), dtype=np.int64), data.schema.formula.arguments[2]
     state[owner[holds], 0] = EntryStates(column, data.outcome).codes(select_columns(table, column.columns))[holds]
     rows = spell_rows(who).having(FROM_STATE, for_each_spell(who, state))
