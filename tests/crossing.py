@@ -39,7 +39,7 @@ FORMS = {
     "sampled": Form(is_sampled=True),
     "clusters": Form(frailty=0.5),
     "strata": Form("x + strata(z)"),
-    "flexible": Form("tv(x) + s(u) + offset(z / 10) + (1 | g)"),
+    "flexible": Form("tv(x, k=3) + s(u, k=4) + offset(z / 10) + (1 | g)"),
 }
 
 

@@ -36,6 +36,7 @@ REFUSALS = [
     ("*", "sampled", "fit", "no argument sampling_weights|has no robust|have no robust|no rule for ties"),
     ("*", "clusters", "fit", r"does not take the term cluster\(g\)|no robust errors|no rule for ties|frailty needs"),
     ("*", "flexible", "fit twin", r"does not take the term (tv|s)\("),
+    ("*-extended", "flexible", "fit", "takes no term or prior that learns a scale"),
     ("*Interval*", "flexible", "fit", "needs to know who is at risk when"),
     ("*Aalen* aalen-* aft* Dirichlet* turnbull* double_interval*", "strata", "fit", "has no strata"),
     ("*DoubleInterval*", "spells age", "fit", "The outcome is written DoubleInterval"),
