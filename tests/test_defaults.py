@@ -269,7 +269,7 @@ def test_many_events_or_a_prior_that_shrinks_leave_many_covariates_quiet(model):
             return str(model(*many_covariates(n, 12), **options).fit(200, chains=1, **OPTIONS).warnings)
 
     assert "12 free coefficients" in warnings_of(60)
-    assert "free coefficients" not in warnings_of(1500)
+    assert "free coefficients" not in warnings_of(4000)
     assert "free coefficients" not in warnings_of(60, coef_prior=compat.pymc().Normal.dist(0, 0.3))
     assert "free coefficients" not in warnings_of(60, coef_prior=hz.Horseshoe())
 

@@ -255,7 +255,8 @@ def test_everything_downstream(model, tmp_path):
     curves = fit.survival(subjects, times).draws
     np.testing.assert_allclose(fit.restricted_mean(1, subjects).draws, np.trapezoid(curves, times), atol=times[1])
     later = fit.survival(subjects, 1, given=0.5).draws
-    np.testing.assert_allclose(later[..., 0] * curves[..., 1000], curves[..., -1], rtol=1e-9)
+    known = np.s_[:, :, 0]  # survival tells of a new cluster's effect, so its draws are no ratios of the earlier ones
+    np.testing.assert_allclose((later[..., 0] * curves[..., 1000])[known], curves[..., -1][known], rtol=1e-9)
     assert (fit.quantile(0.2, subjects).values < fit.quantile(0.6, subjects).values).all()
     for estimate in (fit.effect("w"), fit.coefficients([0.2, 1]), fit.random_effects()):
         assert estimate.plot().lines
