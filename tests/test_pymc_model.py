@@ -100,7 +100,9 @@ def test_pm_sample_picks_the_models_step_where_nuts_cannot_serve(build):
 )
 def test_prior_predictive_of_a_gamma_chain_is_its_prior(prior):
     model = hz.GammaChainAalen("Surv(t, e) ~ x", ROWS, prior=prior)
-    theirs = pm.sample_prior_predictive(600, model=model.pymc_model, random_seed=1, compile_kwargs=INTERPRETED).prior
+    theirs = pm.sample_prior_predictive(
+        600, model=model.pymc_model, random_seed=1, compile_kwargs=dict(INTERPRETED)
+    ).prior
     ours = model.sample_prior(600, random_seed=2).posterior
 
     def features(draws):
@@ -113,12 +115,12 @@ def test_prior_predictive_of_a_gamma_chain_is_its_prior(prior):
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 def test_prior_predictive_knows_nothing_of_the_events():
     model = hz.DirichletSurvival("Surv(t, e) ~ 1", ROWS)
-    draws = pm.sample_prior_predictive(5, model=model.pymc_model, random_seed=1, compile_kwargs=INTERPRETED).prior
+    draws = pm.sample_prior_predictive(5, model=model.pymc_model, random_seed=1, compile_kwargs=dict(INTERPRETED)).prior
     is_event = (model.cells["left"] == model.cells["right"]).to_numpy()
     assert (draws["log_weight"].to_numpy()[..., is_event] < -1000).all()
     with pytest.raises(hz.DataError, match="no prior apart from the data"):
         pm.sample_prior_predictive(
-            1, model=hz.BetaProcessAalen("Surv(t, e) ~ 1", ROWS).pymc_model, compile_kwargs=INTERPRETED
+            1, model=hz.BetaProcessAalen("Surv(t, e) ~ 1", ROWS).pymc_model, compile_kwargs=dict(INTERPRETED)
         )
 
 
@@ -225,7 +227,7 @@ def test_a_model_after_pm_do_is_refused_by_name(prior, intervention):
 @pytest.mark.parametrize("prior", COEF_PRIORS)
 def test_draws_after_pm_do_are_refused_by_name(prior, intervention):
     def result(own):
-        draws = pm.sample_prior_predictive(20, model=own, random_seed=1, compile_kwargs=INTERPRETED)
+        draws = pm.sample_prior_predictive(20, model=own, random_seed=1, compile_kwargs=dict(INTERPRETED))
         with warnings.catch_warnings(action="ignore", category=hz.HazardryWarning):
             return model.result(compat.to_idata({"posterior": compat.group_of(draws, "prior")}))
 
