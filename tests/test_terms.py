@@ -138,7 +138,7 @@ def test_every_term_agrees_with_nuts_on_a_model_written_by_hand():
             "cox", pm.math.sum(own - pm.math.log(pm.math.sum(np.triu(np.ones((60, 60))) * pm.math.exp(eta), axis=1)))
         )
         pm.Deterministic("shown", pm.math.concatenate([beta[[0, 3]], sd, [rho], smooth[:3] - smooth[3]]))
-        options = {"tune": 500, "chains": 2, "cores": 1, "nuts_sampler": "nutpie", "target_accept": 0.9}
+        options = {"tune": 500, "chains": 2, "cores": 1, "nuts_sampler": "pymc", "target_accept": 0.9}
         shown = pm.sample(1000, compute_convergence_checks=False, **options, **OPTIONS).posterior["shown"]
     unit = data["x"].std(ddof=0)
     prior = {"x": pm.Normal.dist(0.3 / unit, 0.2)}
