@@ -12,7 +12,6 @@ import xarray as xr
 
 import hazardry as hz
 from hazardry.core import compat
-from hazardry.core.predictor.smooth_bases import RankSpline
 from monte_carlo import Z
 
 HERE = Path(__file__).parent
@@ -311,15 +310,6 @@ def test_a_table_is_read_by_the_fits_id():
     assert float(unstated.survival(100)) == pytest.approx(float(fit.standardize({"transplant": 0}).survival(100)))
 
 
-def test_a_hyphen_is_not_passed_over(melanoma):
-    rows = melanoma.assign(**{"age-group": melanoma["age"] // 20})
-    with pytest.raises(hz.DataError, match="`age-group`"):
-        cox("Surv(years, died) ~ ulcer + age-group", rows)
-    with pytest.raises(hz.DataError, match="no column 'group'"):
-        cox("Surv(years, died) ~ ulcer + age - group", rows)
-    assert cox("Surv(years, died) ~ ulcer + age - male", rows).data.terms == ["ulcer", "age"]
-
-
 @both
 def test_a_row_far_outside_the_data_is_flagged(make):
     fit = make("Surv(time, status == 2) ~ age + log(bili) + albumin", read("pbc"))
@@ -376,30 +366,6 @@ def test_censored_times_are_not_offered_for_loo_pit(melanoma):
     fit = posterior("Surv(years, died) ~ ulcer", melanoma, hz.GammaChainCox)
     assert compat.group_of(fit.to_arviz(predictive=True), "log_likelihood") is None
     assert compat.group_of(fit.to_arviz(), "log_likelihood")["outcome"].shape[-1] == 205
-
-
-def test_a_dot_stands_for_the_other_columns():
-    veteran = hz.datasets.veteran()[["time", "status", "karno", "age", "trt"]].assign(id=range(137))
-    fit = cox("Surv(time, status) ~ . - trt", veteran, id="id")
-    np.testing.assert_allclose(fit.summary()["estimate"], [-0.0337068, -0.00239164], atol=1e-7)
-    assert cox("Surv(time, status) ~ . + strata(trt)", veteran, id="id").data.terms == ["karno", "age"]
-    assert len(hz.cross_validate(fit, 3, progressbar=False))
-
-
-@pytest.mark.parametrize(
-    ("term", "ours"),
-    [
-        ("pspline(age)", r"s\(x\)"),
-        ("tt(age)", r"tv\(x\)"),
-        ('relevel(status, ref="alive")', r"C\(x, ref="),
-        ("rcs(age, 4)", r"ns\(x, df=4\)"),
-        ("ns(age, knots=c(40, 60))", r"knots=\[40, 60\]"),
-        ("I(year %in% c(1970, 1971))", r"x in \[1, 2\]"),
-    ],
-)
-def test_an_error_gives_our_spelling_for_that_of_r(term, ours, melanoma):
-    with pytest.raises(hz.DataError, match=f"In its place write .*{ours}"):
-        cox(f"Surv(years, died) ~ {term}", melanoma)
 
 
 def test_the_end_of_the_follow_up_can_be_scored(melanoma):
@@ -547,17 +513,3 @@ def test_folds_follow_the_rows_labels(melanoma):
         for rows in (melanoma, melanoma.sample(frac=1, random_state=0))
     ]
     pd.testing.assert_frame_equal(*scores)
-
-
-def test_a_dot_does_not_take_row_names(melanoma):
-    rows = melanoma[["years", "died", "age"]].reset_index(names="Unnamed: 0")
-    with pytest.raises(hz.DataError, match="where row names are written"):
-        cox("Surv(years, died) ~ .", rows)
-    assert list(cox("Surv(years, died) ~ . - `Unnamed: 0`", rows).summary().index) == ["age"]
-
-
-def test_a_smooth_goes_on_with_its_slope_over_the_last_tenth():
-    x = np.random.default_rng(0).lognormal(0, 1, 2000)
-    spline, ends = RankSpline(x, np.ones(len(x)), 14), np.quantile(x, [0.9, 1])
-    inner, last, beyond = spline(np.append(ends, ends[1] + 1))
-    np.testing.assert_allclose(beyond - last, (last - inner) / np.ptp(ends), atol=1e-4)

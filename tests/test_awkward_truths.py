@@ -12,6 +12,7 @@ from scipy import stats
 
 import hazardry as hz
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.predictor.smooth_bases import RankSpline
 from manual_examples import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
@@ -178,3 +179,10 @@ def test_a_hazard_that_no_positive_line_can_follow_warns_with_both_figures():
     figures = f"'age' adds .* least squares gives {line[1]:.3g} .* in {np.sum(design @ line < 0)} of the 1,500 rows"
     with pytest.warns(hz.AssumptionWarning, match=f"not to be trusted: {figures}"):
         hz.GammaChainAalen("Surv(t, e) ~ age", rows, signed=True).fit(**SHORT)
+
+
+def test_a_smooth_goes_on_with_its_slope_over_the_last_tenth():
+    x = np.random.default_rng(0).lognormal(0, 1, 2000)
+    spline, ends = RankSpline(x, np.ones(len(x)), 14), np.quantile(x, [0.9, 1])
+    inner, last, beyond = spline(np.append(ends, ends[1] + 1))
+    np.testing.assert_allclose(beyond - last, (last - inner) / np.ptp(ends), atol=1e-4)

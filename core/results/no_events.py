@@ -44,7 +44,7 @@ def allow_for_no_events(
     cells = lasts[:, None] & (stretches.n_events(np.ones(len(fit.data.x)), by_cause) == 0)
     if hasattr(fit, "cause"):
         cells = cells[:, [fit.data.outcome.causes.index(fit.cause)]]
-    cells = cells | lasts[:, None] & _has_not_moved(numbers, kind, cells.shape)
+    cells = cells | (lasts[:, None] & _has_not_moved(numbers, kind, cells.shape))
     if not cells.any():
         return numbers, {}
     if isinstance(who, Rows) and (log_risks := _log_risks(fit, rows)) is not None:
