@@ -307,8 +307,8 @@ def test_cox_gives_a_known_cluster_its_frailty():
         ratio.to_frame()[columns], fit.frailties().sel(cluster=[3]).to_frame()[columns], rtol=1e-6
     )
     np.testing.assert_array_equal(*(fit.population_survival({"x": 0.0} | g, 0.5).values for g in ({}, {"g": 3})))
-    with pytest.warns(hz.ExtrapolationWarning, match="were not fitted"):
-        fit.survival({"x": 0.0, "g": 50}, 0.5)
+    new = fit.survival({"x": 0.0, "g": 50}, 0.5)  # a cluster that was not fitted is averaged over its frailty
+    np.testing.assert_allclose(new.values, fit.population_survival({"x": 0.0}, 0.5).values)
 
 
 def test_defaults_ignore_units():
