@@ -63,6 +63,7 @@ def smooth_columns(model, values):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted data:hazardry.ExtrapolationWarning")
 @settings(max_examples=10)
 @given(st.integers(0, 99))
 def test_a_smooths_weights_are_repeats_and_its_direction_does_not_matter(seed):
@@ -80,7 +81,8 @@ def test_a_smooth_goes_on_as_a_line_that_keeps_a_plateau():
     rows = {"t": rng.exponential(np.exp(1.2 * x / (x + 20))), "e": np.ones(len(x)), "x": x}
     fit = hz.PartialLikelihoodCox("Surv(t, e) ~ s(x)", rows).fit(**SHORT)
     values = np.array([fit._predictor.terms[1]._basis._inner[1], 1.5 * x.max(), 2 * x.max()])
-    slopes = fit.effect("x", values, reference=x.max()).draws.to_numpy()[0] / (values - x.max())
+    with pytest.warns(hz.ExtrapolationWarning, match="far outside"):
+        slopes = fit.effect("x", values, reference=x.max()).draws.to_numpy()[0] / (values - x.max())
     np.testing.assert_allclose(slopes[:, 1:], slopes[:, :2], rtol=1e-6)
     assert abs(slopes.mean()) < 3 * slopes.std()
 

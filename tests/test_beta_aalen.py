@@ -26,6 +26,7 @@ SMALL = pd.DataFrame(
         "event": [1, 1, 1, 1, 1, 1, 0, 0, 0],
         "a": [1.0, 0.5, 2.0, 0.0, 1.5, 0.4, 0.5, 0.0, 0.3],
         "b": [0.6, 1.5, 0.3, 2.0, 0.0, 0.5, 0.0, 0.0, 0.2],
+        "id": range(9),
     }
 )
 FORMULA, TIMES = "Surv(entry, exit, event) ~ 0 + a + b", np.array([0.4, 0.5, 1.1])
@@ -108,7 +109,7 @@ def reference():
     [("true", "exact", None), ("rounded", "exact", None), ("true", "gibbs", None), ("rounded", "gibbs", 0.01)],
 )
 def test_samplers_agree_with_brute_force_and_the_closed_form(reference, ties, method, epsilon):
-    model = hz.BetaProcessAalen(FORMULA, SMALL, prior=PRIORS, ties=ties, epsilon=epsilon)
+    model = hz.BetaProcessAalen(FORMULA, SMALL, prior=PRIORS, ties=ties, epsilon=epsilon, id="id")
     fit = model.fit(2500 if epsilon else 5000, method=method, **QUIET)
     draws = drawn(fit)
     mc.assert_agree(draws, reference[ties])
@@ -313,3 +314,10 @@ def test_paths_by_epsilon_reach_zero_far_past_the_follow_up():
     fit = model.fit(50, chains=1, random_seed=1, progressbar=False)
     with pytest.warns(hz.ExtrapolationWarning):
         assert (fit.survival(times=63).draws == 0).all()
+
+
+def test_the_average_intensity_says_how_many_subjects_it_has_guessed():
+    guessed, stated = (hz.baselines.aalen(FORMULA, SMALL, method="nonnegative", id=name) for name in (None, "id"))
+    with pytest.warns(hz.AssumptionWarning, match="over 7 subjects.*id="):
+        total = 7 * guessed.average_intensity(0.5).values
+    np.testing.assert_allclose(total, 9 * stated.average_intensity(0.5).values)

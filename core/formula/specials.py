@@ -1,5 +1,6 @@
 """What the terms that are no plain columns read from each row: `Rows.extra`."""
 
+import math
 import zlib
 from typing import Any
 
@@ -43,7 +44,9 @@ class Numbers(Reader):
     def __init__(self, expression: Expression, frame: pd.DataFrame, weights: np.ndarray | None) -> None:
         self._expression = expression
         self.values = self.transform(frame, weights)
-        self.average = np.average(self.values, 0, weights)
+        shares = np.ones(len(frame)) if weights is None else weights
+        # A sum without rounding is the same in any order of the rows, and so then are a seed's draws.
+        self.average = np.array([math.fsum(shares * self.values[:, 0]) / math.fsum(shares)])
 
     def columns(self, newdata: pd.DataFrame) -> list[str]:
         return self._expression.columns

@@ -87,7 +87,8 @@ class AdditiveFit(Fit):
         ----------
         The monotone Aalen thesis (see Sources in the manual), sections 2.4 and 3.6.
         """
-        rows = self._rows(None, given)
+        subjects, rows = self.data.subjects, self._rows(None, given)
+        subjects.warn_if_in_doubt(f"The average is over {subjects.size:,} subjects.")
         grid, asked, beyond = self._grid(rows, times)
         start, end = spans(rows, grid)
         numbers = self._average_intensity(end[0])
