@@ -1,6 +1,10 @@
 """Interrupt fits and predictions at random moments, on one processor: `python tests/interrupting.py COUNT`.
 
 It prints how many ended in each way. Another process sends the signals, as a terminal does.
+
+NumPy drops any exception that is raised while it compares a dtype or looks for an array's attributes, and so does
+Python in the callback of a weak reference. That befalls about one interrupt in a thousand, in any program that uses
+pandas. They are counted as "dropped", apart from any that are lost in a kernel or by our own code.
 """
 
 import os
@@ -9,6 +13,7 @@ import signal
 import subprocess
 import sys
 import time
+import traceback
 import warnings
 from collections import Counter
 from itertools import cycle, islice
@@ -47,8 +52,25 @@ def calls():
     ]
 
 
-def ending(call, delay, sender):
+class Handler:
+    """Raises as Python's own does, and remembers where."""
+
+    def __call__(self, number, frame):
+        self.error = KeyboardInterrupt()
+        self.modules = [one.f_globals.get("__name__", "") for one, _ in traceback.walk_stack(frame)]
+        raise self.error
+
+    def was_dropped_elsewhere(self):
+        """Whether it came outside any kernel, and was gone before it reached a line of ours."""
+        reached = {one.f_globals.get("__name__", "") for one, _ in traceback.walk_tb(self.error.__traceback__)}
+        reached.discard("hazardry.core.jit.interrupts")  # which hands a signal on to the handler
+        in_kernel = any(name.startswith(("numba", "llvmlite", "hazardry.core.jit")) for name in self.modules)
+        return not in_kernel and not any(name.startswith("hazardry") for name in [*reached, self.modules[0]])
+
+
+def ending(call, delay, sender, handler):
     """How a call, repeated until the signal has been sent, came to its end."""
+    handler.error = None
     try:
         print(delay, file=sender.stdin, flush=True)
         while not select.select([sender.stdout], [], [], 0)[0]:
@@ -57,13 +79,13 @@ def ending(call, delay, sender):
     except BaseException as error:
         end = type(error).__name__
     sender.stdout.readline()
-    return end
+    return "dropped" if end != "KeyboardInterrupt" and handler.error and handler.was_dropped_elsewhere() else end
 
 
 def main(count):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
+    signal.signal(signal.SIGINT, handler := Handler())
     warnings.simplefilter("ignore", hz.HazardryWarning)
     timed, rng = [], np.random.default_rng(0)
     for call in calls():
@@ -73,7 +95,8 @@ def main(count):
         timed.append((call, time.perf_counter() - start))
     pipe = subprocess.PIPE
     with subprocess.Popen([sys.executable, "-c", SENDER], stdin=pipe, stdout=pipe, text=True) as sender:
-        ends = Counter(ending(call, rng.uniform(0, length), sender) for call, length in islice(cycle(timed), count))
+        turns = islice(cycle(timed), count)
+        ends = Counter(ending(call, rng.uniform(0, length), sender, handler) for call, length in turns)
     print(dict(ends))
 
 
