@@ -308,6 +308,10 @@ class SurvivalData(Generic[OutcomeT]):
             x, group, frame.reset_index(drop=True), {name: one.transform(frame) for name, one in readers.items()}
         )
 
+    def table_of(self, newdata: Any) -> pd.DataFrame:
+        """All the columns of `newdata`, among which any subjects and their times are found."""
+        return as_frame(newdata, "newdata")
+
     def members(self, table: pd.DataFrame) -> Rows:
         """As `rows`, for members of a population. Those whose cluster is not given are in a new one."""
         return self.rows(table.assign(**dict.fromkeys(self.lacking_clusters(table), NEW_CLUSTER)))

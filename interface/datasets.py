@@ -19,6 +19,8 @@ __all__ = [
     "heart",
     "melanoma",
     "mgus2",
+    "pbc",
+    "pbcseq",
     "rotterdam",
     "veteran",
 ]
@@ -258,6 +260,53 @@ def mgus2() -> pd.DataFrame:
     1384
     """
     return _read("mgus2")
+
+
+def pbc() -> pd.DataFrame:
+    """Patients with primary biliary cirrhosis at the Mayo Clinic, as they were at entry.
+
+    `time` is in days, and `status` is 0 for censoring, 1 for a transplant and 2 for a death. The last 106 patients were
+    not in the trial, and lack `trt` and several laboratory values, such as `copper`.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Therneau and Grambsch (2000). *Modeling Survival Data: Extending the Cox Model*. Springer.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.pbc())
+    418
+    """
+    return _read("pbc")
+
+
+def pbcseq() -> pd.DataFrame:
+    """The visits of the 312 patients of `pbc` who were in the trial, with a longer follow-up.
+
+    `day` is that of the visit, at which `bili` (bilirubin) and `albumin` were measured. `futime` and `status` are the
+    end of the follow-up and its reason, coded as in `pbc`.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Murtaugh and others (1994). Primary biliary cirrhosis: prediction of short-term survival based on repeated patient
+    visits. Hepatology 20, 126-134.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.pbcseq())
+    1945
+    """
+    return _read("pbcseq")
 
 
 def rotterdam() -> pd.DataFrame:

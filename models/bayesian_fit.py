@@ -368,7 +368,7 @@ class BayesianFit(Fit):
         return self._draws(self._map_paths(rows, tau, lambda p: paths.area(p, tau)))
 
     def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Draws, np.ndarray]:
-        return quantiles.first_passage(self, rows, level, origin)
+        return quantiles.first_passage(self, rows, -np.log(level), origin)
 
     def _quick(self, curve: Curve, rows: Rows, times: np.ndarray) -> Uncertainty | None:
         summaries: dict[Curve, Callable[[Paths], np.ndarray]] = {

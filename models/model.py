@@ -69,7 +69,7 @@ class Model(ABC, Generic[FitT]):
         if suits_nuts:
             remedy = 'NUTS honours it: use fit(method="nuts"), or pm.sample with no step.'
         else:
-            remedy = "Build your own pm.Model around a likelihood of hz.models; a gamma chain needs fixed knots there."
+            remedy = "Build your own pm.Model around a likelihood of hz.models."
         self._scope = Scope.of(model, self._key(), remedy)
         if not suits_nuts and (sampler := self._sampler(self._method(None))):
             from hazardry.samplers.steps import assign
@@ -80,7 +80,8 @@ class Model(ABC, Generic[FitT]):
     def step(self, method: str | None = None) -> list[Any]:
         """The custom steps, for `pm.sample(model=model.pymc_model, step=model.step())`.
 
-        They are built for the model's own density. If a term has been added to that, they raise `DataError`.
+        They are built for the model's own density. If a term has been added to that, a gamma chain with random knots
+        gets slower steps that honour it, and any other model raises `DataError`.
         """
         return self._steps(self._sampler(self._method(method)))
 
@@ -120,9 +121,11 @@ class Model(ABC, Generic[FitT]):
         method = self._method("nuts" if implies_nuts else method)
         sampler = self._sampler(method)
         check_sample_options(sample_options, is_nuts=sampler is None)
-        tune = (1000 if sampler is None else sampler.tune) if tune is None else whole("tune", tune, least=0)
+        is_changed = bool(self._additions() and self._scope.changes(self.pymc_model))
+        usual_tune = 1000 if sampler is None or is_changed else sampler.tune
+        tune = usual_tune if tune is None else whole("tune", tune, least=0)
         settings = {"method": method if sampler else "nuts", "tune": tune, "random_seed": seed}
-        settings |= {"method": "pm.sample"} if "step" in sample_options else {}
+        settings |= {"method": "pm.sample"} if "step" in sample_options or (sampler and is_changed) else {}
         rngs = np.random.default_rng(seed).spawn(chains)
         compat.arviz()  # it judges the draws, which would be lost if it failed to import then
         if sampler is not None and not sample_options and not self._additions():
@@ -236,14 +239,14 @@ class Model(ABC, Generic[FitT]):
         return float(int.from_bytes(digest.digest(), "big"))
 
     def _steps(self, sampler: Sampler | None) -> list[Any]:
-        from hazardry.samplers.steps import SamplerStep
+        from hazardry.samplers.steps import steps_for
 
         model = self.pymc_model
         if sampler is None:
             return [compat.pymc().NUTS(model=model)]
-        self._scope.require_unchanged(model)
-        own = [model.rvs_to_values[model[name]] for name in self._scope.free]
-        return [SamplerStep(own, sampler, model=model, scope=self._scope)]
+        self._scope.require_readable(model)
+        own = [model.rvs_to_values[variable] for variable in model.free_RVs if variable.name in self._scope.free]
+        return steps_for(own, sampler, self._scope, model)
 
     def _dataset(self, arrays: Point) -> xr.Dataset:
         unnamed = {name: [f"{name}_dim_{k}" for k in range(a.ndim - 2)] for name, a in arrays.items()}

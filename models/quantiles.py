@@ -17,14 +17,18 @@ from hazardry.samplers.threads import in_batches
 _BUCKETS = 8192
 
 
-def first_passage(fit: Any, rows: Rows, level: float, origin: float) -> tuple[Draws, np.ndarray]:
-    """When each row's survival falls to `level`, less `origin`; and the share of its draws past the follow-up."""
+def first_passage(fit: Any, rows: Rows, rises: Any, origin: float) -> tuple[Draws, np.ndarray]:
+    """When -log S of each row has risen so far, less `origin`; and the share of its draws past the follow-up.
+
+    `rises` is a number, or has the shape (draws, rows).
+    """
     fit._check_size(rows, start := spells_of(rows)[0].max())
     first = max(fit._default_start.min(), 0.0)  # in calendar time, the follow-up is far shorter than its end
 
     def within_horizon(multiple: int, draws: np.ndarray, some: np.ndarray) -> np.ndarray:
         horizon = max(first + multiple * (fit._time_scale - first), start)
-        found = passage_times(fit, rows.take(some), np.array([[-np.log(level)]]), draws, horizon)
+        own = rises[np.ix_(draws, some)] if np.ndim(rises) else np.array([[rises]])
+        found = passage_times(fit, rows.take(some), own, draws, horizon)
         found[found > horizon] = np.inf
         return found
 

@@ -8,6 +8,8 @@ import numpy as np
 from hazardry.core import compat
 from hazardry.core.errors import DataError
 from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.gamma.any_density import RandomChains
+from hazardry.samplers.gamma.step import KnotStep, mark, mark_of
 from hazardry.samplers.scope import MODEL_KEY, Scope
 
 BlockedStep: Any = compat.pymc().step_methods.compound.BlockedStep
@@ -82,26 +84,66 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         return point | self._last, [{stat: float(batch[stat][0]) for stat in self.sampler.stats} | self._mark]
 
 
-class AssignedStep(SamplerStep):
-    """The step that `pm.sample` picks by itself for the variables that `assign` has marked."""
+def steps_for(vars: list[Any], sampler: Sampler, scope: Scope, model: Any, compile_kwargs: Any = None) -> list[Any]:
+    """The steps for some variables of one of our models: its own sampler if that serves.
 
-    def __init__(self, vars: list[Any], model: Any = None, blocked: bool = True, **_: Any) -> None:
+    Where the density has been changed, or other steps have some of the variables, random knots are moved given the
+    rest, which go to NUTS. No other sampler of ours can condition so.
+    """
+    scope.require_readable(model)
+    is_whole = len(vars) == len(scope.free)
+    if any(map(mark_of, model.free_RVs)) and (scope.changes(model) or not is_whole):
+        return _conditioning(vars, model, compile_kwargs)
+    scope.require_unchanged(model)
+    if not is_whole:
+        raise DataError("This model's variables move together. Give none of them a step, or use model.step().")
+    return [SamplerStep(vars, sampler, model=model, scope=scope)]
+
+
+def _conditioning(vars: list[Any], model: Any, compile_kwargs: Any) -> list[Any]:
+    knots = [value for value in vars if mark_of(model.values_to_rvs[value])]
+    smooth, options = (
+        [value for value in vars if value not in knots],
+        {"model": model, "compile_kwargs": compile_kwargs},
+    )
+    return [kind(own, **options) for kind, own in ((KnotStep, knots), (compat.pymc().NUTS, smooth)) if own]
+
+
+class AssignedStep:
+    """What `pm.sample` calls, as if it were a class of step, for the variables of `assign` and `assign_knots`."""
+
+    name = "hazardry"
+    default_tune_steps = None
+
+    def __new__(cls, vars: list[Any], model: Any = None, compile_kwargs: Any = None, **_: Any) -> Any:
         model = compat.pymc().modelcontext(model)
-        sampler, scope = model.values_to_rvs[vars[0]].tag.hazardry_sampler
-        scope.require_unchanged(model)
-        if len(vars) != len(scope.free):
-            raise DataError("This model's variables move together. Give none of them a step, or use model.step().")
-        super().__init__(vars, sampler, model, blocked, scope)
+        own = [value for value in vars if hasattr(model.values_to_rvs[value].tag, "hazardry_sampler")]
+        steps = _conditioning([value for value in vars if value not in own], model, compile_kwargs)
+        if own:
+            sampler, scope = model.values_to_rvs[own[0]].tag.hazardry_sampler
+            steps += steps_for(own, sampler, scope, model, compile_kwargs)
+        return steps[0] if len(steps) == 1 else compat.pymc().CompoundStep(steps)
 
     @classmethod
-    def _competence(cls, vars: Any, have_grad: Any) -> list[int]:
+    def _competence(cls, variable: Any, has_gradient: bool) -> list[int]:
         """PyMC takes the first of the best steps, and its own come first. So this one must be better than ideal."""
-        return [Competence.IDEAL + 1 if hasattr(vars.tag, "hazardry_sampler") else Competence.INCOMPATIBLE]
+        is_ours = hasattr(variable.tag, "hazardry_sampler") or mark_of(variable)
+        return [Competence.IDEAL + 1 if is_ours else Competence.INCOMPATIBLE]
 
 
 def assign(model: Any, sampler: Sampler, scope: Scope) -> None:
     """Make a sampler the default for all the free variables of a model."""
     for variable in model.free_RVs:
         variable.tag.hazardry_sampler = sampler, scope
+    _offer_to_pymc()
+
+
+def assign_knots(variables: list[Any], chains: RandomChains) -> None:
+    """Make `KnotStep` the default for the numbers of knots, the knots and the log levels of some chains."""
+    mark(variables, chains)
+    _offer_to_pymc()
+
+
+def _offer_to_pymc() -> None:
     if AssignedStep not in (known := compat.pymc().step_methods.STEP_METHODS):
         known.append(AssignedStep)

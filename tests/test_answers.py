@@ -267,7 +267,7 @@ def test_survival_tells_of_a_new_clusters_effect(make, right, frailty):
 
 @pytest.fixture(scope="module")
 def visits():
-    rows = read("pbcseq").sort_values(["id", "day"])
+    rows = hz.datasets.pbcseq().sort_values(["id", "day"])
     following = rows.groupby("id")["day"].shift(-1)
     return rows.assign(stop=following.fillna(rows["futime"]), died=following.isna() & (rows["status"] == 2))
 
@@ -312,7 +312,7 @@ def test_a_table_is_read_by_the_fits_id():
 
 @both
 def test_a_row_far_outside_the_data_is_flagged(make):
-    fit = make("Surv(time, status == 2) ~ age + log(bili) + albumin", read("pbc"))
+    fit = make("Surv(time, status == 2) ~ age + log(bili) + albumin", hz.datasets.pbc())
     for wrong in ({"albumin": 35}, {"age": 520}):
         with pytest.warns(hz.ExtrapolationWarning, match=f"'{next(iter(wrong))}' is .* far outside the fitted data"):
             curve = fit.survival({"age": 52, "bili": 3, "albumin": 3.5} | wrong, 1826)

@@ -33,6 +33,8 @@ WARNINGS = {
 
 A frozen page is `released/NAME`. A warning that the page itself filters out, by name, needs no entry.
 """
+MAY_WARN = {"joint-models": ["ConvergenceWarning"]}
+"""Pages that say that their runs are too short to be sure of convergence."""
 CURRENT = set(examples_in(PAGES))
 NO_LONGER_SHOWN = [page for page in sorted(FROZEN.glob("*.md")) if not set(examples_in([page])) <= CURRENT]
 
@@ -87,16 +89,16 @@ def test_links_lead_to_what_exists(page):
 )
 def test_examples_run_with_the_expected_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    expected = WARNINGS.get(label(page), [])
+    expected, optional = WARNINGS.get(label(page), []), MAY_WARN.get(label(page), [])
     stderr = io.StringIO()
     is_checkout = Path(hz.__file__).resolve().is_relative_to(ROOT.resolve())  # a wheel need not compile it all again
     with (
         compiles_nothing_more() if is_checkout else contextlib.nullcontext(),
-        warns_exactly([], tolerated=expected) as raised,
+        warns_exactly([], tolerated=expected + optional) as raised,
     ):
         output = run(page, stderr)
     printed = re.findall(r"^hazardry: (\w+Warning):", stderr.getvalue(), re.MULTILINE)
-    assert raised | set(printed) == set(expected)
+    assert (raised | set(printed)) - set(optional) == set(expected)
 
     shown = shown_output(page.read_text(encoding="utf-8"))
     blocks = [code for code, text in shown.items() if text or page.parent.name == "tutorials"]
@@ -145,5 +147,5 @@ def test_a_frozen_example_brings_what_it_depends_on_and_no_more():
 def test_the_manual_shows_each_pymc_script_as_it_stands():
     """So running the manual's examples runs the scripts. `python docs/refresh.py` brings the page up to date."""
     scripts = [Example("python", path.read_text(encoding="utf-8")) for path in ROOT.glob("case_studies/in_pymc/*.py")]
-    assert len(scripts) == 6
+    assert len(scripts) == 8
     assert set(scripts) <= CURRENT

@@ -45,11 +45,11 @@ def test_an_added_potential_is_refused_by_all_that_would_ignore_it():
     with pytest.raises(hz.DataError, match="would lose 'sceptic'"):
         pickle.dumps(model)
 
-    chain = hz.GammaChainAalen("Surv(t, e) ~ 1", ROWS)
-    with chain.pymc_model as own:
-        pm.Normal("outside", own["log_levels"][0, 0], observed=0.0)
-    with pytest.raises(hz.DataError, match=r"'outside' changed pymc_model.*fixed knots"):
-        sample(chain)
+    process = hz.BetaProcessCox("Surv(t, e) ~ 1", ROWS)
+    with process.pymc_model as own:
+        pm.Normal("outside", own["path_key"], observed=0.0)
+    with pytest.raises(hz.DataError, match=r"'outside' changed pymc_model.*your own pm.Model"):
+        sample(process)
 
 
 def test_nuts_honours_a_potential_and_the_fit_prints_only_priors_that_were_used():

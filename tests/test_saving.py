@@ -35,12 +35,20 @@ def own_model(rows):
     return hz.models.BetaProcessLikelihood("Surv(t, e) ~ 1", rows).result(idata)
 
 
+def cured(rows):
+    chain, pm = hz.models.GammaChainLikelihood("Surv(t, e) ~ 1", rows), compat.pymc()
+    with pm.Model():
+        chain.observe("y", pm.Normal("slope") * rows["x"].to_numpy(), cure=pm.Beta("cured", 1, 9))
+        return chain.result(pm.sample_prior_predictive(16, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}))
+
+
 OTHERS = {
     "terms": lambda d: hz.BetaProcessCox("Surv(t, e) ~ tv(x) + (1 | g)", d).fit(**SHORT),
     "life-table": lambda d: hz.BetaProcessCox("Surv(t, e) ~ x", d, prior=hz.BetaProcess(period=1)).fit(**SHORT),
     "constant-terms": lambda d: hz.baselines.aalen("Surv(t, e) ~ const(x)", d),
     "late-intervals": lambda d: hz.DirichletSurvival("Interval(left, right, entry=left / 3) ~ x", d).fit(**SHORT),
     "own-model": own_model,
+    "cured": cured,
 }
 """Kinds of fit that the catalogue does not reach."""
 MAKERS = {str(entry): partial(entry.fit, draws=8) for entry in ENTRIES} | OTHERS

@@ -15,7 +15,7 @@ from hazardry.core.outcomes import Surv
 from hazardry.core.results.spells import alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.states.transition import ENTRY_STATE, Transition
-from hazardry.core.tables import as_frame, find_column, select_columns
+from hazardry.core.tables import find_column, select_columns
 
 Curve = Callable[[Rows, np.ndarray], Uncertainty]
 """From rows and sorted times to cells over (row, time), or over (row, cause, time)."""
@@ -54,7 +54,7 @@ class CovariatePaths(NamedTuple):
             raise DataError("A covariate path needs a fit of rows with exact times, which say when it changes.")
         if newdata is None or not isinstance(subject, str):
             raise DataError("subject= must name the column of newdata that says whose each row is.")
-        table = as_frame(newdata, "newdata")
+        table = data.table_of(newdata)
         labels = select_columns(table, [subject], "newdata")
         refuse_rows(labels[subject].isna(), labels.index, f"{subject!r} is missing in newdata", "Fill it in.")
         times = _times(data, table)
@@ -68,7 +68,7 @@ class CovariatePaths(NamedTuple):
         rule = f"Each row of a subject in {subject!r} must start where the one before it ends"
         is_astray = entry < previous if is_history else entry != previous
         refuse_rows(~is_first & is_astray, index, rule, "Close the gap or the overlap.")
-        rows, last_exit = data.rows(table).take(order), exit[np.roll(is_first, -1)]
+        rows, last_exit = data.rows(newdata).take(order), exit[np.roll(is_first, -1)]
         is_new = is_first | (np.diff(alike(rows.without(ENTRY_STATE))[1], prepend=-1) != 0)
         rows, owner, entry, is_first = rows.take(is_new), owner[is_new], entry[is_new], is_first[is_new]
 
@@ -161,10 +161,10 @@ def read_newdata(data: SurvivalData[Any], newdata: Any, subject: str | None) -> 
     if subject is not None:
         return CovariatePaths.read(data, newdata, subject)
     if newdata is not None and data.id_column is not None and np.isfinite(data.entry).any():
-        table = as_frame(newdata, "newdata")
+        table = data.table_of(newdata)
         has_id = find_column([str(name) for name in table], data.id_column)
         if has_id and _has_times(data, table) and select_columns(table, [data.id_column], "newdata").duplicated().any():
-            paths = CovariatePaths.read(data, table, data.id_column, is_history=True)
+            paths = CovariatePaths.read(data, newdata, data.id_column, is_history=True)
             return paths if paths.place.shape[1] > 1 else paths.first
     return data.rows(newdata)
 

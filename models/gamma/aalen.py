@@ -17,9 +17,9 @@ from hazardry.core.results.fit import warn_of
 from hazardry.models.gamma.aalen_fit import GammaAalenFit, SignedAalenFit
 from hazardry.models.gamma.cautions import faint_terms
 from hazardry.models.gamma.chains import GammaChains
-from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.signed import Parts, cuts
 from hazardry.models.gamma.variables import add_chains
+from hazardry.models.graphs.outcome import row_log_likelihood
 from hazardry.models.model import GenerativeModel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.additive import GammaChainSampler, additive_tables
@@ -153,7 +153,7 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
 
     def _build(self, pm: Any) -> None:
         data = self._monotone
-        terms = row_log_likelihood(data.outcome, data.x, add_chains(pm, self._space), np.zeros(len(data.x)))
+        terms = row_log_likelihood(data.outcome, add_chains(pm, self._space, data).of_rows(data.x, 0.0))
         pm.Potential("likelihood", pm.math.sum(data.weights * terms))
 
     def _make_fit(self, **shared: Any) -> GammaAalenFit:

@@ -11,8 +11,8 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.models.baseline import as_potential
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.components import loadings
-from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.variables import add_chains
+from hazardry.models.graphs.outcome import row_log_likelihood
 from hazardry.models.partial.likelihood import partial_regression
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma.proportional import GammaCoxSampler, GivenExposures, Spells, population_sampler
@@ -55,7 +55,8 @@ class GammaBaseline(GammaChains):
             as_potential(pm, partial_regression(self._predictor, "efron"), coefficients, kappa)
         else:
             rows, log_risk = self._predictor.episodes, self._predictor.fitted.graph(pm, coefficients)
-        terms = row_log_likelihood(rows.outcome, loadings(self._data)[rows.row], add_chains(pm, self.space), log_risk)
+        hazard = add_chains(pm, self.space, self._data).of_rows(loadings(self._data)[rows.row], log_risk)
+        terms = row_log_likelihood(rows.outcome, hazard)
         pm.Potential("chain_likelihood" if self.ties is None else "likelihood", pm.math.sum(rows.weights * terms))
 
     @cached_property

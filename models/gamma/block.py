@@ -1,4 +1,4 @@
-"""A gamma chain on fixed knots, as parts for any PyMC model."""
+"""A gamma chain, as parts for any PyMC model."""
 
 from functools import partial
 from typing import Any
@@ -13,22 +13,26 @@ from hazardry.core.monotone import check_monotone
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.models.cure import CURE, CuredFit
 from hazardry.models.gamma import variables
 from hazardry.models.gamma.aalen_fit import GammaAalenFit
 from hazardry.models.gamma.components import Data, chain_space
 from hazardry.models.gamma.cox_fit import GammaCoxFit
 from hazardry.models.gamma.fit import GammaChainFit
-from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.sites import rough_spells
-from hazardry.models.own.block import OwnDraws, check_building_block, per_row
+from hazardry.models.graphs.observed import add_lifetimes
+from hazardry.models.graphs.outcome import row_log_likelihood
+from hazardry.models.graphs.steps import StepHazards
+from hazardry.models.own.block import OwnDraws, check_building_block, checked_cure, draws_of, per_row
 from hazardry.models.own.usage import Usage
 
 
 class GammaChainLikelihood:
-    """A gamma chain on fixed knots, as differentiable parts for any PyMC model.
+    """A gamma chain, as parts for any PyMC model.
 
-    The hazard of row i is exp(η_i) Σ_j x_ij α_j(t). `add_levels()` adds the prior of the step functions α_j to the
-    model in context, and calling the object gives each row's log likelihood. Both are plain PyTensor graphs.
+    The hazard of row i is exp(η_i) Σ_j x_ij α_j(t). `observe` adds the step functions α_j and the lifetimes to the
+    model in context. On fixed knots the two can also be had apart: `add_levels()` adds the prior, and calling the
+    object gives each row's log likelihood. All are plain PyTensor graphs.
 
     Parameters
     ----------
@@ -36,11 +40,13 @@ class GammaChainLikelihood:
         `Surv(...)` or `Interval(...)`, and on the right the additive terms: `~ 1` for a single baseline. No row
         may be missing or have weight 0.
     prior
-        A `GammaChain` with `knots=`, or a dict of them by term.
+        A `GammaChain`, or a dict of them by term. What is left out is scaled to the data, and the knots are random.
     center
         Whom `prior` describes. "risk-set": in each piece, the mean hazard of those at risk, so that the prior cannot
         pull on the predictor. False: a subject whose predictor is 0. The default is "risk-set" unless `prior` gives
         `first_shape` or `first_rate`. Either way, α is the hazard at a predictor of 0.
+    id
+        The column of subjects, if they have several rows.
     weights, merge_times
         Frequencies, and whether times that differ by rounding error are tied.
 
@@ -52,13 +58,12 @@ class GammaChainLikelihood:
     --------
     >>> import hazardry as hz
     >>> import pymc as pm
-    >>> melanoma, prior = hz.datasets.melanoma(), hz.GammaChain(knots=[2, 5])
-    >>> chain = hz.models.GammaChainLikelihood("Surv(years, died) ~ 1", melanoma, prior=prior)
+    >>> melanoma = hz.datasets.melanoma()
+    >>> chain = hz.models.GammaChainLikelihood("Surv(years, died) ~ 1", melanoma)
     >>> with pm.Model() as model:
-    ...     eta = pm.Normal("ulcer") * melanoma["ulcer"].to_numpy()
-    ...     _ = pm.Potential("likelihood", chain(chain.add_levels(), eta).sum())
+    ...     _ = chain.observe("y", pm.Normal("ulcer") * melanoma["ulcer"].to_numpy())
     >>> model.free_RVs
-    [ulcer, log_levels]
+    [ulcer, y_n_knots, y_knots, y_chain]
     """
 
     def __init__(
@@ -66,8 +71,9 @@ class GammaChainLikelihood:
         formula: str,
         data: Any,
         *,
-        prior: Any,
+        prior: Any = None,
         center: bool | str | None = None,
+        id: str | None = None,
         weights: Any = None,
         merge_times: bool = True,
     ) -> None:
@@ -77,6 +83,7 @@ class GammaChainLikelihood:
             data,
             outcomes=(Surv, Interval),
             right_side="intercept",
+            id=id,
             weights=weights,
             merge_times=merge_times,
             strata=False,
@@ -84,13 +91,92 @@ class GammaChainLikelihood:
         check_building_block(self._data, data)
         check_monotone(self._data)
         self._space = chain_space(self._data, prior)[0]
-        self._space.check_differentiable()
         self.priors = dict(zip(self._space.names, self._space.priors, strict=True))
         written = by_name("prior", prior, self._space.names, GammaChain)
         has_level = any(one.first_shape is not None or one.first_rate is not None for one in written)
         self._moves = not has_level if center is None else center == RISK_SET
         self._added: list[str] = []
         self._has_predictor, self._usage = False, Usage(len(self._data.frame))
+        self._observed: dict[str, bool] = {}
+        """For the name of each observed variable, whether it had a cured share."""
+        self._hazards: StepHazards | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is in no model."""
+        return vars(self) | {"_hazards": None}
+
+    def observe(self, name: str, linear_predictor: Any = None, *, cure: Any = None) -> Any:
+        """Add the chain's variables, and the lifetimes as an observed variable, to the model in context.
+
+        `pm.sample()` then moves any random knots with a step of ours, given all the other variables. Prior and
+        posterior predictive sampling and `pm.compute_log_likelihood` work.
+
+        Parameters
+        ----------
+        name
+            The observed variable's name. Those of the chain's variables start with it.
+        linear_predictor
+            η, with one value for each row; by default 0.
+        cure
+            The share who never have the event: one number, or one for each row. The hazard is then that of the others.
+
+        Returns
+        -------
+        TensorVariable
+            The left and the right end of each row's lifetime. A row of weight w is there w times. A random draw is an
+            exact time after the row's entry, or else is censored at the end of the follow-up.
+        """
+        import pytensor.tensor as pt
+
+        pm, data, space, n = compat.pymc(), self._data, self._space, len(self._data.row_of)
+        eta = pt.zeros(n) if linear_predictor is None else per_row(linear_predictor, n)
+        cure = None if cure is None else checked_cure(cure, data)
+        hazards = self._add_chains(f"{name}_chain", f"{name}_")
+        if self._moves and linear_predictor is not None:
+            hazards = hazards._replace(log_levels=hazards.log_levels - self._log_mean_risks(hazards, eta))
+        dims = [f"{name}_{dim}" for dim in space.dims()["log_levels"]]
+        pm.Deterministic(f"{name}_log_levels", variables.as_variable(space, hazards.log_levels), dims=dims)
+        pm.Deterministic(f"{name}_predictor", eta)
+        if cure is not None:
+            pm.Deterministic(f"{name}_cure", cure)
+        row = np.repeat(np.arange(n), data.row_weights.astype(np.int64))
+        seen, loads = Interval.of(data.outcome.take(data.row_of[row])), data.x[data.row_of[row]]
+        share = cure[row] if cure is not None and cure.ndim else cure
+        observed = add_lifetimes(name, seen, space.follow_up, loads, hazards, eta[row], share)
+        self._hazards, self._observed[observed.name] = hazards, cure is not None
+        return observed
+
+    def cumulative_hazard(self, times: Any, term: str | None = None) -> Any:
+        """The integral of α from 0, as a graph, for the chain that was last added to a model.
+
+        α is the hazard at a predictor of 0, and of the uncured if some are cured.
+
+        Parameters
+        ----------
+        times
+            A number or a vector, within the follow-up.
+        term
+            Whose α is meant, if the formula has several terms.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        return self._at(times, term)[0]
+
+    def hazard(self, times: Any, term: str | None = None) -> Any:
+        """α itself, likewise.
+
+        Parameters
+        ----------
+        times, term
+            As in `cumulative_hazard`.
+
+        Returns
+        -------
+        TensorVariable
+        """
+        return self._at(times, term)[1]
 
     def add_levels(self, name: str = "log_levels") -> Any:
         """Add the log levels of all the terms, end to end, with their prior, to the model in context.
@@ -105,9 +191,8 @@ class GammaChainLikelihood:
         TensorVariable
             The log levels, over the dimension `piece`.
         """
-        model, prefix = compat.pymc().modelcontext(None), _prefix(name)
-        model.add_coords({prefix + dim: labels for dim, labels in self._space.coords().items()})
-        variables.add_chains(compat.pymc(), self._space, name, prefix)
+        self._require_fixed_knots()
+        model, self._hazards = compat.pymc().modelcontext(None), self._add_chains(name, _prefix(name))
         self._usage.note_model()
         self._added.append(model[name].name)
         return model[name]
@@ -130,13 +215,14 @@ class GammaChainLikelihood:
         """
         import pytensor.tensor as pt
 
+        self._require_fixed_knots()
         data, n = self._data, len(self._data.row_of)
         eta = np.zeros(n) if linear_predictor is None else per_row(linear_predictor, n)
         if linear_predictor is not None:
             self._has_predictor = True
             self._move_prior(log_levels, eta)
         chains = variables.fixed_chains(self._space, pt.as_tensor_variable(log_levels))
-        terms = row_log_likelihood(data.outcome.take(data.row_of), data.x[data.row_of], chains, eta)
+        terms = row_log_likelihood(data.outcome.take(data.row_of), chains.of_rows(data.x[data.row_of], eta))
         return self._usage.record(data.row_weights * terms)
 
     def result(self, idata: Any, predictor: Any = None, levels: str | None = None) -> GammaChainFit:
@@ -145,33 +231,82 @@ class GammaChainLikelihood:
         Parameters
         ----------
         idata
-            What `pm.sample` returned.
+            What `pm.sample` returned or, after `observe`, what `pm.sample_prior_predictive` did.
         predictor
-            The name of the `pm.Deterministic` that this likelihood was given, or its draws as a `DataArray`.
+            The name of the `pm.Deterministic` that this likelihood was given, or its draws as a `DataArray`. After
+            `observe` it may be left out.
         levels
-            The name of the log levels, if `add_levels` did not make them, or made several.
+            The name of the log levels, if this likelihood did not make them, or made several. Those of the observed
+            variable "y" are "y_log_levels".
 
         Returns
         -------
         Fit
             Its `newdata` is a `DataArray` of predictors over `chain`, `draw` and rows. Without it the predictor is 0.
         """
-        draws = OwnDraws(idata, predictor, self._data, self._usage, self._has_predictor)
-        if levels is None and len(named := [name for name in set(self._added) if name in draws.posterior]) > 1:
+        drawn = draws_of(idata)[0]
+        observed = {f"{name}_log_levels": name for name in self._observed}
+        if levels is None and len(named := [name for name in {*self._added, *observed} if name in drawn]) > 1:
             raise DataError(f"This likelihood has added {sorted(named)}. Say which is meant with levels=.")
-        name = levels or (named[0] if named else "log_levels")
+        name = levels or next(iter(named or (observed if not self._added else ())), "log_levels")
+        if name in observed:
+            return self._observed_result(idata, observed[name], predictor)
+        self._require_fixed_knots()
+        draws = OwnDraws(idata, predictor, self._data, self._usage, self._has_predictor)
         if (shape := draws.variable(name, "Name the log levels with levels=.").shape[2:]) != (self._n_pieces,):
             raise DataError(f"{name!r} needs an entry for each of {self._n_pieces} pieces, but has the shape {shape}.")
-        whom = ", for the mean of those at risk" * (self._moves and predictor is not None)
-        priors = {f"Prior of {term}": f"{prior!r}{whom}" for term, prior in self.priors.items()}
         ours = {name: "log_levels", _prefix(name) + "smoothness": "smoothness"}
         if name not in self._added or not self._space.is_learnt.any():
             del ours[_prefix(name) + "smoothness"]
-        priors = priors if name in self._added else {}
+        return self._fit(draws, self._described(predictor is not None) if name in self._added else {}, ours)
+
+    def _observed_result(self, idata: Any, name: str, predictor: Any) -> GammaChainFit:
+        draws, remedy = OwnDraws(idata, f"{name}_predictor", self._data, None, True), "Keep all that observe() adds."
+        if predictor is not None:
+            given = OwnDraws(idata, predictor, self._data, None, True).predictor
+            if not np.allclose(given, draws.predictor, rtol=1e-6, atol=1e-9):
+                raise DataError(f"This predictor is not the one that {name!r} was observed with. Leave predictor= out.")
+        kinds = list(self._space.variables(self._space.draw_prior(np.random.default_rng(0), 1)))
+        kinds += [CURE] * (self._observed[name] or f"{name}_{CURE}" in draws.posterior)
+        ours = {str(draws.variable(f"{name}_{kind}", remedy).name): kind for kind in kinds}
+        if CURE in kinds and (draws.posterior[f"{name}_{CURE}"].ndim > 2 or self._data.terms != ["Intercept"]):
+            raise DataError(
+                "result() describes a cured share that is one number for all rows, beside the formula ~ 1. Work out "
+                "the curves of this model from your own draws."
+            )
+        return self._fit(draws, self._described(bool(draws.predictor.any())), ours, (f"{name}_chain",))
+
+    def _described(self, has_predictor: bool) -> dict[str, str]:
+        whom = ", for the mean of those at risk" * (self._moves and has_predictor)
+        return {f"Prior of {term}": f"{prior!r}{whom}" for term, prior in self.priors.items()}
+
+    def _fit(
+        self, draws: OwnDraws, priors: dict[str, str], ours: dict[str, str], hidden: tuple[str, ...] = ()
+    ) -> GammaChainFit:
         if self._data.terms != ["Intercept"]:
-            return draws.fit(partial(GammaAalenFit, chains=self._space.priors), priors, ours)
-        make = partial(GammaCoxFit, chains=self._space.priors, relative_risk="exp", center=False)
-        return draws.fit(make, priors, ours, right_side="relative")
+            return draws.fit(partial(GammaAalenFit, chains=self._space.priors), priors, ours, hidden)
+        kind = CuredFit if CURE in ours.values() else GammaCoxFit
+        make = partial(kind, chains=self._space.priors, relative_risk="exp", center=False)
+        return draws.fit(make, priors, ours, hidden, right_side="relative")
+
+    def _require_fixed_knots(self) -> None:
+        if self._space.is_random.any():
+            raise DataError("Only fixed knots are differentiable. Use observe(), or give a GammaChain(knots=...).")
+
+    def _add_chains(self, name: str, prefix: str) -> StepHazards:
+        pm = compat.pymc()
+        pm.modelcontext(None).add_coords({prefix + dim: labels for dim, labels in self._space.coords().items()})
+        return variables.add_chains(pm, self._space, self._data, name, prefix)
+
+    def _at(self, times: Any, term: str | None) -> tuple[Any, Any]:
+        names, end = self._space.names, self._space.follow_up
+        if self._hazards is None:
+            raise DataError("This chain is in no model yet. Call observe() or add_levels() first.")
+        one_of("term", term := names[0] if term is None and len(names) == 1 else term, tuple(names))
+        if not ((times := np.asarray(times, dtype=float)).ndim <= 1 and np.all((times >= 0) & (times <= end))):
+            raise DataError(f"times must be a number or a vector within the follow-up, from 0 to {end:g}.")
+        cumulative, rate = self._hazards.at(names.index(str(term)), times.ravel())
+        return cumulative.reshape(times.shape), rate.reshape(times.shape)
 
     @property
     def _n_pieces(self) -> int:
@@ -188,21 +323,16 @@ class GammaChainLikelihood:
         model = pm.Model.get_context(error_if_none=False)
         if not self._moves or model is None or name not in self._added or f"{name}_centre" in model.named_vars:
             return
-        top = pt.max(eta)
-        shift = top + pt.log(pt.dot(self._exposure_shares(), pt.exp(eta - top)))
+        shift = variables.as_variable(
+            self._space, self._log_mean_risks(variables.fixed_chains(self._space, log_levels), eta)
+        )
         density = partial(variables.GammaChain(self._space).log_density, pt, smoothness=log_levels.owner.inputs[-1])
         pm.Potential(f"{name}_centre", density(log_levels + shift) - density(log_levels))
 
-    def _exposure_shares(self) -> np.ndarray:
-        """Each row's share of each piece's exposure, of shape (pieces, rows). An empty piece takes the whole's."""
-        data, shares = self._data, []
+    def _log_mean_risks(self, hazards: StepHazards, eta: Any) -> Any:
+        data = self._data
         start, stop = (ends[data.row_of] for ends in rough_spells(data.outcome))
-        for x, prior in zip(data.x[data.row_of].T, self._space.priors, strict=True):
-            edges = np.array([0.0, *prior.knots, np.inf])[:, None]
-            spent = data.row_weights * x * np.diff(np.clip(edges, start, stop), axis=0)
-            spent[~spent.any(axis=1)] = spent.sum(axis=0) if spent.any() else 1.0
-            shares.append(spent / spent.sum(axis=1, keepdims=True))
-        return np.vstack(shares)
+        return hazards.log_mean_risks(start, stop, data.row_weights[:, None] * data.x[data.row_of], eta)
 
 
 def _prefix(name: str) -> str:

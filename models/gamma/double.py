@@ -16,8 +16,8 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.models.gamma.baseline import GammaBaseline
 from hazardry.models.gamma.components import loadings
-from hazardry.models.gamma.likelihood import row_log_likelihood
 from hazardry.models.gamma.variables import add_chains
+from hazardry.models.graphs.outcome import row_log_likelihood
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.double import ORIGIN, Candidates, DoubleSampler
 
@@ -88,10 +88,9 @@ class DoubleBaseline(GammaBaseline):
             pt.as_tensor_variable(predictor.fitted.graph(pm, own))[row]
             for predictor, own in ((self._predictor, coefficients), (self._origin_predictor, of_origin))
         ]
-        terms = row_log_likelihood(elapsed, x, add_chains(pm, self.space), etas[0])
-        terms += row_log_likelihood(
-            origin, x, add_chains(pm, self.origin.space, f"{ORIGIN}log_levels", ORIGIN), etas[1]
-        )
+        terms = row_log_likelihood(elapsed, add_chains(pm, self.space, self._data).of_rows(x, etas[0]))
+        of_origins = add_chains(pm, self.origin.space, self._data, f"{ORIGIN}log_levels", ORIGIN)
+        terms += row_log_likelihood(origin, of_origins.of_rows(x, etas[1]))
         place = np.arange(len(row)) - first[row]
         table = pt.set_subtensor(pt.full((len(first), place.max() + 1), -1e300)[row, place], terms)
         pm.Potential("likelihood", pt.sum(self._data.weights * pt.logsumexp(table, axis=1)))

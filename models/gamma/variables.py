@@ -9,13 +9,19 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.priors.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD
+from hazardry.models.gamma.components import Data
+from hazardry.models.gamma.sites import rough_spells
+from hazardry.models.graphs.steps import StepHazards
+from hazardry.samplers.gamma.any_density import RandomChains
 from hazardry.samplers.gamma.space import ChainSpace
 from hazardry.samplers.numeric.variates import log_gamma
 
 
-def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str = "") -> list[tuple[Any, Any]]:
-    """Add the variables of `ChainSpace` and their prior. Returns each component's knots and log levels."""
+def add_chains(pm: Any, space: ChainSpace, data: Data, name: str = "log_levels", prefix: str = "") -> StepHazards:
+    """Add the variables of `ChainSpace` and their prior. `data` only guide the step that moves any random knots."""
     import pytensor.tensor as pt
+
+    from hazardry.samplers.steps import assign_knots
 
     dims = {variable: [prefix + dim for dim in own] for variable, own in space.dims().items()}
     smoothness, jump_rate = (pt.as_tensor_variable(space[key]) for key in ("smoothness", "jump_rate"))
@@ -25,13 +31,16 @@ def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str
         smoothness = pt.set_subtensor(smoothness[np.flatnonzero(space.is_learnt)], learnt)
     if space.has_rate.any():
         learnt = pm.Gamma(
-            "jump_rate", JUMP_RATE_SHAPE, JUMP_RATE_SHAPE / space["jump_rate"][space.has_rate], dims=dims["jump_rate"]
+            prefix + "jump_rate",
+            JUMP_RATE_SHAPE,
+            JUMP_RATE_SHAPE / space["jump_rate"][space.has_rate],
+            dims=dims["jump_rate"],
         )
         jump_rate = pt.set_subtensor(jump_rate[np.flatnonzero(space.has_rate)], learnt)
 
     def add(variable: str, law: Any, own_dims: list[str], start: np.ndarray, *parameters: Any) -> Any:
         """The first parameter gives the variable its shape and its starting value."""
-        core = "(c)" if start.ndim == 1 and variable == "n_knots" else "(p)" if start.ndim == 1 else "(c,k)"
+        core = "(c)" if start.dtype.kind == "i" else "(p)" if start.ndim == 1 else "(c,k)"
         return pm.CustomDist(
             variable,
             start,
@@ -49,20 +58,34 @@ def add_chains(pm: Any, space: ChainSpace, name: str = "log_levels", prefix: str
     if not space.is_random.any():
         start = np.repeat(first, space.fixed_count + 1)
         return fixed_chains(space, add(name, GammaChain(space), dims["log_levels"], start, smoothness))
-    count = add("n_knots", KnotCount(space), dims["n_knots"], space.fixed_count.astype(np.int64), jump_rate)
-    knots = add("knots", KnotPlaces(space), dims["knots"], space.fixed_knots, count)
+    count = add(prefix + "n_knots", KnotCount(space), dims["n_knots"], space.fixed_count.astype(np.int64), jump_rate)
+    knots = add(prefix + "knots", KnotPlaces(space), dims["knots"], space.fixed_knots, count)
     start = np.tile(first[:, None], space.capacity + 1)
     levels = add(name, GammaChain(space), dims["log_levels"], start, smoothness, count)
-    return [(knots[j, : count[j]], levels[j, : count[j] + 1]) for j in range(len(first))]
+    times, events = rough_spells(data.outcome)[1], data.weights * data.outcome.is_event / len(first)
+    order = np.argsort(times)
+    assign_knots([count, knots, levels], RandomChains(space, times[order], np.append(0.0, np.cumsum(events[order]))))
+    last = pt.minimum(np.arange(space.capacity + 1), count[:, None])
+    starts = pt.concatenate([np.zeros((len(first), 1)), knots], axis=1)
+    return StepHazards(starts, levels[np.arange(len(first))[:, None], last])
 
 
-def fixed_chains(space: ChainSpace, log_levels: Any) -> list[tuple[Any, Any]]:
-    """Each component's knots and log levels, where all knots are fixed and the levels lie end to end."""
-    ends = np.cumsum(space.fixed_count + 1).tolist()
-    return [
-        (np.array(p.knots, dtype=float), log_levels[end - len(p.knots) - 1 : end])
-        for p, end in zip(space.priors, ends, strict=True)
-    ]
+def fixed_chains(space: ChainSpace, log_levels: Any) -> StepHazards:
+    """The same where all knots are fixed, and the levels lie end to end."""
+    import pytensor.tensor as pt
+
+    count = space.fixed_count[:, None]
+    place = np.cumsum(count + 1, axis=0) - count - 1 + np.minimum(np.arange(space.capacity + 1), count)
+    return StepHazards(pt.as_tensor_variable(np.pad(space.fixed_knots, [(0, 0), (1, 0)])), log_levels[place])
+
+
+def as_variable(space: ChainSpace, padded: Any) -> Any:
+    """A number for each piece of `StepHazards`, laid out as the variable of the log levels is."""
+    return (
+        padded
+        if space.is_random.any()
+        else padded[np.nonzero(np.arange(space.capacity + 1) <= space.fixed_count[:, None])]
+    )
 
 
 class KnotCount:
@@ -131,9 +154,9 @@ class GammaChain:
         def of_log_gamma(z: Any, shape: Any, rate: Any) -> Any:
             return pt.sum(shape * (z + pt.log(rate)) - rate * pt.exp(z) - pt.gammaln(shape))
 
-        space, total = self._space, 0.0
+        space, total, ends = self._space, 0.0, [0, *np.cumsum(self._space.fixed_count + 1).tolist()]
         for j, prior in enumerate(space.priors):
-            own = fixed_chains(space, levels)[j][1] if count is None else levels[j, : count[j] + 1]
+            own = levels[ends[j] : ends[j + 1]] if count is None else levels[j, : count[j] + 1]
             total += of_log_gamma(own[0], prior["first_shape"], prior["first_rate"])
             steps, a = own[1:] - own[:-1], smoothness[j]
             if space.is_symmetric[j]:

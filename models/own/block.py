@@ -33,26 +33,55 @@ def check_building_block(rows: SurvivalData[Any], data: Any) -> None:
         raise DataError("Remove the rows of weight 0, so that the predictor has one entry for each row used.")
 
 
-def per_row(values: Any, n_rows: int) -> Any:
+def per_row(values: Any, n_rows: int, what: str = "The linear predictor") -> Any:
     """A user's predictor as a PyTensor vector with one entry a row."""
     import pytensor.tensor as pt
 
     vector = pt.as_tensor_variable(values)
     if vector.ndim != 1 or vector.type.shape[0] not in (None, n_rows):
-        raise DataError(
-            f"The linear predictor needs one entry for each of {n_rows} rows; its shape is {vector.type.shape}."
-        )
+        raise DataError(f"{what} needs one entry for each of {n_rows} rows; its shape is {vector.type.shape}.")
     return pt.specify_shape(vector, (n_rows,))
+
+
+def checked_cure(cure: Any, rows: SurvivalData[Any]) -> Any:
+    """A cured share as a PyTensor scalar, or a vector with one entry a row."""
+    import pytensor.tensor as pt
+
+    if rows.subjects.linkage == "spells" or len(rows.subjects.first) < len(rows.frame):
+        raise DataError(
+            "A cured share needs one row for each subject, but these rows are spells. If each is a subject, say so "
+            "with id=."
+        )
+    rows.subjects.warn_if_in_doubt("Each row is taken as a subject, who is cured or not.")
+    share = pt.as_tensor_variable(cure)
+    if isinstance(share, pt.TensorConstant) and not np.all((share.data >= 0) & (share.data < 1)):
+        raise DataError('cure must be a share from 0 to below 1, or a variable such as pm.Beta("cured", 1, 1).')
+    return per_row(share, len(rows.frame), "cure").astype(float) if share.ndim else share.astype(float)
+
+
+def draws_of(idata: Any) -> tuple[xr.Dataset, bool]:
+    """The posterior or, if there is none, the draws from the prior; and whether they are those."""
+    for group in ("posterior", "prior"):
+        if (draws := compat.group_of(idata, group)) is not None:
+            return draws, group == "prior"
+    raise DataError("These draws have no posterior. Pass what pm.sample returned.")
 
 
 class OwnDraws:
     """What `pm.sample` returned for a user's model, and the predictor that one of our likelihoods had in it."""
 
-    def __init__(self, idata: Any, predictor: Any, data: SurvivalData[Any], usage: Usage, was_given_one: bool) -> None:
-        posterior = compat.group_of(idata, "posterior")
-        if posterior is None:
-            raise DataError("These draws have no posterior. Pass what pm.sample returned.")
-        usage.require_plain(posterior)
+    def __init__(
+        self, idata: Any, predictor: Any, data: SurvivalData[Any], usage: Usage | None, was_given_one: bool
+    ) -> None:
+        """`usage` is None if the likelihood was an observed variable, and so is known to be used as it stands."""
+        posterior, self.is_prior = draws_of(idata)
+        if usage is not None:
+            if self.is_prior:
+                raise DataError(
+                    "These draws have no posterior. Pass what pm.sample returned. Draws from the prior make a fit "
+                    "only after GammaChainLikelihood.observe."
+                )
+            usage.require_plain(posterior)
         self.posterior, self._stats, self._data = posterior, compat.group_of(idata, "sample_stats") or {}, data
         self._name = predictor if isinstance(predictor, str) else None
         shape, n = tuple(posterior.sizes[dim] for dim in SAMPLE), len(data.frame)
@@ -89,7 +118,8 @@ class OwnDraws:
         """
         ours = ours or {}
         numeric = [str(name) for name, v in self.posterior.items() if v.dtype.kind in "biuf" and name != self._name]
-        names = {name: ours.get(name, name + "_" * (name in _TAKEN)) for name in numeric if name not in hidden}
+        taken = _TAKEN | {*ours.values()}
+        names = {name: ours.get(name, name + "_" * (name in taken)) for name in numeric if name not in hidden}
         posterior = _plain({new: self.variable(old, "") for old, new in names.items()}, self.posterior)
         shown = [new for old, new in names.items() if old not in ours and posterior[new][0, 0].size <= MOST_SUMMARISED]
         given = {field.name: getattr(self._data, field.name) for field in fields(self._data)}
@@ -99,7 +129,8 @@ class OwnDraws:
             posterior=posterior,
             sample_stats=_plain(stats, self.posterior),
             priors={**priors, "Other priors": "those of your own PyMC model"},
-            settings={"method": "pm.sample"} | ({"predictor": self._name} if self._name else {}),
+            settings={"method": "prior" if self.is_prior else "pm.sample"}
+            | ({"predictor": self._name} if self._name else {}),
             path_seed=seed_of(posterior.assign({"(predictor)": ((*SAMPLE, "(row)"), self.predictor)})),
             from_first_entry=True,
         )

@@ -58,6 +58,10 @@ class OwnRows(SurvivalData[Any]):
             )
         return _with_predictor(super().rows(labels)._replace(labels=labels), values)
 
+    def table_of(self, newdata: Any) -> pd.DataFrame:
+        """The coordinates of the predictors."""
+        return read_predictor(newdata, self.predictor.shape[:2], "newdata")[1]
+
     def population(self, scenarios: Any, over: Any, given_weights: Any) -> Population:
         """The fitted subjects; or those of `over`; or those of a dict of scenarios, each with its own predictors."""
         if scenarios is not None and (over is not None or not isinstance(scenarios, Mapping) or not scenarios):
@@ -66,7 +70,7 @@ class OwnRows(SurvivalData[Any]):
                 "eta0}), or one set of predictors as over=."
             )
         if scenarios is None and over is None:
-            if self.subjects.linkage == "spells":
+            if self.subjects.linkage == "spells" or len(self.subjects.first) < len(self.frame):
                 raise DataError("The fitted rows are several spells for each subject. Give their predictors as over=.")
             self.subjects.warn_if_in_doubt("Each row is taken as a subject.")
             named = {None: self._labelled(self.predictor, self.frame[self._columns])}

@@ -58,5 +58,5 @@ class Usage:
                 raise DataError(
                     f"{name!r} is no sum of this likelihood's terms: it transforms them, as a mixture with a cured "
                     "share does. result() would give the curves and the log likelihood of another model than yours. "
-                    "Work them out from your own draws."
+                    "Work them out from your own draws, or for a cured share use GammaChainLikelihood.observe(cure=)."
                 )

@@ -1,0 +1,1 @@
+"""Hazards, the likelihood of a row under them, and an observed variable, as PyTensor graphs."""
