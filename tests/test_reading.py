@@ -236,3 +236,19 @@ def test_what_is_written_is_read_or_refused_never_misread(read, rows, dialect, e
 def test_any_bytes_give_a_table_or_a_data_error(read, content):
     with contextlib.suppress(hz.DataError):
         assert len(read(content)) > 0
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,start\n1,25/03/2020\n2,03/26/2020\n", "some dates can only have the day first, and others only the month"),
+        (
+            '"id" "start" "e"\n"1" 1 2020-03-25 10:30:00 1\n"2" 2 2020-03-26 11:00:00 0\n',
+            "a date and time without quotes",
+        ),
+    ],
+)
+def test_dates_that_cannot_be_read_are_refused_for_their_real_fault(text, message, tmp_path):
+    (tmp_path / "rows.txt").write_text(text)
+    with pytest.raises(hz.DataError, match=message):
+        hz.read_table(tmp_path / "rows.txt")

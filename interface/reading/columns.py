@@ -296,7 +296,11 @@ class _Column:
                     f"Write years in full, or give the format, such as {self._option(between.join([*form, '%y']))}."
                 )
                 raise self._error(i, "has a year of two digits", remedy)
-            if month.isdigit() and len(orders) != 1:
+            if month.isdigit() and len(orders) > 1:
+                problem = "is in a file where some dates can only have the day first, and others only the month"
+                remedy = "Write all in one order, or as 2024-02-01. If the columns differ, give each its format."
+                raise self._error(i, problem, remedy, AmbiguityError)
+            if month.isdigit() and not orders:
                 remedy = "Give dayfirst=True or False, or write 2024-02-01."
                 raise self._error(i, "could have the day or the month first", remedy, AmbiguityError)
             day, month = (month, day) if month.isdigit() and orders == {False} else (day, month)

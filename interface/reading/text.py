@@ -154,7 +154,8 @@ class TextGrid(Grid):
         for i in rows[self._patterns.total(_is_filled, len(names))[self._kinds[rows]] > 0]:
             raise DataError(
                 f"Line {self.lines[i]} has {self._widths[i]} cells, but the header on line {self.lines[header]} "
-                f"has {len(names)}. Is there a stray delimiter, or a decimal comma without quotes?"
+                f"has {len(names)}. Is there a stray delimiter, a decimal comma without quotes, or in a file parted by "
+                "spaces a date and time without quotes?"
                 + " If each row starts with its name, give row_names=True."
                 * bool((widths == len(names) + 1).all())
             )
