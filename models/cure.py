@@ -1,8 +1,8 @@
 """`CuredFit`: the curves of a mixture in which a share π never has the event.
 
-Those who have survived to a time s are cured with the chance q, where logit q = logit π + H(s) and H is the cumulative
-hazard of the uncured. From s on they are the same mixture with q for π. So each answer follows exactly from that of
-the uncured.
+π is the share at the first entry, and H the cumulative hazard of the uncured since then. Those who have survived to a
+time s are cured with the chance q, where logit q = logit π + H(s). From s on they are the same mixture with q for π.
+So each answer follows exactly from that of the uncured.
 """
 
 from dataclasses import dataclass, fields
@@ -16,7 +16,7 @@ from hazardry.core.archive import record
 from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
 from hazardry.core.results.covariate_paths import CovariatePaths, Who
-from hazardry.core.results.spells import before_spells, during, spells_of
+from hazardry.core.results.spells import SPELL, during, spells_of
 from hazardry.core.results.uncertainty import Draws
 from hazardry.models import quantiles
 from hazardry.models.gamma.cox_fit import GammaCoxFit
@@ -40,9 +40,10 @@ class CuredFit(GammaCoxFit):
 
     def _logits(self, rows: Rows) -> np.ndarray:
         """logit q at the start of each row's spell, of shape (draws, rows)."""
-        latest = np.maximum(spells_of(rows)[0].max(keepdims=True), 0.0)
-        before = self._uncured._exponent(before_spells(rows, 0.0), latest)[..., 0]
-        return special.logit(self._pooled(CURE))[:, None] + before
+        first, start = self.data.outcome.start.min(), np.maximum(spells_of(rows)[0], 0.0)
+        between = during(rows.without(SPELL), np.minimum(start, first), np.maximum(start, first))
+        passed = self._uncured._exponent(between, np.array([max(start.max(), first)]))[..., 0]
+        return special.logit(self._pooled(CURE))[:, None] + np.sign(start - first) * passed
 
     @cached_property
     def _logits_at_entry(self) -> np.ndarray:

@@ -215,6 +215,78 @@ def test_additive_terms_on_fixed_and_random_knots_have_the_likelihood_of_the_fit
     )
 
 
+def drawn_again(model, idata):
+    draws = pm.sample_posterior_predictive(
+        as_posterior(idata), model, random_seed=1, progressbar=False, **interpreted()
+    )
+    return compat.group_of(draws, "posterior_predictive")["y"].to_numpy()[0, ..., 0]
+
+
+@pytest.mark.both_versions
+def test_new_data_change_the_predictor_and_leave_the_baseline():
+    chain = hz.models.GammaChainLikelihood("Surv(time, event) ~ 1", ROWS)
+    with pm.Model() as model:
+        chain.observe("y", pm.Deterministic("eta", pm.Normal("slope", 2, 0.1) * pm.Data("x", X)))
+    fit = chain.result(idata := prior_draws(model, 200))
+    for value in (-1.0, 1.0):
+        pm.set_data({"x": np.full(8, value)}, model)
+        chance = fit.survival(fit.posterior["slope"] * value, 1).draws.to_numpy().ravel()
+        excess = ((drawn_again(model, idata) > 1) - chance[:, None]).sum()
+        assert abs(excess) < Z * np.sqrt(8 * chance @ (1 - chance))
+
+
+def test_a_cured_share_does_not_depend_on_where_the_clock_starts():
+    found = []
+    for origin in (0, 50):
+        rows = ROWS.assign(entry=DATA["entry"] + origin, time=DATA["time"] + origin)
+        chain = hz.models.GammaChainLikelihood(
+            FORMULA, rows, prior=hz.GammaChain(**LEVELS, knots=[origin + 0.5]), id="id"
+        )
+        with pm.Model() as model:
+            chain.observe("y", X, cure=0.3)
+        fit = chain.result(idata := prior_draws(model, 20))
+        terms = pm.compute_log_likelihood(
+            as_posterior(idata), model=model, extend_inferencedata=False, progressbar=False, **interpreted()
+        )
+        lifetimes = compat.group_of(idata, "prior_predictive")["y"][..., 0] - origin
+        found.append(
+            [
+                terms["y"],
+                lifetimes,
+                fit.survival(times=origin + 1).draws,
+                fit.survival(times=origin + 1, given=origin + 0.2).draws,
+            ]
+        )
+    for early, late in zip(*found, strict=True):
+        np.testing.assert_allclose(late, early, rtol=1e-7)
+
+
+def test_a_predictive_check_follows_each_spells_own_predictor():
+    early = pd.DataFrame({"id": range(100), "entry": 0.0, "time": 1.0, "event": 0})
+    rows = pd.concat([early, early.assign(entry=1.0, time=2.0)], ignore_index=True)
+    prior = hz.GammaChain(first_shape=1e6, first_rate=1e7, knots=[])
+    chain = hz.models.GammaChainLikelihood(FORMULA, rows, prior=prior, id="id")
+    with pm.Model() as model:
+        chain.observe("y", 2 * rows["entry"].to_numpy())
+    check = chain.result(prior_draws(model, 5)).predictive_check(2, 100).draws.to_numpy()
+    assert abs(check.mean() - np.exp(-0.1 * (1 + np.e**2))) < Z * check.std() / 10
+
+
+@pytest.mark.both_versions
+def test_chains_in_named_models_keep_apart_and_take_random_times():
+    chains = [hz.models.GammaChainLikelihood(f"Surv(time, cause == {k}) ~ 1", DATA[2 * k - 2 :]) for k in (1, 2)]
+    with pm.Model() as model:
+        for name, chain in zip("AB", chains, strict=True):
+            with pm.Model(name):
+                chain.observe("y")
+        pm.Deterministic("passed", chains[0].cumulative_hazard(pm.Uniform("when", 0, 1.6)))
+    fit = chains[0].result(prior_draws(model, 3))
+    assert fit.summary().index[:2].tolist() == ["when", "passed"]
+    assert not [name for name in fit.posterior if "::" in name]
+    when = fit.posterior["when"].item(0)
+    assert fit.cumulative_hazard(times=when).draws.item(0) == pytest.approx(fit.posterior["passed"].item(0))
+
+
 def observed(*arguments, rows=ROWS, **options):
     chain = hz.models.GammaChainLikelihood(FORMULA, rows, id="id")
     with pm.Model() as model:
@@ -241,6 +313,11 @@ PATH = xr.DataArray([0.0, 1.0], {name: ("row", SPELLS[name].to_numpy()) for name
         (lambda: observed()[0].add_levels(), "Use observe"),
         (lambda: hz.models.GammaChainLikelihood(FORMULA, ROWS).hazard(1), "in no model yet"),
         (lambda: result(*observed(X), xr.DataArray(2 * X)), "not the one that 'y' was observed with"),
+        (
+            lambda: observed(rows=ROWS.eval("time = 12 * time"))[0].result(prior_draws(observed()[1], 2)),
+            "another model",
+        ),
+        (lambda: hz.models.GammaChainLikelihood(FORMULA, ROWS).result(prior_draws(observed()[1], 2)), "no chain that"),
         (lambda: result(*observed(cure=np.linspace(0.1, 0.2, 8))), "one number for all rows"),
         (lambda: result(*observed(cure=0.5), dropped="y_cure"), "no 'y_cure'"),
         (lambda: result(*observed(cure=0.5)).survival(PATH, 1), "no covariate path"),

@@ -20,7 +20,7 @@ from hazardry.models.gamma.components import Data, chain_space
 from hazardry.models.gamma.cox_fit import GammaCoxFit
 from hazardry.models.gamma.fit import GammaChainFit
 from hazardry.models.gamma.sites import rough_spells
-from hazardry.models.graphs.observed import add_lifetimes
+from hazardry.models.graphs.observed import add_lifetimes, with_data_frozen
 from hazardry.models.graphs.outcome import row_log_likelihood
 from hazardry.models.graphs.steps import StepHazards
 from hazardry.models.own.block import OwnDraws, check_building_block, checked_cure, draws_of, per_row
@@ -118,7 +118,8 @@ class GammaChainLikelihood:
         linear_predictor
             η, with one value for each row; by default 0.
         cure
-            The share who never have the event: one number, or one for each row. The hazard is then that of the others.
+            The share who never have the event, among those alive at the first entry: one number, or one for each row.
+            The hazard is then that of the others.
 
         Returns
         -------
@@ -129,20 +130,21 @@ class GammaChainLikelihood:
         import pytensor.tensor as pt
 
         pm, data, space, n = compat.pymc(), self._data, self._space, len(self._data.row_of)
+        name = pm.modelcontext(None).name_for(name)  # PyMC puts a named model's prefix before variables, but not dims
         eta = pt.zeros(n) if linear_predictor is None else per_row(linear_predictor, n)
         cure = None if cure is None else checked_cure(cure, data)
         hazards = self._add_chains(f"{name}_chain", f"{name}_")
         if self._moves and linear_predictor is not None:
-            hazards = hazards._replace(log_levels=hazards.log_levels - self._log_mean_risks(hazards, eta))
+            centre = self._log_mean_risks(hazards, with_data_frozen(eta))  # or it would undo a change of the data
+            hazards = hazards._replace(log_levels=hazards.log_levels - centre)
         dims = [f"{name}_{dim}" for dim in space.dims()["log_levels"]]
         pm.Deterministic(f"{name}_log_levels", variables.as_variable(space, hazards.log_levels), dims=dims)
         pm.Deterministic(f"{name}_predictor", eta)
         if cure is not None:
             pm.Deterministic(f"{name}_cure", cure)
-        row = np.repeat(np.arange(n), data.row_weights.astype(np.int64))
-        seen, loads = Interval.of(data.outcome.take(data.row_of[row])), data.x[data.row_of[row]]
+        row, seen = self._copies
         share = cure[row] if cure is not None and cure.ndim else cure
-        observed = add_lifetimes(name, seen, space.follow_up, loads, hazards, eta[row], share)
+        observed = add_lifetimes(name, seen, space.follow_up, data.x[data.row_of[row]], hazards, eta[row], share)
         self._hazards, self._observed[observed.name] = hazards, cure is not None
         return observed
 
@@ -154,7 +156,7 @@ class GammaChainLikelihood:
         Parameters
         ----------
         times
-            A number or a vector, within the follow-up.
+            A number or a vector, within the follow-up. It may be a graph, and then the last level holds for ever.
         term
             Whose α is meant, if the formula has several terms.
 
@@ -251,7 +253,8 @@ class GammaChainLikelihood:
         name = levels or next(iter(named or (observed if not self._added else ())), "log_levels")
         if name in observed:
             return self._observed_result(idata, observed[name], predictor)
-        self._require_fixed_knots()
+        if self._space.is_random.any():
+            raise DataError("These draws have no chain that this likelihood added. Build the model with its observe().")
         draws = OwnDraws(idata, predictor, self._data, self._usage, self._has_predictor)
         if (shape := draws.variable(name, "Name the log levels with levels=.").shape[2:]) != (self._n_pieces,):
             raise DataError(f"{name!r} needs an entry for each of {self._n_pieces} pieces, but has the shape {shape}.")
@@ -262,6 +265,9 @@ class GammaChainLikelihood:
 
     def _observed_result(self, idata: Any, name: str, predictor: Any) -> GammaChainFit:
         draws, remedy = OwnDraws(idata, f"{name}_predictor", self._data, None, True), "Keep all that observe() adds."
+        seen, theirs = self._copies[1], (compat.group_of(idata, "observed_data") or {}).get(name)
+        if theirs is not None and not np.array_equal(theirs, np.column_stack([seen.left, seen.right])):
+            raise DataError(f"These draws are of another model: the times that its {name!r} observed are not these.")
         if predictor is not None:
             given = OwnDraws(idata, predictor, self._data, None, True).predictor
             if not np.allclose(given, draws.predictor, rtol=1e-6, atol=1e-9):
@@ -274,20 +280,18 @@ class GammaChainLikelihood:
                 "result() describes a cured share that is one number for all rows, beside the formula ~ 1. Work out "
                 "the curves of this model from your own draws."
             )
-        return self._fit(draws, self._described(bool(draws.predictor.any())), ours, (f"{name}_chain",))
+        return self._fit(draws, self._described(bool(draws.predictor.any())), ours)
 
     def _described(self, has_predictor: bool) -> dict[str, str]:
         whom = ", for the mean of those at risk" * (self._moves and has_predictor)
         return {f"Prior of {term}": f"{prior!r}{whom}" for term, prior in self.priors.items()}
 
-    def _fit(
-        self, draws: OwnDraws, priors: dict[str, str], ours: dict[str, str], hidden: tuple[str, ...] = ()
-    ) -> GammaChainFit:
+    def _fit(self, draws: OwnDraws, priors: dict[str, str], ours: dict[str, str]) -> GammaChainFit:
         if self._data.terms != ["Intercept"]:
-            return draws.fit(partial(GammaAalenFit, chains=self._space.priors), priors, ours, hidden)
+            return draws.fit(partial(GammaAalenFit, chains=self._space.priors), priors, ours)
         kind = CuredFit if CURE in ours.values() else GammaCoxFit
         make = partial(kind, chains=self._space.priors, relative_risk="exp", center=False)
-        return draws.fit(make, priors, ours, hidden, right_side="relative")
+        return draws.fit(make, priors, ours, right_side="relative")
 
     def _require_fixed_knots(self) -> None:
         if self._space.is_random.any():
@@ -299,14 +303,23 @@ class GammaChainLikelihood:
         return variables.add_chains(pm, self._space, self._data, name, prefix)
 
     def _at(self, times: Any, term: str | None) -> tuple[Any, Any]:
+        import pytensor.tensor as pt
+
         names, end = self._space.names, self._space.follow_up
         if self._hazards is None:
             raise DataError("This chain is in no model yet. Call observe() or add_levels() first.")
         one_of("term", term := names[0] if term is None and len(names) == 1 else term, tuple(names))
-        if not ((times := np.asarray(times, dtype=float)).ndim <= 1 and np.all((times >= 0) & (times <= end))):
-            raise DataError(f"times must be a number or a vector within the follow-up, from 0 to {end:g}.")
+        times = pt.as_tensor_variable(times)
+        if isinstance(times, pt.TensorConstant) and not np.all((times.data >= 0) & (times.data <= end)):
+            raise DataError(f"times must be within the follow-up, from 0 to {end:g}.")
         cumulative, rate = self._hazards.at(names.index(str(term)), times.ravel())
-        return cumulative.reshape(times.shape), rate.reshape(times.shape)
+        return cumulative.reshape(times.shape, ndim=times.ndim), rate.reshape(times.shape, ndim=times.ndim)
+
+    @property
+    def _copies(self) -> tuple[np.ndarray, Interval]:
+        """The user's rows, each as often as its weight says; and their outcomes."""
+        row = np.repeat(np.arange(len(self._data.row_of)), self._data.row_weights.astype(np.int64))
+        return row, Interval.of(self._data.outcome.take(self._data.row_of[row]))
 
     @property
     def _n_pieces(self) -> int:

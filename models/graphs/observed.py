@@ -17,7 +17,7 @@ def add_lifetimes(
     """Add the variable, of shape (rows, 2): the ends of the interval in which each row's event lies.
 
     A random draw is an exact time after the row's entry or, if that is past `end`, the interval from there on. `cure`
-    is None if nobody is cured.
+    is the cured share at the first entry, or None if nobody is cured.
     """
     import pytensor.tensor as pt
 
@@ -34,6 +34,7 @@ def add_lifetimes(
     pm, ends = compat.pymc(), np.column_stack([seen.left, seen.right])
     dims = {f"{name}_row": range(len(ends)), f"{name}_end": ["left", "right"]}
     pm.modelcontext(None).add_coords(dims)
+    hazards = hazards._replace(starts=pt.maximum(hazards.starts, seen.start.min()))  # H counts from that entry
     parameters = ends, eta, 0.0 if cure is None else cure, *hazards  # the first only gives the variable its shape
     return pm.CustomDist(
         name,
@@ -60,3 +61,16 @@ def _lifetimes(
         waits = np.clip((rng.standard_exponential(risks.shape)[..., None] - before) / rates, 0.0, widths - passed)
     is_cured = rng.random(risks.shape[:-1]) < special.expit(special.logit(cure) + (rates * passed).sum(axis=(-2, -1)))
     return np.where(is_cured, np.inf, entry + waits.sum(axis=-1).min(axis=-1))
+
+
+def with_data_frozen(graph: Any) -> Any:
+    """A copy of a function of the model's random variables, which `pm.set_data` no longer changes."""
+    import pytensor.tensor as pt
+    from pytensor.graph.basic import clone_get_equiv
+    from pytensor.graph.traversal import ancestors
+    from pytensor.tensor.sharedvar import TensorSharedVariable
+
+    random = compat.pymc().modelcontext(None).root.basic_RVs
+    data = [part for part in ancestors([graph], random) if isinstance(part, TensorSharedVariable)]
+    kept = {part: part for part in random} | {part: pt.constant(part.get_value()) for part in data}
+    return clone_get_equiv(list(kept), [graph], copy_inputs=False, copy_orphans=False, memo=kept)[graph]

@@ -23,6 +23,8 @@ MOST_SUMMARISED = 100
 _TAKEN = {"kappa", "frailty", "frailty_variance", "knots", "n_knots", "log_levels", "log_weight", "smoothness"}
 _TAKEN |= {"jump_rate", "survival", PATH_KEY}
 """Names that mean something to a fit. A user's variable with one of them gains an underscore."""
+_OF_OBSERVED = ("chain", "log_levels", "knots", "n_knots", "predictor")
+"""The ends of the names of what `observe` adds. Those of another likelihood are none of the user's variables."""
 
 
 def check_building_block(rows: SurvivalData[Any], data: Any) -> None:
@@ -118,6 +120,9 @@ class OwnDraws:
         """
         ours = ours or {}
         numeric = [str(name) for name, v in self.posterior.items() if v.dtype.kind in "biuf" and name != self._name]
+        observed = [name.removesuffix("_chain") for name in numeric if name.endswith("_chain")]
+        added = {f"{name}_{part}" for name in observed if f"{name}_log_levels" in numeric for part in _OF_OBSERVED}
+        hidden = (*hidden, *(added - set(ours)))
         taken = _TAKEN | {*ours.values()}
         names = {name: ours.get(name, name + "_" * (name in taken)) for name in numeric if name not in hidden}
         posterior = _plain({new: self.variable(old, "") for old, new in names.items()}, self.posterior)

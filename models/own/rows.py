@@ -1,7 +1,7 @@
 """The rows of a user's own model. Each has a linear predictor in each draw, in place of covariates."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +45,13 @@ class OwnRows(SurvivalData[Any]):
     @cached_property
     def fitted_rows(self) -> Rows:  # type: ignore[override]
         return _with_predictor(super().fitted_rows, self.predictor[..., np.argsort(self.row_of)])
+
+    @cached_property
+    def subjects(self) -> Subjects:  # type: ignore[override]
+        """No two rows are joined into one spell, since their predictors may differ."""
+        schema = replace(self.schema, optional=[*self.schema.optional, OWN])
+        frame = self.frame.assign(**{OWN: np.arange(len(self.frame))})
+        return schema.subjects(frame, self.outcome.take(self.row_of), self.row_weights, self.identifiers)
 
     def rows(self, newdata: Any = None) -> Rows:
         """A row for each predictor in `newdata`, whose coordinates give any strata or terms. By default it is 0."""
