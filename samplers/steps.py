@@ -122,7 +122,7 @@ class AssignedStep:
         if own:
             sampler, scope = model.values_to_rvs[own[0]].tag.hazardry_sampler
             steps += steps_for(own, sampler, scope, model, compile_kwargs)
-        return steps[0] if len(steps) == 1 else compat.pymc().CompoundStep(steps)
+        return steps[0] if len(steps) == 1 else compat.pymc().step_methods.compound.CompoundStep(steps)
 
     @classmethod
     def _competence(cls, variable: Any, has_gradient: bool) -> list[int]:

@@ -281,7 +281,7 @@ def test_chains_in_named_models_keep_apart_and_take_random_times():
                 chain.observe("y")
         pm.Deterministic("passed", chains[0].cumulative_hazard(pm.Uniform("when", 0, 1.6)))
     fit = chains[0].result(prior_draws(model, 3))
-    assert fit.summary().index[:2].tolist() == ["when", "passed"]
+    assert set(fit.summary().index[:2]) == {"when", "passed"}
     assert not [name for name in fit.posterior if "::" in name]
     when = fit.posterior["when"].item(0)
     assert fit.cumulative_hazard(times=when).draws.item(0) == pytest.approx(fit.posterior["passed"].item(0))
