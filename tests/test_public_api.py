@@ -83,8 +83,10 @@ def listed():
 
 
 def test_nothing_released_is_gone_and_nothing_new_is_unlisted():
-    assert listed() - surface() == CORRECTED
-    assert sorted(surface() - listed()) == []
+    offered = surface()
+    optional = {line.partition("=")[0] + ")" for line in offered if "=" in line}  # an argument may gain a default
+    assert listed() - offered - optional == CORRECTED
+    assert sorted(offered - listed()) == []
 
 
 def test_fields_count_as_public_names():
