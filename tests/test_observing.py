@@ -1,6 +1,7 @@
 """A gamma chain as an observed variable of a user's own model, and the step that moves its knots given the rest."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,27 @@ def test_one_of_our_models_with_random_knots_honours_an_added_potential():
     assert_agree(of_draws(fit.coefficients().draws, fit.survival(times=TIMES).draws), expected)
     assert_differ(of_draws(plain.coefficients().draws, plain.survival(times=TIMES).draws), expected)
     assert [step.name for step in model.step()] == ["knots", "nuts"]
+
+
+def test_fit_honours_a_potential_on_additive_chains_with_fixed_and_random_knots():
+    priors = {"Intercept": LEVELS | {"knots": [0.7]}, "x": PRIORS["sites"]}
+    chains = {name: hz.GammaChain(**prior) for name, prior in priors.items()}
+    model = hz.GammaChainAalen("Surv(entry, time, event) ~ x", ROWS, prior=chains, id="id")
+    with model.pymc_model as own:
+        pm.Potential("outside", 0.5 * own["n_knots"][1] - own["log_levels"][0, 1] ** 2)
+    with warnings.catch_warnings(action="ignore", category=hz.PriorWarning):
+        fit = model.fit(1500, tune=50, **QUIET)
+
+    def simulate(rng, n=100_000):
+        first, second = (Chains(rng, n, **prior) for prior in priors.values())
+        n_knots = (second.knots < 1.6).sum(axis=1)
+        log_weights = chain_log_likelihood([first, second], [np.ones(8), X + 1])
+        outside = 0.5 * n_knots - np.log(first.levels[:, 1]) ** 2
+        return [n_knots, first.cumulative(1.5), second.cumulative(1.5)], log_weights + outside
+
+    found = of_draws(fit.n_knots().draws[..., 1], fit.cumulative_coefficients(1.5).draws)
+    assert_agree(found, posterior(simulate, 1))
+    assert fit.priors["Added to the density"] == "outside"
 
 
 @pytest.fixture(scope="module")
