@@ -8,7 +8,6 @@ if TYPE_CHECKING:
     from hazardry.baselines.accelerated.regression import aft
     from hazardry.baselines.additive.limits import monotone_aalen_limits
     from hazardry.baselines.additive.regression import aalen
-    from hazardry.baselines.curves.competing import aalen_johansen
     from hazardry.baselines.curves.product_limit import kaplan_meier, nelson_aalen
     from hazardry.baselines.curves.rank_tests import logrank
     from hazardry.baselines.double.fit import double_interval
@@ -16,7 +15,8 @@ if TYPE_CHECKING:
     from hazardry.baselines.intensity.pure_birth import transition_probabilities
     from hazardry.baselines.interval.npmle import turnbull
     from hazardry.baselines.proportional.checks import plot_cox_snell
-    from hazardry.baselines.proportional.regression import cox
+    from hazardry.baselines.regression import cox
+    from hazardry.baselines.states.competing import aalen_johansen
     from hazardry.baselines.states.gray import gray_test
     from hazardry.baselines.states.subdistribution import fine_gray
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazardry.core.data import Rows
+from hazardry.core.fits.fit import Fit, term_table
 from hazardry.core.limits import check_memory
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.fit import Fit, term_table
 from hazardry.core.results.passages import crossings
 from hazardry.core.results.spells import by_value, spans
 from hazardry.core.results.uncertainty import Limits, Normal, Uncertainty
+from hazardry.core.rows import Rows
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

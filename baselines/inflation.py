@@ -15,13 +15,9 @@ import numpy as np
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, InconsistentEstimatorWarning, PriorWarning, listing
 from hazardry.core.outcomes import Surv
-from hazardry.core.predictor.centring import RISK_SET, Centring
-from hazardry.core.predictor.priors import NormalPrior
-
-_MATERIAL = 0.4
-"""In sds. Such a shift leaves a 95% interval covering 93%, or less since the sds are then too small as well."""
-_VAGUE = 0.1
-"""A coefficient is free if its prior gives less than this share of its precision."""
+from hazardry.core.terms.centring import RISK_SET, Centring
+from hazardry.core.terms.priors import NormalPrior
+from hazardry.core.thresholds import INFLATION_SHIFT, VAGUE_SHARE
 
 
 class _Rule(NamedTuple):
@@ -73,7 +69,7 @@ def inflation_cautions(
         return []
     inflation = Inflation.of(rows, covariance, prior)
     shift = sum(inflation) * np.abs(mean) / np.maximum(np.sqrt(np.diag(covariance)), 1e-300)
-    inflated = [rows.terms[j] for j in np.argsort(-shift) if shift[j] > _MATERIAL]
+    inflated = [rows.terms[j] for j in np.argsort(-shift) if shift[j] > INFLATION_SHIFT]
     if has_strata and inflation.by_strata >= inflation.by_coefficients:
         cause = f"The {len(rows.groups)} strata are small for intervals, and their baselines inflate effects."
         remedy = (
@@ -100,4 +96,4 @@ def _count_free(covariance: np.ndarray, prior: NormalPrior | None) -> int:
     """A horseshoe leaves none free to fit noise."""
     if prior is None:
         return len(covariance)
-    return 0 if prior.n_scales else int((np.diag(covariance) * prior.precision < _VAGUE).sum())
+    return 0 if prior.n_scales else int((np.diag(covariance) * prior.precision < VAGUE_SHARE).sum())

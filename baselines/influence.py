@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from hazardry.baselines.proportional.partial_likelihood import PartialLikelihood
-from hazardry.core.data import CLUSTER, SurvivalData
+from hazardry.baselines.partial.likelihood import PartialLikelihood
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.results.noise import Basis, Derived, Loading
+from hazardry.core.rows import CLUSTER
 
 
 def needs_robust_errors(data: SurvivalData[Any]) -> bool:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.curves.competing import aalen_johansen
 from hazardry.baselines.curves.product_limit import kaplan_meier
 from hazardry.baselines.double.fit import double_interval
 from hazardry.baselines.interval.npmle import turnbull
+from hazardry.baselines.states.competing import aalen_johansen
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_count

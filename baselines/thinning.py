@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from hazardry.baselines.classical_fit import ClassicalFit
-from hazardry.core.data import Rows
 from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
+from hazardry.core.rows import Rows
 
 MOST_TIMES = 500
 _TIMES_A_ROUND = 32

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hazardry.core.errors import DataError, listing
-from hazardry.core.events.times import as_written
+from hazardry.core.times import as_written
 
 T = TypeVar("T")
 

@@ -1,9 +1,10 @@
 """A formula and a table turned into checked, sorted arrays: the input of every model and baseline."""
 
+import copy
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,29 +13,31 @@ from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.errors import AssumptionWarning, DataError, refuse_rows, warn
-from hazardry.core.events.times import snap_times
-from hazardry.core.formula.admission import (
-    check_formula,
-    check_outcome_is_no_covariate,
-    check_specials,
-    checked_weights,
-    complete_rows,
-)
 from hazardry.core.formula.design import Design, Groups, check_rank, per_row
 from hazardry.core.formula.doubts import check_group_count, review
 from hazardry.core.formula.expressions import tokenize
+from hazardry.core.formula.kinds import RANDOM, predictor_kinds
 from hazardry.core.formula.parsing import Formula, parse_formula
 from hazardry.core.formula.ranges import Ranges
 from hazardry.core.formula.shorthand import spelt_out, subtracted
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters, Reader, reader
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
-from hazardry.core.states.transition import ENTRY_STATE, EntryStates, Transition, warn_of_recurrences
-from hazardry.core.subjects.rows import CLUSTER, FRAILTY, Rows
+from hazardry.core.outcomes.admission import (
+    check_formula,
+    check_outcome_is_no_covariate,
+    check_specials,
+    checked_weights,
+    complete_rows,
+)
+from hazardry.core.outcomes.transition import ENTRY_STATE, EntryStates, Transition, warn_of_recurrences
+from hazardry.core.rows import CLUSTER, FRAILTY, Rows
 from hazardry.core.subjects.schema import Schema, column_named
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.subjects.succession import Succession, entry_of
 from hazardry.core.tables import as_frame, find_column, select_columns, with_column
+from hazardry.core.terms import flexible  # noqa: F401  (its classes make their calls known to formulas)
+from hazardry.core.times import snap_times
 
 OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
 RightSide = Literal["groups", "relative", "intercept"]
@@ -42,7 +45,6 @@ OUTCOMES: dict[str, type[Outcome]] = {
     kind.__name__: kind
     for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval, Transition)
 }
-PREDICTOR_TERMS = ("offset", "s", "tv", "random")
 NEW_CLUSTER = "(new cluster)"
 """The label of the cluster of subjects whose table does not give one."""
 _RELABELLING = ("subject", "groups", "weights")
@@ -107,7 +109,7 @@ class SurvivalData(Generic[OutcomeT]):
     _merges_rows = True
 
     def __post_init__(self) -> None:
-        parsed, frame = parse_formula(self.formula), self.frame
+        parsed, frame = self._parsed(), self.frame
         given = None if self.weights_column is None else self.row_weights
         frequencies = None if self.is_sampled else given
         outcome: Any = OUTCOMES[parsed.outcome].read(parsed, frame, self.merge_times)
@@ -148,6 +150,9 @@ class SurvivalData(Generic[OutcomeT]):
         self.labels = frame.index.to_numpy()[first]
         self.time_name = parsed.arguments[-2].name if isinstance(outcome, outcomes.Surv) else "time"
 
+    def _parsed(self) -> Formula:
+        return parse_formula(self.formula)
+
     def _links(self, outcome: Outcome) -> tuple[np.ndarray, ...]:
         """For the user's rows: `follows`, `is_followed`, and whether each only goes on with the one before."""
         if self.format_3 or (labels := self.identifiers) is None:
@@ -161,6 +166,11 @@ class SurvivalData(Generic[OutcomeT]):
     def __getstate__(self) -> dict[str, Any]:
         """A copy may be given another outcome, so it reads its subjects anew."""
         return {name: value for name, value in vars(self).items() if name != "subjects"}
+
+    @property
+    def own_variables(self) -> list[str]:
+        """The variables of a user's own model that a summary shows."""
+        return []
 
     @property
     def identifiers(self) -> pd.Series | None:
@@ -271,6 +281,13 @@ class SurvivalData(Generic[OutcomeT]):
         """Times to look up, with those that are an observed time but for rounding error made equal to it."""
         return snap_times(times, self.observed_times) if self.merge_times else times
 
+    def on_lattice(self, points: np.ndarray) -> Self:
+        """The same rows, with times to look up matched to a lattice's `points` rather than to the rows' own."""
+        view = copy.copy(self)
+        view.observed_times = np.unique(points)
+        view.follow_up = view.snap(self.follow_up)
+        return view
+
     def group_name(self, group: int) -> str:
         """A group as text, such as `treatment=heavy`; empty if there is only the one."""
         return ", ".join(f"{name}={column.iloc[group]}" for name, column in self.groups.items())
@@ -326,7 +343,7 @@ class SurvivalData(Generic[OutcomeT]):
 
     def cluster_codes(self, rows: Rows) -> dict[str, np.ndarray]:
         """For each frailty or random effect, the codes of some rows' clusters."""
-        names = [FRAILTY, *(special.name for special in self.specials if special.kind == "random")]
+        names = [FRAILTY, *(special.name for special in self.specials if special.kind == RANDOM)]
         return {name: rows.extra[name][:, 0] for name in names if name in rows.extra}
 
     def is_in_new_cluster(self, rows: Rows) -> np.ndarray:
@@ -337,7 +354,8 @@ class SurvivalData(Generic[OutcomeT]):
     @cached_property
     def ranges(self) -> Ranges:
         """Those of the numeric covariates."""
-        return Ranges(self.frame[list(dict.fromkeys(self._covariates))])
+        own = [c for one in self.specials if one.reads_numbers and one.kind != "offset" for c in one.columns]
+        return Ranges(self.frame[list(dict.fromkeys(self._covariates + own))])
 
     def _state_reader(self, table: pd.DataFrame) -> dict[str, Reader]:
         if not isinstance(self.outcome, Transition) or self.outcome.n_transient == 1:
@@ -422,7 +440,7 @@ def prepare(
     columns = [str(name) for name in table]
     parsed = parse_formula(formula := spelt_out(formula, columns, [name for name in named if isinstance(name, str)]))
     kind = check_formula(parsed, outcomes, strata, logistic)
-    check_specials(parsed, PREDICTOR_TERMS * (right_side == "relative") if specials is None else specials)
+    check_specials(parsed, predictor_kinds() * (right_side == "relative") if specials is None else specials)
     if is_sampled := sampling_weights is not None:
         if weights is not None:
             raise DataError("Give weights= for frequencies or sampling_weights=, not both. Repeat the rows instead.")
@@ -455,6 +473,15 @@ def prepare(
     review(parsed, frame)
     _review_recurrences(prepared, parsed, has_robust_errors=CLUSTER in (specials or ()))
     return prepared
+
+
+def origin_data(data: SurvivalData[Any]) -> SurvivalData[Any]:
+    """The same rows, with the origin as their outcome."""
+    view = copy.copy(data)
+    view.outcome = data.outcome.origin
+    for cached in ("follow_up", "observed_times"):
+        vars(view).pop(cached, None)
+    return view
 
 
 def _review_recurrences(data: SurvivalData[Any], parsed: Formula, has_robust_errors: bool) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from hazardry.core.errors import DataError, listing
-from hazardry.core.events.times import as_written
+from hazardry.core.times import as_written
 
 _EXACT = 2**53
 """From here on, floats skip whole numbers."""

@@ -8,7 +8,7 @@ from typing import Any
 from sphinx.util.docutils import SphinxDirective
 
 import hazardry
-from hazardry.core.results.fit import Fit
+from hazardry.core.fits.fit import Fit
 
 project, release = "hazardry", hazardry.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from hazardry.core.exports import on_first_use
 
 if TYPE_CHECKING:
-    from hazardry import baselines, datasets, models
+    from hazardry import baselines, datasets, models, parts
     from hazardry.core.errors import (
         AssumptionWarning,
         ConvergenceWarning,
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from hazardry.models.dirichlet.survival import DirichletSurvival
     from hazardry.models.gamma.aalen import GammaChainAalen
     from hazardry.models.gamma.cox import GammaChainCox
-    from hazardry.models.partial.cox import PartialLikelihoodCox
+    from hazardry.models.partial_cox import PartialLikelihoodCox
     from hazardry.models.states.cox import CauseSpecificCox, MultiStateCox
     from hazardry.reading.table import read_table
     from hazardry.replication import replicate

@@ -8,7 +8,7 @@ from typing import Any
 from hazardry import baselines, models
 from hazardry.core import archive
 from hazardry.core.errors import DataError
-from hazardry.core.results.fit import Fit
+from hazardry.core.fits.fit import Fit
 
 
 def load(path: str | os.PathLike[str]) -> Any:

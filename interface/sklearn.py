@@ -12,7 +12,7 @@ except ImportError as error:
     raise ImportError("hazardry.sklearn needs scikit-learn: pip install 'hazardry[sklearn]'.") from error
 
 from hazardry.core.errors import DataError, refuse_rows
-from hazardry.core.results.fit import forecaster
+from hazardry.core.fits.fit import forecaster
 from hazardry.core.scoring.pairs import concordance
 from hazardry.core.tables import as_frame
 from hazardry.models.beta.cox import BetaProcessCox

@@ -20,8 +20,8 @@ from hazardry.core import errors
 from hazardry.core.checks import probability, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, HazardryWarning, RangeWarning, listing, warn
+from hazardry.core.fits.fit import Fit, forecaster
 from hazardry.core.progress import progress
-from hazardry.core.results.fit import Fit, forecaster
 from hazardry.core.scoring.forecast import Forecast
 from hazardry.core.scoring.held_out import HeldOut
 from hazardry.core.scoring.log_score import bin_edges

@@ -1,24 +1,63 @@
 """`BayesianAdditiveFit`: every prediction of a monotone Aalen posterior, from the paths of its terms."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hazardry.core import paths
-from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
-from hazardry.core.monotone import check_not_negative
+from hazardry.core.fits.additive import AdditiveFit, weighted_hazard
+from hazardry.core.fits.monotone import check_not_negative
 from hazardry.core.paths import Paths
-from hazardry.core.results.additive import AdditiveFit, weighted_hazard
 from hazardry.core.results.spells import alike, spells_of, within
 from hazardry.core.results.uncertainty import Draws
-from hazardry.core.subjects.rows import OWN
+from hazardry.core.rows import OWN, Rows
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.own.rows import at_own_risks
+from hazardry.models.curves.curves import ByDraws, Curves, Extent
+from hazardry.models.own_rows import at_own_risks
 
 _FEW_ROWS = 10
+
+
+class AdditiveCurves(Curves):
+    """-log S is the sum of the paths of some components, of which each row has its own multiples."""
+
+    cost_of_a_cell = 0.1
+
+    def __init__(
+        self,
+        extent: Extent,
+        components: Callable[[np.ndarray, float], list[Paths]],
+        multiples: Callable[[Rows], np.ndarray],
+        length: int,
+    ) -> None:
+        super().__init__(extent, self._sums, length)
+        self._components, self._multiples = components, multiples
+
+    def exponents(self, rows: Rows, times: np.ndarray) -> ByDraws:
+        """Rows that share their spell need each component's path only once."""
+        if len(rows.x) <= _FEW_ROWS or OWN in rows.extra or len(alike(rows, list(spells_of(rows)))[0]) > 1:
+            return super().exponents(rows, times)
+        multiples, first = self._multiples(rows), rows.take([0])
+
+        def exponent(draws: np.ndarray) -> np.ndarray:
+            each = [next(within(iter([own]), first)) for own in self._components(draws, times[-1])]
+            levels = np.stack([paths.accumulate(own, times, False) for own in each], axis=1)
+            return multiples @ np.minimum(levels, 1e200)  # so that 0 times an infinite level is 0
+
+        return exponent
+
+    def _sums(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        multiples, components = self._multiples(rows), self._components(draws, horizon)
+
+        def total(x: np.ndarray) -> Paths:
+            is_one_term = np.count_nonzero(x) == 1 and x.max() == 1.0
+            return components[int(x.argmax())] if is_one_term else paths.additive(components, x)
+
+        return at_own_risks(map(total, multiples), rows, draws)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -27,35 +66,16 @@ class BayesianAdditiveFit(AdditiveFit, BayesianFit):
 
     @abstractmethod
     def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
-        """For each term, its paths for some draws, under the rules of `BayesianFit._paths`."""
+        """For each term, its paths for some draws, under the rules of `PathsOfRows`."""
 
     def _multiples(self, rows: Rows) -> np.ndarray:
         """Each row's multiple of each component."""
         check_not_negative(rows.x, self.data.terms)
         return rows.x
 
-    def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
-        """Rows that share their spell need each component's path only once."""
-        if len(rows.x) <= _FEW_ROWS or OWN in rows.extra or len(alike(rows, list(spells_of(rows)))[0]) > 1:
-            return super()._exponent(rows, times)
-        self._check_size(rows, times[-1])
-        multiples, first = self._multiples(rows), rows.take([0])
-
-        def exponent(draws: np.ndarray) -> np.ndarray:
-            each = [next(within(iter([own]), first)) for own in self._components(draws, times[-1])]
-            levels = np.stack([paths.accumulate(own, times, False) for own in each], axis=1)
-            return multiples @ np.minimum(levels, 1e200)  # so that 0 times an infinite level is 0
-
-        return self._map_draws(exponent, self._path_length() + len(rows.x) * len(times) // 10)
-
-    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
-        multiples, components = self._multiples(rows), self._components(draws, horizon)
-
-        def total(x: np.ndarray) -> Paths:
-            is_one_term = np.count_nonzero(x) == 1 and x.max() == 1.0
-            return components[int(x.argmax())] if is_one_term else paths.additive(components, x)
-
-        return at_own_risks(map(total, multiples), rows, draws)
+    @cached_property
+    def _own_curves(self) -> Curves:
+        return AdditiveCurves(self._extent, self._components, self._multiples, self._path_length())
 
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Draws:
         return self._cumulative_hazard(rows, times)
@@ -70,4 +90,4 @@ class BayesianAdditiveFit(AdditiveFit, BayesianFit):
             components = self._components(batch, horizon)
             return np.sum([weighted_hazard(c, at_risk, j, times) for j, c in enumerate(components)], axis=0)
 
-        return self._draws(self._map_draws(run, self._path_length()))
+        return self._draws(self._extent.map(run, self._path_length()))

@@ -1,8 +1,7 @@
 """`BayesianFit`: summaries, diagnostics and predictions from posterior paths."""
 
 import hashlib
-from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
@@ -11,34 +10,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-from hazardry.core import compat, paths
+from hazardry.core import compat
 from hazardry.core.checks import whole
-from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning
+from hazardry.core.fits.fit import Fit, term_table, warn_of
 from hazardry.core.limits import check_memory
+from hazardry.core.outcomes import Outcome
 from hazardry.core.paths import Paths
-from hazardry.core.results.covariate_paths import Curve, Who, answer_rows
+from hazardry.core.results.covariate_paths import CovariatePaths, Curve, Who, answer_rows
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import Fit, term_table, warn_of
-from hazardry.core.results.passages import HORIZONS
-from hazardry.core.results.populations import Population
-from hazardry.core.results.spells import SPELL, alike, during, spans, within
+from hazardry.core.results.spells import during
 from hazardry.core.results.uncertainty import Draws, Uncertainty
-from hazardry.models import convergence, quantiles, survivors
+from hazardry.core.rows import Rows
+from hazardry.core.subjects.succession import entry_of
 from hazardry.models.bridge import export, pointwise
-from hazardry.models.by_risk import FEW_ROWS, ByRisk, Nodes, ScaledSurvival
-from hazardry.models.checking import predictive
-from hazardry.models.own.rows import OwnRows
+from hazardry.models.checking import convergence, predictive
+from hazardry.models.curves import survivors
+from hazardry.models.curves.cure import CURE, CuredCurves
+from hazardry.models.curves.curves import Curves, Extent, Question
 from hazardry.samplers.exact import PATH_KEY
-from hazardry.samplers.threads import in_batches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_VALUES_AT_NODES = 60_000_000
-SAFE_TO_SUBTRACT = 1e4
-"""Past this, -log S before a spell would cost the increments within it their digits."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -72,8 +67,8 @@ class BayesianFit(Fit):
 
     _beyond_follow_up = "the prior"
     _is_bayesian = True
-    _jumps_are_chances = True
-    """Whether a jump v of -log S adds 1 - e^(-v) to the cumulative hazard, as in a product integral, and not v."""
+    _has_rate = False
+    """Whether the curves have no jumps, and so have a hazard rate."""
 
     @cached_property
     def idata(self) -> Any:
@@ -174,26 +169,23 @@ class BayesianFit(Fit):
     def details(self) -> dict[str, str]:
         chains, draws = self._shape
         settings = ", ".join(f"{key}={value}" for key, value in self.settings.items())
-        return {**self.priors, "Sampling": f"{chains} chains of {draws:,} draws; {settings}"}
+        cure = {"Curves": "of the cured and the uncured together"} if CURE in self.posterior else {}
+        return {**self.priors, **cure, "Sampling": f"{chains} chains of {draws:,} draws; {settings}"}
 
     # What a fit supplies.
 
-    @abstractmethod
-    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
-        """For each row in turn, its paths for some draws, right up to `horizon` at least.
+    @cached_property
+    def _own_curves(self) -> Curves:
+        """Those of the model's own hazard. By default they come from `_paths`."""
+        return Curves(self._extent, self._paths, self._path_length())
 
-        Draws are numbered through the chains. A path must not depend on the horizon, on the other draws or on
-        the other rows, and takes no account of spells. This is called from several threads.
-        """
+    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        """See `PathsOfRows`."""
+        raise NotImplementedError
 
     def _path_length(self) -> int:
-        """Roughly how many entries a path has, which sets how many draws are handled at a time."""
+        """Roughly how many entries a path has."""
         return 200
-
-    @property
-    def _by_risk(self) -> ByRisk | None:
-        """Given only if `_paths` depends on a row through its stratum and one relative risk, and nothing else."""
-        return None
 
     def _summary_parts(self) -> list[Estimate]:
         """Estimates over `term` for `summary`."""
@@ -229,13 +221,43 @@ class BayesianFit(Fit):
 
     # Shared steps.
 
+    @cached_property
+    def _extent(self) -> Extent:
+        return Extent(self._shape, max(self._default_start.min(), 0.0), self._time_scale)
+
+    @cached_property
+    def _curves(self) -> Curves:
+        """Those that the fit answers with: its own, after any modifiers."""
+        if CURE not in self.posterior:
+            return self._own_curves
+        logits = special.logit(self._pooled(CURE))[:, None]
+        return CuredCurves(self._own_curves, lambda _, draws: logits[draws], self.data.outcome.start.min())
+
     def _log_likelihood(self, subjects: Any) -> xr.Dataset:
-        return pointwise.log_likelihood(self.data, self.posterior, subjects, self._row_log_likelihood, self._map_draws)
+        return pointwise.log_likelihood(self.data, self.posterior, subjects, self._of_each_row, self._extent.map)
+
+    def _of_each_row(self, draws: np.ndarray) -> np.ndarray:
+        """`_row_log_likelihood`, in a mixture with any cured share of a user's own model."""
+        terms, curves = self._row_log_likelihood(draws), self._curves
+        if CURE not in self.posterior or not isinstance(curves, CuredCurves):
+            return terms
+        logits = curves.logits_at(self._fitted_rows, self.data.entry)(draws)[..., 0]
+        if_cured = np.where(self.data.outcome.is_event, -np.inf, special.log_expit(logits))
+        return np.logaddexp(if_cured, special.log_expit(-logits) + terms)
 
     def _lifetimes(self, draws: np.ndarray, row: np.ndarray, rises: np.ndarray, entry: np.ndarray) -> np.ndarray:
         """See `predictive.Lifetimes`."""
-        rows = during(self._fitted_rows, self._gaps.first_entry[self.data.group])
-        return quantiles.passage_times(self, rows.take(row), rises, draws, self._time_scale, entry)
+        return self._lifetimes_of(self._fitted_rows.take(row), rises, draws, entry)
+
+    def _lifetimes_of(self, rows: Rows, rises: np.ndarray, draws: np.ndarray, entry: np.ndarray) -> np.ndarray:
+        rows = during(rows, self._gaps.first_entry[rows.group])
+        return self._curves.passage_times(rows, rises, draws, self._time_scale, entry)
+
+    def _replicate(self, rows: Rows, seen: Outcome, rng: np.random.Generator) -> np.ndarray:
+        """New outcomes from the first draw, in the form of `Outcome.as_observed`, for rows that enter as `seen`."""
+        rises, end = rng.standard_exponential((1, len(rows.x))), self._time_scale
+        times = self._lifetimes_of(rows, rises, np.zeros(1, dtype=np.int64), entry_of(seen))[0]
+        return np.column_stack([np.minimum(times, end), np.where(times <= end, times, np.inf)])
 
     @property
     def _is_prior(self) -> bool:
@@ -266,19 +288,13 @@ class BayesianFit(Fit):
 
     @cached_property
     def _summarised(self) -> list[Estimate]:
-        own = self.data.variables if isinstance(self.data, OwnRows) else []
-        return [*map(self._by_entry, own), *self._summary_parts()]
+        return [*map(self._by_entry, self.data.own_variables), *self._summary_parts()]
 
     def _by_entry(self, name: str) -> Estimate:
         """A variable over terms such as `slope[a]`."""
         labels = product(*(self.posterior[dim].to_numpy() for dim in self.posterior[name].dims[2:]))
         terms = [f"{name}[{', '.join(map(str, entry))}]" if entry else name for entry in labels]
         return labelled(name, self._draws(self._pooled(name).astype(float)), {"term": terms})
-
-    def _population(self, scenarios: Any, over: Any, weights: Any, missing: str) -> Population:
-        if isinstance(self.data, OwnRows):
-            return self.data.population(scenarios, over, weights)
-        return super()._population(scenarios, over, weights, missing)
 
     def _among_survivors(self, who: Who, given: float | None) -> Who:
         if given is None or not self.data.is_in_new_cluster(answer_rows(who)).any():
@@ -298,43 +314,6 @@ class BayesianFit(Fit):
         divergences = int(self.sample_stats["diverging"].sum()) if "diverging" in self.sample_stats else 0
         return convergence.cautions(self._diagnostics, self._shape[0], divergences)
 
-    def _map_draws(
-        self,
-        function: Callable[[np.ndarray], np.ndarray],
-        length: float,
-        draws: np.ndarray | None = None,
-        multiple: int = 1,
-    ) -> np.ndarray:
-        """A function of the draws' numbers, in threads, on few enough at a time for `length` values each."""
-        numbers = np.arange(np.prod(self._shape)) if draws is None else draws
-        return np.concatenate(in_batches(lambda batch: function(numbers[batch]), len(numbers), length, multiple))
-
-    def _map_paths(
-        self,
-        rows: Rows,
-        horizon: float,
-        summarise: Callable[[Paths], np.ndarray],
-        draws: np.ndarray | None = None,
-        source: Callable[[np.ndarray, Rows, float], Iterator[Paths]] | None = None,
-    ) -> np.ndarray:
-        """A summary of each path from `_paths` or `source`, of shape (draws, rows, ...), a batch at a time."""
-        self._check_size(rows, horizon)
-
-        def run(batch: np.ndarray) -> np.ndarray:
-            each = within((source or self._paths)(batch, rows, horizon), rows)
-            return np.stack([summarise(row) for row in each], axis=1)
-
-        return self._map_draws(run, self._path_length() * max(1.0, horizon / self._time_scale), draws)
-
-    def _check_size(self, rows: Rows, horizon: float) -> None:
-        if horizon > (limit := HORIZONS[-1] * self._time_scale):
-            raise DataError(
-                f"Time {horizon:g} is too far past the follow-up, which ends at {self._follow_up.max():g}; "
-                f"the limit is {limit:g}. Check the unit of time."
-            )
-        n_values = self._values_per_cell() * len(rows.x)
-        check_memory(f"Draws for {len(rows.x):,} rows", n_values, "Ask for fewer rows in one call.")
-
     @property
     def _time_scale(self) -> float:
         return float(self._follow_up.max()) or 1.0
@@ -343,56 +322,41 @@ class BayesianFit(Fit):
         """Values of shape (draws, ...) as cells."""
         return Draws(values.reshape(*self._shape, -1), by_median)
 
-    def _exponent(self, rows: Rows, times: np.ndarray) -> np.ndarray:
-        """-log S, of shape (draws, rows, times). A fit may have a quicker way to it than whole paths."""
-        if SPELL in rows.extra and len(rows.x) > FEW_ROWS:  # rows that differ only in their spells share their paths
-            (first, place), (start, end) = alike(plain := rows.without(SPELL)), spans(rows, times)
-            grid = np.unique(np.append(start[start >= 0], end))
-            if len(first) * len(grid) <= 4 * len(rows.x) * len(times):
-                levels = self._exponent(plain.take(first), grid)
-                before = np.where(start >= 0, levels[:, place[:, None], np.searchsorted(grid, start)], 0.0)
-                if before.max() < SAFE_TO_SUBTRACT:
-                    return levels[:, place[:, None], np.searchsorted(grid, end)] - before
-        return self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, False))
+    def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Who:
+        who = super()._who(newdata, given, subject, is_rate)
+        if isinstance(who, CovariatePaths) and CURE in self.posterior:
+            raise DataError("A fit with a cured share takes no covariate path. Give one predictor for each subject.")
+        return who
 
     def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
-        exponent = self._exponent(rows, times)
-        return self._draws(np.exp(np.negative(exponent, out=exponent), out=exponent))
+        return self._draws(self._curves.answer("survival", rows, times))
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Draws:
-        return self._draws(
-            self._map_paths(rows, times[-1], lambda p: paths.accumulate(p, times, self._jumps_are_chances))
-        )
+        return self._draws(self._curves.answer("cumulative_hazard", rows, times))
+
+    def _hazard(self, rows: Rows, times: np.ndarray) -> Uncertainty:
+        if not self._has_rate:
+            return super()._hazard(rows, times)
+        return self._draws(self._curves.answer("hazard", rows, times))
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Draws:
-        return self._draws(self._map_paths(rows, tau, lambda p: paths.area(p, tau)))
+        return self._draws(self._curves.answer("area", rows, np.array([tau])))
 
     def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Draws, np.ndarray]:
-        return quantiles.first_passage(self, rows, -np.log(level), origin)
+        passage = self._curves.first_passages(rows, -np.log(level))
+        not_reached = (passage > self._follow_up[rows.group]).mean(axis=0)
+        return self._draws(np.subtract(passage, origin, out=passage), by_median=True), not_reached
 
     def _quick(self, curve: Curve, rows: Rows, times: np.ndarray) -> Uncertainty | None:
-        summaries: dict[Curve, Callable[[Paths], np.ndarray]] = {
-            self._survival: lambda p: np.exp(-paths.accumulate(p, times, False)),
-            self._cumulative_hazard: lambda p: paths.accumulate(p, times, self._jumps_are_chances),
-            self._area: lambda p: paths.area(p, times[0])[:, None],
+        questions: dict[Curve, Question] = {
+            self._survival: "survival",
+            self._cumulative_hazard: "cumulative_hazard",
+            self._area: "area",
         }
-        if len(rows.x) <= FEW_ROWS or curve not in summaries or (by_risk := self._by_risk) is None:
-            return None
-        nodes = Nodes(by_risk, rows, self._shape, self._map_draws)
-        per_curve = self._values_per_cell() * len(times) * len(nodes.kinds.x)
-        if curve == self._survival and by_risk.source.is_proportional:
-            fits = per_curve <= _VALUES_AT_NODES
-            return ScaledSurvival(nodes, self._exponent(nodes.kinds, times)) if fits else None
-        if not nodes.are_fewer or per_curve * nodes.count > _VALUES_AT_NODES:
-            return None
-        values = self._map_paths(nodes.rows, times[-1], summaries[curve], source=nodes.paths)
-        return nodes.interpolated(values, 1.0 if curve == self._survival else np.inf)
+        return self._curves.for_many(questions[curve], rows, times) if curve in questions else None
 
     def _log_risk_estimates(self, rows: Rows) -> np.ndarray | None:
-        if (by_risk := self._by_risk) is None:
-            return None
-        sums = self._map_draws(lambda some: by_risk.log_risks(rows, some).sum(axis=0, keepdims=True), len(rows.x) / 10)
-        return sums.sum(axis=0) / self._values_per_cell()
+        return self._curves.mean_log_risks(rows)
 
     def _resampler(self, counts: np.ndarray) -> Draws:
         """Rubin's (1981) Bayesian bootstrap, from a generator that NumPy promises never to change."""
@@ -422,3 +386,11 @@ def judge(fit: BayesianFit) -> None:
         warn_of(fit, ExtrapolationWarning, fit._gap_message(rows.take(crossing)))
     for caution in fit._cautions():
         warn_of(fit, *caution)
+
+
+def replicate_two_times(
+    elapsed: BayesianFit, origin: BayesianFit, rows: Rows, seen: Outcome, rng: np.random.Generator
+) -> np.ndarray:
+    """`_replicate` for doubly censored rows, from the fits of both times."""
+    first, later = (BayesianFit._replicate(fit, rows, seen, rng) for fit in (origin, elapsed))
+    return np.column_stack([first, np.where(np.isfinite(first[:, 1:]), first[:, 1:] + later, [0.0, np.inf])])

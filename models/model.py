@@ -4,6 +4,7 @@ import hashlib
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -15,18 +16,24 @@ from hazardry.core import compat
 from hazardry.core.checks import one_of, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, listing
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.jit import notice
 from hazardry.core.limits import MAX_CHAINS, check_count, check_memory
+from hazardry.core.outcomes import Outcome
 from hazardry.core.progress import if_slow
-from hazardry.core.results.fit import warn_of
+from hazardry.core.rows import Rows
 from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
+from hazardry.models.bridge.export import OUTCOME
 from hazardry.models.bridge.options import check_sample_options, check_var_names, nuts_options
+from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.observed import add_fitted, add_key
 from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, run_chains
-from hazardry.samplers.exact import PATH_KEY
+from hazardry.samplers.exact import KEY, PATH_KEY
 from hazardry.samplers.scope import MODEL_KEY, NO_DO, Scope
 from hazardry.samplers.threads import available_cores
 
+MOST_COPIES = 1_000_000
 FitT = TypeVar("FitT", bound=BayesianFit)
 
 
@@ -57,20 +64,18 @@ class Model(ABC, Generic[FitT]):
 
     @cached_property
     def pymc_model(self) -> Any:
-        """The `pm.Model`, with the true log density of its variables.
+        """The `pm.Model`, with the true log density of its variables, and the observed variable `outcome`.
 
         `pm.sample` runs it with NUTS or, where that cannot serve, with the model's own step.
         """
         pm = compat.pymc()
         with pm.Model(coords=self._coords(), model=None) as model:
-            self._build(pm)
+            if (terms := self._build(pm)) is not None:
+                self._observe(pm, terms)
         is_smooth = all(v.dtype.startswith("float") and v.name != PATH_KEY for v in model.free_RVs)
         suits_nuts = is_smooth and "nuts" in self.methods
-        if suits_nuts:
-            remedy = 'NUTS honours it: use fit(method="nuts"), or pm.sample with no step.'
-        else:
-            remedy = "Build your own pm.Model around a likelihood of hz.models."
-        self._scope = Scope.of(model, self._key(), remedy)
+        remedy = "Build your own pm.Model around a likelihood of hz.models."
+        self._scope = Scope.of(model, self._key(), remedy, suits_nuts)
         if not suits_nuts and (sampler := self._sampler(self._method(None))):
             from hazardry.samplers.steps import assign
 
@@ -80,8 +85,8 @@ class Model(ABC, Generic[FitT]):
     def step(self, method: str | None = None) -> list[Any]:
         """The custom steps, for `pm.sample(model=model.pymc_model, step=model.step())`.
 
-        They are built for the model's own density. If a term has been added to that, a gamma chain with random knots
-        gets slower steps that honour it, and any other model raises `DataError`.
+        They are built for the model's own density. If a term has been added to that, they are slower ones that honour
+        it: NUTS, with a step of ours for any random knots. A model that has neither raises `DataError`.
         """
         return self._steps(self._sampler(self._method(method)))
 
@@ -138,8 +143,10 @@ class Model(ABC, Generic[FitT]):
         model = self.pymc_model
         self._scope.require_readable(model)
         if sample_options.get("var_names") is not None:
-            needed = [variable.name for variable in model.free_RVs] + list(self._scope.derived)
+            needed = [variable.name for variable in model.free_RVs if variable.name != KEY] + list(self._scope.derived)
             check_var_names(sample_options["var_names"], needed, model)
+        if is_changed and self._scope.suits_nuts and "step" not in sample_options:
+            sampler, settings["method"] = None, "nuts"
         if sampler is None:
             options = nuts_options(self._nuts_options(rngs), sample_options)
         else:
@@ -182,8 +189,11 @@ class Model(ABC, Generic[FitT]):
     # What a model supplies.
 
     @abstractmethod
-    def _build(self, pm: Any) -> None:
-        """Add the variables and the likelihood to the PyMC model in context."""
+    def _build(self, pm: Any) -> Any:
+        """Add the variables to the PyMC model in context, and return the log likelihood.
+
+        That is a scalar, or a term for one copy of each of the user's rows. It is None if it was added as a potential.
+        """
 
     @abstractmethod
     def _sampler(self, method: str) -> Sampler | None:
@@ -192,6 +202,11 @@ class Model(ABC, Generic[FitT]):
     @abstractmethod
     def _make_fit(self, **shared: Any) -> FitT:
         """Build the fit; `shared` holds the fields of `BayesianFit`."""
+
+    @property
+    def _is_integrated_out(self) -> bool:
+        """Whether the paths of a fit are drawn given the data, and are no function of the model's variables alone."""
+        return False
 
     def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
         """The sampler to run outside `pm.sample`, where it may record its variables in a more compact form."""
@@ -223,6 +238,39 @@ class Model(ABC, Generic[FitT]):
         method = self.methods[0] if method is None else method
         one_of("method", method, self.methods)
         return method
+
+    def _observe(self, pm: Any, terms: Any) -> None:
+        """Add the outcome of each spell, as often as its frequency says unless that would be too many."""
+        subjects = self.data.subjects
+        spells = subjects.copies if subjects.counts.sum() <= MOST_COPIES else np.arange(len(subjects.row))
+        if terms.ndim and len(spells) == subjects.counts.sum():
+            terms = graphs().sum_by(terms, subjects.spell_of_row)[spells]
+        elif terms.ndim:
+            terms = self.data.row_weights @ terms
+        if self._is_integrated_out:
+            add_key(KEY)
+        model, seen = pm.modelcontext(None), subjects.outcome.take(spells)
+        variables = [*model.free_RVs, *model.deterministics]
+        rows = self.data.fitted_rows.take(self.data.row_of[subjects.row[spells]])
+        draw = partial(copy(self)._replicate, [variable.name for variable in variables], rows, seen)
+        add_fitted(OUTCOME, seen.as_observed(), terms, variables, draw)
+
+    def _replicate(
+        self, names: list[str], rows: Rows, seen: Outcome, rng: np.random.Generator, *values: Any
+    ) -> np.ndarray:
+        """New outcomes, from the fit that has this one draw."""
+        point = {name: np.asarray(value)[None, None] for name, value in zip(names, values, strict=True)}
+        method = "prior" if np.isnan(point.pop(KEY, 0.0)) else "pm.sample"
+        fit = self._make_fit(
+            data=self.data,
+            posterior=self._dataset(point),
+            sample_stats=xr.Dataset(),
+            priors={},
+            settings={"method": method},
+            path_seed=int(rng.integers(2**56)),
+            from_first_entry=True,
+        )
+        return fit._replicate(rows, seen, rng)
 
     def _additions(self) -> list[str]:
         """The names of what the user has added to `pymc_model` or replaced in it. This does not build it."""
@@ -258,7 +306,7 @@ class Model(ABC, Generic[FitT]):
 
     def _from_idata(self, idata: Any, settings: dict[str, Any], is_own: bool = False) -> FitT:
         posterior, stats = compat.group_of(idata, "posterior"), compat.group_of(idata, "sample_stats")
-        names = [variable.name for variable in self.pymc_model.free_RVs]
+        names = [variable.name for variable in self.pymc_model.free_RVs if variable.name != KEY]
         self._scope.require_readable(self.pymc_model)
         if posterior is None or (names := [name for name in names if name not in posterior.data_vars]):
             raise DataError(f"These draws lack the model's variables {names}. Pass what pm.sample returned. {NO_DO}")
@@ -266,7 +314,7 @@ class Model(ABC, Generic[FitT]):
             if dim in posterior.dims and list(posterior[dim].to_numpy()) != list(labels):
                 raise DataError(f"These draws are of another model: their {dim!r} labels differ.")
         numeric = [name for name, v in (stats or {}).items() if v.ndim == 2 and v.dtype.kind in "biuf"]
-        kept = [name for name in posterior.data_vars if name in self.pymc_model.named_vars]
+        kept = [name for name in posterior.data_vars if name in self.pymc_model.named_vars and name != KEY]
         draws = self._dataset({name: posterior[name].to_numpy() for name in kept})
         recorded = self._dataset({n: stats[n].to_numpy() for n in numeric if n != MODEL_KEY} if stats else {})
         changes = self._scope.changes(self.pymc_model)

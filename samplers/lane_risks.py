@@ -7,7 +7,7 @@ from numba import config
 
 from hazardry.core.events.risk_sets import two_sum
 from hazardry.core.jit import inline, kernel
-from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
+from hazardry.core.terms.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
 from hazardry.samplers.numeric import lane_functions
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, fma, lane, load, store, where
 from hazardry.samplers.slots import Slots

@@ -22,11 +22,11 @@ class Scope(NamedTuple):
     derived
         The names of its deterministic variables.
     definitions
-        For each of those and each potential, an outline of how it is worked out.
+        For each of those, each potential and each observed variable, an outline of how it is worked out.
     key
         A number that stands for its data and priors.
-    remedy
-        How to sample it once its density has been changed.
+    remedy, suits_nuts
+        What to do once its density has been changed; and whether NUTS can then take all the variables.
     """
 
     free: tuple[str, ...]
@@ -35,13 +35,14 @@ class Scope(NamedTuple):
     definitions: dict[str, list[str]]
     key: float
     remedy: str
+    suits_nuts: bool
 
     @classmethod
-    def of(cls, model: Any, key: float, remedy: str) -> "Scope":
+    def of(cls, model: Any, key: float, remedy: str, suits_nuts: bool) -> "Scope":
         """For a model as it stands now."""
         names = frozenset(model.named_vars)
         free, derived = (tuple(variable.name for variable in some) for some in (model.free_RVs, model.deterministics))
-        return cls(free, names, derived, _definitions(model, names), key, remedy)
+        return cls(free, names, derived, _definitions(model, names), key, remedy, suits_nuts)
 
     def additions(self, model: Any) -> list[str]:
         """The names of all that has been added."""
@@ -109,7 +110,7 @@ class Scope(NamedTuple):
 
 
 def _definitions(model: Any, names: frozenset[str]) -> dict[str, list[str]]:
-    """For each deterministic variable and potential among `names`: its operations, and those of `names` that it reads.
+    """For each variable and potential among `names` that is not free: its operations, and the names that it reads.
 
     A deterministic variable is a view of its value. Copying a model drops such views, so they do not count.
     """
@@ -126,7 +127,11 @@ def _definitions(model: Any, names: frozenset[str]) -> dict[str, list[str]]:
         return sorted(others.get(part) or str(part.owner.op) for part in parts if part in others or part.owner)
 
     named = {value_of(model[name]): name for name in model.named_vars if name in names}
-    return {v.name: outline(value_of(v)) for v in (*model.deterministics, *model.potentials) if v.name in names}
+    return {
+        v.name: outline(value_of(v))
+        for v in (*model.deterministics, *model.potentials, *model.observed_RVs)
+        if v.name in names
+    }
 
 
 def _log_density(model: Any, draws: xr.Dataset) -> list[float]:

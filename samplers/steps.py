@@ -8,6 +8,7 @@ import numpy as np
 from hazardry.core import compat
 from hazardry.core.errors import DataError
 from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.exact import KEY
 from hazardry.samplers.gamma.any_density import RandomChains
 from hazardry.samplers.gamma.step import KnotStep, mark, mark_of
 from hazardry.samplers.scope import MODEL_KEY, Scope
@@ -75,9 +76,11 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         """One draw."""
         if not self._last or not all(np.array_equal(point[name], value) for name, value in self._last.items()):
             self._state = self.sampler.begin(
-                {v.name: v.backward(point[name]) for name, v in self._variables.items()}, self.rng
+                {v.name: v.backward(point[name]) for name, v in self._variables.items() if name != KEY}, self.rng
             )
         batch = self.sampler.advance(self._state, self.rng, 1, self.tune)
+        if KEY in self.var_names:
+            batch[KEY] = self.rng.standard_normal(1)
         self._last = {
             name: np.array(v.forward(batch[v.name][0]), dtype=self._dtypes[name]) for name, v in self._variables.items()
         }
@@ -87,12 +90,12 @@ class SamplerStep(compat.ChainStart, BlockedStep):
 def steps_for(vars: list[Any], sampler: Sampler, scope: Scope, model: Any, compile_kwargs: Any = None) -> list[Any]:
     """The steps for some variables of one of our models: its own sampler if that serves.
 
-    Where the density has been changed, or other steps have some of the variables, random knots are moved given the
-    rest, which go to NUTS. No other sampler of ours can condition so.
+    Where the density has been changed, or other steps have some of the variables, any random knots are moved given
+    the rest, which go to NUTS. A model that suits neither is refused.
     """
     scope.require_readable(model)
     is_whole = len(vars) == len(scope.free)
-    if any(map(mark_of, model.free_RVs)) and (scope.changes(model) or not is_whole):
+    if (scope.suits_nuts or any(map(mark_of, model.free_RVs))) and (scope.changes(model) or not is_whole):
         return _conditioning(vars, model, compile_kwargs)
     scope.require_unchanged(model)
     if not is_whole:

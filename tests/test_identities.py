@@ -25,7 +25,7 @@ from crossing import ARMS, FORMS, OF_A_TABLE, QUESTIONS, Case, cut, is_asked, nu
 import hazardry as hz
 from catalogue import ENTRIES
 from hazardry.core.subjects.subjects import Subjects
-from hazardry.models.cox_type import CoxTypeModel
+from hazardry.models.composed.model import ComposedModel
 from hazardry.reporting import markup
 from hazardry.reporting.counterparts import counterpart
 from monte_carlo import Z
@@ -63,7 +63,7 @@ INCONSISTENT = "BetaProcessAalen aalen-npmle"
 @pytest.fixture(autouse=True)
 def _unchecked(monkeypatch):
     """A fit samples a second posterior to see whether its prior has moved it. That gives a warning and no answer."""
-    monkeypatch.setattr(CoxTypeModel, "_leak_cautions", lambda self, fit: [])
+    monkeypatch.setattr(ComposedModel, "_leak_cautions", lambda self, fit: [])
 
 
 class Crossed:

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import hazardry as hz
-from hazardry.core.results.fit import Fit
+from hazardry.core.fits.fit import Fit
 from hazardry.replication import Study
 
 pytestmark = pytest.mark.both_versions

@@ -12,13 +12,13 @@ import pandas as pd
 from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, Errors
 from hazardry.baselines.classical_fit import ClassicalFit, wald_table
 from hazardry.core.archive import record
-from hazardry.core.data import Rows
 from hazardry.core.effects import ratios
 from hazardry.core.errors import DataError
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.spells import is_inside, spans, spells_of
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
 
 Quantity = Callable[[np.ndarray, float], np.ndarray]
 """From the locations x'β, of shape (rows, 1), and σ, to the logarithms of some cells."""

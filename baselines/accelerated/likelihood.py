@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from hazardry.core.newton import Step, climb, uphill
+
 Function = Callable[[np.ndarray], np.ndarray]
-MAX_ITERATIONS = 200
 NARROW = 1e-6
 """An interval whose ends differ by less than this share is its width times the density at its middle."""
 
@@ -66,7 +67,7 @@ LOGISTIC = Errors(
 DISTRIBUTIONS = {"weibull": EXTREME_VALUE, "exponential": EXTREME_VALUE, "lognormal": NORMAL, "loglogistic": LOGISTIC}
 
 
-class Sample(NamedTuple):
+class CensoredRows(NamedTuple):
     """Rows with an event in (left, right], seen only because it came after `entry`, which may be 0."""
 
     left: np.ndarray
@@ -92,39 +93,34 @@ class Maximum(NamedTuple):
         return np.abs(self.last_step) > 1e-3
 
 
-def maximise(sample: Sample, distribution: str) -> Maximum:
+def maximise(sample: CensoredRows, distribution: str) -> Maximum:
     """Maximise the likelihood. The columns of x should have a scale near 1."""
     likelihood, free_scale = _Likelihood(sample, DISTRIBUTIONS[distribution]), distribution != "exponential"
-    parameters = np.append(*likelihood.start(free_scale))
-    size = len(parameters) - (not free_scale)
-    step, converged = np.zeros(len(parameters)), False
+    start = np.append(*likelihood.start(free_scale))
+    size = len(start) - (not free_scale)
+
+    def step_from(_: np.ndarray, state: _Derivatives) -> Step:
+        step = np.zeros(len(start))
+        if not np.isfinite(state.value):
+            return Step(step, np.nan)
+        step[:size] = uphill(state.information[:size, :size], state.score[:size])
+        return Step(step, state.score @ step, 5 / np.abs(step).max(initial=5.0))
+
     with np.errstate(all="ignore"):
-        value, score, information = likelihood(parameters)
-        for _ in range(MAX_ITERATIONS):
-            if not np.isfinite(information).all():
-                break
-            curvatures, axes = np.linalg.eigh(information[:size, :size])
-            floor = max(1e-14 * np.abs(curvatures).max(), 1e-300)
-            step[:size] = axes @ (axes.T @ score[:size] / np.maximum(np.abs(curvatures), floor))
-            if converged:
-                break
-            converged = bool(score @ step < 1e-10 + 1e-14 * abs(value))
-            length = min(1.0, 5 / max(np.abs(step).max(), 1e-300))
-            for _ in range(40):
-                trial = likelihood(parameters + length * step)
-                if trial[0] >= value - 1e-13 * abs(value) and np.isfinite(trial[2]).all():
-                    break
-                length /= 2
-            else:
-                break
-            parameters, (value, score, information) = parameters + length * step, trial
-    return Maximum(parameters[:size], information[:size, :size], value, step[:size], converged)
+        point, state, step, converged = climb(likelihood, step_from, start)
+    return Maximum(point[:size], state.information[:size, :size], state.value, step[:size], converged)
+
+
+class _Derivatives(NamedTuple):
+    value: float
+    score: np.ndarray
+    information: np.ndarray
 
 
 class _Likelihood:
     """The log likelihood with its gradient and information, as a function of (β, log σ)."""
 
-    def __init__(self, sample: Sample, errors: Errors) -> None:
+    def __init__(self, sample: CensoredRows, errors: Errors) -> None:
         left, right, entry, x, weights = sample
         exact = np.isfinite(right) & (right - left <= NARROW * right)
         entered = entry > 0
@@ -152,7 +148,7 @@ class _Likelihood:
         spread = np.sqrt(np.average(residual**2, weights=weights[known]))
         return beta, float(np.log(max(spread, residual.max() / 5, 0.05))) if free_scale else 0.0
 
-    def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def __call__(self, parameters: np.ndarray) -> _Derivatives:
         location, log_scale, n = self.x @ parameters[:-1], parameters[-1], len(self.exact)
         scale = np.exp(log_scale)
         exact = self._density((self.exact - location[:n]) / scale, log_scale)
@@ -163,7 +159,8 @@ class _Likelihood:
         information[:-1, :-1] = -(x.T * by_zz) @ x
         information[-1, :-1] = information[:-1, -1] = -by_zs @ x
         information[-1, -1] = -by_ss.sum()
-        return float(value.sum() + self.constant), np.append(by_z @ x, by_s.sum()), information
+        total = float(value.sum() + self.constant) if np.isfinite(information).all() else np.nan
+        return _Derivatives(total, np.append(by_z @ x, by_s.sum()), information)
 
     # Both methods give six numbers for each row: its log likelihood, and the derivatives by_z, by_s, by_zz, by_zs and
     # by_ss. There z stands for x'β, in units of σ, and s for log σ.

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from hazardry.baselines.accelerated.fit import NAMES, AftFit, parameter_names
-from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, Sample, maximise
+from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, CensoredRows, maximise
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, refuse_rows
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import Interval, Surv
-from hazardry.core.results.fit import warn_of
 
 
 def aft(
@@ -74,7 +74,9 @@ def aft(
     constant = np.ptp(rows.x, axis=0) == 0
     centre = np.where(constant, 0.0, rows.x_mean) * constant.any()
     spread = np.sqrt(rows.weights @ (rows.x - centre) ** 2 / rows.weights.sum())
-    best = maximise(Sample(seen.left, seen.right, seen.start, (rows.x - centre) / spread, rows.weights), distribution)
+    best = maximise(
+        CensoredRows(seen.left, seen.right, seen.start, (rows.x - centre) / spread, rows.weights), distribution
+    )
     size, n_terms = len(best.parameters), len(spread)
     if size > n_terms and (best.unbounded[-1] or not best.converged) and abs(best.parameters[-1]) > 3:
         raise DataError(

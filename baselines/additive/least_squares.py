@@ -18,12 +18,13 @@ from scipy import special
 from hazardry.baselines.additive.steps import Deaths, Jumps, StepAalenFit
 from hazardry.baselines.classical_fit import wald_table
 from hazardry.core.archive import record
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import RangeWarning, RankWarning, listing, warn
 from hazardry.core.events.risk_sets import RiskSets, sum_at_risk
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.fit import warn_of
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
 
 RANK_TOLERANCE = 1e-11
 WEIGHT_UPDATES = 200

@@ -9,7 +9,7 @@ import pandas as pd
 from hazardry.core.checks import by_name, checked_times
 from hazardry.core.errors import DataError, refuse_rows
 from hazardry.core.events.rates import Rate, checked_rate, integrate_rates, numeric_columns
-from hazardry.core.monotone import check_not_negative, log_jump_rate
+from hazardry.core.fits.monotone import check_not_negative, log_jump_rate
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.tables import as_frame
 

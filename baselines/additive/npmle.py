@@ -17,13 +17,14 @@ from hazardry.baselines.additive.nonnegative import concave_maximum, log_chance
 from hazardry.baselines.additive.steps import Deaths, Jumps, StepAalenFit
 from hazardry.baselines.classical_fit import running_sums
 from hazardry.core.archive import record
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import ConvergenceWarning, InconsistentEstimatorWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
-from hazardry.core.monotone import check_not_negative, inconsistency, sums_surviving
+from hazardry.core.fits.fit import warn_of
+from hazardry.core.fits.monotone import check_not_negative, inconsistency, sums_surviving
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.fit import warn_of
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
 
 
 def npmle(data: SurvivalData[Surv]) -> "NpmleAalenFit":

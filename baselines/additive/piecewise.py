@@ -16,17 +16,18 @@ from hazardry.baselines.additive.nonnegative import concave_maximum, log_rate, q
 from hazardry.baselines.classical_fit import ClassicalFit
 from hazardry.core.archive import record
 from hazardry.core.checks import whole
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import ConvergenceWarning, DataError, RankWarning, listing
+from hazardry.core.fits.additive import AdditiveFit
+from hazardry.core.fits.fit import warn_of
+from hazardry.core.fits.monotone import check_not_negative
 from hazardry.core.limits import check_count, check_memory
-from hazardry.core.monotone import check_not_negative
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.additive import AdditiveFit
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.fit import warn_of
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.spells import is_inside, spans, spells_of
 from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
+from hazardry.core.rows import Rows
 
 MAX_LEVELS = 5_000
 _RANK_TOLERANCE = 1e-11

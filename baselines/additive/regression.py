@@ -9,9 +9,9 @@ from hazardry.baselines.additive.semiparametric import semiparametric
 from hazardry.core.checks import one_of, positive
 from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
-from hazardry.core.monotone import check_monotone, protective_terms
+from hazardry.core.fits.fit import warn_of
+from hazardry.core.fits.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.fit import warn_of
 
 METHODS = ("ols", "wls", "npmle", "nonnegative", "piecewise")
 

@@ -20,7 +20,7 @@ from hazardry.baselines.additive.least_squares import RANK_TOLERANCE, LeastSquar
 from hazardry.baselines.additive.steps import Deaths, Jumps
 from hazardry.baselines.classical_fit import wald_table
 from hazardry.core.archive import record
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.limits import check_memory
@@ -29,6 +29,7 @@ from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.spells import spans
 from hazardry.core.results.uncertainty import Normal, Uncertainty
+from hazardry.core.rows import Rows
 
 _GRID = 500
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.fits.additive import AdditiveFit
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.additive import AdditiveFit
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Limits, Normal
+from hazardry.core.rows import Rows
 
 
 class Deaths(NamedTuple):

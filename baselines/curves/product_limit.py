@@ -10,17 +10,18 @@ from scipy import special
 
 from hazardry.baselines.classical_fit import running_sums, steps_up_to
 from hazardry.baselines.influence import Jackknife, StepErrors, describe_units, units_of, wants_robust_errors
-from hazardry.baselines.proportional.partial_likelihood import Factors, PartialLikelihood
+from hazardry.baselines.partial.likelihood import Factors, PartialLikelihood
 from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.data import CLUSTER, Rows, SurvivalData, prepare
+from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import AssumptionWarning, RankWarning
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.fit import warn_of
 from hazardry.core.results.noise import Noise, Process, Source
 from hazardry.core.results.uncertainty import INTERVALS, Normal
+from hazardry.core.rows import CLUSTER, Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from hazardry.baselines.curves.product_limit import CountingFit
-from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Problem
+from hazardry.baselines.interval.hazard_solver import Curvature, Problem, RowsByInterval
 from hazardry.baselines.interval.npmle import TurnbullFit, estimate
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of, positive
@@ -109,7 +109,7 @@ def _score_test(
 ) -> "IntervalLogRankFit":
     """The score of each group in Cox's model for intervals, with the variance from its profile likelihood."""
     member = np.eye(len(labels))[arm]
-    null = Problem(Layout.of(rows.outcome, stratum), rows.weights, member).at_zero()
+    null = Problem(RowsByInterval.of(rows.outcome, stratum), rows.weights, member).at_zero()
     observed, covariance = (rows.weights * rows.outcome.is_event) @ member, Curvature(null, null.hazard > 0).profile
     test = _test(
         labels, rows.weights @ member, observed, observed - null.score, covariance, 1e-7 * (1 + observed.sum())

@@ -24,9 +24,9 @@ from hazardry.baselines.interval.mixture_solver import Mixture
 from hazardry.baselines.interval.npmle import Solution
 from hazardry.core.events.cuts import Cuts, Innermost, merge_runs, spread_runs
 from hazardry.core.events.lattice import NEVER, Lattice, lattice_times
-from hazardry.core.events.times import merge_close_times
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import DoubleInterval
+from hazardry.core.times import merge_close_times
 
 N_EM_STEPS = 100
 

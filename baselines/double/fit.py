@@ -14,18 +14,18 @@ from hazardry.baselines.double.reliability import few_at_risk, room_in_empty_set
 from hazardry.baselines.interval.mass_fit import Masses, MassFit, bootstrap, check_options, unmet_conditions
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.data import Rows, prepare
+from hazardry.core.data import origin_data, prepare
 from hazardry.core.errors import AssumptionWarning, DataError
-from hazardry.core.events.lattice import Lattice, choose_lattice, origin_data, require_origins
-from hazardry.core.events.times import TOLERANCE
+from hazardry.core.events.lattice import Lattice, choose_lattice, require_origins
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import DoubleInterval
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.fit import warn_of
+from hazardry.core.rows import Rows
+from hazardry.core.thresholds import SETTLED_SHARE
+from hazardry.core.times import TOLERANCE
 
 TITLES = {"modgl": "Modified Gómez-Lagakos", "gl": "Gómez-Lagakos", "dgl": "De Gruttola-Lagakos"}
 UNRELIABLE = "unreliable_sd"
-_SETTLED = 0.05
-"""The masses are settled if at most this share of resamples would empty one."""
 
 
 def double_interval(
@@ -123,7 +123,7 @@ def double_interval(
         _mark_ambiguous(best, method)
         if variance == "information":
             constrained = _add_information_errors(best, method, seen, count, random_seed)
-            if method == "dgl" and constrained > _SETTLED:
+            if method == "dgl" and constrained > SETTLED_SHARE:
                 unsettled.append(rows.group_name(group) or "the rows")
         elif variance == "bootstrap":
             refit = partial(_refit, estimator, np.isfinite(seen.origin_right))

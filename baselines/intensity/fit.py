@@ -9,9 +9,9 @@ import pandas as pd
 
 from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to, wald_table
 from hazardry.baselines.intensity.likelihood import FullLikelihood, Processes, ProfileProblem
-from hazardry.baselines.proportional.partial_likelihood import Factors
+from hazardry.baselines.partial.likelihood import Factors
 from hazardry.core.archive import record
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.effects.ratios import ProportionalFit
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
@@ -20,6 +20,7 @@ from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
 
 _MAXIMUM, _ACCUMULATED, _AALEN = range(3)
 

@@ -30,7 +30,7 @@ import numpy as np
 from scipy import special
 
 from hazardry.baselines.intensity.pure_birth import log_transitions
-from hazardry.baselines.proportional.partial_likelihood import CoxProblem
+from hazardry.baselines.partial.likelihood import CoxProblem
 from hazardry.core.events.risk_sets import RiskSets, sum_at_risk, sum_over_spells
 
 

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from hazardry.baselines.intensity.fit import IntensityFit, profile_problem
-from hazardry.baselines.proportional.partial_likelihood import flat_columns
+from hazardry.baselines.partial.likelihood import flat_columns
 from hazardry.core.checks import one_of, positive
 from hazardry.core.data import prepare
 from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing, refuse_rows
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.formula.expressions import as_numbers
 from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.formula.words import unpadded
 from hazardry.core.limits import MAX_ROWS
 from hazardry.core.outcomes import Surv
-from hazardry.core.results.fit import warn_of
 from hazardry.core.tables import as_frame, select_columns
 
 _KIND = "(exposure)"

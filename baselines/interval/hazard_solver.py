@@ -21,12 +21,13 @@ import numpy as np
 from hazardry.baselines.interval.mixture_solver import TOLERANCE
 from hazardry.core.events.cuts import Cuts, Innermost
 from hazardry.core.limits import check_memory
+from hazardry.core.newton import backtrack, uphill
 from hazardry.core.outcomes import Interval
 
 MAX_ITERATIONS = 500
 
 
-class Layout(NamedTuple):
+class RowsByInterval(NamedTuple):
     """The innermost intervals of all the strata, end to end, and the rows in terms of them.
 
     Row i survives the intervals from `entered[i]` to `lo[i] - 1`, and fails in one from `lo[i]` to `hi[i] - 1`. If it
@@ -43,7 +44,7 @@ class Layout(NamedTuple):
     hi: np.ndarray
 
     @classmethod
-    def of(cls, seen: Interval, stratum: np.ndarray, seams: np.ndarray | None = None) -> "Layout":
+    def of(cls, seen: Interval, stratum: np.ndarray, seams: np.ndarray | None = None) -> "RowsByInterval":
         """An entry ends an innermost interval as a right end does, since the risk set grows there (Frydman 1994).
 
         `seams`, as `seams_of` gives them, bound no interval.
@@ -173,7 +174,9 @@ class Curvature:
 class Problem:
     """Some rows, whose log relative risks are x'β + `offset`. The columns of x should have a scale near 1."""
 
-    def __init__(self, layout: Layout, weights: np.ndarray, x: Any = None, offset: np.ndarray | float = 0.0) -> None:
+    def __init__(
+        self, layout: RowsByInterval, weights: np.ndarray, x: Any = None, offset: np.ndarray | float = 0.0
+    ) -> None:
         self.layout, self.weights, self.offset, self.fails = layout, weights, offset, layout.hi > layout.lo
         self.x = np.zeros((len(weights), 0)) if x is None else x
         self.is_free = _over_runs(layout.lo, layout.hi, np.ones(len(weights)), len(layout.left)) > 0
@@ -243,20 +246,20 @@ class Problem:
         support = point.hazard > 0
         curvature, slope = Curvature(point, support), -np.diff(np.subtract(*point.sides)[support], append=0.0)
         score, alone = point.score - slope @ curvature.tilt, curvature.solve(slope)
-        values, axes = np.linalg.eigh(curvature.profile)
-        step = axes @ (score @ axes / np.maximum(np.abs(values), 1e-14 * self.weights.sum()))
+        step = uphill(curvature.profile, score, 1e-14 * self.weights.sum())
         taken, target = step / max(1.0, np.abs(step).max(initial=0.0)), point.hazard.copy()
         target[support] += np.diff(alone - curvature.tilt @ taken, prepend=0.0)
         return self._towards(point, target, point.coefficients + taken), step, float(slope @ alone + score @ step)
 
     def _towards(self, point: Point, hazard: np.ndarray, coefficients: np.ndarray) -> Point:
         """The first point that is no worse, going a whole, a half, a quarter ... of the way; or else `point`."""
-        for length in 0.5 ** np.arange(12):
-            between = np.maximum((1 - length) * point.hazard + length * hazard, 0.0)
-            moved = point.coefficients + length * (coefficients - point.coefficients)
-            if (trial := Point(self, between, moved)).value >= point.value - 1e-14 * abs(point.value):
-                return trial
-        return point
+
+        def along(share: float) -> Point:
+            between = np.maximum((1 - share) * point.hazard + share * hazard, 0.0)
+            return Point(self, between, point.coefficients + share * (coefficients - point.coefficients))
+
+        found = backtrack(along, point.value, 12)
+        return found[1] if found else point
 
 
 def _over_runs(start: np.ndarray, stop: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:

@@ -12,11 +12,11 @@ from hazardry.baselines.interval.mass_errors import Loadings, Markov, Resamples,
 from hazardry.baselines.interval.mixture_solver import TOLERANCE
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of, whole
-from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, ConvergenceWarning, DataError
 from hazardry.core.results.noise import Loading, Noise, Source
 from hazardry.core.results.spells import SPELL, spans
 from hazardry.core.results.uncertainty import INTERVALS, Inverted, Normal, Uncertainty
+from hazardry.core.rows import Rows
 
 VARIANCES = ("information", "bootstrap", "none")
 

@@ -21,8 +21,8 @@ from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import refuse_rows
 from hazardry.core.events.cuts import Cuts, Innermost, merge_runs
 from hazardry.core.events.truncation import thin_risk_sets
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import Interval, Surv
-from hazardry.core.results.fit import warn_of
 
 FitT = TypeVar("FitT", bound=MassFit)
 LEAST_ROWS = 1e-6

@@ -17,21 +17,22 @@ from hazardry.baselines.classical_fit import (
     wald_table,
 )
 from hazardry.baselines.inflation import inflation_cautions
-from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem, seams_of
+from hazardry.baselines.interval.hazard_solver import Curvature, Point, Problem, RowsByInterval, seams_of
 from hazardry.baselines.interval.mass_fit import is_undetermined, stretches, unmet_conditions
 from hazardry.core.archive import record
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.effects.ratios import ProportionalFit
 from hazardry.core.errors import DataError, SeparationWarning, listing
 from hazardry.core.events.truncation import thin_risk_sets
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import Interval
-from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import warn_of
 from hazardry.core.results.noise import Basis, Derived, Loading, Noise, Source
 from hazardry.core.results.spells import spans
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
+from hazardry.core.terms.centring import RISK_SET
 
 _MOST_DENSE = 500
 _LAST_STEP, _MOST_VARIANCE = 1e-3, 1e7
@@ -91,7 +92,9 @@ def _problem(rows: SurvivalData[Interval]) -> Problem:
     seams = (
         seams_of(rows.outcome, rows.weights, rows.group, rows.x, columns.offset + 0 * rows.weights) if is_cut else None
     )
-    return Problem(Layout.of(rows.outcome, rows.group, seams), rows.weights, columns.x / rows.x_spread, columns.offset)
+    return Problem(
+        RowsByInterval.of(rows.outcome, rows.group, seams), rows.weights, columns.x / rows.x_spread, columns.offset
+    )
 
 
 class _Steps(NamedTuple):

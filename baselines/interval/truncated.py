@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hazardry.baselines.interval.hazard_solver import Curvature, Layout, Point, Problem, seams_of
+from hazardry.baselines.interval.hazard_solver import Curvature, Point, Problem, RowsByInterval, seams_of
 from hazardry.baselines.interval.mass_errors import Loadings
 from hazardry.baselines.interval.mass_fit import Masses, stretches
 from hazardry.core.outcomes import Interval
@@ -15,7 +15,7 @@ def maximum(seen: Interval, count: np.ndarray) -> Point:
     """The maximum for one group's rows."""
     rows = np.flatnonzero(count > 0)
     seen, count = seen.take(rows), count[rows]
-    return Problem(Layout.of(seen, np.zeros(len(rows), dtype=np.int64), seams_of(seen, count)), count).at_zero()
+    return Problem(RowsByInterval.of(seen, np.zeros(len(rows), dtype=np.int64), seams_of(seen, count)), count).at_zero()
 
 
 def as_masses(best: Point, with_errors: bool = False) -> Masses:

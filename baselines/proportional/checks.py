@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from hazardry.baselines.curves.product_limit import nelson_aalen
-from hazardry.baselines.proportional.partial_likelihood import PartialLikelihood
+from hazardry.baselines.partial.likelihood import PartialLikelihood
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hazardry.baselines.influence import Jackknife
+from hazardry.baselines.partial.likelihood import CoxProblem
 from hazardry.baselines.proportional.fit import parameter_names
 from hazardry.baselines.proportional.frailty import fit_frailty
-from hazardry.baselines.proportional.partial_likelihood import CoxProblem
 from hazardry.core.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, listing
+from hazardry.core.fits.fit import Fit, warn_of
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import check_clusters
-from hazardry.core.results.fit import Fit, warn_of
 
 FitT = TypeVar("FitT", bound=Fit)
 

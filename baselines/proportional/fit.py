@@ -12,19 +12,17 @@ from scipy import special
 
 from hazardry.baselines.classical_fit import chi_squared_lines, chi_squared_table, running_sums, steps_up_to, wald_table
 from hazardry.baselines.influence import CoefficientErrors, Jackknife, StepErrors, describe_units, units_of
+from hazardry.baselines.partial.likelihood import CoxProblem, Maximum, PartialLikelihood
 from hazardry.baselines.profile import profile_interval
 from hazardry.baselines.proportional.checks import Residuals, chi_squared
 from hazardry.baselines.proportional.frailty import VARIANCE_RANGE, Penalised, Profile
-from hazardry.baselines.proportional.partial_likelihood import CoxProblem, Maximum, PartialLikelihood
 from hazardry.baselines.thinning import ThinnedFit
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.data import FRAILTY, Rows
 from hazardry.core.effects.ratios import ProportionalFit
 from hazardry.core.errors import DataError
 from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.limits import check_memory
-from hazardry.core.predictor.log_risk import LogRisk
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.frailty import gamma_log_laplace
 from hazardry.core.results.covariate_paths import Who, answer_rows, for_each_spell, read_newdata, spell_rows, with_rows
@@ -32,6 +30,8 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Basis, Noise, Process, Source
 from hazardry.core.results.spells import SPELL, during, spells_of
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import FRAILTY, Rows
+from hazardry.core.terms.log_risk import LogRisk
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

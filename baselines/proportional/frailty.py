@@ -5,13 +5,15 @@ That gives the same estimates as the EM algorithm, and a constant turns the maxi
 the frailties integrated out. Newton's steps are solved by conjugate gradients, so clusters can be many.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from hazardry.baselines.proportional.partial_likelihood import MAX_ITERATIONS, CoxProblem, Maximum, PartialLikelihood
+from hazardry.baselines.partial.likelihood import CoxProblem, Maximum, PartialLikelihood
 from hazardry.core.limits import check_count
+from hazardry.core.newton import Step, climb
 
 VARIANCE_RANGE = (1e-6, 100.0)
 MAX_CLUSTERS_FOR_BANDS = 4_000
@@ -77,20 +79,12 @@ class Profile:
         self.converged = True
 
     def __call__(self, variance: float) -> float:
-        current = Penalised(self._problem, self._cluster, variance, self.last.point)
-        self.converged = False
-        for _ in range(MAX_ITERATIONS):
-            step = current.solve(score := current.score())
-            gain, step = score @ step, step / max(1.0, np.abs(current.spread(step)).max() / 5)
-            for _ in range(30):
-                trial = Penalised(self._problem, self._cluster, variance, current.point + step)
-                if trial.value >= current.value - 1e-12 * abs(current.value):
-                    break
-                step = step / 2
-            current = trial
-            if gain < 1e-10:
-                self.converged = True
-                break
+        def step_from(_: np.ndarray, state: Penalised) -> Step:
+            step = state.solve(score := state.score())
+            return Step(step, score @ step, 1 / max(1.0, np.abs(state.spread(step)).max() / 5))
+
+        at = partial(Penalised, self._problem, self._cluster, variance)
+        _, current, _, self.converged = climb(at, step_from, self.last.point)
         self.last, nu, d = current, 1 / variance, self._deaths
         some = d[d > 0]
         rising = special.gammaln(some) - special.betaln(nu, some) - some * np.log(nu + some)

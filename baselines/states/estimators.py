@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hazardry.baselines.influence import describe_units
+from hazardry.baselines.partial.likelihood import CoxProblem
 from hazardry.baselines.proportional.estimation import estimate
-from hazardry.baselines.proportional.partial_likelihood import CoxProblem
 from hazardry.baselines.states.fit import ProductFit
 from hazardry.baselines.states.stacked_fit import StackedFit, stacked_units
 from hazardry.core.archive import record

@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hazardry.baselines.curves.occupation import StepStateFit
+from hazardry.baselines.states.occupation import StepStateFit
 from hazardry.baselines.states.products import Product, pull_back
 from hazardry.baselines.states.stacked_fit import Risks, StackedFit
 from hazardry.baselines.thinning import ThinnedFit
-from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
+from hazardry.core.outcomes.transition import ENTRY_STATE, FROM_STATE
 from hazardry.core.results.noise import Basis, Derived, Loading, Noise
 from hazardry.core.results.spells import spells_of
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
 from hazardry.core.states.fit import TransitionsFit
 from hazardry.core.states.stacking import Stacking
-from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE
 
 
 class Course(NamedTuple):

@@ -18,14 +18,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazardry.baselines.curves.competing import AalenJohansenFit, check_causes
 from hazardry.baselines.curves.rank_tests import NOTHING_TO_TEST, compared_groups, informative_chi_squared
+from hazardry.baselines.states.competing import AalenJohansenFit
 from hazardry.core.archive import record
 from hazardry.core.checks import positive
 from hazardry.core.data import prepare
 from hazardry.core.errors import DataError, refuse_rows
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Competing
+from hazardry.core.outcomes.admission import check_causes
 
 
 def gray_test(

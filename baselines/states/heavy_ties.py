@@ -9,8 +9,6 @@ covariates that gives the shares of the Aalen-Johansen estimator.
 
 import numpy as np
 
-HEAVY_TIE = 0.1
-"""A tie is heavy if two subjects or more, and at least this share of those at risk, leave a state at one time."""
 _ALL_LEAVE = 1e30
 _MOST_ROUNDS = 200
 

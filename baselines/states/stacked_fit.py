@@ -10,12 +10,13 @@ import pandas as pd
 
 from hazardry.baselines.influence import ModelBased, describe_units, units_of
 from hazardry.baselines.proportional.fit import CoxFit
-from hazardry.baselines.states.heavy_ties import HEAVY_TIE, elasticity, matching_steps
-from hazardry.core.data import Rows
+from hazardry.baselines.states.heavy_ties import elasticity, matching_steps
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.results.noise import Basis
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
 from hazardry.core.states.stacking import Stacking
+from hazardry.core.thresholds import HEAVY_TIE
 
 
 class BaselineSteps(NamedTuple):

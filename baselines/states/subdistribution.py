@@ -18,22 +18,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.curves.competing import check_causes
 from hazardry.baselines.influence import units_of
+from hazardry.baselines.partial.likelihood import CoxProblem, Factors, PartialLikelihood
 from hazardry.baselines.proportional.estimation import estimate
 from hazardry.baselines.proportional.fit import CoxFit
-from hazardry.baselines.proportional.partial_likelihood import CoxProblem, Factors, PartialLikelihood
 from hazardry.core.archive import record
-from hazardry.core.data import Rows, SurvivalData, prepare
+from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import DataError, listing
 from hazardry.core.events.risk_sets import RiskSets, sum_over_spells
 from hazardry.core.formula.words import spelt_as_in
 from hazardry.core.limits import check_count
 from hazardry.core.outcomes import Competing
+from hazardry.core.outcomes.admission import check_causes
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.covariate_paths import Who
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.uncertainty import Normal
+from hazardry.core.rows import Rows
 
 _MOST_CENSORING_GROUPS = 100
 

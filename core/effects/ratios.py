@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.checks import positive
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.effects.contrasts import Contrasts
 from hazardry.core.effects.typical import contrasted_subjects
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.design import plain_name
 from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.rows import Rows
 
 BASIS = re.compile(r"^(?:bs|ns|poly)\(.*\)\[\d+\]$")
 Places = Mapping[str, Mapping[int, int]]
@@ -231,9 +232,10 @@ def _ratio_label(data: SurvivalData[Any], column: str, per: Mapping[str, float])
     kinds = {
         special.kind
         for special in data.specials
-        if special.kind in ("s", "tv") and j in data.columns_of(special.expressions[0].name)
+        if special.kind not in ("offset", "cluster", "const", "random")
+        and j in data.columns_of(special.expressions[0].name)
     }
-    if column == "Intercept" or data.logistic[j] or "s" in kinds or any(map(BASIS.match, factors)):
+    if column == "Intercept" or data.logistic[j] or kinds - {"tv"} or any(map(BASIS.match, factors)):
         return None
     if len(factors) > 1:
         text = " × ".join(_contrast(data, factor) for factor in factors)

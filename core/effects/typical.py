@@ -16,8 +16,8 @@ _GRID = 101
 def contrasted_subjects(data: SurvivalData[Any], name: str, values: Any, reference: Any) -> tuple[pd.DataFrame, bool]:
     """A subject with the reference value, then one for each value; and whether those lie along a curve."""
     formula, frame, weights = data.schema.formula, data.subjects.table, data.subjects.weights
-    offsets = [special.expressions[0] for special in formula.specials if special.kind == "offset"]
-    covariates = list(dict.fromkeys(c for one in (*formula.factors.values(), *offsets) for c in one.columns))
+    read = [special.expressions[0] for special in formula.specials if special.reads_numbers]
+    covariates = list(dict.fromkeys(c for one in (*formula.factors.values(), *read) for c in one.columns))
     if name not in covariates:
         raise DataError(
             f"{name!r} is no covariate of this fit. Its covariates are {listing(covariates, 20) or 'none'}."

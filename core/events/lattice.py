@@ -1,15 +1,14 @@
 """Doubly censored rows on a lattice of equally spaced times, where end = origin + elapsed time holds exactly."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hazardry.core.checks import one_of, positive
-from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.limits import check_count
 from hazardry.core.outcomes import DoubleInterval
+from hazardry.core.rows import Sample
 
 MAX_POINTS = 2_000
 """The most lattice points for the origin, and for the elapsed time."""
@@ -115,7 +114,7 @@ def lattice_times(points: np.ndarray, resolution: float) -> np.ndarray:
     return np.array([float(f"{time:.13g}") for time in points * resolution])
 
 
-def require_origins(data: SurvivalData[DoubleInterval]) -> None:
+def require_origins(data: Sample) -> None:
     """Refuse a group in which nobody's origin has happened, since it says nothing of the elapsed time."""
     seen = np.bincount(data.group, np.isfinite(data.outcome.origin_right))
     for group in np.flatnonzero(seen == 0):
@@ -124,23 +123,6 @@ def require_origins(data: SurvivalData[DoubleInterval]) -> None:
             f"No row{where} has a finite right end for its origin, so none says anything of the elapsed "
             "time. Leave those rows out, or analyse the origin alone with Interval()."
         )
-
-
-def origin_data(data: SurvivalData[DoubleInterval]) -> SurvivalData[Any]:
-    """The same rows, with the origin as their outcome."""
-    view: SurvivalData[Any] = copy.copy(data)
-    view.outcome = data.outcome.origin
-    for cached in ("follow_up", "observed_times"):
-        vars(view).pop(cached, None)
-    return view
-
-
-def discrete_data(data: SurvivalData[Any], points: np.ndarray) -> SurvivalData[Any]:
-    """The same rows, with times to look up matched to the lattice's `points` rather than to the rows' own."""
-    view = copy.copy(data)
-    view.observed_times = np.unique(points)
-    view.follow_up = view.snap(data.follow_up)
-    return view
 
 
 def _on_lattice(times: np.ndarray, step: float) -> bool:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hazardry.core.data import SurvivalData
 from hazardry.core.jit import inline, kernel
 from hazardry.core.outcomes import Surv
+from hazardry.core.rows import Sample
 
 
 class RiskSets:
@@ -39,7 +39,7 @@ class RiskSets:
         self.first[late] = slot[len(group) :] + 1
 
     @classmethod
-    def of(cls, data: SurvivalData[Surv]) -> "RiskSets":
+    def of(cls, data: Sample) -> "RiskSets":
         """The risk sets of an analysis, by its strata or groups."""
         return cls(data.outcome, data.weights, data.group)
 

@@ -1,12 +1,10 @@
 """Where delayed entry leaves the survival of interval-censored rows unidentified (Hudgens 2005)."""
 
-from typing import Any
-
 import numpy as np
 
-from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, ExtrapolationWarning
 from hazardry.core.outcomes import Interval
+from hazardry.core.rows import Sample
 
 
 def last_break(seen: Interval) -> float | None:
@@ -24,7 +22,7 @@ def last_break(seen: Interval) -> float | None:
     return float(breaks[-1]) if breaks.size else None
 
 
-def thin_risk_sets(data: SurvivalData[Any], rests_on: str = "rests on the prior") -> list[Caution]:
+def thin_risk_sets(data: Sample, rests_on: str = "rests on the prior") -> list[Caution]:
     """A warning for the group of `Interval(..., entry=)` rows with the latest such break."""
     if not isinstance(data.outcome, Interval) or not data.outcome.start.any():
         return []

@@ -7,20 +7,15 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from hazardry.core.errors import DataError
 from hazardry.core.formula.algebra import expand
 from hazardry.core.formula.expressions import Expression, Token, tokenize
+from hazardry.core.formula.kinds import KINDS, RANDOM
 from hazardry.core.limits import MAX_FORMULA_LENGTH, check_count
 
 EXAMPLE = '"Surv(time, event) ~ x"'
-SPECIAL_CALLS: dict[str, tuple[str, ...]] = {
-    "offset": (),
-    "cluster": (),
-    "const": (),
-    "s": ("k", "scale"),
-    "tv": ("k", "clock"),
-}
-"""The calls that stand for a term of their own kind, with the options of each."""
 
 
 @dataclass
@@ -37,6 +32,13 @@ class Special:
     slopes: "Formula | None" = None
     """What stands before the bar of a random effect."""
     correlated: bool = True
+    acts_in: np.ndarray | None = None
+    """For a copy that belongs to some causes or transitions, whether each stratum is one of theirs."""
+
+    @property
+    def reads_numbers(self) -> bool:
+        """Whether it reads one column of numbers for itself, as `offset(z)` does."""
+        return self.factor is None and self.kind not in ("cluster", RANDOM)
 
     @property
     def columns(self) -> list[str]:
@@ -60,6 +62,12 @@ class Formula:
     specials: list[Special] = field(default_factory=list)
     renamed: dict[str, str] = field(default_factory=dict)
     """The placeholders whose label is not the name of their expression."""
+
+    @classmethod
+    def of_columns(cls, names: list[str]) -> "Formula":
+        """A right side that is the sum of some columns, whatever their names, with no intercept."""
+        factors = {f"v{k}v": Expression(f"`{name}`") for k, name in enumerate(names)}
+        return cls("", [], {}, factors, [(key,) for key in factors], False, [], set())
 
     @property
     def right_columns(self) -> list[str]:
@@ -156,9 +164,9 @@ class _RightSide:
 
     def _call(self, tokens: list[Token]) -> str:
         kind = tokens[0].value
-        if kind not in ("strata", "logistic", *SPECIAL_CALLS):
+        if kind == RANDOM or kind not in ("strata", "logistic", *KINDS):
             return self._factor(tokens)
-        key, allowed = self._key(_spelling(tokens)), SPECIAL_CALLS.get(kind, ())
+        key, allowed = self._key(_spelling(tokens)), KINDS[kind].options if kind in KINDS else ()
         inner, options = _arguments(self._text, tokens[2:-1])
         are_known = set(options) <= set(allowed) and not any(option.columns for option in options.values())
         if not are_known or not inner or (kind != "strata" and len(inner) > 1):
@@ -171,7 +179,7 @@ class _RightSide:
             self._formula.factors[key] = inner[0]
             self._formula.logistic.add(key)
         else:
-            plain = self._factor(_split(tokens[2:-1], ",")[0]) if kind in ("const", "s", "tv") else None
+            plain = self._factor(_split(tokens[2:-1], ",")[0]) if KINDS[kind].with_plain else None
             self._specials[key] = [Special(kind, f"{kind}({inner[0].name})", inner, options, factor=plain)]
         return key
 
@@ -191,7 +199,7 @@ class _RightSide:
         for term in groups.terms:
             by = [groups.factors[factor] for factor in term]
             name = f"({written} {'||' if between else '|'} {':'.join(expression.name for expression in by)})"
-            special = Special("random", name, by, slopes=copy.deepcopy(slopes), correlated=not between)
+            special = Special(RANDOM, name, by, slopes=copy.deepcopy(slopes), correlated=not between)
             self._specials[key].append(special)
         return key
 

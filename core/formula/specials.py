@@ -113,7 +113,7 @@ def cluster_codes(known: pd.DataFrame, columns: list[pd.Series]) -> np.ndarray:
 
 def reader(special: Special, frame: pd.DataFrame, weights: np.ndarray | None) -> Reader | None:
     """The reader of a term, unless the term reads only plain columns."""
-    if special.kind == "offset":
+    if special.reads_numbers:
         return Numbers(special.expressions[0], frame, weights)
     if special.kind == "cluster":
         return Clusters(special.expressions, frame, None, [])

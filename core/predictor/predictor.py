@@ -8,30 +8,22 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.checks import one_of, positive
-from hazardry.core.data import PREDICTOR_TERMS, Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
-from hazardry.core.formula.parsing import Special
+from hazardry.core.formula.kinds import KINDS
 from hazardry.core.formula.specials import NO_CLUSTER
-from hazardry.core.predictor.centring import RISK_SET, Centring, weighted_means
 from hazardry.core.predictor.episodes import Episodes
-from hazardry.core.predictor.flexible_terms import RandomEffects, Smooth, Varying
-from hazardry.core.predictor.log_risk import Columns, LogRisk
-from hazardry.core.predictor.priors import Point, Prior
-from hazardry.core.predictor.scaled_normal import variable_name
-from hazardry.core.predictor.terms import TIME, ClusterTerm, Coefficients, Frailty, Offset, Term
 from hazardry.core.priors.frailty import check_clusters
-from hazardry.core.subjects.rows import N_NODES, NODE, OWN
+from hazardry.core.rows import N_NODES, NODE, OWN, Rows
+from hazardry.core.terms.centring import RISK_SET, Centring, weighted_means
+from hazardry.core.terms.log_risk import Columns, LogRisk
+from hazardry.core.terms.plain import TIME, ClusterTerm, Coefficients, Frailty, OwnPredictor, Term
+from hazardry.core.terms.priors import Point, Prior
+from hazardry.core.terms.scaled_normal import variable_name
 
 _LATTICE = 19
 """The multiplier of Korobov's lattice rule with `N_NODES` points."""
 LINKS = ("exp", "logistic", "extended")
-KINDS: dict[str, Callable[[Special, SurvivalData[Any], Centring], Term]] = {
-    "offset": Offset,
-    "s": Smooth,
-    "tv": Varying,
-    "random": RandomEffects,
-}
-"""The class for each kind of `Special` in a formula."""
 
 
 class Predictor:
@@ -57,16 +49,18 @@ class Predictor:
         if link == "extended" and not data.terms:
             raise DataError('The "extended" relative risk needs a covariate, or κ has no meaning. Add one.')
         self.data, self.link, self.free_kappa = data, link, link == "extended"
-        self.kappa_label = "kappa" + "_" * ("kappa" in data.terms)
+        self.kappa_label = "kappa_" if "kappa" in data.terms else "kappa"
         self.bounded = data.logistic | (link != "exp")
-        specials = [special for special in data.specials if special.kind in PREDICTOR_TERMS]
-        has_terms = bool(data.terms or specials) or OWN in data.fitted_rows.extra
+        specials = [(make, special) for special in data.specials if (make := KINDS[special.kind].make)]
+        self.has_given = OWN in data.fitted_rows.extra
+        terms: list[Term] = [OwnPredictor()] if self.has_given else []
+        has_terms = bool(data.terms or specials or terms)
         self.is_exponential = not (data.logistic.any() or (link != "exp" and has_terms))
         self.centring = Centring(data, (RISK_SET if self.is_exponential else True) if center is None else center)
         if self.centring.moves and not self.is_exponential:
             raise DataError(f'Under a logistic link the centre is part of the model. Drop center="{RISK_SET}".')
         self.coefficients = Coefficients(data, self.centring, self.bounded)
-        terms = [KINDS[special.kind](special, data, self.centring) for special in specials]
+        terms += [make(special, data, self.centring) for make, special in specials]
         variance_mean = frailty_prior is not None and positive("frailty_prior", frailty_prior)
         if variance_mean and data.cluster_column is not None:
             check_clusters(data, self.is_exponential)
@@ -137,16 +131,21 @@ class Predictor:
             bounded = np.pad(self.bounded, (0, columns.x.shape[1] - len(self.bounded)))
         return LogRisk(columns, self.size, bounded, self.free_kappa)
 
+    def given(self, rows: Rows, draws: np.ndarray) -> np.ndarray | None:
+        """The sum of `Term.given`, or None if no term has any."""
+        parts = [part for term in self.terms if (part := term.given(rows, draws)) is not None]
+        return np.sum(parts, axis=0) if parts else None
+
     def beyond_parameters(
         self, rows: Rows, point: Point, draws: np.ndarray, uniforms: Callable[[int, int], np.ndarray]
     ) -> np.ndarray | None:
         """The part of η that the parameters do not give, of shape (draws, rows); None if there is none.
 
-        That is the effects of clusters that the fitted data lack, and the predictor of a user's own model.
+        That is the effects of clusters that the fitted data lack, and what is `given`.
         `uniforms(key, k)` gives k uniform variables for each draw, which depend on nothing but the draw and the key.
         A row's `NODE` moves them along a lattice rule, whose points together cover the effects evenly.
         """
-        noise, n_effects = rows.extra[OWN][:, draws].T if OWN in rows.extra else None, 0
+        noise, n_effects = self.given(rows, draws), 0
         for number, term in enumerate(self.terms):
             if isinstance(term, ClusterTerm) and (is_new := term.cluster_codes(rows) < NO_CLUSTER).any():
                 codes, values = term.cluster_codes(rows), term.cluster_values(rows)

@@ -8,7 +8,7 @@ import pandas as pd
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Surv
-from hazardry.core.states.transition import Transition
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.tables import is_categorical
 
 MOST_ARMS = 8

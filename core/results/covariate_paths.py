@@ -7,15 +7,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, refuse_rows
-from hazardry.core.events.times import merge_close_times
 from hazardry.core.formula.expressions import Expression, as_numbers
 from hazardry.core.outcomes import Surv
+from hazardry.core.outcomes.transition import ENTRY_STATE, Transition
 from hazardry.core.results.spells import alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.states.transition import ENTRY_STATE, Transition
+from hazardry.core.rows import Rows
 from hazardry.core.tables import find_column, select_columns
+from hazardry.core.times import merge_close_times
 
 Curve = Callable[[Rows, np.ndarray], Uncertainty]
 """From rows and sorted times to cells over (row, time), or over (row, cause, time)."""

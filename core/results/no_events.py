@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hazardry.core.data import CLUSTER, Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.outcomes import Competing, Interval, Surv
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.covariate_paths import Curve, Kind, Who, answer_rows
 from hazardry.core.results.pieces import Pieces, taken
 from hazardry.core.results.spells import SPELL, by_value, spells_of
 from hazardry.core.results.uncertainty import Limits, Operator, Uncertainty
-from hazardry.core.states.transition import Transition
+from hazardry.core.rows import CLUSTER, Rows
 
 
 def allow_for_no_events(

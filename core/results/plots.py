@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FormatStrFormatter, NullLocator
 
 from hazardry.core.errors import DataError
-from hazardry.core.rounding import with_limits
+from hazardry.core.results.rounding import with_limits
 
 MOST_LEGEND_ENTRIES = 12
 

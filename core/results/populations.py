@@ -3,17 +3,18 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, singledispatch
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
 from hazardry.core.limits import check_count
-from hazardry.core.states.transition import Transition
+from hazardry.core.outcomes.transition import Transition
+from hazardry.core.rows import Rows
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.tables import as_frame, find_column
 
@@ -136,3 +137,9 @@ def _scenarios(given: Any) -> pd.DataFrame:
     if len(table) == 0:
         raise DataError("There are no scenarios. Give at least one value for each column to set.")
     return table
+
+
+@singledispatch
+def population_of(data: SurvivalData[Any], scenarios: Any, over: Any, weights: Any, missing: str) -> Population:
+    """Whom `standardize` averages over. Rows that are not described by covariates register their own way."""
+    return Population.of_table(data, scenarios, over, weights, missing)

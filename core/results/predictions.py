@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.checks import checked_times, positive, probability
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, ExtrapolationWarning, NotReachedWarning, listing, warn
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
@@ -32,7 +32,7 @@ from hazardry.core.results.passages import Search
 from hazardry.core.results.pieces import VALUES_AT_ONCE, Pieces, Repeated
 from hazardry.core.results.spells import Gaps, alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.subjects.rows import NODE
+from hazardry.core.rows import NODE, Rows
 
 
 class Predictions(ABC):

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from hazardry.core import paths
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.paths import Paths
+from hazardry.core.rows import Rows
+from hazardry.core.thresholds import NEGLIGIBLE_GAP
 
 SPELL = "(spell)"
 """The key in `Rows.extra` of each row's start and stop."""
-NEGLIGIBLE = 0.01
-"""Time with nobody at risk is passed over if it is under this share of the follow-up and of the mean lifetime."""
 
 
 def during(rows: Rows, start: Any, stop: Any = np.inf) -> Rows:
@@ -84,7 +84,7 @@ class Gaps:
             self.first_entry[group] = entry[own[0]] or -np.inf
         self.group, self.start, self.stop = map(np.concatenate, zip(*parts, strict=True))
         lifetime = data.weights @ (seen - entry) / max(data.n_events, 0.5)
-        self.negligible = NEGLIGIBLE * min(lifetime, seen.max() - entry.min())
+        self.negligible = NEGLIGIBLE_GAP * min(lifetime, seen.max() - entry.min())
 
     def crossed(self, rows: Rows, times: np.ndarray) -> np.ndarray:
         """Whether each row's spell up to each time has more than a negligible time in gaps: (rows, times)."""

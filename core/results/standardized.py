@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hazardry.core.checks import checked_times, one_of, positive, probability
-from hazardry.core.data import Rows
 from hazardry.core.errors import DataError, ExtrapolationWarning
 from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.outcomes import Competing
@@ -20,7 +19,7 @@ from hazardry.core.results.passages import Search
 from hazardry.core.results.populations import Population
 from hazardry.core.results.predictions import quantile_name, warn_if_not_reached
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.subjects.rows import N_NODES, NODE
+from hazardry.core.rows import N_NODES, NODE, Rows
 from hazardry.core.subjects.subjects import why_not_held
 
 if TYPE_CHECKING:

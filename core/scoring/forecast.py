@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.outcomes.transition import ENTRY_STATE, FROM_STATE
 from hazardry.core.results.spells import during
+from hazardry.core.rows import Rows
 from hazardry.core.scoring.held_out import HeldOut
 from hazardry.core.scoring.log_score import windows
-from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE
 from hazardry.core.subjects.subjects import Subjects
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from hazardry.core.checks import checked_times, positive
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
-from hazardry.core.events.times import snap_times
 from hazardry.core.outcomes import Competing, Surv
-from hazardry.core.states.transition import Transition
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.subjects.subjects import Subjects, why_not_held
+from hazardry.core.times import snap_times
 
 
 class Cohort(NamedTuple):

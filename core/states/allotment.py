@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hazardry.core.data import CLUSTER, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import MAX_TERMS, check_count
+from hazardry.core.rows import CLUSTER
 
 
 class Effect(NamedTuple):
@@ -25,9 +26,8 @@ class Allotment:
     ----------
     has : dict
         For each column and special term, whether each transition has it.
-    effects, random_effects : list of Effect
-        Of the plain columns, in the order of their first transition and then of their column; and of the random
-        effects, whose names are those of their transitions.
+    effects : list of Effect
+        Of the plain columns, in the order of their first transition and then of their column.
     """
 
     def __init__(self, data: SurvivalData[Any], names: list[Any], dimension: str, terms: Any, shared: Any) -> None:
@@ -52,9 +52,8 @@ class Allotment:
                     raise DataError(f"shared= gives {term!r} to {lacking}, from which terms= leaves it out.")
         self.effects = [
             effect._replace(name=f"{effect.name}: {data.terms[effect.key]}".replace("`", "'"))
-            for effect in self._effects(keys[: len(data.terms)])
+            for effect in self.shared_out(keys[: len(data.terms)])
         ]
-        self.random_effects = self._effects([one.name for one in self._specials.values() if one.kind == "random"])
         check_count("coefficients", len(self.effects), MAX_TERMS, "Give some transitions fewer with terms=.")
 
     def find(self, name: Any) -> int:
@@ -78,7 +77,8 @@ class Allotment:
         chosen &= self.has[keys[0]]
         return [effect for effect in self.effects if effect.key in keys and (effect.acts_on & chosen).any()]
 
-    def _effects(self, keys: list[Any]) -> list[Effect]:
+    def shared_out(self, keys: list[Any]) -> list[Effect]:
+        """The effects of some columns or special terms, named after their transitions."""
         effects = []
         for transition, alone in enumerate(np.eye(len(self._names), dtype=bool)):
             for key in keys:

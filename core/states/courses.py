@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.checks import positive
-from hazardry.core.data import Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, warn
+from hazardry.core.outcomes.transition import FROM_STATE, EntryStates, Transition
 from hazardry.core.results.covariate_paths import (
     CovariatePaths,
     Curve,
@@ -27,7 +28,7 @@ from hazardry.core.results.covariate_paths import (
 )
 from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
-from hazardry.core.states.transition import FROM_STATE, EntryStates, Transition
+from hazardry.core.rows import Rows
 from hazardry.core.tables import select_columns
 
 

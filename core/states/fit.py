@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import Rows
 from hazardry.core.errors import DataError, listing
+from hazardry.core.fits.fit import Fit
 from hazardry.core.formula.words import spelt_as_in
 from hazardry.core.limits import check_count, check_memory
 from hazardry.core.outcomes import Competing
+from hazardry.core.outcomes.transition import ENTRY_STATE, FROM_STATE, Transition
 from hazardry.core.results.arms import arms
 from hazardry.core.results.covariate_paths import (
     CovariatePaths,
@@ -25,13 +26,12 @@ from hazardry.core.results.covariate_paths import (
     with_rows,
 )
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import Fit
 from hazardry.core.results.predictions import row_labels, stated
 from hazardry.core.results.spells import during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
+from hazardry.core.rows import Rows
 from hazardry.core.states.courses import along_paths, from_history, starting_in
 from hazardry.core.states.stacking import Stacking
-from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE, Transition
 from hazardry.core.tables import as_frame
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ _LARGEST = 1e100
 _MOST_IN_ONE_SERIES = 16.0
 
 
-class Chain(NamedTuple):
+class Network(NamedTuple):
     """The transitions of a Markov process, whose first `n_transient` states can be left."""
 
     source: np.ndarray
@@ -49,7 +49,7 @@ def end_to_end(each: list[Paths]) -> Paths:
 
 
 @kernel
-def flow(chain: Chain, hazards: Paths, start: np.ndarray, times: np.ndarray, with_absorption: bool) -> Flow:
+def flow(chain: Network, hazards: Paths, start: np.ndarray, times: np.ndarray, with_absorption: bool) -> Flow:
     """Follow each draw from its `start`, which is a distribution over the transient states, through sorted times.
 
     Transition q of draw d has the path q × draws + d.
@@ -133,7 +133,7 @@ def _minus_log(kept: float, lost: float) -> float:
 
 
 @inline
-def _jump(chain: Chain, p: np.ndarray, jumps: np.ndarray, moved: np.ndarray, leaving: np.ndarray) -> None:
+def _jump(chain: Network, p: np.ndarray, jumps: np.ndarray, moved: np.ndarray, leaving: np.ndarray) -> None:
     """Fill `moved` with p after some jumps, which are overwritten by their chances."""
     for s in range(len(p)):
         leaving[s] = 0.0
@@ -149,7 +149,9 @@ def _jump(chain: Chain, p: np.ndarray, jumps: np.ndarray, moved: np.ndarray, lea
 
 
 @kernel
-def drift(chain: Chain, p: np.ndarray, rise: np.ndarray, moved: np.ndarray, mean: np.ndarray, work: np.ndarray) -> None:
+def drift(
+    chain: Network, p: np.ndarray, rise: np.ndarray, moved: np.ndarray, mean: np.ndarray, work: np.ndarray
+) -> None:
     """Fill `moved` with p after the hazards have risen evenly by `rise`, and `mean` with its mean on the way."""
     leaving, fastest = work[0], 0.0
     for s in range(len(p)):
@@ -173,7 +175,7 @@ def drift(chain: Chain, p: np.ndarray, rise: np.ndarray, moved: np.ndarray, mean
 
 @inline
 def _uniformised(
-    chain: Chain,
+    chain: Network,
     p: np.ndarray,
     rise: np.ndarray,
     fastest: float,
@@ -206,7 +208,13 @@ def _uniformised(
 
 @kernel
 def _by_squaring(
-    chain: Chain, p: np.ndarray, rise: np.ndarray, fastest: float, moved: np.ndarray, mean: np.ndarray, work: np.ndarray
+    chain: Network,
+    p: np.ndarray,
+    rise: np.ndarray,
+    fastest: float,
+    moved: np.ndarray,
+    mean: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """For a rise too large for one series: the matrices of a small part of it, doubled until they cover it."""
     n, halvings = len(p), int(np.ceil(np.log2(fastest)))

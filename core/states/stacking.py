@@ -7,22 +7,24 @@ the transitions that it does not act on. Any Cox-type fit of those rows is a fit
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hazardry.core.data import FRAILTY, Rows, SurvivalData
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.formula.design import check_rank
-from hazardry.core.formula.parsing import Special
+from hazardry.core.formula.expressions import Expression
+from hazardry.core.formula.parsing import Formula, Special
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.spells import SPELL
+from hazardry.core.rows import FRAILTY, NODE, OWN, Rows
 from hazardry.core.states.allotment import Allotment, Effect
-from hazardry.core.states.transition import Transition
-from hazardry.core.subjects.rows import NODE
 
 
 class StackedRows(NamedTuple):
@@ -31,6 +33,24 @@ class StackedRows(NamedTuple):
     rows: Rows
     source: np.ndarray
     transition: np.ndarray
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class StackedData(SurvivalData[Surv]):
+    """Rows whose terms are given as objects. Their `formula` is only a description."""
+
+    parsed: Formula
+    own: np.ndarray | None
+    """For a user's own model, each row's linear predictor in each draw. No rows are then merged."""
+
+    def __post_init__(self) -> None:
+        self._merges_rows = self.own is None
+        super().__post_init__()
+        if self.own is not None:
+            self._extra[OWN] = self.own[np.argsort(self.row_of)]
+
+    def _parsed(self) -> Formula:
+        return self.parsed
 
 
 class Stacking:
@@ -82,6 +102,7 @@ class Stacking:
         is_used[self.transition, original.group[original.row_of[self.source]]] = True
         self.stratum = np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1)
         self.transition_of_stratum = np.nonzero(is_used)[0]
+        self._readers: list[tuple[Special, Effect]] = []
         self.data = self._stacked()
 
     @property
@@ -104,12 +125,11 @@ class Stacking:
         extra = {key: copies.extra[key] for key in (SPELL, NODE) if key in copies.extra}
         if FRAILTY in copies.extra:
             extra[FRAILTY] = self._recoded(FRAILTY, copies)
-        for special in self.data.specials:
-            if special.kind == "offset":
-                extra[special.name] = self._offset(copies, transition)[:, None]
-        random = [special.name for special in self.data.specials if special.kind == "random"]
-        for name, effect in zip(random, self.allotment.random_effects, strict=True):
-            extra[name] = np.hstack([self._recoded(effect.key, copies), self._slopes(effect, copies, transition)])
+        if OWN in copies.extra:
+            extra[OWN] = copies.extra[OWN][np.arange(len(source)), :, transition]
+        for special, effect in self._readers:
+            codes = [self._recoded(effect.key, copies)] if special.slopes else []
+            extra[special.name] = np.hstack([*codes, self._values(special, effect, copies, transition)])
         stacked = Rows(self._design(copies, transition), self.stratum[transition, copies.group], copies.labels, extra)
         return StackedRows(stacked, source, transition)
 
@@ -129,7 +149,7 @@ class Stacking:
         outcome, rows = self.outcome.take(merged), original.fitted_rows.take(merged)
         columns: dict[str, Any] = {"(entry)": outcome.entry} if np.isfinite(outcome.entry).all() else {}
         columns |= {"(exit)": outcome.exit, "(event)": outcome.next_state == self.moves[transition, 1]}
-        left = ", ".join(f"`{name}`" for name in columns)
+        arguments = [_column(name) for name in columns]
         columns |= dict(zip([effect.name for effect in effects], self._design(rows, transition).T, strict=True))
         strata = [
             ", ".join(filter(None, [str(self.names[q]), original.group_name(g)]))
@@ -139,9 +159,19 @@ class Stacking:
         columns["(weights)"] = original.row_weights[self.source]
         if original.cluster_column is not None:
             columns["(frailty)"] = original.clusters[original.cluster[merged]]
-        right = [*(f"`{effect.name}`" for effect in effects), *self._specials(columns, rows)]
-        stacked: SurvivalData[Surv] = SurvivalData(
-            formula=f"Surv({left}) ~ {' + '.join([*right, f'strata({self.dimension})'])}",
+        plain = Formula.of_columns([effect.name for effect in effects])
+        specials = list(self._copies(plain, columns, rows))
+        stacked = StackedData(
+            formula=f"{original.formula}, by {self.dimension}",
+            parsed=replace(
+                plain,
+                outcome="Surv",
+                arguments=arguments,
+                intercept=True,
+                strata=[_column(self.dimension)],
+                specials=specials,
+            ),
+            own=rows.extra[OWN][np.arange(len(merged)), :, transition] if OWN in rows.extra else None,
             frame=pd.DataFrame(columns, original.frame.index[self.source]),
             right_side="relative",
             weights_column="(weights)",
@@ -155,24 +185,31 @@ class Stacking:
         stacked.time_name = original.time_name
         return stacked
 
-    def _specials(self, columns: dict[str, Any], rows: Rows) -> Iterator[str]:
-        """The text of each special term of the stacked formula. The columns that they read are added."""
-        if self._of_kind("offset"):
-            columns["(offset)"] = self._offset(rows, self.transition)
-            yield "offset(`(offset)`)"
-        for special in self._of_kind("s", "tv"):
-            options = "".join(f", {name}={value.text}" for name, value in special.options.items())
-            for effect in self.allotment.effects_of(special.name):
-                yield f"{special.kind}(`{effect.name}`{options})"
-        correlated = {special.name: special.correlated for special in self._of_kind("random")}
-        for effect in self.allotment.random_effects:
-            reader = self._reader(effect.key)
-            by, codes = ":".join(reader.labels).replace("`", "'"), rows.extra[effect.key][:, 0].astype(np.int64)
-            columns[by] = pd.Categorical.from_codes(codes, pd.Index(reader.names))
-            slopes = [f"{effect.name}: ({slope})".replace("`", "'") for slope in reader.slopes]
-            columns |= dict(zip(slopes, self._slopes(effect, rows, self.transition).T, strict=True))
-            written, bar = " + ".join(f"`{slope}`" for slope in slopes), "|" if correlated[effect.key] else "||"
-            yield f"(0 + {written} {bar} `{by}`)"
+    def _copies(self, plain: Formula, columns: dict[str, Any], rows: Rows) -> Iterator[Special]:
+        """A copy of each special term for each of its effects. The columns that they read are added."""
+        placeholders = {expression.name: key for key, expression in plain.factors.items()}
+        for special in self.original.specials:
+            for effect in self.allotment.effects_of(special.name) if special.factor else ():
+                name, key = f"{special.kind}({effect.name})", placeholders[effect.name]
+                yield replace(special, name=name, expressions=[plain.factors[key]], factor=key)
+        reading = {one.name: one for one in self.original.specials if one.reads_numbers or one.slopes}
+        for effect in self.allotment.shared_out(list(reading)):
+            special = reading[effect.key]
+            values = self._values(special, effect, rows, self.transition)
+            if special.slopes:
+                reader = self._reader(effect.key)
+                by, codes = ":".join(reader.labels).replace("`", "'"), rows.extra[effect.key][:, 0].astype(np.int64)
+                names = [f"{effect.name}: ({slope})".replace("`", "'") for slope in reader.slopes]
+                columns[by] = pd.Categorical.from_codes(codes, pd.Index(reader.names))
+                label = f"(0 + {' + '.join(f'`{name}`' for name in names)} {'|' if special.correlated else '||'} {by})"
+                copy = replace(special, name=label, expressions=[_column(by)], slopes=Formula.of_columns(names))
+            else:
+                label = f"{special.kind}({effect.name}: {special.expressions[0].name})"
+                names = [label.replace("`", "'")]
+                copy = replace(special, name=label, expressions=[_column(names[0])])
+            columns |= dict(zip(names, values.T, strict=True))
+            self._readers.append((copy, effect))
+            yield replace(copy, acts_in=effect.acts_on[self.transition_of_stratum])
 
     def _design(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
         x = np.zeros((len(transition), len(self.allotment.effects)))
@@ -182,21 +219,16 @@ class Stacking:
             )
         return x
 
-    def _offset(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
-        names, readers = [special.name for special in self._of_kind("offset")], self.original.readers
-        parts = [
-            self.allotment.has[name][transition] * (rows.extra[name] - self._center * readers[name].average)[:, 0]
-            for name in names
-        ]
-        return np.sum(parts, axis=0)
-
-    def _slopes(self, effect: Effect, rows: Rows, transition: np.ndarray) -> np.ndarray:
-        """The covariates of a random effect. Beside an intercept they are centred, as they are for a single event."""
-        is_slope = np.array(self._reader(effect.key).slopes) != "Intercept"
-        mean = np.average(self.original.fitted_rows.extra[effect.key][:, 1:], 0, self.original.weights)
-        return (rows.extra[effect.key][:, 1:] - mean * is_slope * (not is_slope.all())) * effect.acts_on[
-            transition, None
-        ]
+    def _values(self, special: Special, effect: Effect, rows: Rows, transition: np.ndarray) -> np.ndarray:
+        """The numbers that a copy reads. An offset and the slopes of a random effect are centred here, as x is."""
+        values, acts = rows.extra[effect.key], effect.acts_on[transition, None]
+        if special.slopes:
+            is_slope = np.array(self._reader(effect.key).slopes) != "Intercept"
+            mean = np.average(self.original.fitted_rows.extra[effect.key][:, 1:], 0, self.original.weights)
+            return (values[:, 1:] - mean * is_slope * (not is_slope.all())) * acts
+        if special.kind == "offset":
+            return (values - self._center * self.original.readers[effect.key].average) * acts
+        return values
 
     def _recoded(self, key: str, rows: Rows) -> np.ndarray:
         """The clusters' codes in `data`. One that is at risk of no transition is not there, and so is a new one."""
@@ -210,5 +242,6 @@ class Stacking:
         assert isinstance(reader, Clusters)
         return reader
 
-    def _of_kind(self, *kinds: str) -> list[Special]:
-        return [special for special in self.original.specials if special.kind in kinds]
+
+def _column(name: str) -> Expression:
+    return Expression(f"`{name}`")

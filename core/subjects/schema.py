@@ -9,13 +9,13 @@ import pandas as pd
 
 from hazardry.core.checks import one_of
 from hazardry.core.errors import DataError, refuse_rows
-from hazardry.core.formula.admission import complete_rows
 from hazardry.core.formula.design import Groups, per_row
 from hazardry.core.formula.doubts import review
 from hazardry.core.formula.expressions import Expression, as_numbers
 from hazardry.core.formula.parsing import Formula
 from hazardry.core.outcomes import Outcome
-from hazardry.core.states.transition import Transition
+from hazardry.core.outcomes.admission import complete_rows
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.subjects.labels import labels_for
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.subjects.succession import Succession, check_subjects, linkage_of

@@ -11,9 +11,8 @@ import pandas as pd
 from hazardry.core.errors import AssumptionWarning, warn
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.subjects.succession import Linkage, Succession, changes, entry_of, must_follow_events
+from hazardry.core.thresholds import FEWEST_AT_RISK, SHARE_AT_ONCE
 
-_FEWEST_AT_RISK, _SHARE_AT_ONCE = 10, 0.25
-"""A column follows the clock if this share of at least so many subjects change it at one time. See `set_by_clock`."""
 _DOUBTS = {
     "spells": "These rows look like several spells for each subject, since each late one starts where another ends.",
     "doubtful": "Many of these rows start where another ends, as the spells of one subject would.",
@@ -141,10 +140,10 @@ class Subjects:
             values, steps = pd.factorize(self.table[name])[0], []
             times, counts = np.unique(self.entry[self.follows & changes(self.table[name])], return_counts=True)
             for time, count in zip(times, counts, strict=True):
-                if count >= _FEWEST_AT_RISK * _SHARE_AT_ONCE:
+                if count >= FEWEST_AT_RISK * SHARE_AT_ONCE:
                     after = np.flatnonzero((self.entry <= time) & (time < self.outcome.last_seen))
                     before = after - (self.follows[after] & (self.entry[after] == time))
-                    is_many = _FEWEST_AT_RISK <= len(after) <= count / _SHARE_AT_ONCE
+                    is_many = FEWEST_AT_RISK <= len(after) <= count / SHARE_AT_ONCE
                     steps += [time] * bool(is_many and min(np.ptp(values[before]), np.ptp(values[after])) == 0)
             found[name] = np.array(steps)
         return {name: steps for name, steps in found.items() if len(steps)}

@@ -7,7 +7,8 @@ import pandas as pd
 
 from hazardry.core.errors import refuse_rows
 from hazardry.core.outcomes import Competing, Outcome
-from hazardry.core.states.transition import Transition, check_histories
+from hazardry.core.outcomes.transition import Transition, check_histories
+from hazardry.core.thresholds import AFTER_ANY_EXIT, AFTER_CENSORING
 
 Linkage = Literal["stated", "rows", "doubtful", "spells"]
 """What is known of whose the rows are.
@@ -16,8 +17,6 @@ Linkage = Literal["stated", "rows", "doubtful", "spells"]
 others end ("doubtful"). If every late row starts where a different row ends, they are the "spells" of subjects that
 cannot be told apart.
 """
-_AFTER_CENSORING, _AFTER_ANY_EXIT = 0.05, 0.25
-"""The shares of rows that must start at another's censoring, or at any other's exit, to be doubtful."""
 
 
 class Succession(NamedTuple):
@@ -104,7 +103,7 @@ def linkage_of(outcome: Outcome, counts: np.ndarray) -> Linkage:
     if matched == late:
         return "spells"
     after_censoring = _matched(outcome, counts, ~outcome.is_event)[1]
-    is_many = after_censoring >= _AFTER_CENSORING * counts.sum() or matched >= _AFTER_ANY_EXIT * counts.sum()
+    is_many = after_censoring >= AFTER_CENSORING * counts.sum() or matched >= AFTER_ANY_EXIT * counts.sum()
     return "doubtful" if is_many else "rows"
 
 

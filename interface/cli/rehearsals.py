@@ -1,7 +1,7 @@
 """Small fits and predictions that between them call every kernel, with the types that real ones pass.
 
-A model that is not listed here is fitted to `Surv` rows with its defaults. `tests/test_compiling.py` names any kernel
-that is not reached, and `tests/test_manual.py` any call of the manual's that would still compile.
+A model that is not listed here is fitted to `Surv` rows with its defaults. The tests name any kernel that is not
+reached, and any call of the manual's that would still compile.
 """
 
 import warnings

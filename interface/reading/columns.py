@@ -23,7 +23,7 @@ _PARTS = {
 }
 
 
-class Cells(NamedTuple):
+class RawColumn(NamedTuple):
     """A column as its distinct cells, and each row's place among them."""
 
     distinct: list[Any]
@@ -34,7 +34,7 @@ class Cells(NamedTuple):
     """Whether it is in quotes, in a file that leaves other columns bare."""
 
     @classmethod
-    def of(cls, values: Any, **marked: bool) -> "Cells":
+    def of(cls, values: Any, **marked: bool) -> "RawColumn":
         """From one cell a row."""
         codes, distinct = pd.factorize(values, size_hint=1000)
         codes = codes.astype(np.int32)
@@ -87,11 +87,11 @@ class Reading:
 def typed_table(
     columns: list[tuple[str, Any]], lines: np.ndarray, reading: Reading, delimiter: str | None, shown: set[str]
 ) -> pd.DataFrame:
-    """Give each column its type. Those that are not `Cells` have one already, and have `shown` some decimal marks.
+    """Give each column its type. Those that are not `RawColumn` have one already, and have `shown` some decimal marks.
 
     The decimal mark and the order of dates are learnt from the whole file.
     """
-    parsed = [_Column(name, c, lines, reading) if isinstance(c, Cells) else c for name, c in columns]
+    parsed = [_Column(name, c, lines, reading) if isinstance(c, RawColumn) else c for name, c in columns]
     written = [column for column in parsed if isinstance(column, _Column)]
     shown = shown.union(*(column.shown_marks for column in written if column.kind == "number"))
     orders = set().union(*(column.shown_orders for column in written if column.kind == "date"))
@@ -110,7 +110,7 @@ def typed_table(
 class _Column:
     """A column being read. `keys` are those of its distinct cells, or None where an amount would be missing."""
 
-    def __init__(self, name: str, cells: Cells, lines: np.ndarray, reading: Reading) -> None:
+    def __init__(self, name: str, cells: RawColumn, lines: np.ndarray, reading: Reading) -> None:
         self.name, self.cells, self.codes = name, cells.distinct, cells.codes
         self._lines, self._reading, self._given = lines, reading, reading.types.get(name)
         own = reading.codes_for(name) | {""}
@@ -122,7 +122,7 @@ class _Column:
     def keys(self) -> list[Any]:
         return [None if key in self._no_amount else key for key in map(key_of, self.cells)]
 
-    def _guess_kind(self, cells: Cells) -> str:
+    def _guess_kind(self, cells: RawColumn) -> str:
         def all_are(test: Any) -> bool:
             return all(key in self._no_amount or test(key) for key in map(key_of, self.cells))
 
@@ -229,7 +229,7 @@ class _Column:
         return _truths([None if key is None else values.get(key, True) for key in keys])
 
     def _parts(self, in_file: set[str], delimiter: str | None) -> dict[str, np.ndarray]:
-        """Cells such as 30+ as a time and an event, or such as (5, 7] as two ends."""
+        """RawColumn such as 30+ as a time and an event, or such as (5, 7] as two ends."""
         pattern, problem = _PARTS[self.kind]
         found = [re.fullmatch(pattern, "" if key is None else str(key)) for key in self.keys]
         if None in found:

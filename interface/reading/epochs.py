@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from hazardry.core.events.times import as_written
+from hazardry.core.times import as_written
 
 _DAY = 86_400
 _COUNTS: dict[str, dict[str, tuple[str | None, float]]] = {

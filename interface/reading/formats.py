@@ -18,11 +18,11 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.errors import DataError, ReadingWarning, listing, warn
-from hazardry.core.events.times import as_written
 from hazardry.core.formula.words import MISSING, TRUTHS
 from hazardry.core.limits import MAX_CELLS, MAX_FILE_BYTES, check_count
 from hazardry.core.tables import as_dates, as_frame, is_beyond_floats
-from hazardry.reading.columns import Cells, Reading
+from hazardry.core.times import as_written
+from hazardry.reading.columns import RawColumn, Reading
 from hazardry.reading.epochs import by_format
 from hazardry.reading.text import NAME_THE_ENCODING, TOO_MANY, tidy
 
@@ -236,7 +236,7 @@ def _column(name: str, column: pd.Series, labels: dict[Any, str], reading: Readi
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind == "string" or name in reading.types:
         coded = min(own, default="NA")  # a flag tells a missing code from an empty cell
-        cells = Cells.of(column.astype(object).where(column.notna(), np.where(is_empty, "", coded)), is_text=True)
+        cells = RawColumn.of(column.astype(object).where(column.notna(), np.where(is_empty, "", coded)), is_text=True)
         plain = (int(c) if isinstance(c, float) and c.is_integer() else c for c in cells.distinct)
         return cells._replace(distinct=[tidy(cell) if isinstance(cell, str) else cell for cell in plain])
     if kind in ("date", "datetime"):

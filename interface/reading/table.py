@@ -11,7 +11,7 @@ import pandas as pd
 
 from hazardry.core.checks import one_of
 from hazardry.core.errors import DataError, listing
-from hazardry.reading.columns import TYPES, Cells, Reading, typed_table
+from hazardry.reading.columns import TYPES, RawColumn, Reading, typed_table
 from hazardry.reading.formats import typed_columns, unpack
 from hazardry.reading.layout import find_table
 from hazardry.reading.text import TextGrid
@@ -119,7 +119,7 @@ def read_table(
     named = [
         (name or f"unnamed column {j + 1}", column)
         for j, (name, column) in enumerate(columns)
-        if name or not isinstance(column, Cells) or column.distinct != [""]
+        if name or not isinstance(column, RawColumn) or column.distinct != [""]
     ]
     names = [name for name, _ in named]
     if reading.needed is None and len(names) <= 2:  # every outcome takes two columns

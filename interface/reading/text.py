@@ -20,7 +20,7 @@ from hazardry.core.errors import DataError, ReadingWarning, listing, warn
 from hazardry.core.formula.words import PERHAPS_MISSING
 from hazardry.core.limits import MAX_CELLS, check_count
 from hazardry.reading.cells import is_data, marks
-from hazardry.reading.columns import Cells, Reading, whole_if_possible
+from hazardry.reading.columns import RawColumn, Reading, whole_if_possible
 from hazardry.reading.layout import Grid
 
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
@@ -113,8 +113,8 @@ class TextGrid(Grid):
                 columns.append(column.astype(str).array)
             else:
                 column = column.str.replace(_BETWEEN, self.delimiter) if self._between == _BETWEEN else column
-                columns.append(Cells.of(column, is_quoted=j in quoted))
-        columns += [Cells([""], np.zeros(len(rows), dtype=np.int8))] * (len(names) - width)
+                columns.append(RawColumn.of(column, is_quoted=j in quoted))
+        columns += [RawColumn([""], np.zeros(len(rows), dtype=np.int8))] * (len(names) - width)
         return list(zip(names, columns, strict=True)), {plain[j][0] for j in absent} - {""}
 
     def _only(self, rows: np.ndarray, width: int) -> bytes:

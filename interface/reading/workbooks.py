@@ -14,7 +14,7 @@ import numpy as np
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import MAX_CELLS, MAX_FILE_BYTES, check_count
 from hazardry.reading.cells import is_data
-from hazardry.reading.columns import Cells
+from hazardry.reading.columns import RawColumn
 from hazardry.reading.formats import optional
 from hazardry.reading.layout import Grid
 from hazardry.reading.text import TOO_MANY, tidy
@@ -47,7 +47,7 @@ class SheetGrid(Grid):
     def columns(self, names: list[str], is_row: np.ndarray) -> list[tuple[str, Any]]:
         """Each name with its cells."""
         columns = zip_longest(names, *(self._records[i] for i in np.flatnonzero(is_row)), fillvalue="")
-        return [(name, Cells.of(np.array(cells, dtype=object))) for name, *cells in columns]
+        return [(name, RawColumn.of(np.array(cells, dtype=object))) for name, *cells in columns]
 
 
 def _chosen(name: str, sheet: str | None, is_visible: dict[str, bool], values: Callable[[str], Iterable[Any]]) -> str:

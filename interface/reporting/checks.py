@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hazardry.core import rounding
 from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
+from hazardry.core.results import rounding
+from hazardry.core.thresholds import MAX_R_HAT, REPORTED_LEVEL
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.convergence import MAX_R_HAT
 from hazardry.reporting import markup
 
-_LEVEL = 0.05
 _METRICS = {
     "c_index": "Harrell's concordance",
     "c_index_ipcw": "Uno's concordance to {:g}",
@@ -32,9 +31,9 @@ def proportional_hazards(fit: Any) -> str:
     except DataError as error:
         return heading + markup.tag("p", f"Not tested. {error}")
     terms, overall = table["p_value"].iloc[:-1].sort_values(), table["p_value"].iloc[-1]
-    fails = overall < _LEVEL or terms.iloc[0] < _LEVEL / len(terms)
+    fails = overall < REPORTED_LEVEL or terms.iloc[0] < REPORTED_LEVEL / len(terms)
     if fails:
-        worst = listing(terms.index[: max(1, (terms < _LEVEL).sum())].tolist())
+        worst = listing(terms.index[: max(1, (terms < REPORTED_LEVEL).sum())].tolist())
         warn(
             AssumptionWarning,
             f"The hazards are not proportional (global p {_equals(overall)}), most clearly for {worst}. Such a term's "

@@ -4,9 +4,9 @@ from typing import Any
 
 from hazardry import baselines
 from hazardry.baselines.accelerated.fit import AftFit
+from hazardry.core.fits.fit import Fit
 from hazardry.core.outcomes import Competing, DoubleInterval, Interval
-from hazardry.core.results.fit import Fit
-from hazardry.core.states.transition import Transition
+from hazardry.core.outcomes.transition import Transition
 from hazardry.models.bayesian_fit import BayesianFit
 
 

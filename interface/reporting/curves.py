@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from hazardry.baselines.marginal import MOST_VALUES, grouping, nonparametric
 from hazardry.core.checks import checked_times, positive
 from hazardry.core.errors import DataError, listing
+from hazardry.core.fits.fit import forecaster
 from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.outcomes.transition import ENTRY_STATE
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.fit import forecaster
 from hazardry.core.results.plots import add_count_table, literal
+from hazardry.core.results.rounding import p_value, with_limits
 from hazardry.core.results.spells import Gaps
-from hazardry.core.rounding import p_value, with_limits
-from hazardry.core.states.transition import ENTRY_STATE
 from hazardry.core.subjects.subjects import why_not_held
 from hazardry.core.tables import as_frame, find_column, is_categorical
 from hazardry.models.bayesian_fit import BayesianFit

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from hazardry.core import rounding
+from hazardry.core.results import rounding
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff }

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from hazardry.core.checks import probability
 from hazardry.core.errors import DataError, HazardryWarning, NotReachedWarning
 from hazardry.core.files import atomic_write
+from hazardry.core.fits.fit import Fit
 from hazardry.core.progress import if_slow
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.fit import Fit
 from hazardry.core.tables import is_categorical
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting import checks, markup, wording

@@ -9,10 +9,10 @@ import pandas as pd
 from hazardry.baselines.accelerated.fit import AftFit
 from hazardry.core.effects.ratios import TermEffect, effects_of
 from hazardry.core.errors import DataError
+from hazardry.core.fits.fit import Fit
 from hazardry.core.formula.design import plain_name
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.fit import Fit
-from hazardry.core.rounding import figures, p_value
+from hazardry.core.results.rounding import figures, p_value
 from hazardry.core.states.fit import TransitionsFit
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting.curves import Shown

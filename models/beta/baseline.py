@@ -6,9 +6,9 @@ from typing import Any
 from hazardry.core.errors import Caution, DataError
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
-from hazardry.models.baseline import Baseline, as_potential
 from hazardry.models.beta import marginal
-from hazardry.models.partial.likelihood import under
+from hazardry.models.checking.partial import under
+from hazardry.models.composed.baseline import Baseline, total_graph
 from hazardry.samplers.beta.gibbs import PoissonWeightedGibbs
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.exact import ExactDraws
@@ -18,6 +18,8 @@ from hazardry.samplers.regression.plain import PlainTarget
 
 class BetaBaseline(Baseline):
     """A subject's increments are dA_i = r_i dA if `logistic`, and else 1 - dA_i = (1 - dA)^r_i."""
+
+    is_integrated_out = True
 
     def __init__(self, predictor: Predictor, prior: BetaProcess | None, logistic: bool) -> None:
         typical_risk = 2**-0.5 if predictor.free_kappa else 1.0 if predictor.is_exponential else 0.5
@@ -36,8 +38,8 @@ class BetaBaseline(Baseline):
     def cautions(self) -> list[Caution]:
         return marginal.cautions(self.prior, self._predictor.data)
 
-    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
-        as_potential(pm, self.regression, coefficients, kappa)
+    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> Any:
+        return total_graph(pm, self.regression, coefficients, kappa)
 
     def sampler(self, method: str) -> Sampler | None:
         predictor = self._predictor

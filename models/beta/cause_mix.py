@@ -10,10 +10,7 @@ from scipy import special
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, Caution
 from hazardry.core.outcomes import Competing
-
-LEVEL = 0.01
-_FEWEST_EVENTS = 5
-"""Of the second commonest cause, for each added column. With fewer, the chi-squared distribution is no guide."""
+from hazardry.core.thresholds import FEWEST_EVENTS_FOR_A_MIX, MIX_LEVEL
 
 
 def mix_cautions(data: SurvivalData[Competing], chance: np.ndarray) -> list[Caution]:
@@ -31,9 +28,9 @@ def mix_cautions(data: SurvivalData[Competing], chance: np.ndarray) -> list[Caut
         candidates["from one stratum to another"] = 1.0 * (data.group[dying, None] == strata)
     found = []
     for how, added in candidates.items():
-        if np.sort(weights @ observed)[-2] >= _FEWEST_EVENTS * added.shape[1]:
+        if np.sort(weights @ observed)[-2] >= FEWEST_EVENTS_FOR_A_MIX * added.shape[1]:
             p_value = _score_test(fitted, added, observed - chance, chance, weights)
-            found += [f"{how} (p = {p_value:.1g})"] * bool(p_value < LEVEL)
+            found += [f"{how} (p = {p_value:.1g})"] * bool(p_value < MIX_LEVEL)
     message = (
         f"The mix of causes changes {' and '.join(found)}. This model holds it constant, so its cumulative incidences "
         "are wrong. Give each cause its own baseline, with hz.CauseSpecificCox."

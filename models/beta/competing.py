@@ -8,33 +8,35 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from hazardry.baselines.curves.competing import check_causes
-from hazardry.baselines.proportional.partial_likelihood import unbounded_terms
+from hazardry.baselines.partial.likelihood import unbounded_terms
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.data import Rows, SurvivalData, prepare
+from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import DataError
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.limits import cache_slices
-from hazardry.core.outcomes import Competing
-from hazardry.core.predictor.log_risk import LogRisk, LogRisks
+from hazardry.core.outcomes import Competing, Outcome
+from hazardry.core.outcomes.admission import check_causes
 from hazardry.core.predictor.predictor import Predictor
-from hazardry.core.predictor.priors import NormalPrior
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.covariate_paths import Who
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import warn_of
 from hazardry.core.results.uncertainty import Draws
-from hazardry.models.baseline import BaselinePaths, symbolic
+from hazardry.core.rows import Rows
+from hazardry.core.terms.log_risk import LogRisk, LogRisks
+from hazardry.core.terms.priors import NormalPrior
 from hazardry.models.beta.baseline import BetaBaseline
 from hazardry.models.beta.cause_mix import mix_cautions
 from hazardry.models.beta.fit import BetaPaths, prob_logistic
 from hazardry.models.beta.target import CompetingTarget, cause_log_risks, log_total
-from hazardry.models.cox_type import CoxTypeModel
-from hazardry.models.cox_type_fit import CoxTypeFit
-from hazardry.models.partial.likelihood import partial_likelihood
-from hazardry.samplers.beta.paths import Stratum
+from hazardry.models.checking.partial import partial_likelihood
+from hazardry.models.composed.baseline import symbolic
+from hazardry.models.composed.fit import ComposedFit
+from hazardry.models.composed.model import ComposedModel
+from hazardry.models.curves.baselines import BaselinePaths
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.independence import Target, independence_sampler
+from hazardry.samplers.redraw.beta import Stratum
 
 
 def _predictor(data: SurvivalData[Competing], link: str, center: bool | str) -> Predictor:
@@ -47,7 +49,7 @@ def _predictor(data: SurvivalData[Competing], link: str, center: bool | str) -> 
 
 @record("beta_process_competing_risks")
 @dataclass(eq=False, repr=False, kw_only=True)
-class CompetingRisksFit(CoxTypeFit):
+class CompetingRisksFit(ComposedFit):
     """The posterior of `BetaProcessCompetingRisks`. The usual calls are for failure from any cause."""
 
     prior: BetaProcess
@@ -97,6 +99,14 @@ class CompetingRisksFit(CoxTypeFit):
         chance = special.softmax(self._cause_log_risks(self._predictor.log_risk(rows), slice(None)), axis=1)
         return self._draws(failed * chance.transpose(0, 2, 1)[..., None])
 
+    def _replicate(self, rows: Rows, seen: Outcome, rng: np.random.Generator) -> np.ndarray:
+        ends, log_risks = (
+            super()._replicate(rows, seen, rng),
+            self._cause_log_risks(self._predictor.log_risk(rows), [0]),
+        )
+        cause = (log_risks[0] + rng.gumbel(size=log_risks.shape[1:])).argmax(axis=0)
+        return np.column_stack([ends, np.where(np.isfinite(ends[:, 1]), cause, -1)])
+
     def _cause_log_risks(self, log_risk: LogRisk, draws: Any) -> np.ndarray:
         return cause_log_risks(log_risk, self._parameters[draws], self._pooled("share")[draws])
 
@@ -119,7 +129,7 @@ class CompetingRisksFit(CoxTypeFit):
         return [self.coefficients(), shares] if self.data.terms else [shares]
 
 
-class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
+class BetaProcessCompetingRisks(ComposedModel[CompetingRisksFit]):
     """Several causes of failure whose hazards are all proportional to one Beta process.
 
     Cause j has the relative risk r_ij = π_j r(x_i'γ_j), where the shares π sum to 1 and are uniform a priori.
@@ -230,7 +240,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
         return {"share": ("cause",)} | super()._dims()
 
     def _draw_prior(self, rng: np.random.Generator, n: int) -> Point:
-        return self._draw_regression(rng, n) | {"share": rng.dirichlet(np.ones(self._n_causes), n)}
+        return self._predictor.draw_prior(rng, n) | {"share": rng.dirichlet(np.ones(self._n_causes), n)}
 
     @cached_property
     def _target(self) -> Target:
@@ -243,7 +253,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
     def _sampler(self, method: str) -> Sampler | None:
         return None if method == "nuts" else self._independence_sampler
 
-    def _build(self, pm: Any) -> None:
+    def _build(self, pm: Any) -> Any:
         outcome = self.data.outcome
         log_share = pm.math.log(pm.Dirichlet("share", np.ones(self._n_causes), dims="cause"))
         coef, p = self._predictor.add_to_model(pm)[0], self._predictor.size
@@ -253,7 +263,7 @@ class BetaProcessCompetingRisks(CoxTypeModel[CompetingRisksFit]):
         log_risks = log_share + pm.math.stack(each, axis=1)
         total, dying = pm.math.logsumexp(log_risks, axis=1, keepdims=False), np.flatnonzero(outcome.event)
         causes = pm.math.sum(self.data.weights[dying] * (log_risks[dying, outcome.cause[dying]] - total[dying]))
-        pm.Potential("likelihood", symbolic(self._baseline.marginal, total, len(self.data.x)) + causes)
+        return symbolic(self._baseline.marginal, total, len(self.data.x)) + causes
 
     def _make_fit(self, **shared: Any) -> CompetingRisksFit:
         return CompetingRisksFit(**shared, **self._link_options, prior=self.prior)

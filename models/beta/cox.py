@@ -13,10 +13,10 @@ from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.models.beta.baseline import BetaBaseline
 from hazardry.models.beta.discrete import DiscreteBaseline
 from hazardry.models.beta.fit import BetaCoxFit, LifeTableFit
-from hazardry.models.cox_type import CoxTypeModel, default_centre
+from hazardry.models.composed.model import ComposedModel, default_centre
 
 
-class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
+class BetaProcessCox(ComposedModel[BetaCoxFit]):
     """Cox's model with a Beta-process baseline: 1 - dA_i = (1 - dA)^r_i, with r_i = exp(x_i'β).
 
     `~ 1` is Hjort's conjugate one-sample case, whose draws are independent. Otherwise the coefficients are drawn
@@ -102,7 +102,7 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
             logistic=True,
             wide=True,
         )
-        self._set_up_regression(relative_risk, default_centre(center, prior), coef_prior, frailty_prior)
+        self._hold(Predictor(self.data, relative_risk, default_centre(center, prior), frailty_prior), coef_prior)
         if not self._predictor.is_exponential and not self._predictor.coefficients.prior.is_proper:
             raise DataError(
                 "With a logistic factor or a free κ, an improper prior may leave no posterior. Use a proper coef_prior."
@@ -114,7 +114,7 @@ class BetaProcessCox(CoxTypeModel[BetaCoxFit]):
         return (LifeTableFit if self.prior.period else BetaCoxFit)(**shared, **self._link_options, prior=self.prior)
 
 
-class LogisticCox(CoxTypeModel[BetaCoxFit]):
+class LogisticCox(ComposedModel[BetaCoxFit]):
     """Proportional hazards with a bounded relative risk: dA_i = expit(x_i'γ) dA, and A a Beta process.
 
     This is the model of De Blasi and Hjort (2007). The average subject has the hazard dA / 2, and nobody has
@@ -176,7 +176,7 @@ class LogisticCox(CoxTypeModel[BetaCoxFit]):
         )
         if not self.data.terms and not self.data.specials:
             raise DataError("LogisticCox needs a covariate. For one sample, use BetaProcessCox with ~ 1.")
-        self._set_up_regression("logistic", center, coef_prior)
+        self._hold(Predictor(self.data, "logistic", center), coef_prior)
         self._baseline = baseline = _baseline(self._predictor, prior, logistic=True)
         self.prior = baseline.prior
 

@@ -14,10 +14,11 @@ from hazardry.core.limits import check_count, check_memory
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
-from hazardry.models.baseline import Baseline
 from hazardry.models.beta import marginal
 from hazardry.models.beta.marginal import filled_in
-from hazardry.models.partial.likelihood import partial_regression
+from hazardry.models.checking.partial import partial_regression
+from hazardry.models.composed.baseline import Baseline
+from hazardry.models.likelihood.arithmetic import graphs
 from hazardry.samplers.beta.discrete import LOG_ODDS, DiscreteSampler, Trials
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.space import log_gamma
@@ -75,7 +76,7 @@ class DiscreteBaseline(Baseline):
     def draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         return {LOG_ODDS: _draw(self._a, self._b, rng, (n, len(self._a)))}
 
-    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
+    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> Any:
         import pytensor.tensor as pt
 
         def density(value: Any, a: Any, b: Any) -> Any:
@@ -83,14 +84,12 @@ class DiscreteBaseline(Baseline):
 
         law = {"logp": density, "random": _draw, "support_point": lambda _, size, a, b: pt.log(a / b)}
         log_odds = pm.CustomDist(LOG_ODDS, self._a, self._b, **law, class_name="LogitBeta", dims="period")
-        row, period, weight, dies, logistic, _ = self._trials
+        row, period, _, dies, logistic, _ = self._trials
         log_r = pt.as_tensor_variable(self._predictor.fitted.graph(pm, coefficients))[row]
         # The log of the chance of dying under the logistic link, and of surviving under the exponential one.
         plain = log_r - pt.softplus(-log_odds[period]) if logistic else -pt.softplus(log_odds[period]) * pt.exp(log_r)
         is_plain = dies == logistic
-        pm.Potential(
-            "likelihood", weight[is_plain] @ plain[is_plain] + weight[~is_plain] @ pt.log1mexp(plain[~is_plain])
-        )
+        return graphs().sum_by(pt.switch(is_plain, plain, pt.log1mexp(pt.switch(is_plain, -1.0, plain))), row)
 
     def sampler(self, method: str) -> Sampler | None:
         if method == "gibbs":

@@ -9,21 +9,21 @@ import xarray as xr
 
 from hazardry.core.archive import record
 from hazardry.core.errors import DataError
-from hazardry.core.events.lattice import discrete_data, lattice_times
+from hazardry.core.events.lattice import lattice_times
 from hazardry.core.paths import Paths
-from hazardry.core.predictor.log_risk import LogRisks
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.results.estimate import Estimate
-from hazardry.models.baseline import NO_BREAKS, BaselinePaths, LogisticPaths
+from hazardry.core.terms.log_risk import LogRisks
 from hazardry.models.beta.discrete import discrete_paths
-from hazardry.models.cox_type_fit import CoxTypeFit
+from hazardry.models.composed.fit import ComposedFit
+from hazardry.models.curves.baselines import NO_BREAKS, BaselinePaths, LogisticPaths
 from hazardry.samplers.beta.discrete import LOG_ODDS
-from hazardry.samplers.beta.paths import BATCH, Stratum
+from hazardry.samplers.redraw.beta import BATCH, Stratum
 
 
 @record("beta_process_cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class BetaCoxFit(CoxTypeFit):
+class BetaCoxFit(ComposedFit):
     """The posterior of a Beta-process regression.
 
     Only the parameters are stored. Each draw's path is drawn given them whenever it is needed, from its own
@@ -71,7 +71,7 @@ class LifeTableFit(BetaCoxFit):
     _steps = True
 
     def __post_init__(self) -> None:
-        self.data = discrete_data(self.data, self._default_times())
+        self.data = self.data.on_lattice(self._default_times())
 
     @property
     def title(self) -> str:
@@ -92,7 +92,7 @@ class LifeTableFit(BetaCoxFit):
         )
 
     def _judged_parts(self) -> list[Estimate]:
-        return CoxTypeFit._judged_parts(self)
+        return ComposedFit._judged_parts(self)
 
 
 def prob_logistic(posterior: xr.Dataset) -> float:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.limits import cache_slices
-from hazardry.core.predictor.log_risk import LogRisk, LogRisks, log_add
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.terms.log_risk import LogRisk, LogRisks, log_add
 from hazardry.samplers.chains import Point
 from hazardry.samplers.regression.problem import Likelihood
 

@@ -8,19 +8,19 @@ import numpy as np
 import xarray as xr
 
 from hazardry.core.archive import record
-from hazardry.core.data import Rows
+from hazardry.core.fits.additive import MeanAtRisk
 from hazardry.core.paths import Paths
 from hazardry.core.priors.beta_process import BetaProcess
-from hazardry.core.results.additive import MeanAtRisk
 from hazardry.core.results.estimate import labelled
 from hazardry.core.results.uncertainty import Draws
+from hazardry.core.rows import Rows
 from hazardry.models.additive_fit import BayesianAdditiveFit
 from hazardry.models.beta_aalen.moments import posterior_moments
 from hazardry.models.beta_aalen.posterior import AalenPosterior
-from hazardry.samplers.beta.timeline import on_guessed_clock, stretches_until
 from hazardry.samplers.beta_aalen.jumps import exact_jumps
-from hazardry.samplers.beta_aalen.paths import epsilon_paths, term_paths
 from hazardry.samplers.exact import PATH_KEY
+from hazardry.samplers.redraw.beta_aalen import epsilon_paths, term_paths
+from hazardry.samplers.redraw.timeline import on_guessed_clock, stretches_until
 
 
 @record("beta_process_aalen")

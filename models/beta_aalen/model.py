@@ -10,9 +10,9 @@ from hazardry.core.checks import by_name, one_of, positive
 from hazardry.core.data import prepare
 from hazardry.core.errors import Caution, DataError, InconsistentEstimatorWarning, warn
 from hazardry.core.events.cuts import spread_runs
+from hazardry.core.fits.monotone import check_monotone, inconsistency, protective_terms
 from hazardry.core.guess import crude_rate
 from hazardry.core.limits import check_count
-from hazardry.core.monotone import check_monotone, inconsistency, protective_terms
 from hazardry.core.outcomes import Surv
 from hazardry.core.priors.beta_process import MAX_GUESSED_HAZARD, BetaProcess
 from hazardry.models.beta_aalen.fit import BetaProcessAalenFit, prior_masses
@@ -175,7 +175,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             warn(category, message)
         return moments
 
-    def _build(self, pm: Any) -> None:
+    def _build(self, pm: Any) -> Any:
         """The posterior of the jumps at the events, with the independent part between events integrated out.
 
         `cause` is the term that takes each occasion, `order` the order of each tie that is taken in turns, and
@@ -185,7 +185,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         sampler, law = self._sampler("exact"), self._law
         if not isinstance(sampler, AalenJumps):
             pm.Uniform(PATH_KEY, default_transform=None)
-            return
+            return pm.math.constant(0.0, dtype=float)
         for name, chances in sampler.choices.items():
             pm.Categorical(name, p=chances, dims=self._dims()[name], initval=chances.argmax(axis=1))
         occasions, (u, j) = law.occasions, sampler.candidates.T
@@ -204,7 +204,8 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
         v = pm.math.exp(log_jump)
         dying = counts * pm.math.log1mexp(-occasions.x[j[owner], row] * v[owner])
         rest = log_jump - law.b[u, j] * v - pm.math.log1mexp(-v) - jump_integrals(occasions, law.b, 0)[u, j]
-        pm.Potential("jump_density", dying.sum() + rest.sum())
+        pm.Potential("jump_density", rest.sum())
+        return dying.sum()
 
     def _coords(self) -> dict[str, Any]:
         sampler = self._sampler("exact")

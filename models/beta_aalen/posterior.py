@@ -19,13 +19,13 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.events.cuts import number_runs
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.fits.monotone import log_jump_rate, sums_surviving
 from hazardry.core.limits import check_memory
-from hazardry.core.monotone import log_jump_rate, sums_surviving
 from hazardry.core.outcomes import Surv
 from hazardry.core.priors.beta_process import BetaProcess
-from hazardry.samplers.beta.timeline import timeline
 from hazardry.samplers.beta_aalen.jumps import JumpLaw, Occasions, jump_integrals
-from hazardry.samplers.beta_aalen.paths import Term
+from hazardry.samplers.redraw.beta_aalen import Term
+from hazardry.samplers.redraw.timeline import timeline
 
 ROTATIONS = 4
 _GOLDEN = (5**0.5 - 1) / 2

@@ -12,8 +12,8 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.states.transition import Transition
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.models.checking.predictive import Lifetimes
 

@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from hazardry.baselines.partial.likelihood import Factors, PartialLikelihood
 from hazardry.baselines.proportional.checks import Residuals
-from hazardry.baselines.proportional.partial_likelihood import Factors, PartialLikelihood
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.newton import Step, climb
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.predictor import Predictor
-
-_NEWTON_STEPS = 30
 
 
 def schoenfeld(predictor: Predictor, parameters: np.ndarray) -> Residuals:
@@ -27,23 +26,24 @@ def schoenfeld(predictor: Predictor, parameters: np.ndarray) -> Residuals:
     if p == 0 or data.n_events == 0:
         raise DataError("Schoenfeld residuals need a covariate and an event, and this fit lacks one.")
     risk, log_risk = RiskSets.of(data), predictor.log_risk(data.fitted_rows)
-    factors, previous, step = Factors.of(risk, "efron"), -np.inf, np.zeros(p)
-    for _ in range(_NEWTON_STEPS):
-        state = PartialLikelihood(risk, factors, log_risk(point))
-        if state.value < previous - 1e-9 * abs(previous):
-            point[:p] -= (step := step / 2)
-            continue
+    factors = Factors.of(risk, "efron")
+
+    def slopes(point: np.ndarray) -> np.ndarray:
         gradient = log_risk.linearised(point).x[:, :p]
-        gradient = gradient - gradient.mean(axis=0)
-        information, score = state.information(gradient), state.score @ gradient
+        return gradient - gradient.mean(axis=0)
+
+    def step_from(point: np.ndarray, state: PartialLikelihood) -> Step:
+        information, score = state.information(gradient := slopes(point)), state.score @ gradient
         scale = np.sqrt(np.diag(information).clip(1e-300))
         if np.linalg.cond(information / np.outer(scale, scale)) > 1e10:
-            break
-        previous, step = state.value, np.linalg.solve(information, score)
-        if step @ score < 1e-12:
-            covariance = np.linalg.inv(information)
-            return Residuals(data, data.terms, point[:p], covariance, covariance, state, gradient)
-        point[:p] += step
+            return Step(0 * point, np.nan)
+        step = np.linalg.solve(information, score)
+        return Step(np.pad(step, (0, len(point) - p)), step @ score)
+
+    point, state, step, converged = climb(lambda at: PartialLikelihood(risk, factors, log_risk(at)), step_from, point)
+    if converged and (np.abs(step[:p]) * data.x_spread < 1e-3).all():
+        covariance = np.linalg.inv(state.information(gradient := slopes(point)))
+        return Residuals(data, data.terms, point[:p], covariance, covariance, state, gradient)
     raise DataError(
         "The partial likelihood has no maximum, as with separation or too many terms, so there is no test. "
         "Use plot_predictive_check(by=)."

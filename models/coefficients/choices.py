@@ -10,8 +10,8 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import cache_slices
 from hazardry.core.predictor.predictor import Predictor
-from hazardry.core.predictor.priors import NormalPrior, Point
 from hazardry.core.priors.horseshoe import Horseshoe
+from hazardry.core.terms.priors import NormalPrior, Point
 from hazardry.models.coefficients.distribution import DistributionPrior
 from hazardry.models.coefficients.horseshoe import HorseshoePrior
 

@@ -9,7 +9,7 @@ import numpy as np
 from hazardry.core import compat
 from hazardry.core.errors import DataError
 from hazardry.core.jit import notice
-from hazardry.core.predictor.priors import NormalPrior, Point
+from hazardry.core.terms.priors import NormalPrior, Point
 
 USAGE = (
     'coef_prior must be "jeffreys", "flat", None, hz.Horseshoe(), '

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.errors import DataError
-from hazardry.core.predictor.priors import NormalPrior, Point
-from hazardry.core.predictor.terms import DEFAULT_SCALE
 from hazardry.core.priors.horseshoe import Horseshoe
+from hazardry.core.terms.plain import DEFAULT_SCALE
+from hazardry.core.terms.priors import NormalPrior, Point
 
 _SLAB_SHAPE = 2.0
 _TAU, _SLAB, _LAMBDA, _Z = (f"horseshoe_{part}" for part in ("global", "slab", "local", "z"))

@@ -7,22 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.accelerated.likelihood import Sample
+from hazardry.baselines.accelerated.likelihood import CensoredRows
 from hazardry.core.archive import record
-from hazardry.core.data import SurvivalData, prepare
+from hazardry.core.data import SurvivalData, origin_data, prepare
 from hazardry.core.events.cuts import merge_runs
-from hazardry.core.events.lattice import (
-    Lattice,
-    choose_lattice,
-    discrete_data,
-    lattice_times,
-    origin_data,
-    require_origins,
-)
+from hazardry.core.events.lattice import Lattice, choose_lattice, lattice_times, require_origins
 from hazardry.core.guess import Guess
-from hazardry.core.outcomes import DoubleInterval
+from hazardry.core.outcomes import DoubleInterval, Outcome
 from hazardry.core.priors.dirichlet_process import DirichletProcess, Partition, prior_mass
 from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.rows import Rows
+from hazardry.models.bayesian_fit import replicate_two_times
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
 from hazardry.models.dirichlet.guess import resolve
 from hazardry.models.dirichlet.model import DirichletModel, refuse_impossible
@@ -107,9 +102,9 @@ class DirichletDoubleInterval(DirichletModel["DirichletDoubleIntervalFit"]):
         plain = np.zeros(len(rows.weights)), np.ones((len(rows.weights), 1))
         # The guess for T is fitted to the widest interval that each row allows.
         shortest = np.where(lattice.has_origin, (seen.end_left - seen.origin_right).clip(0), 0.0)
-        elapsed = Sample(shortest, seen.end_right - seen.origin_left, *plain, rows.weights * lattice.has_origin)
+        elapsed = CensoredRows(shortest, seen.end_right - seen.origin_left, *plain, rows.weights * lattice.has_origin)
         self._processes, lines, cautions = resolve("prior", prior, rows, elapsed)
-        origins = Sample(seen.origin_left, seen.origin_right, *plain, rows.weights)
+        origins = CensoredRows(seen.origin_left, seen.origin_right, *plain, rows.weights)
         scaled = Guess.exponential(1 / (float(seen.origin.last_seen.max()) or step))
         self._origin_processes, origin_lines, others = resolve("origin_prior", origin_prior, rows, origins, scaled)
         self._prior_cautions = cautions + others
@@ -193,7 +188,7 @@ class DirichletDoubleIntervalFit(DirichletFit):
             self.data = origin_data(self.data)
         if self.discrete:
             points = [partition.left[partition.left == partition.right] for partition, _ in self._placed]
-            self.data = discrete_data(self.data, np.concatenate([[0.0], *points]))
+            self.data = self.data.on_lattice(np.concatenate([[0.0], *points]))
 
     @property
     def title(self) -> str:
@@ -217,6 +212,9 @@ class DirichletDoubleIntervalFit(DirichletFit):
         if not self.discrete:
             return super()._default_times()
         return np.unique(np.append(self.data.observed_times.clip(max=self._time_scale), self._time_scale))
+
+    def _replicate(self, rows: Rows, seen: Outcome, rng: np.random.Generator) -> np.ndarray:
+        return replicate_two_times(self, self.origin, rows, seen, rng)
 
     def _log_priors(self) -> dict[str, np.ndarray]:
         own = {f"{self.part}_process": self._process_log_prior()}

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,22 +12,22 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core.checks import positive
-from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
 from hazardry.core.events.cuts import spread_runs
 from hazardry.core.paths import Paths
 from hazardry.core.priors.dirichlet_process import Partition
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.fit import stated
+from hazardry.core.results.predictions import stated
 from hazardry.core.results.spells import SPELL, during, spells_of, within
 from hazardry.core.results.uncertainty import Draws
-from hazardry.core.subjects.rows import OWN
+from hazardry.core.rows import OWN, Rows
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.own.rows import at_own_risks
-from hazardry.samplers.dirichlet import paths as dirichlet_paths
+from hazardry.models.curves.curves import Curves, Extent, PathsOfRows, Question
+from hazardry.models.own_rows import at_own_risks
 from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT
-from hazardry.samplers.dirichlet.weights import Imputed, Weights, weights_by_blocks, weights_in_one_pass, with_sums
 from hazardry.samplers.numeric.stream import subseed
+from hazardry.samplers.redraw import dirichlet as dirichlet_paths
+from hazardry.samplers.redraw.weights import Imputed, Weights, weights_by_blocks, weights_in_one_pass, with_sums
 
 N_OCCUPIED = "n_occupied"
 _EMPTY = -20.0
@@ -45,6 +45,29 @@ class Placed(NamedTuple):
         """Number the cells through all the partitions."""
         firsts = np.cumsum([0, *(len(partition.shape) for partition in partitions[:-1])])
         return [cls(partition, int(first)) for partition, first in zip(partitions, firsts, strict=True)]
+
+
+class _GroupCurves(Curves):
+    """A group's survival at some times needs only the cells that hold them, and no whole path."""
+
+    def __init__(
+        self,
+        extent: Extent,
+        source: PathsOfRows,
+        length: int,
+        of_group: Callable[[np.ndarray, int, np.ndarray], np.ndarray],
+    ) -> None:
+        super().__init__(extent, source, length)
+        self._of_group = of_group
+
+    def answer(self, question: Question, rows: Rows, times: np.ndarray) -> np.ndarray:
+        if question != "survival" or SPELL in rows.extra or OWN in rows.extra:
+            return super().answer(question, rows, times)
+        groups, place = np.unique(rows.group, return_inverse=True)
+        each = self.extent.map(
+            lambda draws: np.stack([self._of_group(draws, g, times) for g in groups], 1), self.length
+        )
+        return each[:, place]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -102,7 +125,7 @@ class DirichletFit(BayesianFit):
             return dirichlet_paths.outlives(one, other, end)
 
         term = " > ".join(self.data.group_name(group) for group in groups)
-        numbers = self._draws(self._map_draws(chances, self._path_length()))
+        numbers = self._draws(self._extent.map(chances, self._path_length()))
         name = stated(f"Chance of outliving to {end:g}", rows)
         return labelled(name, numbers, {"term": [term]}, {"extrapolated": beyond.max(axis=0)})
 
@@ -192,21 +215,14 @@ class DirichletFit(BayesianFit):
     def _split_seed(self, group: int) -> int:
         return subseed(self.path_seed, 2**40 + self._partitions[group].first)
 
-    def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
-        if SPELL in rows.extra or OWN in rows.extra:
-            return super()._survival(rows, times)
-        groups, place = np.unique(rows.group, return_inverse=True)
-        located = {group: self._locate(group, times) for group in groups}
+    @cached_property
+    def _own_curves(self) -> Curves:
+        return _GroupCurves(self._extent, self._paths, self._path_length(), self._survival_of_group)
 
-        def curve(draws: np.ndarray, group: int) -> np.ndarray:
-            cells, hazards = located[group]
-            weights = self._weights(draws, group, cells)
-            return dirichlet_paths.survival(self._cells[group], weights, cells, hazards, self._split_seed(group), draws)
-
-        def curves(draws: np.ndarray) -> np.ndarray:
-            return np.stack([curve(draws, group) for group in groups], axis=1)[:, place]
-
-        return self._draws(self._map_draws(curves, max(len(part.shape) for part, _ in self._partitions)))
+    def _survival_of_group(self, draws: np.ndarray, group: int, times: np.ndarray) -> np.ndarray:
+        cells, hazards = self._locate(group, times)
+        weights = self._weights(draws, group, cells)
+        return dirichlet_paths.survival(self._cells[group], weights, cells, hazards, self._split_seed(group), draws)
 
     def _path_length(self) -> int:
         return max(
@@ -243,7 +259,7 @@ class DirichletFit(BayesianFit):
                 sums += np.maximum(share, _EMPTY) @ mass - (share < _EMPTY) @ (1.0 * (mass > 0))
             return sums
 
-        return self._map_draws(total, max(len(part.shape) for part, _ in self._partitions))
+        return self._extent.map(total, max(len(part.shape) for part, _ in self._partitions))
 
     def _prior_masses(self, group: int) -> np.ndarray:
         return self._partitions[group].partition.shape

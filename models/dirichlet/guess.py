@@ -4,14 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hazardry.baselines.accelerated.likelihood import Sample, maximise
+from hazardry.baselines.accelerated.likelihood import CensoredRows, maximise
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, PriorWarning
 from hazardry.core.guess import Guess
 from hazardry.core.priors.dirichlet_process import DirichletProcess, concentration_for
-
-FARTHEST_GUESS = 6.0
-"""A given guess is flagged if its times are this many times too long or too short, as with weeks for days."""
+from hazardry.core.thresholds import FARTHEST_GUESS
 
 
 class Resolved(NamedTuple):
@@ -23,7 +21,7 @@ class Resolved(NamedTuple):
 
 
 def resolve(
-    name: str, prior: Any, data: SurvivalData[Any], sample: Sample, last_resort: Guess | None = None
+    name: str, prior: Any, data: SurvivalData[Any], sample: CensoredRows, last_resort: Guess | None = None
 ) -> Resolved:
     """Fill in the prior that the argument `name` holds.
 
@@ -49,7 +47,7 @@ def resolve(
     return Resolved(priors, lines, [] if isinstance(prior.guess, str) else _unit_cautions(name, prior.guess, sample))
 
 
-def _unit_cautions(name: str, guess: Guess, sample: Sample) -> list[Caution]:
+def _unit_cautions(name: str, guess: Guess, sample: CensoredRows) -> list[Caution]:
     """Compare how long the guess and a fit to all the rows take to build up the hazard of the median event."""
     events = np.isfinite(sample.right) & (sample.weights > 0)
     if sample.weights[events].sum() < 5 or not (fitted := _fitted_from_entry(sample, sample.weights > 0, "weibull")):
@@ -69,7 +67,7 @@ def _unit_cautions(name: str, guess: Guess, sample: Sample) -> list[Caution]:
     return [(PriorWarning, message)]
 
 
-def _fitted_from_entry(sample: Sample, rows: np.ndarray, family: str) -> tuple[Guess, str] | None:
+def _fitted_from_entry(sample: CensoredRows, rows: np.ndarray, family: str) -> tuple[Guess, str] | None:
     """A fit from time 0 or, if that would leave under 5% alive at the first entry, as in calendar time, from there."""
     fitted, first = _fitted(sample, rows, family), float(sample.entry.min())
     if first == 0 or (fitted and fitted[0].cumulative_hazard(sample.entry[rows]).min() < 3):
@@ -81,13 +79,13 @@ def _fitted_from_entry(sample: Sample, rows: np.ndarray, family: str) -> tuple[G
     return Guess(guess.family, guess.arguments, {"loc": first} | guess.keywords), f"{note} from the first entry"
 
 
-def _fitted(sample: Sample, rows: np.ndarray, family: str) -> tuple[Guess, str] | None:
+def _fitted(sample: CensoredRows, rows: np.ndarray, family: str) -> tuple[Guess, str] | None:
     ends = np.concatenate([sample.left, sample.right])
     earliest = ends[ends > 0].min(initial=np.inf)
     # No Weibull density is finite and positive at 0, so an event there counts as one before any other time.
     sample = sample._replace(right=np.where(sample.right == 0, earliest, sample.right))
     for chosen, whose in ((rows, ""), (np.ones_like(rows), " to all the groups")):
-        part = Sample(*(column[chosen & (sample.weights > 0)] for column in sample))
+        part = CensoredRows(*(column[chosen & (sample.weights > 0)] for column in sample))
         if not (np.isfinite(part.right).any() and (part.left > 0).any()):
             continue
         # If one time suits every row, the best Weibull is a point mass there.

@@ -80,7 +80,7 @@ class DirichletModel(GenerativeModel[FitT]):
         fit.imputed, fit._by_blocks = (np.concatenate(cells), np.concatenate(counts)), True
         return fit
 
-    def _build(self, pm: Any) -> None:
+    def _build(self, pm: Any) -> Any:
         """Independent log-gamma variables, whose softmax is Dirichlet, and the rows' likelihood.
 
         An exact row adds 1 to the shape of its cell's variable, which is how the samplers see it.
@@ -88,10 +88,9 @@ class DirichletModel(GenerativeModel[FitT]):
         prior, shape = self._prior_shape(), np.concatenate([problem.shape for problem in self._problems])
         functions = {"logp": _log_gamma_density, "random": _log_gamma_draw, "support_point": _log_gamma_start}
         log_weight = pm.CustomDist(LOG_WEIGHT, prior, **functions, class_name="LogGamma", dims="cell")
-        if (shape != prior).any():
-            constant = np.sum(special.gammaln(prior) - special.gammaln(shape))
-            pm.Potential("exact_rows", pm.math.sum((shape - prior) * log_weight) + constant)
-        pm.Potential("censored_rows", _censored_log_likelihood(self._problems, log_weight))
+        constant = np.sum(special.gammaln(prior) - special.gammaln(shape))
+        of_exact = pm.math.sum((shape - prior) * log_weight) + constant if (shape != prior).any() else 0.0
+        return of_exact + _censored_log_likelihood(self._problems, log_weight)
 
 
 def refuse_impossible(data: SurvivalData[Any], rows: np.ndarray, prior_mass: np.ndarray, guess: Any) -> None:

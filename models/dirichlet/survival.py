@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.accelerated.likelihood import Sample
+from hazardry.baselines.accelerated.likelihood import CensoredRows
 from hazardry.core.archive import record
 from hazardry.core.checks import checked_times
 from hazardry.core.data import SurvivalData, prepare
@@ -26,14 +26,16 @@ from hazardry.core.priors.dirichlet_process import (
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
 from hazardry.models.dirichlet.guess import resolve
 from hazardry.models.dirichlet.model import DirichletModel, refuse_impossible
-from hazardry.models.own.rows import own_risks
+from hazardry.models.likelihood.arithmetic import ARRAYS, Math, graphs
+from hazardry.models.likelihood.outcome import of_stretches, with_cure
+from hazardry.models.own_rows import own_risks
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.dirichlet import truncated
 from hazardry.samplers.dirichlet.rows import Problem
-from hazardry.samplers.dirichlet.sampler import Conjugate
+from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT, Conjugate
 from hazardry.samplers.dirichlet.truncated import Truncated
-from hazardry.samplers.dirichlet.weights import Weights, conjugate_weights, with_sums
 from hazardry.samplers.exact import PATH_KEY, ExactDraws
+from hazardry.samplers.redraw.weights import Weights, conjugate_weights, with_sums
 
 
 class _Group(NamedTuple):
@@ -79,7 +81,7 @@ class _Group(NamedTuple):
 def cells_and_priors(data: SurvivalData[Any], prior: Any) -> tuple[list[_Group], dict[str, str], list[Caution]]:
     """Each group's cells under its filled-in prior; those priors as text; and the warnings that they call for."""
     seen = Interval.of(data.outcome)
-    sample = Sample(seen.left, seen.right, data.outcome.start, np.ones((len(seen.left), 1)), data.weights)
+    sample = CensoredRows(seen.left, seen.right, data.outcome.start, np.ones((len(seen.left), 1)), data.weights)
     processes, lines, cautions = resolve("prior", prior, data, sample)
     groups = [_Group.of(data, *numbered) for numbered in enumerate(processes)]
     for group, (partition, _, _) in enumerate(groups):
@@ -229,6 +231,13 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         parts = [group.partition for group in self._groups]
         return np.concatenate([np.where(part.left < part.right, part.shape, LEAST_SHAPE) for part in parts])
 
+    def _build(self, pm: Any) -> Any:
+        total, partitions = super()._build(pm), [group.partition for group in self._groups]
+        if any((part.left == part.right).any() for part in partitions):  # an exact time owns an atom
+            return total
+        log_survival = log_survival_graph(partitions, pm.modelcontext(None)[LOG_WEIGHT])
+        return RowRuns.of(self.data, partitions).terms(graphs(), log_survival)[self.data.row_of]
+
     def _require_conjugate(self, what: str) -> None:
         if not all(group.is_conjugate for group in self._groups):
             raise DataError(
@@ -319,11 +328,8 @@ class DirichletSurvivalFit(DirichletFit):
 
     def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
         each = [self._weights(draws, k, np.arange(len(g.partition.shape))).onward for k, g in enumerate(self._groups)]
-        log_survival, (entry, first, stop, is_last) = np.hstack(each), self._row_runs
-        r, start = own_risks(self.data.fitted_rows, draws), log_survival[:, first]
         with np.errstate(divide="ignore", invalid="ignore"):
-            inside = np.where(is_last, 0.0, np.log(-np.expm1(r * (log_survival[:, stop] - start))))
-        return r * (start - log_survival[:, entry]) + inside
+            return self._row_runs.terms(ARRAYS, np.hstack(each), own_risks(self.data.fitted_rows, draws))
 
     @cached_property
     def _row_runs(self) -> "RowRuns":
@@ -354,3 +360,25 @@ class RowRuns(NamedTuple):
             parts.append((offset + entered * (entry > 0), offset + first, offset + stop, stop == len(right)))
             offset += len(right) + 1
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def terms(self, math: Math, log_survival: Any, risk: Any = 1.0, logit: Any = None) -> Any:
+        """Each row's log likelihood, from log S at the edges. `logit` is that of any cured share where S is 1."""
+        ends = self.entry, self.first, np.where(self.is_last, self.first, self.stop)
+        entered, before, after = (-risk * log_survival[..., place] for place in ends)
+        survived, inside = before - entered, after - before
+        if logit is not None:
+            survived = with_cure(math, logit + entered, survived, 0.0)[0]
+            inside = with_cure(math, logit + before, inside, 0.0)[0]
+        return math.where(self.is_last, 0.0, of_stretches(math, inside, is_inside=~self.is_last)) - survived
+
+
+def log_survival_graph(partitions: list[Partition], log_weights: Any) -> Any:
+    """log S at the edges of the cells, as a PyTensor vector."""
+    import pytensor.tensor as pt
+
+    first, edges = 0, []
+    for partition in partitions:
+        own = log_weights[first : (first := first + len(partition.shape))]
+        onward = pt.log(pt.cumsum(pt.exp(own - pt.max(own))[::-1])[::-1] + 1e-300)
+        edges += [onward - onward[0], onward[-1:] - 1.0]  # no row reads survival at the last edge
+    return pt.concatenate(edges)

@@ -10,16 +10,17 @@ from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
 from hazardry.core.errors import Caution
 from hazardry.core.events.risk_sets import RiskSets
-from hazardry.core.monotone import check_monotone, protective_terms
+from hazardry.core.fits.fit import warn_of
+from hazardry.core.fits.monotone import check_monotone, protective_terms
 from hazardry.core.outcomes import Surv
 from hazardry.core.priors.gamma_chain import GammaChain
-from hazardry.core.results.fit import warn_of
 from hazardry.models.gamma.aalen_fit import GammaAalenFit, SignedAalenFit
 from hazardry.models.gamma.cautions import faint_terms
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.signed import Parts, cuts
 from hazardry.models.gamma.variables import add_chains
-from hazardry.models.graphs.outcome import row_log_likelihood
+from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.outcome import row_log_likelihood
 from hazardry.models.model import GenerativeModel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.additive import GammaChainSampler, additive_tables
@@ -151,10 +152,10 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
                 warn_of(fit, *caution)
         return fit
 
-    def _build(self, pm: Any) -> None:
+    def _build(self, pm: Any) -> Any:
         data = self._monotone
-        terms = row_log_likelihood(data.outcome, add_chains(pm, self._space, data).of_rows(data.x, 0.0))
-        pm.Potential("likelihood", pm.math.sum(data.weights * terms))
+        hazard = add_chains(pm, self._space, data).of_rows(data.x, 0.0)
+        return row_log_likelihood(graphs(), data.outcome, hazard)[data.row_of]
 
     def _make_fit(self, **shared: Any) -> GammaAalenFit:
         if self._parts:

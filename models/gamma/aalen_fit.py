@@ -9,16 +9,16 @@ import numpy as np
 
 from hazardry.core import paths
 from hazardry.core.archive import record
-from hazardry.core.data import Rows
 from hazardry.core.errors import DataError, ExtrapolationWarning, listing, warn
+from hazardry.core.fits.additive import MeanAtRisk
 from hazardry.core.paths import Paths
-from hazardry.core.results.additive import MeanAtRisk
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.uncertainty import Draws
+from hazardry.core.rows import Rows
 from hazardry.models.additive_fit import BayesianAdditiveFit
 from hazardry.models.gamma.fit import GammaChainFit
 from hazardry.models.gamma.signed import Parts
-from hazardry.models.own.rows import own_risks
+from hazardry.models.own_rows import own_risks
 from hazardry.samplers.gamma.space import ChainSpace
 
 _FEW_DRAWS = 20
@@ -82,7 +82,7 @@ class GammaAalenFit(GammaChainFit, BayesianAdditiveFit):
             return (parts / np.maximum(parts.sum(axis=0), 1e-300) @ self.data.weights[dying]).T / self.data.n_events
 
         return labelled(
-            "Share of events", self._draws(self._map_draws(shares, self.data.x.size)), {"term": self.data.terms}
+            "Share of events", self._draws(self._extent.map(shares, self.data.x.size)), {"term": self.data.terms}
         )
 
     def _components(self, draws: np.ndarray, horizon: float) -> list[Paths]:
@@ -172,6 +172,5 @@ class SignedAalenFit(GammaAalenFit):
             return iter(self._components(draws, horizon))
 
         spells = rows.take(np.zeros(len(self.chains), dtype=np.int64))
-        return self._draws(
-            self._parts.matrix @ self._map_paths(spells, times[-1], lambda p: curve(p, times), source=each_part)
-        )
+        route = self._curves.along(spells, times[-1], lambda p: curve(p, times), each_part)
+        return self._draws(self._parts.matrix @ self._curves.of_all(route, spells, times))

@@ -3,17 +3,16 @@
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.episodes import Episodes
 from hazardry.core.predictor.predictor import Predictor
-from hazardry.models.baseline import as_potential
+from hazardry.models.checking.partial import TIES, partial_regression
+from hazardry.models.composed.baseline import total_graph
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.components import loadings
 from hazardry.models.gamma.variables import add_chains
-from hazardry.models.graphs.outcome import row_log_likelihood
-from hazardry.models.partial.likelihood import partial_regression
+from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.outcome import row_log_likelihood
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma.proportional import GammaCoxSampler, GivenExposures, Spells, population_sampler
 from hazardry.samplers.regression.choice import hamiltonian, regression_sampler
@@ -49,15 +48,21 @@ class GammaBaseline(GammaChains):
             return None
         return self._sampler
 
-    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
-        if is_for_population(self._predictor):
-            rows, log_risk = Episodes.of(self._data), np.zeros(len(self._data.x))
-            as_potential(pm, partial_regression(self._predictor, "efron"), coefficients, kappa)
-        else:
-            rows, log_risk = self._predictor.episodes, self._predictor.fitted.graph(pm, coefficients)
-        hazard = add_chains(pm, self.space, self._data).of_rows(loadings(self._data)[rows.row], log_risk)
-        terms = row_log_likelihood(rows.outcome, hazard)
-        pm.Potential("chain_likelihood" if self.ties is None else "likelihood", pm.math.sum(rows.weights * terms))
+    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> Any:
+        predictor, chains = self._predictor, add_chains(pm, self.space, self._data)
+        episodes = predictor.episodes
+        if not is_for_population(predictor):
+            hazard = chains.of_rows(loadings(self._data)[episodes.row], predictor.fitted.graph(pm, coefficients))
+            return graphs().sum_by(row_log_likelihood(graphs(), episodes.outcome, hazard), episodes.row)
+        risk = episodes.risk_sets()
+        if (risk.n_events > 1).any():  # the rows' own terms add up to Breslow's rule
+            efron, breslow = (
+                total_graph(pm, partial_regression(predictor, rule), coefficients, kappa) for rule in TIES[:2]
+            )
+            pm.Potential("ties", efron - breslow)
+        return graphs().sum_by(
+            chains.of_population(risk, predictor.within_blocks.graph(pm, coefficients)), episodes.row
+        )
 
     @cached_property
     def _sampler(self) -> Sampler:

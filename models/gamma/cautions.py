@@ -10,16 +10,11 @@ from hazardry.core.errors import Caution, PriorWarning, TiesWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.thresholds import CLEAR_OF_ZERO, FEWEST_EVENTS_FOR_A_SCALE, SPIKING_TIE
 from hazardry.models.gamma.sites import rough_spells, tied_events
 from hazardry.samplers.gamma.space import ChainSpace
 
 Data = SurvivalData[Surv | Interval]
-HEAVY_TIE = 20
-"""A tie of so many events can repay the Poisson knots that a spike in the hazard costs."""
-FEWEST_EVENTS = 5
-"""With fewer, the data show no scale to hold a prior against."""
-CLEAR_OF_ZERO = 2.5
-"""A posterior whose mean is this many sds above 0 owes little of its shape to the bound there."""
 
 
 def chain_cautions(data: Data, space: ChainSpace) -> list[Caution]:
@@ -64,12 +59,12 @@ def _misplaced_level(data: Data, space: ChainSpace) -> list[Caution]:
     Those are the crude hazard, and that up to the first tenth of the events. One additive term may well be far below
     them, and so may one stratum; all cannot.
     """
-    if data.n_events < FEWEST_EVENTS:
+    if data.n_events < FEWEST_EVENTS_FOR_A_SCALE:
         return []
     start, stop = rough_spells(data.outcome)
     deaths = data.weights * data.outcome.is_event
     order = np.argsort(stop)
-    early = stop[order][np.searchsorted(np.cumsum(deaths[order]), max(data.n_events / 10, FEWEST_EVENTS))]
+    early = stop[order][np.searchsorted(np.cumsum(deaths[order]), max(data.n_events / 10, FEWEST_EVENTS_FOR_A_SCALE))]
     is_additive, suggested = data.right_side == "intercept", []
     for until in (early, np.inf):
         spent = data.weights * (np.minimum(stop, until) - start).clip(0)
@@ -95,7 +90,7 @@ def _misplaced_level(data: Data, space: ChainSpace) -> list[Caution]:
 
 def _ties(data: Data, space: ChainSpace) -> list[Caution]:
     heaviest = tied_events(data.outcome, data.weights)[1].max(initial=0)
-    if heaviest < HEAVY_TIE or not space.is_random.any():
+    if heaviest < SPIKING_TIE or not space.is_random.any():
         return []
     if (space.is_random & (space.n_sites == 0)).any():
         problem = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.errors import Caution
-from hazardry.models.baseline import Baseline
+from hazardry.models.composed.baseline import Baseline
 from hazardry.models.gamma.cautions import chain_cautions
 from hazardry.models.gamma.components import Data, chain_space
 from hazardry.models.gamma.sensitivity import top_level_priors

@@ -2,23 +2,19 @@
 
 from typing import Any
 
-import numpy as np
-
-from hazardry.baselines.proportional.partial_likelihood import unbounded_terms
 from hazardry.core.data import SurvivalData, prepare
-from hazardry.core.errors import Caution, DataError
+from hazardry.core.errors import DataError
 from hazardry.core.events.lattice import choose_lattice, require_origins
 from hazardry.core.outcomes import DoubleInterval, Interval, Surv
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.gamma_chain import GammaChain
-from hazardry.models.checking.profile_guard import profile_cautions
-from hazardry.models.cox_type import CoxTypeModel, default_centre
+from hazardry.models.composed.model import ComposedModel, default_centre
 from hazardry.models.gamma.baseline import GammaBaseline
 from hazardry.models.gamma.cox_fit import DoubleCoxFit, GammaCoxFit
 from hazardry.models.gamma.double import DoubleBaseline, TwoTimes
 
 
-class GammaChainCox(CoxTypeModel[GammaCoxFit]):
+class GammaChainCox(ComposedModel[GammaCoxFit]):
     """Cox's model, h_i(t) = α(t) exp(x_i'β), with a gamma chain on α.
 
     The hazard exists, so there is a likelihood for each subject, and it may be interval-censored.
@@ -103,25 +99,6 @@ class GammaChainCox(CoxTypeModel[GammaCoxFit]):
             DoubleBaseline(predictor, prior, times, origin_prior) if self._lattice else GammaBaseline(predictor, prior)
         )
         self._baseline, self.prior = baseline, baseline.priors
-
-    def _find_unbounded(self) -> np.ndarray:
-        """For intervals, a bound must fail both with every event at its left end and with each at its right."""
-        outcome = self._predictor.data.outcome
-        if isinstance(outcome, Surv):
-            return unbounded_terms(self.data)
-        earliest = np.nextafter(outcome.entry, np.inf)
-        ends = (np.maximum(times, earliest) for times in (outcome.left, outcome.last_seen))
-        extremes = [Surv(times, outcome.entry, outcome.is_event) for times in ends]
-        return np.all([unbounded_terms(self.data, extreme) for extreme in extremes], axis=0)
-
-    def _leak_cautions(self, fit: GammaCoxFit) -> list[Caution]:
-        """Doubly censored rows have no profile likelihood here, so they are checked only for inflation."""
-        rows = self._predictor.data
-        if isinstance(rows.outcome, Surv):
-            return super()._leak_cautions(fit)
-        if self._lattice or not rows.terms or self._unbounded or len(own := fit._pooled("coef")) <= len(rows.terms):
-            return []
-        return profile_cautions(self._predictor, own)
 
     def _make_fit(self, **shared: Any) -> GammaCoxFit:
         shared |= self._link_options | {"chains": list(self.prior.values())}

@@ -10,18 +10,20 @@ import xarray as xr
 
 from hazardry.core import paths
 from hazardry.core.archive import record
-from hazardry.core.data import Rows
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.outcomes import Outcome
 from hazardry.core.paths import Paths
-from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.predictor.episodes import Episodes
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate, labelled, numbers_of
 from hazardry.core.results.spells import within
 from hazardry.core.results.uncertainty import Draws
-from hazardry.models.baseline import BaselinePaths
-from hazardry.models.cox_type_fit import CoxTypeFit
+from hazardry.core.rows import Rows
+from hazardry.core.terms.centring import RISK_SET
+from hazardry.models.bayesian_fit import replicate_two_times
+from hazardry.models.composed.fit import ComposedFit
+from hazardry.models.curves.baselines import BaselinePaths
 from hazardry.models.gamma.baseline import is_for_population
 from hazardry.models.gamma.components import component_names
 from hazardry.models.gamma.double import TwoTimes
@@ -36,19 +38,19 @@ _AMPLE = 10
 
 @record("gamma_chain_cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class GammaCoxFit(GammaChainFit, CoxTypeFit):
+class GammaCoxFit(GammaChainFit, ComposedFit):
     """The posterior of `GammaChainCox`. Convergence is judged on the coefficients and on the survival curves."""
 
     @property
     def title(self) -> str:
         return "Gamma-chain Cox model"
 
-    def _baseline(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
-        return self._component(int(group), draws, horizon)
-
     @cached_property
     def _source(self) -> BaselinePaths:
-        return BaselinePaths(self._baseline, self._path_length())
+        def draw(draws: np.ndarray, group: int, horizon: float) -> Paths:
+            return self._component(int(group), draws, horizon)
+
+        return BaselinePaths(draw, self._path_length(), jumps_are_chances=False)
 
     def _component(self, j: int, draws: np.ndarray, horizon: float) -> Paths:
         """The baseline at a log risk of 0. A chain for the population is divided by the mean risk of those at risk."""
@@ -158,6 +160,9 @@ class DoubleCoxFit(GammaCoxFit):
             return np.logaddexp.reduceat(terms, first, axis=1)
 
         return np.vstack([of_some(some) for some in np.array_split(draws, min(len(draws), len(row) // len(first)))])
+
+    def _replicate(self, rows: Rows, seen: Outcome, rng: np.random.Generator) -> np.ndarray:
+        return replicate_two_times(self, self.origin, rows, seen, rng)
 
     def _judged_parts(self) -> list[Estimate]:
         (origin, *_) = self.origin._summarised

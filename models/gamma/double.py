@@ -11,13 +11,14 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.events.lattice import Lattice
 from hazardry.core.outcomes import DoubleInterval, Interval
-from hazardry.core.predictor.centring import RISK_SET
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.terms.centring import RISK_SET
 from hazardry.models.gamma.baseline import GammaBaseline
 from hazardry.models.gamma.components import loadings
 from hazardry.models.gamma.variables import add_chains
-from hazardry.models.graphs.outcome import row_log_likelihood
+from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.outcome import row_log_likelihood
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.double import ORIGIN, Candidates, DoubleSampler
 
@@ -53,6 +54,7 @@ class DoubleBaseline(GammaBaseline):
 
     def __init__(self, predictor: Predictor, prior: Any, times: TwoTimes, origin_prior: GammaChain | None) -> None:
         super().__init__(predictor, prior)
+        self.ties = None  # these rows have no profile likelihood here, so they are checked only for inflation
         origin_prior = GammaChain() if origin_prior is None else origin_prior
         if not isinstance(origin_prior, GammaChain) or (origin_prior.knots is None and origin_prior != GammaChain()):
             raise DataError(f"origin_prior must be a hz.GammaChain with knots=, not {origin_prior!r}.")
@@ -78,7 +80,7 @@ class DoubleBaseline(GammaBaseline):
     def dims(self) -> dict[str, tuple[str, ...]]:
         return super().dims() | {f"{ORIGIN}log_levels": (f"{ORIGIN}piece",), f"{ORIGIN}coef": ("term",)}
 
-    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> None:
+    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> Any:
         import pytensor.tensor as pt
 
         (row, origin, elapsed), first = self._candidates, self._candidates.first
@@ -88,12 +90,12 @@ class DoubleBaseline(GammaBaseline):
             pt.as_tensor_variable(predictor.fitted.graph(pm, own))[row]
             for predictor, own in ((self._predictor, coefficients), (self._origin_predictor, of_origin))
         ]
-        terms = row_log_likelihood(elapsed, add_chains(pm, self.space, self._data).of_rows(x, etas[0]))
+        terms = row_log_likelihood(graphs(), elapsed, add_chains(pm, self.space, self._data).of_rows(x, etas[0]))
         of_origins = add_chains(pm, self.origin.space, self._data, f"{ORIGIN}log_levels", ORIGIN)
-        terms += row_log_likelihood(origin, of_origins.of_rows(x, etas[1]))
+        terms += row_log_likelihood(graphs(), origin, of_origins.of_rows(x, etas[1]))
         place = np.arange(len(row)) - first[row]
         table = pt.set_subtensor(pt.full((len(first), place.max() + 1), -1e300)[row, place], terms)
-        pm.Potential("likelihood", pt.sum(self._data.weights * pt.logsumexp(table, axis=1)))
+        return pt.logsumexp(table, axis=1)
 
     @cached_property
     def _sampler(self) -> Sampler:

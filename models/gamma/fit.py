@@ -9,18 +9,17 @@ import xarray as xr
 
 from hazardry.core import compat, paths
 from hazardry.core.checks import whole
-from hazardry.core.data import Rows
 from hazardry.core.errors import Caution, ConvergenceWarning
 from hazardry.core.limits import check_memory
-from hazardry.core.outcomes import Interval
 from hazardry.core.paths import Paths
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.uncertainty import Draws
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.gamma.components import component_names, is_vague
-from hazardry.samplers.gamma.paths import component_paths
+from hazardry.models.likelihood.arithmetic import ARRAYS
+from hazardry.models.likelihood.outcome import row_log_likelihood
 from hazardry.samplers.gamma.space import ChainSpace, Steps
+from hazardry.samplers.redraw.gamma import component_paths
 
 _PADDED = (
     "knots and log_levels are padded arrays whose entries mean nothing one by one. "
@@ -37,6 +36,8 @@ class GammaChainFit(BayesianFit):
     """
 
     chains: list[GammaChain]
+
+    _has_rate = True
 
     def n_knots(self) -> Estimate:
         """The number of knots of each component within the follow-up, over `term`."""
@@ -86,9 +87,6 @@ class GammaChainFit(BayesianFit):
     def _path_length(self) -> int:
         return int(self._step_functions.n_knots.sum(axis=1).mean()) + 2 * len(self.chains)
 
-    def _hazard(self, rows: Rows, times: np.ndarray) -> Draws:
-        return self._draws(self._map_paths(rows, times[-1], lambda p: paths.rate(p, times)))
-
     def _hyperparameters(self) -> list[Estimate]:
         """Any learnt smoothness and knot rate, for the summary."""
         return [self._by_entry(name) for name in ("smoothness", "jump_rate") if name in self.posterior]
@@ -127,10 +125,9 @@ class GammaChainFit(BayesianFit):
         return self._log_likelihood_of(self.data.outcome, draws)
 
     def _log_likelihood_of(self, outcome: Any, draws: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
-        seen = Interval.of(outcome)
-        ends = seen.start, seen.left, seen.last_seen
-        entered, before, after = (self._at_own_times(draws, times, True, rows).sum(axis=0) for times in ends)
+        def hazard(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            cumulative, rate = (self._at_own_times(draws, times, kind, rows).sum(axis=0) for kind in (True, False))
+            return cumulative, rate
+
         with np.errstate(divide="ignore"):
-            log_hazard = np.log(self._at_own_times(draws, seen.last_seen, False, rows).sum(axis=0))
-            inside = np.where(seen.left == seen.right, log_hazard, np.log(-np.expm1(before - after)))
-        return np.where(seen.is_event, inside, 0.0) + entered - before
+            return row_log_likelihood(ARRAYS, outcome, hazard)

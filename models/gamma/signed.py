@@ -21,10 +21,10 @@ import numpy as np
 
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, Caution, DataError, PriorWarning, listing
-from hazardry.core.monotone import ONE_PERCENT, constant_effects, event_influence
+from hazardry.core.fits.monotone import constant_effects, event_influence
+from hazardry.core.thresholds import NEAR_ZERO
+from hazardry.core.thresholds import PROTECTIVE_DEVIATE as ONE_PERCENT
 
-NEAR_ZERO = 2.0
-"""A corner holds the effects back if least squares puts its hazard fewer standard errors than this above 0."""
 WORTH_A_CUT = 0.5
 """It is cut off if the lowest hazard of any subject is higher by so many of those errors."""
 CUTS_FOR_A_TERM = 2

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hazardry.core.events.times import snap_times
 from hazardry.core.outcomes import Interval, Surv
+from hazardry.core.times import snap_times
 
 N_SITES = 200
 

@@ -11,7 +11,7 @@ import numpy as np
 from hazardry.core.priors.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD
 from hazardry.models.gamma.components import Data
 from hazardry.models.gamma.sites import rough_spells
-from hazardry.models.graphs.steps import StepHazards
+from hazardry.models.likelihood.steps import StepHazards
 from hazardry.samplers.gamma.any_density import RandomChains
 from hazardry.samplers.gamma.space import ChainSpace
 from hazardry.samplers.numeric.variates import log_gamma
@@ -57,11 +57,11 @@ def add_chains(pm: Any, space: ChainSpace, data: Data, name: str = "log_levels",
     first = np.log(space["first_shape"] / space["first_rate"])
     if not space.is_random.any():
         start = np.repeat(first, space.fixed_count + 1)
-        return fixed_chains(space, add(name, GammaChain(space), dims["log_levels"], start, smoothness))
+        return fixed_chains(space, add(name, ChainLevels(space), dims["log_levels"], start, smoothness))
     count = add(prefix + "n_knots", KnotCount(space), dims["n_knots"], space.fixed_count.astype(np.int64), jump_rate)
     knots = add(prefix + "knots", KnotPlaces(space), dims["knots"], space.fixed_knots, count)
     start = np.tile(first[:, None], space.capacity + 1)
-    levels = add(name, GammaChain(space), dims["log_levels"], start, smoothness, count)
+    levels = add(name, ChainLevels(space), dims["log_levels"], start, smoothness, count)
     times, events = rough_spells(data.outcome)[1], data.weights * data.outcome.is_event / len(first)
     order = np.argsort(times)
     assign_knots([count, knots, levels], RandomChains(space, times[order], np.append(0.0, np.cumsum(events[order]))))
@@ -144,7 +144,7 @@ class KnotPlaces:
         return knots
 
 
-class GammaChain:
+class ChainLevels:
     """The log levels: a gamma first level, times a gamma variable of mean 1, or a ratio of two, at each knot."""
 
     def __init__(self, space: ChainSpace) -> None:

@@ -6,24 +6,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hazardry.baselines.curves.competing import check_causes
 from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Competing, Outcome
-from hazardry.core.predictor.centring import RISK_SET, Centring
+from hazardry.core.outcomes.admission import check_causes
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.predictor.predictor import Predictor
-from hazardry.core.predictor.priors import NormalPrior
-from hazardry.core.predictor.terms import DEFAULT_SCALE
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.states.stacking import Stacking
-from hazardry.core.states.transition import Transition
-from hazardry.models.cox_type import CoxTypeModel
+from hazardry.core.terms.centring import RISK_SET, Centring
+from hazardry.core.terms.plain import DEFAULT_SCALE
+from hazardry.core.terms.priors import NormalPrior
+from hazardry.models.composed.model import ComposedModel
+from hazardry.models.gamma.baseline import GammaBaseline
+from hazardry.models.likelihood.arithmetic import graphs
 from hazardry.models.states.fit import MultiStateFit
-from hazardry.models.states.hazards import FAMILIES, BetaProcesses, by_transition, gamma_chains
+from hazardry.models.states.hazards import FAMILIES, BetaProcesses, by_transition, scaled_chains
 
 
-class MultiStateCox(CoxTypeModel[Any]):
+class MultiStateCox(ComposedModel[Any]):
     """A Markov model in which each transition has its own baseline hazard and relative risk, all on one clock.
 
     Transition q has the hazard dA_q(t) exp(x'β_q), under the Beta process in the sense of `BetaProcessCox`. When
@@ -108,7 +110,7 @@ class MultiStateCox(CoxTypeModel[Any]):
         )
         if isinstance(self.data.outcome, Competing):
             check_causes(self.data.outcome)
-        stacking = Stacking(self.data, terms, shared, center is not False)
+        self._stacking = stacking = Stacking(self.data, terms, shared, center is not False)
         stacking.check_rank(wide=True)
         priors = by_transition(prior, baseline, stacking)
         is_written = any(one != FAMILIES[baseline]() for one in priors)
@@ -120,10 +122,14 @@ class MultiStateCox(CoxTypeModel[Any]):
             self._baseline = processes = BetaProcesses(predictor, stacking, priors)
             filled: list[Any] = processes.priors
         else:
-            self._baseline = chains = gamma_chains(predictor, stacking, priors)
+            self._baseline = chains = GammaBaseline(predictor, scaled_chains(stacking, priors))
             filled = list(chains.priors.values())
         self._structure = {"baseline": baseline, "baseline_priors": filled, "terms": terms, "shared": shared}
         self._structure = deepcopy(self._structure) | {"center": RISK_SET if moves else center is not False}
+
+    def _build(self, pm: Any) -> Any:
+        terms = super()._build(pm)
+        return graphs().sum_by(terms, self._stacking.source) if terms.ndim else terms
 
     def _remedy(self) -> str:
         instead = "" if self._predictor.centring.moves else f'Pass center="{RISK_SET}", or else use'

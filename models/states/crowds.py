@@ -18,7 +18,7 @@ import numpy as np
 
 from hazardry.core.jit import inline, kernel, spliced, vector_kernel
 from hazardry.core.paths import Paths
-from hazardry.core.states.flows import Chain, drift
+from hazardry.core.states.flows import Network, drift
 
 MOST_STEPS = 1_000
 _COARSE_RISE = 0.005
@@ -62,7 +62,7 @@ class Crowd(NamedTuple):
         )
 
 
-class Steps(NamedTuple):
+class Increments(NamedTuple):
     """Each ends at a `time`. Every transition rises evenly up to there, and then jumps: shapes (steps, transitions)."""
 
     time: np.ndarray
@@ -71,7 +71,7 @@ class Steps(NamedTuple):
 
 
 def follow(
-    chain: Chain, baselines: Paths, crowd: Crowd, times: np.ndarray, weights: np.ndarray, as_areas: bool
+    chain: Network, baselines: Paths, crowd: Crowd, times: np.ndarray, weights: np.ndarray, as_areas: bool
 ) -> np.ndarray:
     """The probabilities at sorted times or, `as_areas`, their integrals from 0: shape (draws, subjects, states, times).
 
@@ -90,7 +90,7 @@ def follow(
 
 @kernel
 def _follow_some(
-    chain: Chain,
+    chain: Network,
     baselines: Paths,
     crowd: Crowd,
     first: int,
@@ -108,13 +108,13 @@ def _follow_some(
 
 
 @kernel
-def _steps(baselines: Paths, draw: int, n_moves: int, cuts: np.ndarray, risks: np.ndarray) -> Steps:
+def _steps(baselines: Paths, draw: int, n_moves: int, cuts: np.ndarray, risks: np.ndarray) -> Increments:
     """One draw's paths on a common grid, which holds the `cuts` and ends with them."""
     n_draws = (len(baselines.bounds) - 1) // n_moves
     first = baselines.bounds[draw : n_moves * n_draws : n_draws]
     stop = baselines.bounds[draw + 1 : n_moves * n_draws + 1 : n_draws]
     entry, room = first.copy(), (stop - first).sum() + len(cuts)
-    steps = Steps(np.empty(room), np.zeros((room, n_moves)), np.zeros((room, n_moves)))
+    steps = Increments(np.empty(room), np.zeros((room, n_moves)), np.zeros((room, n_moves)))
     typical = np.zeros(n_moves)
     for q in range(n_moves):
         typical[q] = risks[q].mean()
@@ -144,13 +144,13 @@ def _steps(baselines: Paths, draw: int, n_moves: int, cuts: np.ndarray, risks: n
             for q in range(n_moves):
                 steps.rise[n, q] += steps.jump[n, q]
                 steps.jump[n, q] = 0.0
-    return Steps(steps.time[:n], steps.rise[:n], steps.jump[:n])
+    return Increments(steps.time[:n], steps.rise[:n], steps.jump[:n])
 
 
 @spliced
 def _follow_block(
-    chain: Chain,
-    steps: Steps,
+    chain: Network,
+    steps: Increments,
     crowd: Crowd,
     draw: int,
     low: int,
@@ -198,7 +198,7 @@ def _follow_block(
 
 @kernel
 def _rise(
-    chain: Chain,
+    chain: Network,
     rise: np.ndarray,
     r: np.ndarray,
     largest: np.ndarray,
@@ -238,7 +238,7 @@ def _rise(
 
 
 @kernel
-def _rise_one_by_one(chain: Chain, rise: np.ndarray, r: np.ndarray, p: np.ndarray, mean: np.ndarray) -> None:
+def _rise_one_by_one(chain: Network, rise: np.ndarray, r: np.ndarray, p: np.ndarray, mean: np.ndarray) -> None:
     own, work = np.empty(len(rise)), np.empty((3, len(p)))
     before, after, average = np.empty(len(p)), np.empty(len(p)), np.empty(len(p))
     for i in range(p.shape[1]):
@@ -253,7 +253,7 @@ def _rise_one_by_one(chain: Chain, rise: np.ndarray, r: np.ndarray, p: np.ndarra
 
 @kernel
 def _jump(
-    chain: Chain,
+    chain: Network,
     jump: np.ndarray,
     r: np.ndarray,
     largest: np.ndarray,

@@ -1,39 +1,35 @@
 """`MultiStateFit`: state probabilities, draw by draw, from the posterior paths of every transition."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hazardry.core import paths
 from hazardry.core.archive import record
-from hazardry.core.data import Rows
 from hazardry.core.effects import ratios
-from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, refuse_rows, warn
-from hazardry.core.paths import Paths
-from hazardry.core.predictor.centring import RISK_SET
+from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, warn
+from hazardry.core.outcomes import Outcome
+from hazardry.core.outcomes.transition import FROM_STATE, Transition
 from hazardry.core.results.covariate_paths import Curve
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.results.passages import HORIZONS
 from hazardry.core.results.spells import Gaps, spells_of
 from hazardry.core.results.uncertainty import Draws, Uncertainty
+from hazardry.core.rows import Rows
 from hazardry.core.states.fit import TransitionsFit
-from hazardry.core.states.flows import Chain, Flow, end_to_end, flow
 from hazardry.core.states.stacking import Stacking
-from hazardry.core.states.transition import ENTRY_STATE, FROM_STATE
+from hazardry.core.subjects.succession import entry_of
+from hazardry.core.terms.centring import RISK_SET
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.states.hazards import StackedBetaPosterior, StackedGammaPosterior, StackedPosterior
-from hazardry.models.states.many import ManySubjects, Process
-from hazardry.samplers.beta.paths import BATCH
+from hazardry.models.composed.fit import ComposedFit
+from hazardry.models.curves.curves import Curves
+from hazardry.models.states.curves import StateCurves
+from hazardry.models.states.hazards import stacked_fit
+from hazardry.models.states.many import ManySubjects
 
-_GRID = np.append(np.arange(1, 500) / 500, 1.01 ** np.arange(np.log(HORIZONS[-1]) / np.log(1.01) + 1))
-"""Multiples of the follow-up at which the path of -log S gets an entry, if it is no straight line between others."""
 _FEW_ROWS = 4
-_LARGEST_RISK = 1e30
 
 
 @record("multi_state_cox")
@@ -126,143 +122,82 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         return Stacking(self.data, self.terms, self.shared, bool(self.center))
 
     @cached_property
-    def _stacked(self) -> StackedPosterior:
-        options = {field.name: getattr(self, field.name) for field in fields(BayesianFit)}
+    def _stacked(self) -> ComposedFit:
+        shared = {field.name: getattr(self, field.name) for field in fields(BayesianFit)}
         center = RISK_SET if self.center == RISK_SET else False  # the stacking has done any fixed centring
-        options |= {"data": self._stacking.data, "relative_risk": "exp", "center": center}
-        if self.baseline == "gamma-chain":
-            return StackedGammaPosterior(**options, chains=self.baseline_priors)
-        priors = [self.baseline_priors[transition] for transition in self._stacking.transition_of_stratum]
-        return StackedBetaPosterior(**options, prior=priors[0], stratum_priors=priors)
-
-    @cached_property
-    def _parts(self) -> tuple[list[Estimate], list[Estimate]]:
-        return self._stacked.parts()
+        shared |= {"data": self._stacking.data, "relative_risk": "exp", "center": center}
+        return stacked_fit(self.baseline, self.baseline_priors, self._stacking, **shared)
 
     def _summary_parts(self) -> list[Estimate]:
-        return self._parts[0] or [self._summary_curves()]
+        return self._stacked._summarised if self._stacked._predictor.size else [self._summary_curves()]
 
     def _judged_parts(self) -> list[Estimate]:
-        return self._parts[1] if self._parts[0] else self._summarised
+        return self._stacked._judged_parts() if self._stacked._predictor.size else self._summarised
 
     def _cautions(self) -> list[Caution]:
-        return self._stacked.cautions()
+        return super()._cautions() if self.data.own_variables else self._stacked._cautions()
 
-    def _path_length(self) -> int:
-        return 2 * self._stacked.path_length() + len(_GRID) * (self._outcome.n_transient > 1)
+    @property
+    def _has_rate(self) -> bool:  # type: ignore[override]
+        return self._stacked._has_rate
+
+    @property
+    def _needs_events(self) -> bool:
+        if self.baseline != "beta-process":
+            return not self._has_rate
+        return all(prior._is_vague for prior in self.baseline_priors) and not self._is_prior
 
     # Predictions.
+
+    @cached_property
+    def _own_curves(self) -> StateCurves:
+        stacked = self._stacked._own_curves
+        return StateCurves(self._extent, self._stacking, stacked, self._shares, self._default_start)
+
+    @cached_property
+    def _curves(self) -> Curves:
+        self._require_absorbing()
+        return self._own_curves
 
     def _quick(self, curve: Curve, rows: Rows, times: np.ndarray) -> Uncertainty | None:
         if len(rows.x) <= _FEW_ROWS or (sets := self._sets_of(curve)) is None:
             return None
-        self._check_size(rows, times[-1])
-        process = Process(
-            self._stacking, self._stacked, self._shares, self._default_start, self._map_draws, self._shape
+        self._own_curves.check_size(rows, times[-1])
+        return ManySubjects(
+            self._own_curves, rows, times, sets, curve in (self._area, self._areas), curve == self._area
         )
-        return ManySubjects(process, rows, times, sets, curve in (self._area, self._areas), curve == self._area)
-
-    def _check_size(self, rows: Rows, horizon: float) -> None:
-        super()._check_size(rows, horizon)
-        copies = self._stacking.rows(rows)
-        is_vast = (self._stacked._period_risks(copies.rows, np.zeros(1, dtype=np.int64)) > _LARGEST_RISK).any(
-            axis=(0, 1)
-        )
-        rule = f"The covariates multiply a hazard by over {_LARGEST_RISK:g}"
-        refuse_rows(np.bincount(copies.source, is_vast) > 0, np.arange(len(rows.x)), rule, "Check their units.")
 
     def _state_probabilities(self, rows: Rows, times: np.ndarray) -> Draws:
-        return self._map_flows(rows, times, lambda one: one.probabilities)
+        curves = self._own_curves
+        return self._draws(curves.of_all(curves.flows(rows, times, lambda one: one.probabilities), rows, times))
 
     def _time_in_state(self, rows: Rows, tau: float) -> Draws:
-        starts = np.maximum(spells_of(rows)[0], 0.0)[:, None]
-        both = self._map_flows(
-            rows, np.array([0.0, tau]), lambda one: np.stack([one.areas, one.probabilities[..., 0]], 1)
-        )
-        areas, at_start = np.moveaxis(both.values.reshape(-1, len(rows.x), 2, len(self.states)), 2, 0)
+        curves, ends, starts = self._own_curves, np.array([0.0, tau]), np.maximum(spells_of(rows)[0], 0.0)[:, None]
+        both = curves.flows(rows, ends, lambda one: np.stack([one.areas, one.probabilities[..., 0]], 1))
+        areas, at_start = np.moveaxis(curves.of_all(both, rows, ends), 2, 0)
         return self._draws(np.maximum(areas - np.minimum(starts, tau) * at_start * (starts > 0), 0.0))
 
-    def _survival(self, rows: Rows, times: np.ndarray) -> Draws:
-        self._require_absorbing()
-        transient = slice(self._outcome.n_transient)
-        return self._map_flows(rows, times, lambda one: np.minimum(one.probabilities[:, transient].sum(axis=1), 1.0))
-
-    def _restricted_mean(self, rows: Rows, tau: float) -> Draws:
-        self._require_absorbing()
-        return self._map_flows(rows, np.array([tau]), lambda one: one.areas[:, : self._outcome.n_transient].sum(axis=1))
-
-    @property
-    def _needs_events(self) -> bool:
-        has_jumps = self.baseline != "gamma-chain"
-        return has_jumps and all(prior._is_vague for prior in self.baseline_priors) and not self._is_prior
-
-    def _hazard(self, rows: Rows, times: np.ndarray) -> Any:
-        if self.baseline != "gamma-chain":
-            return super()._hazard(rows, times)
-        n_transient = self._outcome.n_transient
-
-        def of_absorption(draws: np.ndarray) -> np.ndarray:
-            rates = np.zeros((len(draws), len(rows.x), len(times)))
-            for row, (chain, hazards, start) in enumerate(self._processes(draws, rows, times[-1])):
-                alive = flow(chain, hazards, start, times, False).probabilities[:, :n_transient] + 1e-300
-                each = paths.rate(hazards, times).reshape(-1, len(draws), len(times))
-                for q in np.flatnonzero(chain.target >= n_transient):
-                    rates[:, row] += each[q] * (alive[:, chain.source[q]] / alive.sum(axis=1))
-            return rates
-
-        self._check_size(rows, times[-1])
-        return self._draws(self._map_draws(of_absorption, self._path_length()))
-
     def _transition_hazards(self, rows: Rows, times: np.ndarray) -> Draws:
-        values = self._map_paths(
-            rows, times[-1], lambda p: paths.accumulate(p, times, True), source=self._stacked.paths
-        )
-        return self._draws(values)
+        return self._stacked._own_cumulative_hazard(rows, times)
 
-    def _paths(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
-        """Of -log S, where S is the chance of not being absorbed. A spell cut from it conditions on that."""
-        self._require_absorbing()
-        grid = self._time_scale * _GRID
-        times = grid[: np.searchsorted(grid, horizon) + 1] if self._outcome.n_transient > 1 else np.array([horizon])
-        processes = self._processes(draws, rows, times[-1], whole=True)
-        return (flow(*process, times, True).absorption for process in processes)
+    def _log_risk_estimates(self, rows: Rows) -> None:
+        return None
 
-    def _map_flows(self, rows: Rows, times: np.ndarray, summarise: Callable[[Flow], np.ndarray]) -> Draws:
-        """A summary of each row's flow through its spell."""
-        self._check_size(rows, times[-1])
-
-        def run(draws: np.ndarray) -> np.ndarray:
-            processes = self._processes(draws, rows, times[-1])
-            return np.stack([summarise(flow(*process, times, False)) for process in processes], axis=1)
-
-        length = self._path_length() * max(1.0, times[-1] / self._time_scale) + len(times) * len(self.states)
-        return self._draws(self._map_draws(run, length, multiple=BATCH))
-
-    def _processes(
-        self, draws: np.ndarray, rows: Rows, horizon: float, whole: bool = False
-    ) -> Iterator[tuple[Chain, Paths, np.ndarray]]:
-        """For each row: its transitions, their paths within its spell or else the `whole` ones, and its start.
-
-        With several states to start in, the process runs from the start of the data up to the spell.
-        """
-        (starts, stops), copies = spells_of(rows), self._stacking.rows(rows)
-        each = self._stacked.paths(draws, copies.rows, max(horizon, starts.max()))
-        bounds = np.searchsorted(copies.source, np.arange(len(rows.x) + 1))
-        for row, group in enumerate(rows.group):
-            source, target = self._stacking.moves[copies.transition[bounds[row] : bounds[row + 1]]].T.copy()
-            chain, hazards = (
-                Chain(source, target, self._outcome.n_transient),
-                end_to_end(list(islice(each, len(source)))),
-            )
-            origin, start = self._default_start[group], self._shares[group][draws]
-            if (state := rows.extra.get(FROM_STATE, rows.extra.get(ENTRY_STATE))) is not None:
-                start = np.tile(np.eye(len(self.states))[state[row, 0]], (len(draws), 1))
-            if whole and FROM_STATE not in rows.extra:
-                yield chain, _between(hazards, min(origin, starts[row]), np.inf), start
-                continue
-            if FROM_STATE not in rows.extra and chain.n_transient > 1 and starts[row] > origin:
-                start = flow(chain, _between(hazards, origin, np.inf), start, np.array([starts[row]]), False).alive
-            yield chain, _between(hazards, starts[row], stops[row]), start
+    def _replicate(self, rows: Rows, seen: Outcome, rng: np.random.Generator) -> np.ndarray:
+        """Each transition out of a row's state draws a time, and the first is taken."""
+        if self._is_prior and self.baseline == "partial-likelihood":
+            return np.full((len(rows.x), 3), np.nan)
+        copies, moves, entry = self._stacking.rows(rows), self._stacking.moves, entry_of(seen)
+        is_open = moves[copies.transition, 0] == Transition.of(seen).state[copies.source]
+        source, end = copies.source[is_open], self._time_scale
+        rises, first = rng.standard_exponential((1, len(source))), np.zeros(1, dtype=np.int64)
+        times = self._stacked._own_curves.passage_times(copies.rows.take(is_open), rises, first, end, entry[source])[0]
+        drawn = np.tile([end, np.inf, -1.0], (len(rows.x), 1))
+        order = np.lexsort([rng.random(len(times)), -times])
+        order = order[times[order] <= end]  # of several for one row, the last to be written is the earliest
+        target = moves[copies.transition[is_open], 1] - (self._stacking.dimension == "cause")
+        drawn[source[order]] = np.column_stack([times, times, target])[order]
+        return drawn
 
     @cached_property
     def _shares(self) -> list[np.ndarray]:
@@ -302,10 +237,3 @@ class MultiStateFit(TransitionsFit, BayesianFit):
     @cached_property
     def _stacked_gaps(self) -> Gaps:
         return Gaps(self._stacking.data)
-
-
-def _between(hazards: Paths, start: float, stop: float) -> Paths:
-    """Only the increments in (start, stop]."""
-    if start == -np.inf and stop == np.inf:
-        return hazards
-    return paths.reweighted(hazards, np.array([start, stop]), np.array([[0.0, 1.0, 0.0]]))

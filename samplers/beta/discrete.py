@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk
+from hazardry.core.terms.log_risk import LOG_RISK_LIMIT, LogRisk
 from hazardry.samplers.chains import Point, Sampler, collect
 from hazardry.samplers.numeric.variates import log_gamma
 from hazardry.samplers.regression.hamiltonian import Hamiltonian

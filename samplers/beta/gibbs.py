@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hazardry.core.jit import inline, kernel
-from hazardry.core.predictor.log_risk import LogRisk, limited_exp
+from hazardry.core.terms.log_risk import LogRisk, limited_exp
 from hazardry.samplers.beta.layout import Layout
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.independence import Proposal, Target, dispersed_start, laplace

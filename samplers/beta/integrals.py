@@ -20,7 +20,7 @@ from scipy import special
 
 from hazardry.core.events.risk_sets import sum_over_spells
 from hazardry.core.jit import inline, kernel
-from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
+from hazardry.core.terms.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
 from hazardry.samplers.beta.layout import Layout, Ties, tied_slots
 from hazardry.samplers.beta.ties import log_tie_integral, tie_quadrature
 from hazardry.samplers.lane_risks import Risks, cost_in_lanes, empty_sums, fill_sums, suits_lanes, tied_risks

@@ -20,7 +20,7 @@ from scipy import special
 
 from hazardry.core.jit import kernel, vector_kernel
 from hazardry.core.limits import cache_slices, check_memory
-from hazardry.core.predictor.log_risk import LogRisk, LogRisks, limited_exp
+from hazardry.core.terms.log_risk import LogRisk, LogRisks, limited_exp
 from hazardry.samplers.beta.crowded import MOST_CONCENTRATION, crowded_slots
 from hazardry.samplers.beta.layout import Layout
 from hazardry.samplers.beta.ties import trapezoid_step

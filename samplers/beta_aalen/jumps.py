@@ -33,11 +33,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hazardry.core.jit import inline, kernel
-from hazardry.samplers.beta.jumps import single_jump, tied_jump
 from hazardry.samplers.beta.ties import log_tie_integral
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.numeric.polygamma import digamma_rise
 from hazardry.samplers.numeric.stream import exponential, gamma, new_stream, uniform
+from hazardry.samplers.redraw.jumps import single_jump, tied_jump
 
 
 class Occasions(NamedTuple):

@@ -16,8 +16,8 @@ from hazardry.samplers.dirichlet.gibbs import augment, draw_weights
 from hazardry.samplers.dirichlet.hamiltonian import trajectory
 from hazardry.samplers.dirichlet.resplit import RunsByEnd, resplit
 from hazardry.samplers.dirichlet.rows import Problem
-from hazardry.samplers.dirichlet.weights import conjugate_weights
 from hazardry.samplers.numeric.variates import log_gamma
+from hazardry.samplers.redraw.weights import conjugate_weights
 
 LOG_WEIGHT = "log_weight"
 IMPUTED = "imputed"

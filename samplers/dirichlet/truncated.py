@@ -21,7 +21,7 @@ from hazardry.samplers.dirichlet.hamiltonian import trajectory
 from hazardry.samplers.dirichlet.resplit import RunsByEnd, resplit
 from hazardry.samplers.dirichlet.rows import Problem
 from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT, MAX_STEPS, TARGET_ACCEPTANCE, set_total
-from hazardry.samplers.dirichlet.weights import conjugate_weights
+from hazardry.samplers.redraw.weights import conjugate_weights
 
 _LEAST_SHARE = 1e-6
 """`resplit` moves only among states in which S(last entry) / S(first entry) exceeds this, or it would lose digits."""

@@ -21,7 +21,7 @@ import numpy as np
 
 from hazardry.core.jit import inline, kernel
 from hazardry.samplers.gamma.increments import draw_step, log_increment
-from hazardry.samplers.gamma.pieces import Pieces
+from hazardry.samplers.gamma.pieces import StepFunction
 from hazardry.samplers.gamma.runs import (
     NO_RUN,
     Law,
@@ -102,17 +102,17 @@ def redistribute(
 ) -> None:
     """A sweep of moves on each stratum's chain, given the rows' relative risks. Imputed times must be drawn afresh.
 
-    `scale` turns a stratum's kernel level × kernel time into cumulative hazard. In `Pieces`, `seen` holds the number
-    of the first end after each knot.
+    `scale` turns a stratum's kernel level × kernel time into cumulative hazard. In `StepFunction`, `seen` holds the
+    number of the first end after each knot.
     """
     n_ends, size = len(ends.time), chains.knot.shape[2]
     risk, room = np.zeros(n_ends), np.zeros((8, size + 1))
     values = np.ones((4, n_ends))
     values[0, 0] = 0.0
     now, proposed = _Values(values[0], values[1]), _Values(values[2], values[3])
-    new = Pieces(room[0], room[1], room[2], room[3], room[4])
+    new = StepFunction(room[0], room[1], room[2], room[3], room[4])
     for j in range(len(scale)):
-        old = Pieces(chains.knot[0, j], room[5], room[6], chains.level[0, j], room[7])
+        old = StepFunction(chains.knot[0, j], room[5], room[6], chains.level[0, j], room[7])
         law = law_of(priors, chains, 0, j, 1.0)
         m, low, high = chains.n_knots[0, j], ends.bounds[j], ends.bounds[j + 1]
         times = ends.time[low:high]
@@ -142,7 +142,9 @@ def redistribute(
 
 
 @inline
-def _propose(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, times: np.ndarray, low: int) -> Run:
+def _propose(
+    stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, m: int, times: np.ndarray, low: int
+) -> Run:
     """Change the step at a knot, shift the knot, or add or remove it; and scale the pieces around it to make up.
 
     The run reaches a random number of pieces past those beside the knot, since these may be too narrow to take up much.
@@ -196,7 +198,7 @@ def _propose(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, tim
 
 
 @inline
-def _area(pieces: Pieces, first: int, stop: int) -> float:
+def _area(pieces: StepFunction, first: int, stop: int) -> float:
     """∫ α over a run."""
     total = 0.0
     for k in range(first, stop):
@@ -206,7 +208,7 @@ def _area(pieces: Pieces, first: int, stop: int) -> float:
 
 @inline
 def _evaluate(
-    ends: Ends, risk: np.ndarray, run: Pieces, n_pieces: int, before: float, now: _Values, proposed: _Values
+    ends: Ends, risk: np.ndarray, run: StepFunction, n_pieces: int, before: float, now: _Values, proposed: _Values
 ) -> float:
     """Set `proposed`, and each piece's `fit`, for a run at whose start A is `before`.
 

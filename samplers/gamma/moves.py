@@ -15,7 +15,7 @@ import numpy as np
 
 from hazardry.core.jit import inline, spliced
 from hazardry.samplers.gamma.increments import draw_increment, draw_step, log_increment
-from hazardry.samplers.gamma.pieces import Pieces, Work, current_and_proposed, fit_of
+from hazardry.samplers.gamma.pieces import StepFunction, Work, current_and_proposed, fit_of
 from hazardry.samplers.gamma.runs import (
     NO_RUN,
     Law,
@@ -72,7 +72,7 @@ def update_component(
 
 
 @inline
-def _scale(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, first: int) -> Run:
+def _scale(stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, m: int, first: int) -> Run:
     """Scale one level, a run of them, the tail, the head, or all, by a step of random size."""
     style = uniform(stream)
     stop = first + 1 if style < 0.35 or 0.8 < style < 0.9 else m + 1
@@ -90,7 +90,7 @@ def _scale(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, first
 
 
 @inline
-def _redraw(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, first: int) -> Run:
+def _redraw(stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, m: int, first: int) -> Run:
     """Draw the increment into a piece afresh from its prior, which therefore cancels, and scale all that follows."""
     uniform(stream)  # every move draws a style, though this one has only one
     before = level_before(old, first)
@@ -101,7 +101,9 @@ def _redraw(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, firs
 
 
 @inline
-def _shift(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, first: int, tables: Tables, j: int) -> Run:
+def _shift(
+    stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, first: int, tables: Tables, j: int
+) -> Run:
     """Move the knot at the end of a piece between its neighbours."""
     low, knot, high = old.knot[first], old.knot[first + 1], old.knot[first + 2]
     place = nearby_place(stream, law, low, knot, high)
@@ -113,7 +115,7 @@ def _shift(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, first: int, t
 
 
 @inline
-def _birth(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, tables: Tables, j: int) -> Run:
+def _birth(stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, m: int, tables: Tables, j: int) -> Run:
     """Put a knot where the prior would, and a step z at it.
 
     Either the piece's old level becomes a weighted mean of its two parts (which includes changing only the left
@@ -140,7 +142,7 @@ def _birth(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, table
 
 
 @inline
-def _death(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, first: int) -> Run:
+def _death(stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, m: int, first: int) -> Run:
     """Undo a birth of the knot at the end of a piece."""
     style = uniform(stream)
     stop = m + 1 if style > 0.75 else first + 2
@@ -155,7 +157,7 @@ def _death(stream: np.ndarray, law: Law, old: Pieces, new: Pieces, m: int, first
 
 
 @inline
-def _step_shape(stream: np.ndarray, law: Law, pieces: Pieces, k: int) -> float:
+def _step_shape(stream: np.ndarray, law: Law, pieces: StepFunction, k: int) -> float:
     """The smoothness from which to propose the step after piece k: the prior's, or more where events are many."""
     a = law.increments.a
     informed = law.beta * min(pieces.seen[k + 1] - pieces.seen[k], pieces.seen[k + 2] - pieces.seen[k + 1]) / 4
@@ -163,7 +165,7 @@ def _step_shape(stream: np.ndarray, law: Law, pieces: Pieces, k: int) -> float:
 
 
 @inline
-def _mean_level(pieces: Pieces, k: int, style: float, z: float) -> float:
+def _mean_level(pieces: StepFunction, k: int, style: float, z: float) -> float:
     """The log of the weighted mean level of pieces k and k + 1, less that of piece k, if the step between them is z.
 
     That is log(share + (1 - share) e^z). `style` picks the weight `share` of piece k: 0, so that a birth changes only
@@ -181,7 +183,9 @@ def _mean_level(pieces: Pieces, k: int, style: float, z: float) -> float:
 
 
 @inline
-def _is_accepted(stream: np.ndarray, law: Law, work: Work, old: Pieces, new: Pieces, m: int, run: Run) -> bool:
+def _is_accepted(
+    stream: np.ndarray, law: Law, work: Work, old: StepFunction, new: StepFunction, m: int, run: Run
+) -> bool:
     """The Metropolis test. It sets the new pieces' fits."""
     first, stop, change, _ = run
     ratio = ratio_without_likelihood(law, old, new, m, run)

@@ -37,7 +37,7 @@ class Work(NamedTuple):
     """The weights of the events in `others`."""
 
 
-class Pieces(NamedTuple):
+class StepFunction(NamedTuple):
     """A step function: its knots, the exposure and the events up to each, and each piece's log level and fit."""
 
     knot: np.ndarray
@@ -48,10 +48,10 @@ class Pieces(NamedTuple):
 
 
 @kernel
-def current_and_proposed(chains: Chains, work: Work, replica: int, j: int) -> tuple[Pieces, Pieces]:
+def current_and_proposed(chains: Chains, work: Work, replica: int, j: int) -> tuple[StepFunction, StepFunction]:
     """A component's pieces, after `locate`, and room for a proposed run of them."""
-    current = Pieces(chains.knot[replica, j], work.exposure[j], work.seen[j], chains.level[replica, j], work.fit)
-    return current, Pieces(work.new[0], work.new[1], work.new[2], work.new[3], work.new[4])
+    current = StepFunction(chains.knot[replica, j], work.exposure[j], work.seen[j], chains.level[replica, j], work.fit)
+    return current, StepFunction(work.new[0], work.new[1], work.new[2], work.new[3], work.new[4])
 
 
 @kernel
@@ -90,7 +90,7 @@ def sum_of_logs(values: np.ndarray, weight: np.ndarray, low: int, high: int, shi
 
 
 @inline
-def fit_of(work: Work, pieces: Pieces, k: int, level: float) -> float:
+def fit_of(work: Work, pieces: StepFunction, k: int, level: float) -> float:
     """The log likelihood of piece k at a log level."""
     rate, low, high = math.exp(level), pieces.seen[k], pieces.seen[k + 1]
     expected = rate * (pieces.exposure[k + 1] - pieces.exposure[k])

@@ -24,7 +24,7 @@ from hazardry.core.jit import inline, kernel
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Interval
 from hazardry.core.predictor.episodes import Episodes
-from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, limited_exp
+from hazardry.core.terms.log_risk import LOG_RISK_LIMIT, LogRisk, limited_exp
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma import sweeps as gamma_sweeps
 from hazardry.samplers.gamma.additive import GammaChainSampler, sweeps_per_draw

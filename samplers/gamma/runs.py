@@ -15,7 +15,7 @@ import numpy as np
 
 from hazardry.core.jit import inline, kernel
 from hazardry.samplers.gamma.increments import Increments, increments_of, log_increment, log_step, log_step_constant
-from hazardry.samplers.gamma.pieces import Pieces
+from hazardry.samplers.gamma.pieces import StepFunction
 from hazardry.samplers.gamma.tables import Chains, Priors
 from hazardry.samplers.numeric.stream import uniform
 
@@ -99,13 +99,13 @@ def birth_ratio(law: Law, m: int, shape: float, z: float) -> float:
 
 
 @inline
-def level_before(old: Pieces, k: int) -> float:
+def level_before(old: StepFunction, k: int) -> float:
     """The log level from which the increment z_k starts."""
     return old.level[k - 1] if k > 0 else 0.0
 
 
 @inline
-def ratio_without_likelihood(law: Law, old: Pieces, new: Pieces, m: int, run: Run) -> float:
+def ratio_without_likelihood(law: Law, old: StepFunction, new: StepFunction, m: int, run: Run) -> float:
     """The move's own log ratio, plus that of the prior of the increments into and out of the run."""
     first, stop, change, ratio = run
     last = stop - first + change - 1
@@ -120,7 +120,7 @@ def ratio_without_likelihood(law: Law, old: Pieces, new: Pieces, m: int, run: Ru
 
 
 @inline
-def copy_run(old: Pieces, new: Pieces, first: int, stop: int, change: int, delta: float, at: int) -> None:
+def copy_run(old: StepFunction, new: StepFunction, first: int, stop: int, change: int, delta: float, at: int) -> None:
     """Start a proposed run as a copy of the old, with its levels moved by `delta`.
 
     For a birth, piece `at` is doubled. For a death, it takes in the next piece.
@@ -132,7 +132,7 @@ def copy_run(old: Pieces, new: Pieces, first: int, stop: int, change: int, delta
 
 
 @inline
-def commit(old: Pieces, new: Pieces, m: int, run: Run) -> None:
+def commit(old: StepFunction, new: StepFunction, m: int, run: Run) -> None:
     """Put an accepted run in place of the old one."""
     first, stop, change, _ = run
     for i in range(m + 2 - stop if change != 0 else 0):  # make room, or close the gap
@@ -143,6 +143,6 @@ def commit(old: Pieces, new: Pieces, m: int, run: Run) -> None:
 
 
 @inline
-def _put(source: Pieces, k: int, target: Pieces, i: int) -> None:
+def _put(source: StepFunction, k: int, target: StepFunction, i: int) -> None:
     target.knot[i], target.exposure[i], target.seen[i] = source.knot[k], source.exposure[k], source.seen[k]
     target.level[i], target.fit[i] = source.level[k], source.fit[k]

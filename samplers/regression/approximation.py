@@ -9,14 +9,18 @@ With many clusters H is dense, but it is an `Arrow` less C'C, for a C with few r
 are then put before θ. They leave the posterior of θ as it is, and make the precision of (a, θ) an arrow.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from hazardry.core.limits import check_memory
-from hazardry.core.predictor.joint_prior import JointPrior
-from hazardry.core.predictor.log_risk import Columns, LogRisk
-from hazardry.core.predictor.priors import Prior
+from hazardry.core.newton import backtrack
+from hazardry.core.terms.joint_prior import JointPrior
+from hazardry.core.terms.log_risk import Columns, LogRisk
+from hazardry.core.terms.priors import Prior
 from hazardry.samplers.regression.arrow import Arrow, Root
 from hazardry.samplers.regression.problem import Differentiable, Information, Regression
 
@@ -24,6 +28,10 @@ MOST_DENSE = 30
 """With no more coefficients than this, clusters get dense columns, and H is exact."""
 SCALE_LIMIT = 30.0
 """Scales are kept within ± this, beyond which their priors have no mass to speak of."""
+
+
+class _Height(NamedTuple):
+    value: float
 
 
 class Whitening:
@@ -59,34 +67,56 @@ class Approximation:
 
     @classmethod
     def of(cls, regression: Regression) -> "Approximation":
-        """Newton's method for θ, in turn with a search for the scales that the approximation makes most probable."""
-        prior = JointPrior(regression.predictor.priors)
+        """For a likelihood that resembles the partial one."""
+        predictor, argument, likelihood, information = regression
+        prior, log_risk = JointPrior(predictor.priors), predictor.within_blocks
+
+        def curvature(at: np.ndarray) -> tuple[Arrow, np.ndarray]:
+            last, is_dense = prior.priors[-1], len(at) <= MOST_DENSE or not log_risk.columns.z.size
+            n_apart = 0 if is_dense else last.size
+            return _information(log_risk.linearised(at), information(log_risk(at)), at, n_apart, last.block)
+
+        return cls.at_mode(prior, argument, likelihood, curvature)
+
+    @classmethod
+    def at_mode(
+        cls,
+        prior: JointPrior,
+        argument: LogRisk,
+        likelihood: Differentiable,
+        curvature: Callable[[np.ndarray], tuple[Arrow, np.ndarray]],
+    ) -> "Approximation":
+        """Newton's method for θ, in turn with a search for the scales that the approximation makes most probable.
+
+        `curvature` gives H and C at some coefficients. The approximation then has the likelihood's gradient there.
+        """
         coefficients, scales = prior.mean, np.full(prior.n_scales, -1.0)
 
-        def height(coefficients: np.ndarray) -> float:
-            value = regression.likelihood.value_and_gradient(regression.argument(coefficients))[0]
-            return value + prior.guide(coefficients, scales, normal=True)[0]
+        def height(start: np.ndarray, step: np.ndarray, share: float) -> _Height:
+            value = likelihood.value_and_gradient(argument(at := start + share * step))[0]
+            return _Height(value + prior.guide(at, scales, normal=True)[0])
 
         for _ in range(40):
-            found = cls._expanded(regression, prior, coefficients, scales)
+            arrow, loadings = curvature(coefficients)
+            found = cls(prior, argument, arrow, np.zeros(0), loadings, scales)
+            position = found.with_auxiliary(coefficients)
+            gradient = np.pad(found.log_likelihood(likelihood, position)[1], (len(loadings), 0))
+            found = replace(found, linear=arrow.times(position) + gradient)
             found = replace(found, scales=found._best_scales())
             scales, whitening = found.scales, found.whitening(found.scales[None])
-            distance = whitening.whiten(found.with_auxiliary(coefficients))
+            distance = whitening.whiten(position)
             if distance @ distance < 0.03 * np.sqrt(len(distance)):
                 break
-            step, before = (
-                found.coefficients(whitening.unwhiten(0 * distance[None])[0]) - coefficients,
-                height(coefficients),
-            )
-            share = next((share for share in 0.5 ** np.arange(12) if height(coefficients + share * step) > before), 0.0)
-            if not share:
+            step = found.coefficients(whitening.unwhiten(0 * distance[None])[0]) - coefficients
+            along = partial(height, coefficients, step)
+            if not (taken := backtrack(along, along(0.0).value, 12)):
                 break
-            coefficients = coefficients + share * step
+            coefficients = coefficients + taken[0] * step
 
         z, misses = np.random.default_rng(0).standard_normal((8, len(distance))), []
         with np.errstate(all="ignore"):
             for position in whitening.unwhiten(np.vstack([z, -z])):
-                misses.append(found.miss(found.log_likelihood(regression.likelihood, position), position, scales))
+                misses.append(found.miss(found.log_likelihood(likelihood, position), position, scales))
             is_mild = np.mean(whitening.root.solve(np.mean(misses, axis=0)[None]) ** 2) < 0.25
         return replace(found, shift=np.mean(misses, axis=0)) if is_mild else found
 
@@ -180,23 +210,6 @@ class Approximation:
             if (means := prior.means(scales[:, own_scales])).any():
                 linear[:, place.ravel()] += _pull(prior, precisions, means)
         return Arrow(corner, side, blocks), linear
-
-    @classmethod
-    def _expanded(
-        cls, regression: Regression, prior: JointPrior, at: np.ndarray, scales: np.ndarray
-    ) -> "Approximation":
-        """The approximation that has the likelihood's gradient at some coefficients."""
-        predictor, argument, likelihood, information = regression
-        log_risk = predictor.within_blocks
-        last = prior.priors[-1]
-        is_dense = len(at) <= MOST_DENSE or not log_risk.columns.z.size
-        arrow, loadings = _information(
-            log_risk.linearised(at), information(log_risk(at)), at, 0 if is_dense else last.size, last.block
-        )
-        found = cls(prior, argument, arrow, np.zeros(0), loadings, scales)
-        position = found.with_auxiliary(at)
-        gradient = np.pad(found.log_likelihood(likelihood, position)[1], (len(loadings), 0))
-        return replace(found, linear=arrow.times(position) + gradient)
 
 
 def _pull(prior: Prior, precisions: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hazardry.core.predictor.priors import GammaFrailtyPrior, Prior
+from hazardry.core.terms.priors import GammaFrailtyPrior, Prior
 from hazardry.samplers.chains import Point, Sampler, collect
 from hazardry.samplers.independence import Proposal
 from hazardry.samplers.regression.approximation import SCALE_LIMIT, Approximation, Whitening

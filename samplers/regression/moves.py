@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.jit import kernel
-from hazardry.core.predictor.priors import GammaFrailtyPrior, Prior
+from hazardry.core.terms.priors import GammaFrailtyPrior, Prior
 from hazardry.samplers.regression.approximation import Approximation
 from hazardry.samplers.regression.problem import Differentiable
 

@@ -16,7 +16,7 @@ import numpy as np
 from hazardry.core.events.risk_sets import RiskSets, sum_over_spells
 from hazardry.core.jit import inline, kernel
 from hazardry.core.paths import Paths
-from hazardry.core.predictor.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
+from hazardry.core.terms.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
 from hazardry.samplers.lane_risks import Risks, cost_in_lanes, empty_sums, fill_sums, log_risk_of, suits_lanes
 from hazardry.samplers.numeric.lane_functions import folded
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, load, store, where

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hazardry.core.predictor.log_risk import LogRisk, LogRisks
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.terms.log_risk import LogRisk, LogRisks
 
 
 class Differentiable(Protocol):

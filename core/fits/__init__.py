@@ -1,0 +1,1 @@
+"""What every fit shares, and what the additive ones do."""

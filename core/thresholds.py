@@ -1,0 +1,56 @@
+"""When a check warns. Each threshold is set here and nowhere else."""
+
+# Convergence.
+MAX_R_HAT = 1.01
+MIN_ESS_PER_CHAIN = 100
+
+# A baseline's prior has moved a coefficient.
+SHIFT_FROM_PARTIAL = 0.3
+"""In posterior sds, and beyond twice the Monte Carlo error. A shift of 0.4 leaves a 95% interval covering 93%."""
+SHIFT_FROM_PROFILE = 1.0
+"""Likewise for intervals, whose yardstick is rougher."""
+SMALL_SAMPLE_SHIFT = 1.5
+"""With D events, a full and a partial likelihood may differ by about this over D sds, whatever the prior."""
+TINY_RISK_SET, FEWEST_TINY_STRATA = 5, 5
+
+# Many free parameters have inflated the coefficients.
+INFLATION_SHIFT = 0.4
+"""In sds. Such a shift leaves a 95% interval covering 93%, or less since the sds are then too small as well."""
+VAGUE_SHARE = 0.1
+"""A coefficient is free if its prior gives less than this share of its precision."""
+
+# A prior does not suit the data.
+FEWEST_EVENTS_FOR_A_SCALE = 5
+"""With fewer, the data show no scale to hold a prior against."""
+FARTHEST_GUESS = 6.0
+"""A given guess is flagged if its times are this many times too long or too short, as with weeks for days."""
+CLEAR_OF_ZERO = 2.5
+"""A posterior whose mean is this many sds above 0 owes little of its shape to the bound there."""
+NEAR_ZERO = 2.0
+"""A corner holds signed effects back if least squares puts its hazard fewer standard errors than this above 0."""
+
+# The data contradict a model.
+PROTECTIVE_DEVIATE = 2.33
+"""The normal deviate that is exceeded with a chance of 0.01."""
+MIX_LEVEL = 0.01
+"""The level of the tests that the mix of causes is constant."""
+FEWEST_EVENTS_FOR_A_MIX = 5
+"""Of the second commonest cause, for each added column. With fewer, the chi-squared distribution is no guide."""
+REPORTED_LEVEL = 0.05
+"""The level of the tests that a report speaks of."""
+
+# Ties.
+SPIKING_TIE = 20
+"""A tie of so many events can repay the Poisson knots that a spike in the hazard costs."""
+HEAVY_TIE = 0.1
+"""A tie is heavy if two subjects or more, and at least this share of those at risk, leave a state at one time."""
+
+# Rows, subjects and risk sets.
+AFTER_CENSORING, AFTER_ANY_EXIT = 0.05, 0.25
+"""The shares of rows that must start at another's censoring, or at any other's exit, to be doubtful."""
+FEWEST_AT_RISK, SHARE_AT_ONCE = 10, 0.25
+"""A column follows the clock if this share of at least so many subjects change it at one time."""
+NEGLIGIBLE_GAP = 0.01
+"""Time with nobody at risk is passed over if it is under this share of the follow-up and of the mean lifetime."""
+SETTLED_SHARE = 0.05
+"""The masses of a doubly censored estimate are settled if at most this share of resamples would empty one."""

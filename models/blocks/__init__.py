@@ -1,0 +1,1 @@
+"""The likelihoods as building blocks for users' own PyMC models."""

@@ -1,0 +1,1 @@
+"""The one model and the one fit behind the Cox-type classes."""

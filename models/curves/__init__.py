@@ -1,0 +1,1 @@
+"""Every route from posterior draws to a curve."""
