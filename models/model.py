@@ -26,13 +26,14 @@ from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
 from hazardry.models.bridge.export import OUTCOME
 from hazardry.models.bridge.options import check_sample_options, check_var_names, nuts_options
 from hazardry.models.likelihood.arithmetic import graphs
-from hazardry.models.likelihood.observed import add_fitted, add_key
+from hazardry.models.likelihood.observed import add_fitted
 from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, run_chains
-from hazardry.samplers.exact import KEY, PATH_KEY
+from hazardry.samplers.exact import PATH_KEY
 from hazardry.samplers.scope import MODEL_KEY, NO_DO, Scope
 from hazardry.samplers.threads import available_cores
 
+_BUILD_YOUR_OWN = "Build your own pm.Model around a likelihood of hz.models."
 MOST_COPIES = 1_000_000
 FitT = TypeVar("FitT", bound=BayesianFit)
 
@@ -74,7 +75,7 @@ class Model(ABC, Generic[FitT]):
                 self._observe(pm, terms)
         is_smooth = all(v.dtype.startswith("float") and v.name != PATH_KEY for v in model.free_RVs)
         suits_nuts = is_smooth and "nuts" in self.methods
-        remedy = "Build your own pm.Model around a likelihood of hz.models."
+        remedy = "Use fit(), or pm.sample with no step." if suits_nuts else _BUILD_YOUR_OWN
         self._scope = Scope.of(model, self._key(), remedy, suits_nuts)
         if not suits_nuts and (sampler := self._sampler(self._method(None))):
             from hazardry.samplers.steps import assign
@@ -143,7 +144,7 @@ class Model(ABC, Generic[FitT]):
         model = self.pymc_model
         self._scope.require_readable(model)
         if sample_options.get("var_names") is not None:
-            needed = [variable.name for variable in model.free_RVs if variable.name != KEY] + list(self._scope.derived)
+            needed = [variable.name for variable in model.free_RVs] + list(self._scope.derived)
             check_var_names(sample_options["var_names"], needed, model)
         if is_changed and self._scope.suits_nuts and "step" not in sample_options:
             sampler, settings["method"] = None, "nuts"
@@ -203,11 +204,6 @@ class Model(ABC, Generic[FitT]):
     def _make_fit(self, **shared: Any) -> FitT:
         """Build the fit; `shared` holds the fields of `BayesianFit`."""
 
-    @property
-    def _is_integrated_out(self) -> bool:
-        """Whether the paths of a fit are drawn given the data, and are no function of the model's variables alone."""
-        return False
-
     def _direct_sampler(self, sampler: Sampler, n_draws: int) -> Sampler:
         """The sampler to run outside `pm.sample`, where it may record its variables in a more compact form."""
         return sampler
@@ -241,32 +237,31 @@ class Model(ABC, Generic[FitT]):
 
     def _observe(self, pm: Any, terms: Any) -> None:
         """Add the outcome of each spell, as often as its frequency says unless that would be too many."""
+        from hazardry.samplers.ops import IsGiven
+
         subjects = self.data.subjects
         spells = subjects.copies if subjects.counts.sum() <= MOST_COPIES else np.arange(len(subjects.row))
         if terms.ndim and len(spells) == subjects.counts.sum():
             terms = graphs().sum_by(terms, subjects.spell_of_row)[spells]
         elif terms.ndim:
             terms = self.data.row_weights @ terms
-        if self._is_integrated_out:
-            add_key(KEY)
         model, seen = pm.modelcontext(None), subjects.outcome.take(spells)
         variables = [*model.free_RVs, *model.deterministics]
         rows = self.data.fitted_rows.take(self.data.row_of[subjects.row[spells]])
         draw = partial(copy(self)._replicate, [variable.name for variable in variables], rows, seen)
-        add_fitted(OUTCOME, seen.as_observed(), terms, variables, draw)
+        add_fitted(OUTCOME, seen.as_observed(), terms, [IsGiven()(variables[0]), *variables], draw)
 
     def _replicate(
-        self, names: list[str], rows: Rows, seen: Outcome, rng: np.random.Generator, *values: Any
+        self, names: list[str], rows: Rows, seen: Outcome, rng: np.random.Generator, is_given: Any, *values: Any
     ) -> np.ndarray:
         """New outcomes, from the fit that has this one draw."""
         point = {name: np.asarray(value)[None, None] for name, value in zip(names, values, strict=True)}
-        method = "prior" if np.isnan(point.pop(KEY, 0.0)) else "pm.sample"
         fit = self._make_fit(
             data=self.data,
             posterior=self._dataset(point),
             sample_stats=xr.Dataset(),
             priors={},
-            settings={"method": method},
+            settings={"method": "pm.sample" if is_given else "prior"},
             path_seed=int(rng.integers(2**56)),
             from_first_entry=True,
         )
@@ -306,7 +301,7 @@ class Model(ABC, Generic[FitT]):
 
     def _from_idata(self, idata: Any, settings: dict[str, Any], is_own: bool = False) -> FitT:
         posterior, stats = compat.group_of(idata, "posterior"), compat.group_of(idata, "sample_stats")
-        names = [variable.name for variable in self.pymc_model.free_RVs if variable.name != KEY]
+        names = [variable.name for variable in self.pymc_model.free_RVs]
         self._scope.require_readable(self.pymc_model)
         if posterior is None or (names := [name for name in names if name not in posterior.data_vars]):
             raise DataError(f"These draws lack the model's variables {names}. Pass what pm.sample returned. {NO_DO}")
@@ -314,7 +309,7 @@ class Model(ABC, Generic[FitT]):
             if dim in posterior.dims and list(posterior[dim].to_numpy()) != list(labels):
                 raise DataError(f"These draws are of another model: their {dim!r} labels differ.")
         numeric = [name for name, v in (stats or {}).items() if v.ndim == 2 and v.dtype.kind in "biuf"]
-        kept = [name for name in posterior.data_vars if name in self.pymc_model.named_vars and name != KEY]
+        kept = [name for name in posterior.data_vars if name in self.pymc_model.named_vars]
         draws = self._dataset({name: posterior[name].to_numpy() for name in kept})
         recorded = self._dataset({n: stats[n].to_numpy() for n in numeric if n != MODEL_KEY} if stats else {})
         changes = self._scope.changes(self.pymc_model)

@@ -71,7 +71,7 @@ class PartialCoxFit(ComposedFit):
 class PartialBaseline(Baseline):
     """No prior: the baseline's increments have the scale-free density 1 / dΛ, and are integrated out."""
 
-    ties, is_integrated_out = None, True
+    ties = None
 
     def __init__(self, predictor: Predictor, ties: str) -> None:
         self._predictor, self._rule = predictor, ties

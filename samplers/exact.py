@@ -5,8 +5,6 @@ import numpy as np
 from hazardry.samplers.chains import Point, Sampler
 
 PATH_KEY = "path_key"
-KEY = "baseline_key"
-"""The variable of a PyMC model that stands for a baseline that has been integrated out. No fit keeps it."""
 
 
 class ExactDraws(Sampler):

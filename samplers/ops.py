@@ -1,4 +1,4 @@
-"""A compiled log likelihood as a differentiable PyTensor operation. Importing this module imports PyTensor."""
+"""PyTensor operations of our own. Importing this module imports PyTensor."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Constant, Op
 from pytensor.link.numba.dispatch import numba_funcify
 
 from hazardry.core import compat
@@ -61,3 +61,29 @@ def _on_numba(op: LogLikelihood, **_: Any) -> Any:
         return value, gradient
 
     return compiled
+
+
+class IsGiven(Op):
+    """Whether a random variable is an input of the function that is being run, rather than drawn in it.
+
+    That tells posterior from prior predictive sampling. Where a baseline is integrated out, no variable holds it, and
+    new outcomes need a path from its posterior in the one case and from its prior in the other.
+    """
+
+    __props__ = ()
+
+    def make_node(self, variable: Any) -> Apply:
+        return Apply(self, [variable], [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.array(_is_input(node))
+
+
+def _is_input(node: Apply) -> float:
+    return float(node.inputs[0].owner is None and not isinstance(node.inputs[0], Constant))
+
+
+@numba_funcify.register(IsGiven)
+def _is_given_on_numba(op: IsGiven, node: Apply, **_: Any) -> Any:
+    answer = _is_input(node)
+    return numba.njit(lambda variable: np.asarray(answer))

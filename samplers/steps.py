@@ -8,7 +8,6 @@ import numpy as np
 from hazardry.core import compat
 from hazardry.core.errors import DataError
 from hazardry.samplers.chains import Point, Sampler
-from hazardry.samplers.exact import KEY
 from hazardry.samplers.gamma.any_density import RandomChains
 from hazardry.samplers.gamma.step import KnotStep, mark, mark_of
 from hazardry.samplers.scope import MODEL_KEY, Scope
@@ -76,11 +75,9 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         """One draw."""
         if not self._last or not all(np.array_equal(point[name], value) for name, value in self._last.items()):
             self._state = self.sampler.begin(
-                {v.name: v.backward(point[name]) for name, v in self._variables.items() if name != KEY}, self.rng
+                {v.name: v.backward(point[name]) for name, v in self._variables.items()}, self.rng
             )
         batch = self.sampler.advance(self._state, self.rng, 1, self.tune)
-        if KEY in self.var_names:
-            batch[KEY] = self.rng.standard_normal(1)
         self._last = {
             name: np.array(v.forward(batch[v.name][0]), dtype=self._dtypes[name]) for name, v in self._variables.items()
         }

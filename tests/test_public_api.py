@@ -17,7 +17,7 @@ from hazardry.replication import Study
 pytestmark = pytest.mark.both_versions
 
 LISTED = Path(__file__).with_name("public_api.txt")
-INTERNAL = {"StackedFit"}
+INTERNAL = {"StackedFit", "StackedBetaFit"}
 """Fits that others hold, and that no call returns."""
 CORRECTED = {f"hz.{name}.__init__(keyword_only: center=True)" for name in ("BetaProcessCox", "GammaChainCox")}
 """Released defaults that gave wrong results. Each is still taken as an argument."""

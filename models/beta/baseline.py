@@ -19,8 +19,6 @@ from hazardry.samplers.regression.plain import PlainTarget
 class BetaBaseline(Baseline):
     """A subject's increments are dA_i = r_i dA if `logistic`, and else 1 - dA_i = (1 - dA)^r_i."""
 
-    is_integrated_out = True
-
     def __init__(self, predictor: Predictor, prior: BetaProcess | None, logistic: bool) -> None:
         typical_risk = 2**-0.5 if predictor.free_kappa else 1.0 if predictor.is_exponential else 0.5
         self.prior = marginal.filled_in(prior, predictor.data, typical_risk)

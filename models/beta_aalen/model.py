@@ -187,7 +187,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             pm.Uniform(PATH_KEY, default_transform=None)
             return pm.math.constant(0.0, dtype=float)
         for name, chances in sampler.choices.items():
-            pm.Categorical(name, p=chances, dims=self._dims()[name], initval=chances.argmax(axis=1))
+            pm.Categorical(name, p=chances, dims=self._dims()[name])
         occasions, (u, j) = law.occasions, sampler.candidates.T
         owner, row = spread_runs(occasions.low[u], occasions.high[u])
         counts = np.where(occasions.n_dying[u[owner]] == 1, 1.0, occasions.counts[row])

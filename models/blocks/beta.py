@@ -100,7 +100,7 @@ class BetaProcessLikelihood(RiskSetBlock):
         Fit
             Its `newdata` is a `DataArray` of predictors over `chain`, `draw` and rows. Without it the predictor is 0.
         """
-        fit = self._draws(idata, predictor).fit(self._make, {"Baseline prior": repr(self.prior)})
+        fit = self._fit(idata, predictor, {"Baseline prior": repr(self.prior)})
         for caution in self._moved(fit):
             warn_of(fit, *caution)
         return fit

@@ -22,7 +22,6 @@ from hazardry.models.curves.cure import CURE, CuredCurves
 from hazardry.models.likelihood.observed import add_fitted, with_data_frozen
 from hazardry.models.own_rows import OwnRows, causes_of, with_predictor
 from hazardry.models.states.fit import MultiStateFit
-from hazardry.samplers.exact import KEY
 
 
 def per_row(values: Any, n_rows: int, what: str = "The linear predictor") -> Any:
@@ -49,6 +48,13 @@ def checked_cure(cure: Any, rows: SurvivalData[Any]) -> Any:
     if isinstance(share, pt.TensorConstant) and not np.all((share.data >= 0) & (share.data < 1)):
         raise DataError('cure must be a share from 0 to below 1, or a variable such as pm.Beta("cured", 1, 1).')
     return per_row(share, len(rows.frame), "cure").astype(float) if share.ndim else share.astype(float)
+
+
+def is_given(variable: Any) -> Any:
+    """See `IsGiven`."""
+    from hazardry.samplers.ops import IsGiven
+
+    return IsGiven()(variable)
 
 
 class Block:
@@ -158,27 +164,29 @@ class Block:
         row = np.repeat(np.arange(len(self._given.frame)), self._given.row_weights.astype(np.int64))
         return row, self._given.outcome.take(self._given.row_of[row])
 
-    def _add_fitted(self, name: str, terms: Any, eta: Any, variables: dict[str, Any]) -> Any:
+    def _add_fitted(self, name: str, terms: Any, eta: Any, variables: dict[str, Any], is_given: Any) -> Any:
         """The observed variable, for a total or a term for each row of `_data.frame`. A fit reads the `variables`."""
         row, seen = self._copies
         if terms.ndim:
             terms = terms.reshape((len(self._given.frame), -1)).sum(axis=1)[row]
-        parameters = [eta, with_data_frozen(eta), *variables.values()]  # new data change the rows, not the baseline
+        fitted = with_data_frozen(eta)  # new data change the rows, and not the baseline
+        parameters = [is_given, eta, fitted, *variables.values()]
         return add_fitted(name, seen.as_observed(), terms, parameters, partial(self._replicate, list(variables)))
 
-    def _replicate(self, names: list[str], rng: np.random.Generator, eta: Any, fitted: Any, *values: Any) -> np.ndarray:
+    def _replicate(
+        self, names: list[str], rng: np.random.Generator, is_given: Any, eta: Any, fitted: Any, *values: Any
+    ) -> np.ndarray:
         point, (row, seen) = dict(zip(names, values, strict=True)), self._copies
         shape = (1, 1, -1, len(self.causes)) if self.causes else (1, 1, -1)
         share = np.broadcast_to(point.pop(CURE, 0.0), len(self._given.frame))[row]
-        method = "prior" if np.isnan(point.pop(KEY, 0.0)) else "pm.sample"
         variables = {n: ((*SAMPLE, *(f"{n}_{k}" for k in range(v.ndim))), v[None, None]) for n, v in point.items()}
         data = OwnRows.of(self._given, np.reshape(fitted, shape), [])
         fit = self._make(
             data=data,
-            posterior=xr.Dataset(variables, {dim: [0] for dim in SAMPLE}),
+            posterior=xr.Dataset(variables),
             sample_stats=xr.Dataset(),
             priors={},
-            settings={"method": method},
+            settings={"method": "pm.sample" if is_given else "prior"},
             path_seed=int(rng.integers(2**56)),
             from_first_entry=True,
         )
@@ -215,7 +223,7 @@ class Block:
             )
         return draws, {f"{name}_{CURE}": CURE}
 
-    def _of_causes(self, baseline: str, priors: list[Any], center: bool | str, **shared: Any) -> MultiStateFit:
+    def _of_causes(self, baseline: str, priors: list[Any], center: bool | str, /, **shared: Any) -> MultiStateFit:
         return MultiStateFit(
             **shared, baseline=baseline, baseline_priors=priors, terms=None, shared=None, center=center
         )

@@ -10,12 +10,11 @@ from hazardry.core.errors import DataError
 from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.dirichlet_process import DirichletProcess
-from hazardry.models.blocks.block import Block
+from hazardry.models.blocks.block import Block, is_given
 from hazardry.models.blocks.draws import OwnDraws, draws_of
 from hazardry.models.curves.cure import CURE
 from hazardry.models.dirichlet.survival import DirichletSurvivalFit, RowRuns, cells_and_priors, log_survival_graph
 from hazardry.models.likelihood.arithmetic import graphs
-from hazardry.models.likelihood.observed import add_key
 from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT
 
 
@@ -96,7 +95,15 @@ class DirichletLikelihood(Block):
         mass = np.concatenate([partition.prior_masses for partition in self._partitions])
         wide, atoms = np.flatnonzero(mass > 0), np.flatnonzero(mass == 0)
         size = pt.log(pm.Gamma(f"{name}_gamma", mass + 1, 1.0))
-        shrink = pm.Exponential(f"{name}_exponential", 1.0, shape=len(wide), initval=np.minimum(mass[wide], 1.0))
+        shrink = pm.CustomDist(  # it starts where the weight is not tiny; pm.compute_log_likelihood refuses an initval
+            f"{name}_exponential",
+            np.minimum(mass[wide], 1.0),
+            logp=lambda value, _: pm.logp(pm.Exponential.dist(1.0), value),
+            random=lambda start, rng, size: rng.standard_exponential(size or start.shape),
+            support_point=lambda _, size, start: start,
+            transform=pm.distributions.transforms.log,
+            class_name="Exponential",
+        )
         if atoms.size:
             pm.Potential(f"{name}_atoms", -pt.sum(size[atoms]))
         self._name = name
@@ -161,16 +168,16 @@ class DirichletLikelihood(Block):
         if cure is not None and self._data.outcome.start.min() > 0:
             raise DataError("Here cure= needs rows that are followed from time 0. Use GammaChainLikelihood.")
         log_weights = self.add_weights(f"{name}_{LOG_WEIGHT}")
-        key = add_key(f"{name}_key")
-        variables = {LOG_WEIGHT: self._without_atoms(log_weights, key)} | ({} if cure is None else {CURE: cure})
-        return self._add_fitted(name, self._terms(log_weights, eta, cure), eta, variables)
+        given = is_given(compat.pymc().modelcontext(None)[f"{name}_{LOG_WEIGHT}_gamma"])
+        variables = {LOG_WEIGHT: self._without_atoms(log_weights, given)} | ({} if cure is None else {CURE: cure})
+        return self._add_fitted(name, self._terms(log_weights, eta, cure), eta, variables, given)
 
-    def _without_atoms(self, log_weights: Any, key: Any) -> Any:
+    def _without_atoms(self, log_weights: Any, given: Any) -> Any:
         """The exact times are atoms only because they were seen, so a draw from the prior has none."""
         import pytensor.tensor as pt
 
         is_atom = np.concatenate([partition.prior_masses for partition in self._partitions]) == 0
-        return pt.switch(is_atom & pt.isnan(key), -1e30, log_weights)
+        return pt.switch(is_atom & pt.eq(given, 0), -1e30, log_weights)
 
     def _terms(self, log_weights: Any, eta: Any, cure: Any = None) -> Any:
         math, runs = graphs(), RowRuns(*(part[self._data.row_of] for part in RowRuns.of(self._data, self._partitions)))

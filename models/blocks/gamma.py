@@ -236,7 +236,7 @@ class GammaChainLikelihood(Block):
         if self.causes:
             model = compat.pymc().modelcontext(None)
             return self._add_fitted(
-                name, self._terms(hazards, eta), eta, {kind: model[f"{name}_{kind}"] for kind in self._kinds}
+                name, self._terms(hazards, eta), eta, {kind: model[f"{name}_{kind}"] for kind in self._kinds}, 1.0
             )
         loads, end = self._data.x[self._data.row_of[row]], space.follow_up
 

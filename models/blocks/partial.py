@@ -77,7 +77,7 @@ class PartialLikelihood(RiskSetBlock):
             Its `newdata` is a `DataArray` of predictors over `chain`, `draw` and rows. Without it the predictor is 0.
         """
         priors = {"Baseline prior": f"none; the partial likelihood, with {self._ties.capitalize()} ties"}
-        return self._draws(idata, predictor).fit(self._make, priors)
+        return self._fit(idata, predictor, priors)
 
     def _make(self, **shared: Any) -> BayesianFit:
         if self.causes:

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from hazardry.core import compat
 from hazardry.core.data import prepare
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Competing, Surv
-from hazardry.models.blocks.block import Block
+from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.blocks.block import Block, is_given
 from hazardry.models.blocks.draws import OwnDraws
 from hazardry.models.composed.baseline import symbolic
-from hazardry.models.likelihood.observed import add_key
-from hazardry.samplers.exact import KEY
 from hazardry.samplers.regression.problem import Differentiable
+
+_KEY = "baseline_key"
 
 
 class RiskSetBlock(Block):
@@ -35,10 +37,14 @@ class RiskSetBlock(Block):
         return symbolic(self._likelihood, eta[self._order], len(self._order))
 
     def _observe(self, name: str, eta: Any, cure: Any, has_predictor: bool) -> Any:
-        return self._add_fitted(name, self._total(eta), eta, {KEY: add_key(f"{name}_key")})
+        key = compat.pymc().Normal(f"{name}_key")  # it stands for the baseline, even if the predictor has no variable
+        return self._add_fitted(name, self._total(eta), eta, {_KEY: key}, is_given(key))
 
-    def _draws(self, idata: Any, predictor: Any) -> OwnDraws:
-        if name := self._observed_in(idata):
-            is_default = isinstance(predictor, str) and predictor == "eta"
-            return self._draws_after(idata, name, None if is_default else predictor)[0]
-        return OwnDraws(idata, predictor, self._given, self._usage, was_given_one=True)
+    def _fit(self, idata: Any, predictor: Any, priors: dict[str, str]) -> BayesianFit:
+        if not (name := self._observed_in(idata)):
+            return OwnDraws(idata, predictor, self._given, self._usage, was_given_one=True).fit(self._make, priors)
+        is_default = isinstance(predictor, str) and predictor == "eta"
+        draws = self._draws_after(idata, name, None if is_default else predictor)[0]
+        return draws.fit(
+            self._make, priors, {str(draws.variable(f"{name}_key", "Keep all that observe() adds.").name): _KEY}
+        )

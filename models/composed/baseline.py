@@ -14,7 +14,6 @@ class Baseline:
 
     ties: str | None = "efron"
     """The rule of the partial likelihood that fits are held against. None if no prior can move their coefficients."""
-    is_integrated_out = False
 
     def describe(self) -> dict[str, str]:
         """The priors as text, with every default filled in."""

@@ -138,10 +138,6 @@ class ComposedModel(GenerativeModel[FitT]):
             pm.Uniform(PATH_KEY, 0.0, 1.0, default_transform=None)
         return terms[self._predictor.data.row_of] if terms.ndim else terms
 
-    @property
-    def _is_integrated_out(self) -> bool:
-        return self._baseline.is_integrated_out
-
     def _sampler(self, method: str) -> Sampler | None:
         return self._baseline.sampler(method)
 

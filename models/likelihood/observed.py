@@ -74,21 +74,6 @@ def add_fitted(name: str, columns: Mapping[str, np.ndarray], terms: Any, paramet
     )
 
 
-def add_key(name: str) -> Any:
-    """Add the variable that stands for a baseline that has been integrated out.
-
-    New outcomes need a path of that baseline: from its posterior in posterior predictive sampling, and from its prior
-    in prior predictive sampling. So a sampler gives the key a standard normal value, and a draw from the prior has NaN.
-    """
-    return compat.pymc().CustomDist(
-        name,
-        logp=lambda value: -(value**2 + np.log(2 * np.pi)) / 2,
-        random=lambda rng, size: np.full(size or (), np.nan),
-        support_point=lambda variable, size: variable.zeros_like(),
-        class_name="BaselineKey",
-    )
-
-
 def with_data_frozen(graph: Any) -> Any:
     """A copy of a function of the model's random variables, which `pm.set_data` no longer changes."""
     import pytensor.tensor as pt

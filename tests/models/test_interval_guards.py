@@ -14,7 +14,7 @@ from hazardry.baselines.inflation import effective_events
 from hazardry.core import compat
 from hazardry.core.data import prepare
 from hazardry.core.outcomes import Interval
-from hazardry.models.checking.profile_guard import _under_prior
+from hazardry.models.checking.moved import _under_prior
 from monte_carlo import Z
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")]

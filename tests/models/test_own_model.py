@@ -119,7 +119,7 @@ def test_a_beta_prior_that_has_moved_a_variable_is_named():
     eyes = hz.datasets.diabetic()
     with pytest.warns(hz.PriorWarning):
         fit = hz.BetaProcessCox("Surv(time, status) ~ trt + strata(id)", eyes).fit(**QUIET)
-    with pytest.warns(hz.PriorWarning, match="moved 'slope'.*PartialLikelihood"):
+    with pytest.warns(hz.PriorWarning, match="moved a coefficient: 'slope'.*PartialLikelihood"):
         hz.models.BetaProcessLikelihood("Surv(time, status) ~ strata(id)", eyes).result(as_own(fit, eyes["trt"]))
     fit = hz.BetaProcessCox("Surv(time, status) ~ trt", eyes).fit(**QUIET)
     assert not hz.models.BetaProcessLikelihood("Surv(time, status) ~ 1", eyes).result(as_own(fit, eyes["trt"])).warnings

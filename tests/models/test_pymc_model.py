@@ -39,8 +39,9 @@ def test_an_added_potential_is_refused_by_all_that_would_ignore_it():
     made_before = model.step()
     with model.pymc_model as own:
         pm.Potential("sceptic", -1e4 * own["coef"][0] ** 2)
-    for call in (model.step, model.fit, model.sample_prior, lambda: sample(model, step=made_before)):
-        with pytest.raises(hz.DataError, match=r"'sceptic' changed pymc_model.*NUTS honours it"):
+    assert [step.name for step in model.step()] == ["nuts"]
+    for call in (model.sample_prior, lambda: sample(model, step=made_before)):
+        with pytest.raises(hz.DataError, match=r"'sceptic' changed pymc_model.*pm.sample with no step"):
             call()
     with pytest.raises(hz.DataError, match="would lose 'sceptic'"):
         pickle.dumps(model)
@@ -58,6 +59,7 @@ def test_nuts_honours_a_potential_and_the_fit_prints_only_priors_that_were_used(
         pm.Potential("sceptic", -((own["coef"][0] / 0.2) ** 2) / 2)
     idata = sample(model, 400, tune=200, nuts_sampler="pymc")
     fit, same = model.result(idata), cox(coef_prior=pm.Normal.dist(0, 0.2))
+    assert_agree(*(of_draws(one.coefficients().draws) for one in (fit, model.fit(400, tune=200, **QUIET))))
     assert_agree(*(of_draws(one.coefficients().draws) for one in (fit, same.fit(**QUIET))))
     assert fit.priors["Added to the density"] == "sceptic"
     assert "Coefficient prior" not in fit.priors
@@ -127,7 +129,7 @@ def test_prior_predictive_knows_nothing_of_the_events():
 def test_the_graph_of_a_gamma_chain_shows_what_depends_on_what():
     pytest.importorskip("graphviz")
     graph = pm.model_to_graphviz(hz.GammaChainAalen("Surv(t, e) ~ x", ROWS).pymc_model).source
-    for part in ("n_knots -> knots", "n_knots -> log_levels", "log_levels -> likelihood", "GammaChain"):
+    for part in ("n_knots -> knots", "n_knots -> log_levels", "log_levels -> outcome", "GammaChain"):
         assert part in graph
 
 
