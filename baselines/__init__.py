@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from hazardry.baselines.additive.regression import aalen
     from hazardry.baselines.curves.product_limit import kaplan_meier, nelson_aalen
     from hazardry.baselines.curves.rank_tests import logrank
+    from hazardry.baselines.distributions.regression import parametric
     from hazardry.baselines.double.fit import double_interval
     from hazardry.baselines.intensity.mle import intensity_mle
     from hazardry.baselines.intensity.pure_birth import transition_probabilities

@@ -17,6 +17,7 @@ import pandas as pd
 from checks.calibration_designs import DESIGNS
 from checks.calibration_models import MODELS as MAIN_MODELS
 from checks.calibration_models import PARTS as MAIN_PARTS
+from checks.calibration_smooth import SMOOTH
 from checks.calibration_states import STATES
 from checks.calibration_terms import TERMS
 from matplotlib import pyplot as plt
@@ -26,8 +27,8 @@ from study import Run, start
 import hazardry as hz
 
 KEPT, THINNING, BINS = 99, 5, 10
-MODELS = MAIN_MODELS | TERMS | STATES | DESIGNS
-PARTS = MAIN_PARTS | {"terms": list(TERMS), "states": list(STATES), "designs": list(DESIGNS)}
+MODELS = MAIN_MODELS | TERMS | STATES | DESIGNS | SMOOTH
+PARTS = MAIN_PARTS | {"terms": list(TERMS), "states": list(STATES), "designs": list(DESIGNS), "smooth": list(SMOOTH)}
 REPLICATIONS = {"BetaProcessCox, frailty": 400, "GammaChainCox, frailty": 200, "models": 500, "defaults": 500}
 """By model, or else by part. For the other parts, whose fits are slower, there are 200."""
 

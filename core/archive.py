@@ -169,7 +169,9 @@ def _decode(node: Any, root: Any, datasets: dict[str, Any]) -> Any:
     match node:
         case {"record": tag, "fields": fields}:
             if tag not in _RECORDS:
-                raise DataError(f"The file holds a {tag!r}, which this hazardry does not know. Upgrade hazardry.")
+                raise DataError(
+                    f"The file holds a {tag!r}, which is unknown. Define your own part, or upgrade hazardry."
+                )
             return _RECORDS[tag](**{name: part(value) for name, value in fields.items()})
         case {"list": items}:
             return [part(item) for item in items]

@@ -23,11 +23,13 @@ if TYPE_CHECKING:
         SeparationWarning,
         TiesWarning,
     )
+    from hazardry.core.likelihood.spline import Spline
     from hazardry.core.priors.beta_process import BetaProcess
     from hazardry.core.priors.dirichlet_process import DirichletProcess
     from hazardry.core.priors.frailty import GammaFrailty, PowerVarianceFrailty
     from hazardry.core.priors.gamma_chain import GammaChain
     from hazardry.core.priors.horseshoe import Horseshoe
+    from hazardry.core.priors.tail import Tail
     from hazardry.core.results.estimate import Estimate
     from hazardry.loading import load
     from hazardry.models.beta.competing import BetaProcessCompetingRisks
@@ -38,9 +40,11 @@ if TYPE_CHECKING:
     from hazardry.models.gamma.aalen import GammaChainAalen
     from hazardry.models.gamma.cox import GammaChainCox
     from hazardry.models.partial_cox import PartialLikelihoodCox
+    from hazardry.models.smooth.cox import ParametricSurvival, SplineCox
     from hazardry.models.states.cox import CauseSpecificCox, MultiStateCox
     from hazardry.reading.table import read_table
     from hazardry.replication import replicate
+    from hazardry.reporting.overlay import plot_fits
     from hazardry.reporting.page import report
     from hazardry.reporting.panels import plot_cumulative_coefficients
     from hazardry.simulation import simulate

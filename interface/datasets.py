@@ -17,11 +17,13 @@ __all__ = [
     "gbsg",
     "haemophilia",
     "heart",
+    "long_follow_up",
     "melanoma",
     "mgus2",
     "pbc",
     "pbcseq",
     "rotterdam",
+    "us_mortality",
     "veteran",
 ]
 
@@ -352,6 +354,42 @@ def veteran() -> pd.DataFrame:
     137
     """
     return _read("veteran")
+
+
+def long_follow_up() -> pd.DataFrame:
+    """The times `t` and events `e` of 15 studies, each named in `set`, for trying extrapolation on.
+
+    They are from R's packages `survival` and `timereg`, whose help pages name each study. Their units differ.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> hz.datasets.long_follow_up()["set"].nunique()
+    15
+    """
+    return _read("long_follow_up")
+
+
+def us_mortality() -> pd.DataFrame:
+    """The life tables of the United States, by `age`, `sex` ("F" or "M") and `year`. `rate` is a hazard per year.
+
+    They are those of the National Center for Health Statistics, as `survexp.us` has them.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> list(hz.datasets.us_mortality())
+    ['age', 'sex', 'year', 'rate']
+    """
+    return _read("us_mortality")
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -41,6 +41,7 @@ _ESTIMATORS = {
     "TransitionCoxFit": "cox",
     "FineGrayFit": "fine_gray",
     "AftFit": "aft",
+    "ParametricFit": "parametric",
     "LeastSquaresAalenFit": "aalen",
     "TurnbullFit": "turnbull",
     "DoubleIntervalFit": "double_interval",

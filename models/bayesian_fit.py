@@ -66,6 +66,7 @@ class BayesianFit(Fit):
     """What `Model._log_prior` gave for each draw. None if the priors that were used are not known."""
 
     _beyond_follow_up = "the prior"
+    _advice_past_follow_up = "This prior is not made for that. To extrapolate, use hz.SplineCox."
     _is_bayesian = True
     _has_rate = False
     """Whether the curves have no jumps, and so have a hazard rate."""
@@ -223,7 +224,9 @@ class BayesianFit(Fit):
 
     @cached_property
     def _extent(self) -> Extent:
-        return Extent(self._shape, max(self._default_start.min(), 0.0), self._time_scale)
+        return Extent(
+            self._shape, min(max(self._default_start.min(), 0.0), self._time_scale * (1 - 1e-9)), self._time_scale
+        )
 
     @cached_property
     def _curves(self) -> Curves:

@@ -25,7 +25,7 @@ from hazardry.core.rows import Rows
 from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
 from hazardry.models.bridge.export import OUTCOME
 from hazardry.models.bridge.options import check_sample_options, check_var_names, nuts_options
-from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.models.likelihood.observed import add_fitted
 from hazardry.samplers import through_pymc
 from hazardry.samplers.chains import Point, Sampler, run_chains

@@ -156,11 +156,13 @@ def fitted_proposal(
     return best, efficiency
 
 
-def independence_sampler(target: Target, insist: bool = False) -> "IndependenceSampler | None":
+def independence_sampler(
+    target: Target, insist: bool = False, start: np.ndarray | float = 0.0
+) -> "IndependenceSampler | None":
     """Fit a proposal to the target, or return None if none is good enough and the caller does not `insist`."""
     if len(target.scale) > MOST_DIMENSIONS and not insist:
         return None
-    proposal, efficiency = fitted_proposal(target)
+    proposal, efficiency = fitted_proposal(target, start)
     return IndependenceSampler(target, proposal, efficiency) if insist or efficiency >= LEAST_EFFICIENCY else None
 
 

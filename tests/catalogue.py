@@ -22,7 +22,7 @@ class Entry:
 
     @property
     def is_bayesian(self):
-        return self.name[0].isupper()
+        return self.name.rpartition(".")[2][0].isupper()
 
     @property
     def takes_entry(self):
@@ -69,6 +69,11 @@ ENTRIES = [
     Entry("GammaChainCox", "cox", options={"frailty": "g"}),
     Entry("GammaChainCox", "cox", "Interval"),
     Entry("GammaChainCox", "cox", "DoubleInterval"),
+    Entry("SplineCox", "cox"),
+    Entry("SplineCox", "cox", "Interval"),
+    Entry("CauseSpecificCox", "cox", "Competing", {"baseline": "spline"}),
+    Entry("ParametricSurvival", "cox", options={"distribution": "weibull"}),
+    Entry("ParametricSurvival", "cox", "Interval", {"distribution": "gompertz"}),
     Entry("DirichletSurvival", "groups"),
     Entry("DirichletSurvival", "groups", "Interval"),
     Entry("DirichletDoubleInterval", "groups", "DoubleInterval"),
@@ -95,6 +100,7 @@ ENTRIES = [
     *(Entry("double_interval", "groups", "DoubleInterval", {"method": method}) for method in ("modgl", "gl", "dgl")),
     Entry("aft", "aft"),
     Entry("aft", "aft", "Interval", {"distribution": "lognormal"}),
+    Entry("parametric", "aft", options={"distribution": "gamma"}),
     Entry("intensity_mle", "cox"),
 ]
 

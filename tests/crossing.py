@@ -5,6 +5,7 @@ A new form is one line of `FORMS`, and a new question one of `QUESTIONS`.
 
 import inspect
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -143,7 +144,7 @@ class Case:
         return self.entry.formula("", self.has_entry).removesuffix(" ~ ")
 
     def build(self, table=None):
-        make = getattr(hz if self.entry.is_bayesian else hz.baselines, self.entry.name)
+        make = attrgetter(self.entry.name)(hz if self.entry.is_bayesian else hz.baselines)
         takes, right, options = inspect.signature(make).parameters, self.form.right, {"id": "id", "weights": "n"}
         if self.form.is_sampled:
             if "sampling_weights" not in takes:

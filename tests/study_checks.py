@@ -160,6 +160,14 @@ def calibration(study):
     _assert_mostly(0.9, [np.mean([5 <= rank < 95 for name, rank in one.items() if name != "ess"]) for one in results])
 
 
+def extrapolation(study):
+    """On its two studies, and a rising hazard, the default's intervals are wider than those of common practice."""
+    table = study.table("all").set_index("method")
+    assert nth(table["width"].loc[["SplineCox"]]) > 1.5 * nth(table["width"].loc[["Best of three by AIC"]])
+    assert (nth(table["coverage"].loc[["SplineCox", "GammaChainCox"]]) >= 0.75).all()
+    assert (nth(table["CRPS"]) < 0.35).all()
+
+
 def _assert_mostly(chance, shares):
     assert len(shares) > 10
     assert np.mean(shares) > chance - Z * np.sqrt(chance * (1 - chance) / len(shares)), shares
@@ -172,6 +180,7 @@ CHECKS = {
         cosmesis,
         default_coverage,
         double_censoring,
+        extrapolation,
         gamma_simulation,
         haemophilia,
         inconsistency,

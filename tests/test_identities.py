@@ -35,10 +35,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
 REFUSALS = [
     ("*", "sampled", "fit", "no argument sampling_weights|has no robust|have no robust|no rule for ties"),
     ("*", "clusters", "fit", r"does not take the term cluster\(g\)|no robust errors|no rule for ties|frailty needs"),
-    ("*", "flexible", "fit twin", r"does not take the term (tv|s)\("),
+    ("*", "flexible seasonal", "fit twin", r"does not take the term (tv|s|season)\("),
     ("*-extended", "flexible", "fit", "takes no term or prior that learns a scale"),
     ("*Interval*", "flexible", "fit", "needs to know who is at risk when"),
-    ("*Aalen* aalen-* aft* Dirichlet* turnbull* double_interval*", "strata", "fit", "has no strata"),
+    ("*Aalen* aalen-* aft* parametric* Dirichlet* turnbull* double_interval*", "strata", "fit", "has no strata"),
     ("*DoubleInterval*", "spells age", "fit", "The outcome is written DoubleInterval"),
     ("gray_test*", "spells age", "fit", "not defined under delayed entry"),
     ("*", "*", "hazard", "has jumps and so no hazard rate"),
@@ -48,13 +48,13 @@ REFUSALS = [
         "hazard_ratios",
         "there are no hazard ratios",
     ),
-    ("aft-*lognormal", "*", "hazard_ratios", "hazards are not proportional"),
+    ("*-lognormal parametric-gamma", "*", "hazard_ratios", "hazards are not proportional"),
     ("*Interval*", "*", "score_from* calibration", "With interval censoring it is not known"),
     ("*Transition*", "*", "predictive_check", "needs one row for each subject"),
     ("Beta* Logistic* Partial* CauseSpecific* MultiState* Dirichlet*", "*", "to_arviz", "no group log_likelihood"),
 ]
 """All that may be refused: by which fits, with which forms and in which questions, as wildcards; and in which words."""
-ANCHORED = "aft* aalen-piecewise aalen-nonnegative"
+ANCHORED = "aft* parametric* Parametric* *Makeham* aalen-piecewise aalen-nonnegative"
 """Fits in which time 0 is part of the model, so that it cannot be moved."""
 INCONSISTENT = "BetaProcessAalen aalen-npmle"
 """Fits that warn that they do not approach the truth."""

@@ -49,7 +49,7 @@ class AftFit(ClassicalFit):
     covariance_root: np.ndarray
 
     _steps = False
-    _fills_gaps = True
+    _fills_gaps = _acts_on_time = True
     _beyond_follow_up = "the assumed distribution"
 
     @property
@@ -125,10 +125,10 @@ class AftFit(ClassicalFit):
     def details(self) -> dict[str, str]:
         return {"Log likelihood": f"{self.log_likelihood:.8g}", "Scale": f"{self.scale:.6g}"}
 
-    def _time_ratios(self) -> Estimate:
-        """As `hazard_ratios`, for the factors by which the terms multiply the time."""
+    def time_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
+        """As `hazard_ratios`, for the factors by which the terms multiply the lifetime."""
         numbers = Normal(self.parameters, Noise.linear(self._source, self.covariance_root))
-        return ratios.hazard_ratios(self.data, labelled("", numbers, {"term": self._terms}), None, None, "Time ratio")
+        return ratios.hazard_ratios(self.data, labelled("", numbers, {"term": self._terms}), per, at, "Time ratio")
 
     @property
     def _terms(self) -> list[str]:

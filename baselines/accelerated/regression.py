@@ -111,13 +111,19 @@ def aft(
     return fit
 
 
-def _checked(rows: SurvivalData[Any], distribution: str) -> Interval:
+def require_a_time_scale(rows: SurvivalData[Any]) -> None:
+    """Refuse rows for which the likelihood of any distribution rises without end."""
     seen = Interval.of(rows.outcome)
     if not seen.is_event.any():
         raise DataError("There are no events, so the time scale has no finite estimate. Use kaplan_meier().")
     if not (seen.left > seen.start).any():
         since = "its entry" if seen.left.any() else "time 0"
         raise DataError(f"No row is known to survive past {since}, so the time scale has no estimate above 0.")
+
+
+def _checked(rows: SurvivalData[Any], distribution: str) -> Interval:
+    require_a_time_scale(rows)
+    seen = Interval.of(rows.outcome)
     if distribution != "exponential":
         refuse_rows(
             seen.right == 0,

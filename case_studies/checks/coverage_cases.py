@@ -22,6 +22,7 @@ EARLY = (*EXACT_TIMES, "kaplan_meier")
 HALVES = np.arange(1, 11) / 2
 VISITS = ("DirichletSurvival", "GammaChainCox")
 EXPONENTIAL_LINK = ("BetaProcessCox", "GammaChainCox", "PartialLikelihoodCox")
+SPLINE = ("SplineCox",)
 EVERY_LINK = (*EXPONENTIAL_LINK, "LogisticCox")
 
 
@@ -52,6 +53,16 @@ def detailed(hazard: truths.Curve, times: np.ndarray, n: int = 3000) -> Case:
         "S": band(partial(truths.survival_by_hazard, hazard)),
     }
     return Case(("GammaChainCox",), f"{SURV} ~ 1", simulate, targets)
+
+
+def of_distribution(name: str, curve: truths.Curve, n: int) -> Case:
+    """One sample from a distribution that the model has, far from the middle of its prior."""
+
+    def simulate(rng: Generator) -> pd.DataFrame:
+        with np.errstate(divide="ignore"):
+            return truths.right_censored(lifetimes(curve, rng, n), rng)
+
+    return Case(("ParametricSurvival",), f"{SURV} ~ 1", simulate, {"S": band(curve)}, {"distribution": name})
 
 
 def periodic(t: np.ndarray) -> np.ndarray:
@@ -395,6 +406,17 @@ PARTS: dict[str, dict[str, Case]] = {
         "tv(), fading": varying(lambda t: np.exp(-t)),
         "tv(), crossing": varying(lambda t: 0.6 - 0.35 * np.minimum(t, 4)),
         "random intercepts": clustered(),
+    },
+    "smooth": {
+        **{name: one_sample(SPLINE, SURV, RIGHT, name) for name in TRUTHS},
+        "cure, 30 rows": one_sample(SPLINE, SURV, RIGHT, "cure", n=30),
+        "bathtub, months": one_sample(SPLINE, SURV, MONTHS, "bathtub", times=TIMES[1:]),
+        "two modes, six visits": regression(SPLINE, INTERVAL, truths.six_visits, "two modes"),
+        "late rise, delayed entry": regression(SPLINE, DELAYED, CALENDAR, "late rise", origin=2010),
+        "periodic, 1,000 rows": detailed(periodic, HALVES, 1000)._replace(models=SPLINE),
+        "Weibull, 30 rows": of_distribution("weibull", lambda t: np.exp(-((t / 4) ** 2.5)), 30),
+        "Gompertz, falling": of_distribution("gompertz", lambda t: np.exp(np.expm1(-0.6 * t)), N),
+        "log-normal, as gengamma": of_distribution("gengamma", lambda t: special.ndtr(1 - np.log(t)), 100),
     },
     "skewed": SKEWED,
     "changing": CHANGING,

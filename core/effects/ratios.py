@@ -28,6 +28,7 @@ class ProportionalFit:
 
     data: SurvivalData[Any]
     _predictor: Any
+    _acts_on_time: bool
     _ratio_name = "Hazard ratio"
 
     def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
@@ -112,6 +113,7 @@ class ProportionalFit:
         subjects, is_curve = contrasted_subjects(self.data, name, values, reference)
         numbers, each = self._linear_predictor(self.data.rows(subjects)), np.arange(1, len(subjects))
         what = "Log hazard ratio" if self._predictor.is_exponential else "Linear predictor"
+        what = "Log time ratio" if self._acts_on_time else what
         title = f"{what} against {name} = {_shown(subjects[name].iloc[0])}"
         difference = numbers.take(each).combine(operator.sub, numbers.take(0 * each), False)
         labels = subjects[[name]].iloc[1:].reset_index(drop=True)

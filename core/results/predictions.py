@@ -342,11 +342,15 @@ class Predictions(ABC):
             warn(
                 ExtrapolationWarning,
                 f"Times {late} lie past the follow-up, which ends at {follow_up.min():.6g}. "
-                f"There the result rests on {self._beyond_follow_up}, not on the data.",
+                f"There the result rests on {self._beyond_follow_up}, not on the data. "
+                f"{self._advice_past_follow_up}".rstrip(),
             )
         return beyond
 
     _beyond_follow_up = "carrying the last value forward"
+    _advice_past_follow_up = ""
+    _acts_on_time = False
+    """Whether a coefficient is the logarithm of a ratio of times."""
 
     def _passage(self, name: str, who: Who, level: float, origin: float) -> Estimate:
         with if_slow("Predicting"):

@@ -171,6 +171,47 @@ class NormalPrior(Prior):
         return {"coef": ("term",)}
 
 
+class NamedNormal(NormalPrior):
+    """Independent normals for another variable, over a dimension with these labels."""
+
+    def __init__(self, name: str, dim: str, labels: list[str], mean: Any, sd: Any) -> None:
+        super().__init__(labels, np.broadcast_to(sd, len(labels)).astype(float))
+        self.name, self._dim, self.mean = name, dim, np.broadcast_to(mean, len(labels)).astype(float)
+
+    def coefficients(self, point: Point) -> np.ndarray:
+        return point[self.name]
+
+    def variables(self, coefficients: np.ndarray, scales: np.ndarray) -> Point:
+        return {self.name: coefficients}
+
+    def log_density(self, coefficients: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+        return super().log_density(coefficients - self.mean)
+
+    def top_level(self, point: Point) -> Point:
+        return {self.name: self.log_density(point[self.name])}
+
+    def draw(self, rng: np.random.Generator, n: int) -> Point:
+        return {self.name: rng.normal(self.mean, self.sd, (n, self.size))}
+
+    def add_to_model(self, pm: Any, name: str = "") -> Any:
+        return pm.Normal(self.name, self.mean, self.sd, dims=self._dim)
+
+    def describe(self) -> dict[str, str]:
+        each = [f"Normal({mean:.3g}, {sd:.3g})" for mean, sd in zip(self.mean, self.sd, strict=True)]
+        listed = ", ".join(f"{label}: {text}" for label, text in zip(self.labels, each, strict=True))
+        return {f"Prior of {self.name}": each[0] if len(set(each)) == 1 else listed}
+
+    def summarised(self, point: Point) -> Point:
+        labels = [self.name] if self.size == 1 else [f"{self.name}[{label}]" for label in self.labels]
+        return dict(zip(labels, point[self.name].T, strict=True))
+
+    def coords(self) -> dict[str, Any]:
+        return {self._dim: self.labels}
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return {self.name: (self._dim,)}
+
+
 class GammaFrailtyPrior(Prior):
     """Log frailties. The frailties are gamma with mean 1, and their variance is exponential.
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from hazardry import baselines
 from hazardry.baselines.accelerated.fit import AftFit
+from hazardry.baselines.distributions.fit import ParametricFit
 from hazardry.core.fits.fit import Fit
 from hazardry.core.outcomes import Competing, DoubleInterval, Interval
 from hazardry.core.outcomes.transition import Transition
@@ -18,11 +19,13 @@ def counterpart(fit: Fit) -> Any:
     pooled = f"{data.left_side} ~ 1"
     one_sample = baselines.turnbull if isinstance(outcome, Interval) else baselines.kaplan_meier
     if not isinstance(fit, BayesianFit):
-        return one_sample(pooled, **options) if isinstance(fit, AftFit) else None
+        return one_sample(pooled, **options) if isinstance(fit, AftFit | ParametricFit) else None
     if isinstance(outcome, DoubleInterval):
         return baselines.double_interval(pooled if covariates else data.formula, **options)
     if isinstance(outcome, Competing | Transition):
         return baselines.aalen_johansen(pooled if covariates else data.formula, **options)
+    if fit._acts_on_time:
+        return one_sample(pooled, **options)
     if not covariates:
         return one_sample(data.formula, **options)
     if data.right_side == "intercept":

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.accelerated.fit import AftFit
 from hazardry.core.effects.ratios import TermEffect, effects_of
 from hazardry.core.errors import DataError
 from hazardry.core.fits.fit import Fit
@@ -23,7 +22,7 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
     spread = partial(_spread, fit, prob)
     lines: list[str] = []
     by_term = {} if ratios is None else {row["term"]: row for row in ratios.to_frame(prob).to_dict("records")}
-    if isinstance(fit, AftFit):
+    if fit._acts_on_time:
         by_term = _time_ratios(fit, prob)
     terms = summary.index.tolist() if hasattr(fit, "hazard_ratios") else []
     places = fit._stacking.places if terms and isinstance(fit, TransitionsFit) else None
@@ -90,9 +89,9 @@ def _parameter(fit: Fit, term: str, row: Any, spread: Any) -> str | None:
     return None
 
 
-def _time_ratios(fit: AftFit, prob: float) -> dict[str, Any]:
+def _time_ratios(fit: Any, prob: float) -> dict[str, Any]:
     try:
-        return {row["term"]: row for row in fit._time_ratios().to_frame(prob).to_dict("records")}
+        return {row["term"]: row for row in fit.time_ratios().to_frame(prob).to_dict("records")}
     except DataError:  # no term has one
         return {}
 
@@ -102,7 +101,7 @@ def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any) -> 
     name, change, where = effect.column, _change(fit, effect.column), effect.condition
     what = f"the hazard of {effect.cause}" if effect.cause else "the hazard"
     what = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else what
-    what = "the time to the event" if isinstance(fit, AftFit) else what
+    what = "the time to the event" if fit._acts_on_time else what
     if ratio is not None:
         if " × " in (label := ratio["label"].removesuffix(where)):
             if not _has_its_parts(fit.data.terms, name):

@@ -18,7 +18,7 @@ from hazardry.models.beta import marginal
 from hazardry.models.beta.marginal import filled_in
 from hazardry.models.checking.partial import partial_regression
 from hazardry.models.composed.baseline import Baseline
-from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.samplers.beta.discrete import LOG_ODDS, DiscreteSampler, Trials
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.space import log_gamma

@@ -14,7 +14,7 @@ from hazardry.models.blocks.block import Block, is_given
 from hazardry.models.blocks.draws import OwnDraws, draws_of
 from hazardry.models.curves.cure import CURE
 from hazardry.models.dirichlet.survival import DirichletSurvivalFit, RowRuns, cells_and_priors, log_survival_graph
-from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.samplers.dirichlet.sampler import LOG_WEIGHT
 
 

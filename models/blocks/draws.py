@@ -46,6 +46,8 @@ def draws_of(idata: Any) -> tuple[xr.Dataset, bool]:
 class OwnDraws:
     """What `pm.sample` returned for a user's model, and the predictor that one of our likelihoods had in it."""
 
+    predictor: np.ndarray
+
     def __init__(
         self, idata: Any, predictor: Any, data: SurvivalData[Any], usage: Usage | None, was_given_one: bool
     ) -> None:
@@ -66,7 +68,7 @@ class OwnDraws:
                 'The likelihood was given a linear predictor. Keep it with pm.Deterministic("eta", ...), and pass '
                 'predictor="eta".'
             )
-        self.predictor: np.ndarray = np.zeros((*shape, n, len(causes)) if (causes := causes_of(data)) else (*shape, n))
+        self.predictor = np.zeros((*shape, n, len(causes)) if (causes := causes_of(data)) else (*shape, n))
         if predictor is not None:
             given = self.variable(predictor, "Keep it with pm.Deterministic.") if self._name else predictor
             if causes and f"{self._name}_cause" in given.dims:

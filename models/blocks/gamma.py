@@ -9,22 +9,23 @@ from hazardry.core import compat
 from hazardry.core.checks import by_name, one_of
 from hazardry.core.data import RightSide, prepare
 from hazardry.core.errors import DataError
+from hazardry.core.events.whereabouts import rough_spells
 from hazardry.core.fits.monotone import check_monotone
 from hazardry.core.formula.parsing import parse_formula
+from hazardry.core.likelihood.outcome import log_likelihood, row_log_likelihood
 from hazardry.core.outcomes import Competing, Interval, Surv
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.terms.centring import RISK_SET
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.blocks.block import Block
 from hazardry.models.blocks.draws import OwnDraws, draws_of
+from hazardry.models.curves.tails import chosen_tail
 from hazardry.models.gamma import variables
 from hazardry.models.gamma.aalen_fit import GammaAalenFit
 from hazardry.models.gamma.components import chain_space, loadings
 from hazardry.models.gamma.cox_fit import GammaCoxFit
-from hazardry.models.gamma.sites import rough_spells
-from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.models.likelihood.observed import add_observed, with_data_frozen
-from hazardry.models.likelihood.outcome import log_likelihood, row_log_likelihood
 from hazardry.models.likelihood.steps import StepHazards, lifetimes
 from hazardry.models.states.hazards import by_transition, scaled_chains
 
@@ -98,6 +99,7 @@ class GammaChainLikelihood(Block):
         self.priors = dict(zip(self.causes or self._space.names, self._space.priors, strict=True))
         has_level = any(one.first_shape is not None or one.first_rate is not None for one in written)
         self._moves = not has_level if center is None else center == RISK_SET
+        self._tail = chosen_tail(None, prior is not None)
         self._added: list[str] = []
         self._has_predictor = False
         self._hazards: StepHazards | None = None
@@ -282,6 +284,7 @@ class GammaChainLikelihood(Block):
         return draws.fit(self._make, priors, ours, right_side="intercept" if is_additive else "relative")
 
     def _make(self, **shared: Any) -> BayesianFit:
+        shared["tail"] = self._tail
         if self.causes:
             return self._of_causes("gamma-chain", self._space.priors, False, **shared)
         if self._data.terms != ["Intercept"]:

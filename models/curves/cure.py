@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import special
 
+from hazardry.core.likelihood.arithmetic import ARRAYS
+from hazardry.core.likelihood.outcome import with_cure
 from hazardry.core.paths import Paths
 from hazardry.core.results.spells import SPELL, during, spells_of
 from hazardry.core.rows import Rows
 from hazardry.models.curves.curves import ByDraws, Curves
-from hazardry.models.likelihood.arithmetic import ARRAYS
-from hazardry.models.likelihood.outcome import with_cure
 
 CURE = "cure"
 """The name of π in the posterior of a user's own model."""

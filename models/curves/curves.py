@@ -11,6 +11,7 @@ import numpy as np
 
 from hazardry.core import paths
 from hazardry.core.errors import DataError
+from hazardry.core.likelihood.integrals import Quadrature
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
 from hazardry.core.results.passages import HORIZONS
@@ -31,6 +32,8 @@ ByDraws = Callable[[np.ndarray], np.ndarray]
 Question = Literal["survival", "cumulative_hazard", "hazard", "area"]
 SAFE_TO_SUBTRACT = 1e4
 """Past this, -log S before a spell would cost the increments within it their digits."""
+_SHARES = np.append(np.geomspace(1e-6, 0.125, 300, endpoint=False), np.linspace(0.125, 1, 176))
+_IN_CACHE = 400_000
 
 
 class Extent(NamedTuple):
@@ -43,6 +46,14 @@ class Extent(NamedTuple):
     @property
     def n_draws(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    def grid(self, horizon: float) -> np.ndarray:
+        """Times, to a horizon at least, between which a smooth -log S is straight to about four digits."""
+        span = self.end - self.start
+        later = 1.02 ** np.arange(1, np.log(max((horizon - self.start) / span, 1.0)) / np.log(1.02) + 1)
+        before = np.linspace(0, self.start, 101 if self.start else 0)[1:]
+        times = np.concatenate([before, self.start + span * _SHARES[:-1], [self.end], self.start + span * later])
+        return times[: np.searchsorted(times, horizon) + 1]
 
     def map(self, function: ByDraws, length: float, draws: np.ndarray | None = None, multiple: int = 1) -> np.ndarray:
         """A function of the draws' numbers, in threads, on few enough at a time for `length` values each."""
@@ -116,6 +127,19 @@ class Curves:
     def areas(self, rows: Rows, times: np.ndarray) -> ByDraws:
         """The integral of S up to one time."""
         return self.along(rows, times[0], lambda p: paths.area(p, times[0])[:, None])
+
+    def areas_of_smooth(self, rows: Rows, tau: float, kinks: np.ndarray) -> ByDraws:
+        """`areas`, by quadrature, for curves that are smooth but at the `kinks`."""
+        start, stop = np.clip(spells_of(rows), 0.0, tau)
+        times, weights = Quadrature.of(start, np.append(stop, kinks), self.extent.end, tau)
+        survivals = self.survivals(rows, times)
+
+        def run(draws: np.ndarray) -> np.ndarray:
+            size = max(1, _IN_CACHE // (len(rows.x) * len(times)))
+            parts = (survivals(draws[k : k + size]) for k in range(0, len(draws), size))
+            return np.concatenate([(part * weights).sum(axis=-1, keepdims=True) for part in parts]) + start[:, None]
+
+        return run
 
     def passage_times(
         self, rows: Rows, rises: np.ndarray, draws: np.ndarray, horizon: float, after: np.ndarray | None = None
@@ -197,6 +221,12 @@ class Curves:
     ) -> Iterator[Paths]:
         """A path for each kind of row. The rows' `rises` may be changed to suit them."""
         return self.paths(draws, kinds, horizon)
+
+
+def grid_paths(times: np.ndarray, levels: np.ndarray) -> Paths:
+    """The paths that go straight between some levels, of shape (draws, times)."""
+    drift = np.maximum(np.diff(levels, prepend=0.0), 0.0).ravel()
+    return Paths(np.arange(len(levels) + 1) * len(times), np.tile(times, len(levels)), drift, np.zeros(len(drift)))
 
 
 def spell_grid(rows: Rows, times: np.ndarray) -> np.ndarray:

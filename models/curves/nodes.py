@@ -26,7 +26,7 @@ AT_NODE = "(log risk)"
 """The key in `Rows.extra` of a log relative risk for each draw, which stands in for the row's own."""
 TOLERANCE = 1e-8
 """The error of interpolation that the number of nodes is chosen for, as a share of the largest value."""
-_STRIP = 1.4
+STRIP = 1.4
 _IN_CACHE = 500_000
 
 
@@ -42,7 +42,7 @@ class Nodes:
     """
 
     def __init__(
-        self, log_risks: Callable[[Rows, np.ndarray], np.ndarray], rows: Rows, extent: Extent, strip: float = _STRIP
+        self, log_risks: Callable[[Rows, np.ndarray], np.ndarray], rows: Rows, extent: Extent, strip: float = STRIP
     ) -> None:
         """The curves must be bounded within `strip` of the real line."""
         self._of_rows, self._rows, self._map_draws, self._strip = log_risks, rows, extent.map, strip

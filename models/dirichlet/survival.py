@@ -14,6 +14,8 @@ from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import Caution, DataError
 from hazardry.core.events.cuts import Cuts, merge_runs
 from hazardry.core.events.truncation import thin_risk_sets
+from hazardry.core.likelihood.arithmetic import ARRAYS, Math
+from hazardry.core.likelihood.outcome import of_stretches, with_cure
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.dirichlet_process import (
@@ -26,8 +28,7 @@ from hazardry.core.priors.dirichlet_process import (
 from hazardry.models.dirichlet.fit import DirichletFit, Placed
 from hazardry.models.dirichlet.guess import resolve
 from hazardry.models.dirichlet.model import DirichletModel, refuse_impossible
-from hazardry.models.likelihood.arithmetic import ARRAYS, Math, graphs
-from hazardry.models.likelihood.outcome import of_stretches, with_cure
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.models.own_rows import own_risks
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.dirichlet import truncated

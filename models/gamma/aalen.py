@@ -12,15 +12,17 @@ from hazardry.core.errors import Caution
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.fits.fit import warn_of
 from hazardry.core.fits.monotone import check_monotone, protective_terms
+from hazardry.core.likelihood.outcome import row_log_likelihood
 from hazardry.core.outcomes import Surv
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.priors.tail import Tail
+from hazardry.models.curves.tails import chosen_tail
 from hazardry.models.gamma.aalen_fit import GammaAalenFit, SignedAalenFit
 from hazardry.models.gamma.cautions import faint_terms
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.signed import Parts, cuts
 from hazardry.models.gamma.variables import add_chains
-from hazardry.models.likelihood.arithmetic import graphs
-from hazardry.models.likelihood.outcome import row_log_likelihood
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.models.model import GenerativeModel
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.additive import GammaChainSampler, additive_tables
@@ -45,6 +47,8 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         subjects and all who lie between them. A term x has two chains, `+x` and `-x`, and a chain such as `(cut 1)`
         frees the hazard at a combination of covariates that nobody has. "box" has no cuts, and so keeps the hazard
         positive at every combination of the covariates' extremes.
+    tail
+        As in `GammaChainCox`, for each term's chain.
     id
         The column of subjects, if a subject may have several rows.
     weights, missing, merge_times
@@ -79,6 +83,7 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         *,
         prior: Any = None,
         signed: bool | str = False,
+        tail: Tail | str | None = None,
         id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
@@ -97,6 +102,7 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
         )
         one_of("signed", signed, (True, False, "box"))
         self._is_default = prior in (None, GammaChain(), {})
+        self._tail = chosen_tail(tail, not self._is_default)
         box = Parts.of(self.data) if signed else None
         self._cuts = cuts(self.data, box.matrix) if box and signed != "box" else None
         self._parts = box.cut_by(self._cuts) if box else None
@@ -159,5 +165,5 @@ class GammaChainAalen(GenerativeModel[GammaAalenFit]):
 
     def _make_fit(self, **shared: Any) -> GammaAalenFit:
         if self._parts:
-            return SignedAalenFit(**shared, chains=self._space.priors, _cuts=self._cuts)
-        return GammaAalenFit(**shared, chains=self._space.priors)
+            return SignedAalenFit(**shared, chains=self._space.priors, tail=self._tail, _cuts=self._cuts)
+        return GammaAalenFit(**shared, chains=self._space.priors, tail=self._tail)

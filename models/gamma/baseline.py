@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+from hazardry.core.likelihood.outcome import row_log_likelihood
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.episodes import Episodes
 from hazardry.core.predictor.predictor import Predictor
@@ -11,8 +12,7 @@ from hazardry.models.composed.baseline import total_graph
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.components import loadings
 from hazardry.models.gamma.variables import add_chains
-from hazardry.models.likelihood.arithmetic import graphs
-from hazardry.models.likelihood.outcome import row_log_likelihood
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma.proportional import GammaCoxSampler, GivenExposures, Spells, population_sampler
 from hazardry.samplers.regression.choice import hamiltonian, regression_sampler

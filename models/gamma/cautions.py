@@ -1,17 +1,14 @@
 """Warnings where a gamma chain does not suit its data: a prior in another unit of time, heavy ties, faint terms."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, PriorWarning, TiesWarning, listing
-from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.events.truncation import thin_risk_sets
+from hazardry.core.events.whereabouts import is_too_coarse, rough_spells, tied_events
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.thresholds import CLEAR_OF_ZERO, FEWEST_EVENTS_FOR_A_SCALE, SPIKING_TIE
-from hazardry.models.gamma.sites import rough_spells, tied_events
 from hazardry.samplers.gamma.space import ChainSpace
 
 Data = SurvivalData[Surv | Interval]
@@ -97,7 +94,7 @@ def _ties(data: Data, space: ChainSpace) -> list[Caution]:
             "Poisson knots may crowd around such times and put spikes in the hazard. If the times are rounded, use "
             "the default GammaChain(), whose knots keep to the recorded times, or"
         )
-    elif _is_too_coarse(data):
+    elif is_too_coarse(data):
         problem = (
             "That is so large a share of those at risk that a model of continuous time puts the survival curve too "
             "high. Use DirichletSurvival or BetaProcessCox, which allow for ties, or"
@@ -106,21 +103,3 @@ def _ties(data: Data, space: ChainSpace) -> list[Caution]:
         return []
     remedy = "give GammaChainCox the intervals that the times stand for."
     return [(TiesWarning, f"As many as {heaviest:,.0f} events share one time. {problem} {remedy}")]
-
-
-def _is_too_coarse(data: SurvivalData[Any]) -> bool:
-    """Whether the typical tie takes over 5% of those at risk, and ties bias some curve by 3/4 of its standard error.
-
-    Where d of n at risk die at once, the model's -log S rises by d / n, about d (d - 1) / 2n² less than Kaplan-Meier's.
-    """
-    if not isinstance(data.outcome, Surv):
-        return False
-    risk = RiskSets.of(data)
-    for group in range(len(data.groups)):
-        own = (risk.group == group) & (risk.n_events > 0)
-        d, n = risk.n_events[own], risk.n_at_risk[own]
-        bias, error = np.cumsum(d * (d - 1) / (2 * n**2)), np.sqrt(np.cumsum(d / n**2))
-        is_alive = np.cumprod(1 - d / n) > 0.05
-        if d @ (d / n) > 0.05 * d.sum() and (is_alive & (bias > 0.75 * error)).any():
-            return True
-    return False

@@ -8,10 +8,11 @@ import numpy as np
 from hazardry.core.checks import by_name
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
+from hazardry.core.events.whereabouts import rough_spells, tied_events
 from hazardry.core.guess import crude_rate
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.priors.gamma_chain import ALONE, GammaChain
-from hazardry.models.gamma.sites import default_sites, rough_spells, tied_events
+from hazardry.models.gamma.sites import default_sites
 from hazardry.samplers.gamma.space import ChainSpace
 
 Data = SurvivalData[Surv | Interval]

@@ -8,7 +8,9 @@ from hazardry.core.events.lattice import choose_lattice, require_origins
 from hazardry.core.outcomes import DoubleInterval, Interval, Surv
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.priors.tail import Tail
 from hazardry.models.composed.model import ComposedModel, default_centre
+from hazardry.models.curves.tails import chosen_tail
 from hazardry.models.gamma.baseline import GammaBaseline
 from hazardry.models.gamma.cox_fit import DoubleCoxFit, GammaCoxFit
 from hazardry.models.gamma.double import DoubleBaseline, TwoTimes
@@ -31,6 +33,9 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
         "risk-set" makes α the mean hazard of those at risk, so that the coefficients' posterior is that of the partial
         likelihood; with intervals, it is the hazard of each stratum's average subject. True makes it that of the whole
         sample's average subject, and False that at covariates of 0. The default is "risk-set" unless `prior` is given.
+    tail
+        A `Tail`, which says what the hazard does past the follow-up; or "prior", for the chain to go on under its own
+        prior. The default is `Tail()` unless `prior` is given.
     origin_prior, resolution
         For doubly censored rows: a `GammaChain` with `knots=` for the origin, by default with ten equal pieces and
         symmetric steps; and the step of the lattice that origins lie on, as in `DirichletDoubleInterval`.
@@ -63,6 +68,7 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
         data: Any,
         *,
         prior: Any = None,
+        tail: Tail | str | None = None,
         coef_prior: Any = None,
         center: bool | str | None = None,
         frailty: str | None = None,
@@ -87,7 +93,7 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
             wide=True,
         )
         rows: SurvivalData[Any] = self.data
-        self._lattice = None
+        self._lattice, self._tail = None, chosen_tail(tail, prior not in (None, GammaChain(), {}))
         if isinstance(rows.outcome, DoubleInterval):
             require_origins(rows)
             self._lattice = choose_lattice(rows.outcome, resolution, None)
@@ -101,7 +107,7 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
         self._baseline, self.prior = baseline, baseline.priors
 
     def _make_fit(self, **shared: Any) -> GammaCoxFit:
-        shared |= self._link_options | {"chains": list(self.prior.values())}
+        shared |= self._link_options | {"chains": list(self.prior.values()), "tail": self._tail}
         if not (self._lattice and isinstance(self._baseline, DoubleBaseline)):
             return GammaCoxFit(**shared)
         (resolution, discrete), origin_chains = self._lattice, self._baseline.origin.space.priors

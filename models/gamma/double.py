@@ -10,6 +10,7 @@ import numpy as np
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.events.lattice import Lattice
+from hazardry.core.likelihood.outcome import row_log_likelihood
 from hazardry.core.outcomes import DoubleInterval, Interval
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.gamma_chain import GammaChain
@@ -17,8 +18,7 @@ from hazardry.core.terms.centring import RISK_SET
 from hazardry.models.gamma.baseline import GammaBaseline
 from hazardry.models.gamma.components import loadings
 from hazardry.models.gamma.variables import add_chains
-from hazardry.models.likelihood.arithmetic import graphs
-from hazardry.models.likelihood.outcome import row_log_likelihood
+from hazardry.models.likelihood.graphs import graphs
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.gamma.double import ORIGIN, Candidates, DoubleSampler
 

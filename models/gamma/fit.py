@@ -10,14 +10,17 @@ import xarray as xr
 from hazardry.core import compat, paths
 from hazardry.core.checks import whole
 from hazardry.core.errors import Caution, ConvergenceWarning
+from hazardry.core.likelihood.arithmetic import ARRAYS
+from hazardry.core.likelihood.outcome import row_log_likelihood
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.priors.tail import Tail
 from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.subjects.succession import entry_of
 from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.models.curves.tails import advice, tail_paths
 from hazardry.models.gamma.components import component_names, is_vague
-from hazardry.models.likelihood.arithmetic import ARRAYS
-from hazardry.models.likelihood.outcome import row_log_likelihood
 from hazardry.samplers.gamma.space import ChainSpace, Steps
 from hazardry.samplers.redraw.gamma import component_paths
 
@@ -33,9 +36,15 @@ class GammaChainFit(BayesianFit):
 
     `idata` has a `log_likelihood` group with one term for each row, for `az.loo` and `az.compare`. A large one is
     worked out when it is first read.
+
+    Attributes
+    ----------
+    tail : Tail or None
+        What each component does past the follow-up. With None the chain goes on under its own prior.
     """
 
     chains: list[GammaChain]
+    tail: Tail | None = None
 
     _has_rate = True
 
@@ -65,6 +74,17 @@ class GammaChainFit(BayesianFit):
         groups = super()._idata_groups() | {"log_likelihood": self._log_likelihood(subjects)}
         return compat.to_idata(groups)
 
+    def details(self) -> dict[str, str]:
+        return super().details() | ({} if self.tail is None else {"Past the follow-up": str(self.tail)})
+
+    @property
+    def _beyond_follow_up(self) -> str:  # type: ignore[override]
+        return "the prior" if self.tail is None else "the prior and the tail"
+
+    @property
+    def _advice_past_follow_up(self) -> str:  # type: ignore[override]
+        return advice(self.tail)
+
     @property
     def _needs_events(self) -> bool:
         return all(map(is_vague, self.chains)) and not self._is_prior
@@ -82,7 +102,13 @@ class GammaChainFit(BayesianFit):
         return self._space.steps({name: self._pooled(name) for name in self._space.dims() if name in self.posterior})
 
     def _component(self, j: int, draws: np.ndarray, horizon: float) -> Paths:
-        return component_paths(self._space, self._step_functions, j, draws, self.path_seed, horizon)
+        end, steps = self._space.window, self._step_functions
+        if self.tail is None or horizon <= end:
+            return component_paths(self._space, steps, j, draws, self.path_seed, horizon)
+        inside = component_paths(self._space, steps, j, draws, self.path_seed, end)
+        span, key = (float(entry_of(self.data.outcome).min().clip(0.0)), end), (self.path_seed, draws, j)
+        levels, last_rate = lambda times: paths.accumulate(inside, times, False), paths.rate(inside, np.array([end]))
+        return paths.weighted_sum(inside, 1.0, tail_paths(self.tail, span, levels, last_rate[:, 0], key, horizon), 1.0)
 
     def _path_length(self) -> int:
         return int(self._step_functions.n_knots.sum(axis=1).mean()) + 2 * len(self.chains)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from hazardry.core.events.whereabouts import rough_spells
 from hazardry.core.priors.gamma_chain import JUMP_RATE_SHAPE, SMOOTHNESS_SD
 from hazardry.models.gamma.components import Data
-from hazardry.models.gamma.sites import rough_spells
 from hazardry.models.likelihood.steps import StepHazards
 from hazardry.samplers.gamma.any_density import RandomChains
 from hazardry.samplers.gamma.space import ChainSpace

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from hazardry.core.events.risk_sets import RiskSets
-from hazardry.models.likelihood.arithmetic import graphs
-from hazardry.models.likelihood.outcome import HazardOfRows, of_stretches
+from hazardry.core.likelihood.outcome import HazardOfRows, of_stretches
+from hazardry.models.likelihood.graphs import graphs
 
 _OF_THE_WHOLE = 1e-9
 """The weight of the whole follow-up in each piece's mean risk, which an empty piece then takes."""

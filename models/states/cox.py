@@ -9,18 +9,23 @@ import numpy as np
 from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
+from hazardry.core.likelihood.hazard import Hazard
+from hazardry.core.likelihood.spline import Spline
 from hazardry.core.outcomes import Competing, Outcome
 from hazardry.core.outcomes.admission import check_causes
 from hazardry.core.outcomes.transition import Transition
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
+from hazardry.core.priors.tail import Tail
 from hazardry.core.states.stacking import Stacking
 from hazardry.core.terms.centring import RISK_SET, Centring
 from hazardry.core.terms.plain import DEFAULT_SCALE
 from hazardry.core.terms.priors import NormalPrior
 from hazardry.models.composed.model import ComposedModel
+from hazardry.models.curves.tails import chosen_tail
 from hazardry.models.gamma.baseline import GammaBaseline
-from hazardry.models.likelihood.arithmetic import graphs
+from hazardry.models.likelihood.graphs import graphs
+from hazardry.models.smooth.cox import smooth_baseline
 from hazardry.models.states.fit import MultiStateFit
 from hazardry.models.states.hazards import FAMILIES, BetaProcesses, by_transition, scaled_chains
 
@@ -37,10 +42,13 @@ class MultiStateCox(ComposedModel[Any]):
         `Transition(entry, exit, state, next_state, censored="none", id=subject) ~ terms`, with any of the terms of
         `BetaProcessCox`. Each transition gets its own copy of each term.
     baseline
-        "beta-process", whose curves jump at the events; or "gamma-chain", which has a hazard rate.
+        "beta-process", whose curves jump at the events; "gamma-chain", which has a hazard rate; "spline", whose hazard
+        is smooth, and which is the one to extrapolate with; or an instance of a `parts.Hazard`.
     prior
         A `BetaProcess` or `GammaChain`, or a dict of them by transition. What is left out is scaled to each
-        transition's own crude rate.
+        transition's own crude rate. Splines take one `Spline` for all.
+    tail
+        As in `GammaChainCox` or `SplineCox`.
     coef_prior
         As in `BetaProcessCox`. A dict may name a term for all transitions, `"age"`, or for one, `"ill -> dead: age"`.
     terms, shared
@@ -81,8 +89,9 @@ class MultiStateCox(ComposedModel[Any]):
         formula: str,
         data: Any,
         *,
-        baseline: str = "beta-process",
+        baseline: str | Hazard = "beta-process",
         prior: Any = None,
+        tail: Tail | str | None = None,
         coef_prior: Any = None,
         terms: Any = None,
         shared: Any = None,
@@ -94,7 +103,8 @@ class MultiStateCox(ComposedModel[Any]):
         missing: str = "raise",
         merge_times: bool = True,
     ) -> None:
-        one_of("baseline", baseline, tuple(FAMILIES))
+        if not isinstance(baseline, Hazard):
+            one_of("baseline", baseline, (*FAMILIES, "spline"))
         one_of("center", center, (None, True, False, RISK_SET))
         self.data = prepare(
             formula,
@@ -112,20 +122,28 @@ class MultiStateCox(ComposedModel[Any]):
             check_causes(self.data.outcome)
         self._stacking = stacking = Stacking(self.data, terms, shared, center is not False)
         stacking.check_rank(wide=True)
-        priors = by_transition(prior, baseline, stacking)
-        is_written = any(one != FAMILIES[baseline]() for one in priors)
+        is_smooth = isinstance(baseline, Hazard) or baseline == "spline"
+        priors = [] if is_smooth else by_transition(prior, str(baseline), stacking)
+        is_written = any(one != FAMILIES[str(baseline)]() for one in priors)
         moves = center == RISK_SET or (center is None and not is_written)
         predictor = Predictor(stacking.data, "exp", RISK_SET if moves else False, frailty_prior)  # stacking centres x
         predictor.coefficients.prior = _default_prior(stacking)
         self._hold(predictor, _by_effect(coef_prior, stacking))
-        if baseline == "beta-process":
-            self._baseline = processes = BetaProcesses(predictor, stacking, priors)
-            filled: list[Any] = processes.priors
-        else:
+        filled: list[Any]
+        if is_smooth:
+            self._baseline = smooth = smooth_baseline(predictor, _smooth(baseline, prior), tail)
+            filled, tail = [smooth.form], smooth.tail
+        elif baseline == "gamma-chain":
             self._baseline = chains = GammaBaseline(predictor, scaled_chains(stacking, priors))
-            filled = list(chains.priors.values())
-        self._structure = {"baseline": baseline, "baseline_priors": filled, "terms": terms, "shared": shared}
-        self._structure = deepcopy(self._structure) | {"center": RISK_SET if moves else center is not False}
+            filled, tail = list(chains.priors.values()), chosen_tail(tail, is_written)
+        elif tail is None:
+            self._baseline = processes = BetaProcesses(predictor, stacking, priors)
+            filled = processes.priors
+        else:
+            raise DataError('A Beta process has no hazard for tail= to carry on. Pass baseline="spline".')
+        self._structure = deepcopy({"baseline_priors": filled, "terms": terms, "shared": shared, "tail": tail})
+        self._structure["baseline"] = baseline.name if isinstance(baseline, Hazard) else baseline
+        self._structure["center"] = RISK_SET if moves else center is not False
 
     def _build(self, pm: Any) -> Any:
         terms = super()._build(pm)
@@ -148,7 +166,7 @@ class CauseSpecificCox(MultiStateCox):
     ----------
     formula, data
         `Competing(time, cause, censored="alive") ~ terms`, or `Competing(entry, exit, cause, ...)`.
-    baseline, prior, coef_prior, terms, shared, center, frailty, frailty_prior, id, weights, missing, merge_times
+    baseline, prior, tail, coef_prior, terms, shared, center, frailty, frailty_prior, id, weights, missing, merge_times
         As in `MultiStateCox`, with the causes for the names of the transitions.
 
     References
@@ -165,6 +183,16 @@ class CauseSpecificCox(MultiStateCox):
     """
 
     _outcome_type = Competing
+
+
+def _smooth(baseline: str | Hazard, prior: Any) -> Spline | Hazard:
+    if not isinstance(baseline, Hazard):
+        if not isinstance(prior, Spline | None):
+            raise DataError(f'With baseline="spline", prior must be one hz.Spline for all; not {prior!r}.')
+        return prior or Spline()
+    if baseline.accelerates or prior is not None:
+        raise DataError("Causes and states take a Hazard that covariates multiply, with its own priors and no prior=.")
+    return baseline
 
 
 def _default_prior(stacking: Stacking) -> NormalPrior:

@@ -13,6 +13,7 @@ from hazardry.core.effects import ratios
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, warn
 from hazardry.core.outcomes import Outcome
 from hazardry.core.outcomes.transition import FROM_STATE, Transition
+from hazardry.core.priors.tail import Tail
 from hazardry.core.results.covariate_paths import Curve
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.spells import Gaps, spells_of
@@ -45,7 +46,10 @@ class MultiStateFit(TransitionsFit, BayesianFit):
     baseline, terms, shared
         As they were given to the model.
     baseline_priors : list
-        With the defaults filled in: for each transition's Beta processes, or for each of the gamma chains.
+        With the defaults filled in: for each transition's Beta processes, or for each of the gamma chains. A
+        smooth baseline has one for all.
+    tail : Tail or None
+        What each hazard does past the follow-up, if that is not left to its prior.
     """
 
     baseline: str
@@ -53,6 +57,7 @@ class MultiStateFit(TransitionsFit, BayesianFit):
     terms: Any
     shared: Any
     center: bool | str
+    tail: Tail | None = None
 
     relative_risk = "exp"
 
@@ -62,7 +67,8 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         return f"{self.baseline.capitalize()} {kind} Cox model"
 
     def details(self) -> dict[str, str]:
-        return self._transition_details() | super().details()
+        tail = {} if self.tail is None else {"Past the follow-up": str(self.tail)}
+        return self._transition_details() | super().details() | tail
 
     def coefficients(self, times: Any = None) -> Estimate:
         """The coefficients, over terms such as `relapse: age`, followed by any learnt scales.
@@ -126,7 +132,7 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         shared = {field.name: getattr(self, field.name) for field in fields(BayesianFit)}
         center = RISK_SET if self.center == RISK_SET else False  # the stacking has done any fixed centring
         shared |= {"data": self._stacking.data, "relative_risk": "exp", "center": center}
-        return stacked_fit(self.baseline, self.baseline_priors, self._stacking, **shared)
+        return stacked_fit(self.baseline, self.baseline_priors, self._stacking, self.tail, **shared)
 
     def _summary_parts(self) -> list[Estimate]:
         return self._stacked._summarised if self._stacked._predictor.size else [self._summary_curves()]
@@ -140,6 +146,14 @@ class MultiStateFit(TransitionsFit, BayesianFit):
     @property
     def _has_rate(self) -> bool:  # type: ignore[override]
         return self._stacked._has_rate
+
+    @property
+    def _beyond_follow_up(self) -> str:  # type: ignore[override]
+        return self._stacked._beyond_follow_up
+
+    @property
+    def _advice_past_follow_up(self) -> str:  # type: ignore[override]
+        return self._stacked._advice_past_follow_up if self._has_rate else 'To extrapolate, pass baseline="spline".'
 
     @property
     def _needs_events(self) -> bool:

@@ -10,9 +10,11 @@ import numpy as np
 from hazardry.core.errors import Caution, DataError
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.guess import crude_rate
+from hazardry.core.likelihood.forms import Form
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.priors.gamma_chain import GammaChain
+from hazardry.core.priors.tail import Tail
 from hazardry.core.states.stacking import Stacking
 from hazardry.models.beta.baseline import BetaBaseline
 from hazardry.models.beta.fit import BetaCoxFit, BetaPaths
@@ -22,6 +24,7 @@ from hazardry.models.curves.baselines import BaselinePaths
 from hazardry.models.gamma.components import component_names
 from hazardry.models.gamma.cox_fit import GammaCoxFit
 from hazardry.models.partial_cox import PartialCoxFit
+from hazardry.models.smooth.fit import SmoothFit
 from hazardry.samplers.beta.integrals import ExponentialMarginal
 from hazardry.samplers.beta.layout import Layout, lay_out
 from hazardry.samplers.redraw.beta import Stratum
@@ -117,10 +120,14 @@ class StackedBetaFit(BetaCoxFit):
         return BetaPaths(strata, self._fitted_log_risks, self.path_seed)
 
 
-def stacked_fit(baseline: str, priors: list[Any], stacking: Stacking, /, **shared: Any) -> ComposedFit:
+def stacked_fit(
+    baseline: str, priors: list[Any], stacking: Stacking, tail: Tail | None, /, **shared: Any
+) -> ComposedFit:
     """The fit of the stacked rows under a family of baselines, with the `baseline_priors` of `MultiStateFit`."""
     if baseline == "gamma-chain":
-        return GammaCoxFit(**shared, chains=priors)
+        return GammaCoxFit(**shared, chains=priors, tail=tail)
+    if isinstance(priors[0], Form):
+        return SmoothFit(**shared, _form=priors[0], tail=tail)
     if baseline == "partial-likelihood":
         return PartialCoxFit(**shared, ties=priors[0])
     own = [priors[transition] for transition in stacking.transition_of_stratum]

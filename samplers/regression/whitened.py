@@ -81,13 +81,13 @@ class WhitenedTarget:
 
 
 def whitened_sampler(
-    approximation: Approximation, likelihood: Likelihood, scales: Proposal
+    approximation: Approximation, likelihood: Likelihood, scales: Proposal, df: float | None = None
 ) -> IndependenceSampler | None:
-    """The sampler, or None if too few of its proposals would count."""
+    """The sampler, or None if too few of its proposals would count. `df` sets the tails of those for z."""
     size = len(approximation.linear)
     if size > MOST_DIMENSIONS or len(scales.centre) < approximation.prior.n_scales:
         return None
     target = WhitenedTarget(approximation, likelihood)
-    proposal = _Both(scales, Proposal(np.zeros(size), np.eye(size), 40.0 + 10 * size))
+    proposal = _Both(scales, Proposal(np.zeros(size), np.eye(size), df or 40.0 + 10 * size))
     efficiency = pilot(target, proposal, np.random.default_rng(0), 512)[2]
     return IndependenceSampler(target, proposal, efficiency) if efficiency >= LEAST_EFFICIENCY else None

@@ -22,6 +22,7 @@ FAMILIES = [
     "BetaProcessAalen",
     "GammaChainAalen",
     "GammaChainCox",
+    "ParametricSurvival, weibull",
     "DirichletSurvival, interval",
     "DirichletDoubleInterval",
 ]

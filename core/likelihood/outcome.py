@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from hazardry.core.likelihood.arithmetic import Math
 from hazardry.core.outcomes import Interval, Outcome
-from hazardry.models.likelihood.arithmetic import Math
 
 HazardOfRows = Callable[[Any], tuple[Any, Any]]
 """From a time for each row to each row's H and h."""
@@ -32,7 +32,9 @@ def slopes_of_stretches(rise: np.ndarray, is_inside: np.ndarray | None) -> np.nd
 
 def with_cure(math: Math, logit: Any, rise: Any, log_rate: Any) -> tuple[Any, Any]:
     """From the rise and the log rate of the uncured to those of all, given the logit of the cured share before."""
-    return math.softplus(logit) - math.logaddexp(logit, -rise), log_rate - math.softplus(logit + rise)
+    total = math.softplus(logit)
+    small = -math.log1p(math.expm1(-math.minimum(rise, 1.0)) * math.exp(-total))  # the other form would cancel
+    return math.where(rise < 1.0, small, total - math.logaddexp(logit, -rise)), log_rate - math.softplus(logit + rise)
 
 
 def log_likelihood(math: Math, start: Any, left: Any, right: Any, hazard: HazardOfRows, logit: Any = None) -> Any:

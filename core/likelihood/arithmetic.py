@@ -1,13 +1,10 @@
 """`Math`: the functions in which a formula is written once, to serve both arrays of draws and PyTensor graphs."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
-
-from hazardry.core import compat
 
 Function = Callable[..., Any]
 
@@ -29,6 +26,8 @@ class Math(NamedTuple):
     log_ndtr: Function
     gammainc: Function
     gammaincc: Function
+    gamma_tail: Function
+    """From a shape, a value and a flag, to `gammaincc` where the flag is set and to `gammainc` elsewhere."""
     softplus: Function
     """log(1 + e^x)."""
     log1mexp: Function
@@ -42,6 +41,14 @@ def _logaddexp(a: Any, b: Any) -> Any:
     return np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))
 
 
+def _gamma_tail(shape: Any, value: Any, is_upper: Any) -> np.ndarray:
+    shape, value, is_upper = np.broadcast_arrays(shape, value, is_upper)
+    tail = np.empty(value.shape)
+    for own, integral in ((is_upper, special.gammaincc), (~is_upper, special.gammainc)):
+        tail[own] = integral(shape[own], value[own])
+    return tail
+
+
 ARRAYS = Math(
     **{name: getattr(np, name) for name in Math._fields[:9]},
     logaddexp=_logaddexp,
@@ -49,19 +56,8 @@ ARRAYS = Math(
     log_ndtr=special.log_ndtr,
     gammainc=special.gammainc,
     gammaincc=special.gammaincc,
+    gamma_tail=_gamma_tail,
     softplus=lambda x: _logaddexp(0.0, x),
     log1mexp=lambda x: np.log(-np.expm1(x)),
     sum_by=lambda values, label: np.add.reduceat(values, np.flatnonzero(np.diff(label, prepend=-1)), axis=-1),
 )
-
-
-@cache
-def graphs() -> Math:
-    """The same for PyTensor, which this imports. There `sum_by` takes a vector."""
-    import pytensor.tensor as pt
-
-    own: dict[str, Function] = {
-        "log_ndtr": lambda x: compat.pymc().logcdf(compat.pymc().Normal.dist(), x, warn_rvs=False),
-        "sum_by": lambda values, label: pt.inc_subtensor(pt.zeros(label.max() + 1)[label], values),
-    }
-    return Math(*(own.get(name) or getattr(pt, name) for name in Math._fields))

@@ -1,0 +1,1 @@
+"""The standard distributions of a lifetime, by maximum likelihood."""

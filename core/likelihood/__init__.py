@@ -1,0 +1,1 @@
+"""The likelihood of rows under a hazard, written once for arrays and for PyTensor graphs."""

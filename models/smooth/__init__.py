@@ -1,0 +1,1 @@
+"""Smooth baselines: splines, the standard distributions, and any that a user writes."""

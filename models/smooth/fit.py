@@ -1,0 +1,138 @@
+"""`SmoothFit`: the posterior of `SplineCox`, `ParametricSurvival` or `parts.Cox`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hazardry.core.archive import record
+from hazardry.core.effects import ratios
+from hazardry.core.errors import DataError
+from hazardry.core.likelihood.arithmetic import ARRAYS
+from hazardry.core.likelihood.forms import Form
+from hazardry.core.likelihood.smooth import SmoothLikelihood
+from hazardry.core.priors.tail import Tail
+from hazardry.core.results.estimate import Estimate, labelled
+from hazardry.core.rows import Rows
+from hazardry.models.composed.fit import ComposedFit
+from hazardry.models.curves.by_risk import RiskCurves
+from hazardry.models.curves.tails import advice
+from hazardry.models.smooth.baseline import likelihood_of
+from hazardry.models.smooth.curves import SmoothPaths, smooth_curves
+
+
+@record("smooth_cox")
+@dataclass(eq=False, repr=False, kw_only=True)
+class SmoothFit(ComposedFit):
+    """The posterior of a smooth baseline hazard and of coefficients. It has a hazard rate and a log likelihood.
+
+    Where covariates act on time, a coefficient is the logarithm of a ratio of times, and a positive one lengthens life.
+
+    Attributes
+    ----------
+    tail : Tail or None
+        None if the baseline is a formula, which holds for ever.
+    """
+
+    _form: Form
+    tail: Tail | None = None
+
+    _has_rate = True
+
+    @property
+    def title(self) -> str:
+        return f"{self._form.title} {'accelerated failure time' if self._form.accelerates else 'Cox'} model"
+
+    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
+        """The factor by which each term multiplies the hazard, as for any Cox-type fit.
+
+        Of the distributions in which covariates act on time, only the Weibull and the exponential have such factors.
+        """
+        if (factor := self._form.log_hazard_ratio(self._own)) is None or (
+            self._form.accelerates and self._predictor.breaks.size
+        ):
+            raise DataError(f"{self.title} hazards are not proportional. Use time_ratios().")
+        return self._ratios(factor, per, at, "Hazard ratio")
+
+    def time_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
+        """The factor by which each term multiplies the lifetime, if covariates act on time.
+
+        Parameters
+        ----------
+        per, at
+            As in `hazard_ratios`.
+
+        Returns
+        -------
+        Estimate
+            Over `term`, with a `label`.
+        """
+        if not self._form.accelerates:
+            raise DataError(f"In a {self.title} covariates multiply the hazard, not the time. Use hazard_ratios().")
+        return self._ratios(1.0, per, at, "Time ratio")
+
+    @property
+    def _acts_on_time(self) -> bool:  # type: ignore[override]
+        return self._form.accelerates
+
+    @property
+    def _beyond_follow_up(self) -> str:  # type: ignore[override]
+        return "the assumed distribution" if self.tail is None else "the prior and the tail"
+
+    @property
+    def _advice_past_follow_up(self) -> str:  # type: ignore[override]
+        if self.tail is None:
+            return "Its interval leaves out the doubt about that choice. Set it beside hz.SplineCox, whose does not."
+        return advice(self.tail)
+
+    def _ratios(
+        self, factor: Any, per: Mapping[str, float] | None, at: Mapping[str, Any] | None, name: str
+    ) -> Estimate:
+        if not self.data.terms:
+            raise self._no_coefficients()
+        logs = labelled("", self._draws(self._pooled("coef") * factor), {"term": self.data.terms})
+        return ratios.hazard_ratios(self.data, logs, per, at, name)
+
+    @cached_property
+    def _own(self) -> np.ndarray:
+        """The draws of the form's coefficients."""
+        return np.hstack([prior.coefficients(self._variables) for prior in self._form.priors])
+
+    @cached_property
+    def _source(self) -> SmoothPaths:
+        start = float(self.data.outcome.start.min())
+        return SmoothPaths(self._form, self._own, self._extent, self.tail, start, self.path_seed)
+
+    @cached_property
+    def _own_curves(self) -> RiskCurves:
+        return smooth_curves(self._extent, self._source, self._log_risks, self._predictor.breaks)
+
+    @cached_property
+    def _likelihood(self) -> SmoothLikelihood:
+        return likelihood_of(self._form, self._predictor)
+
+    @property
+    def _has_log_likelihood(self) -> bool:
+        return True
+
+    def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
+        rows = self._likelihood.rows
+        others = [prior.coefficients(self._variables)[draws] for prior in rows.priors]
+        return rows.by_row(
+            ARRAYS, self._likelihood.of_draws(np.hstack([self._own[draws], *others, self._parameters[draws]]))
+        )
+
+    def _idata_groups(self) -> dict[str, Any]:
+        return super()._idata_groups() | {"log_likelihood": self._log_likelihood(None)}
+
+    def _summary_parts(self) -> list[Estimate]:
+        n_strata, p = len(self.data.groups), len(self.data.terms)
+        zeros = Rows(np.zeros((n_strata, p)), np.arange(n_strata), pd.DataFrame())
+        at_zero = self._parameters[:, :p] @ self._predictor.coefficients.columns(zeros).x.T
+        numbers = self._form.reported(self._own, at_zero) or self._form.priors[-1].summarised(self._variables)
+        terms = [f"{name}_" if name in self.data.terms else name for name in numbers]
+        own = labelled("Parameter", self._draws(np.column_stack(list(numbers.values()))), {"term": terms})
+        return [*super()._summary_parts(), own]
