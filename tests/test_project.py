@@ -74,6 +74,14 @@ def test_no_imports_go_in_a_circle():
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 100
 
+    def folder(module):
+        return MODULES[module].relative_to(ROOT).parts[:2]
+
+    folders = {}
+    for module, others in graph.items():
+        folders.setdefault(folder(module), set()).update({folder(other) for other in others} - {folder(module)})
+    assert len(list(graphlib.TopologicalSorter(folders).static_order())) >= len(folders) > 50
+
 
 def test_studies_use_only_the_public_api():
     for path in (ROOT / "case_studies").rglob("*.py"):
@@ -81,7 +89,7 @@ def test_studies_use_only_the_public_api():
 
 
 def test_every_public_name_resolves_and_is_documented():
-    for package in (hz, hz.baselines, hz.models):
+    for package in (hz, hz.baselines, hz.models, hz.parts):
         assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
 
 

@@ -50,7 +50,7 @@ def fields(cls):
 
 def surface():
     """A method is listed under each class that has it, so that it may move between base classes."""
-    packages = {"hz": hz, "baselines": hz.baselines, "models": hz.models, "datasets": hz.datasets}
+    packages = {"hz": hz, "baselines": hz.baselines, "models": hz.models, "parts": hz.parts, "datasets": hz.datasets}
     items = {f"{label}.{name}": getattr(home, name) for label, home in packages.items() for name in home.__all__}
     fits = {
         cls.__name__: cls

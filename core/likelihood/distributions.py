@@ -13,8 +13,8 @@ from hazardry.core.likelihood.hazard import Hazard
 _LOCATION, _LOG_SCALE = (0.0, 5.0), (0.0, 1.5)
 _HALF_LOG_2PI = np.log(2 * np.pi) / 2
 _UNDERFLOW = 1e-250
-_NEARLY_NORMAL = 0.03
-"""Below this size of Q, Wilson and Hilferty's (1931) formula gives the gamma integral to about five digits."""
+_NEARLY_NORMAL = 0.005
+"""Below this size of Q, Wilson and Hilferty's (1931) formula gives the gamma integral to about six digits."""
 
 
 class Accelerated(Hazard):
@@ -133,7 +133,8 @@ def _log_tail(math: Math, k: Any, u: Any, log_front: Any, is_upper: Any) -> Any:
     Where the integral would underflow, it is the first term of its continued fraction or series.
     """
     tail = math.gammaincc(k, u) if is_upper is True else math.gamma_tail(k, u, is_upper)
-    divisor = math.maximum(math.where(is_upper, u + 1 - k, k * (1 - u / (k + 1))), _UNDERFLOW)
+    divisor = u + 1 - k if is_upper is True else math.where(is_upper, u + 1 - k, k * (1 - u / (k + 1)))
+    divisor = math.maximum(divisor, _UNDERFLOW)
     return math.where(tail > _UNDERFLOW, math.log(math.maximum(tail, _UNDERFLOW)), log_front - math.log(divisor))
 
 

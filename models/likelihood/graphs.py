@@ -1,8 +1,10 @@
 """`Math` for PyTensor graphs."""
 
 from functools import cache
+from typing import Any
 
-from hazardry.core import compat
+import numpy as np
+
 from hazardry.core.likelihood.arithmetic import Function, Math
 
 
@@ -11,8 +13,12 @@ def graphs() -> Math:
     """This imports PyTensor. Here `sum_by` takes a vector."""
     import pytensor.tensor as pt
 
+    def log_ndtr(x: Any) -> Any:
+        low, high = pt.minimum(x, 0.0) / np.sqrt(2), pt.maximum(x, 0.0) / np.sqrt(2)
+        return pt.switch(x < 0, pt.log(pt.erfcx(-low) / 2) - low**2, pt.log1p(-pt.erfc(high) / 2))
+
     own: dict[str, Function] = {
-        "log_ndtr": lambda x: compat.pymc().logcdf(compat.pymc().Normal.dist(), x, warn_rvs=False),
+        "log_ndtr": log_ndtr,
         "gamma_tail": lambda k, u, is_upper: pt.switch(is_upper, pt.gammaincc(k, u), pt.gammainc(k, u)),
         "sum_by": lambda values, label: pt.inc_subtensor(pt.zeros(label.max() + 1)[label], values),
     }

@@ -79,7 +79,8 @@ def smooth_sampler(likelihood: SmoothLikelihood, priors: list[Prior]) -> Sampler
         scales, target = None, _Target(approximation, own)
         found = independence_sampler(target, start=target.mode)
     if found:  # with few events the posterior has skewed tails, in which a chain could stick; and proposals are cheap
-        found.tries = max(found.tries, min(_MOST_TRIES, _ROWS_A_DRAW // len(likelihood.rows.weights)))
+        wanted = _MOST_TRIES if prior.n_scales else 2 * found.tries
+        found.tries = max(found.tries, min(wanted, _ROWS_A_DRAW // len(likelihood.rows.weights)))
     general = Hamiltonian(approximation, own, scales)
     general.threaded = len(likelihood.rows.weights) > 20_000
     return found or general

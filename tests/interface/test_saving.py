@@ -1,7 +1,7 @@
 """Saved fits: they predict identically, old files keep opening, and bad files are explained.
 
 `tests/saved/v<format>/` holds a small file of each fit with what it predicted when it was written. Those files
-never change. `python tests/interface/test_saving.py` writes only the ones that are missing.
+never change. `PYTHONPATH=tests python tests/interface/test_saving.py` writes only the missing ones.
 """
 
 import json

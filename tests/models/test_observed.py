@@ -127,7 +127,8 @@ def test_a_blocks_result_is_the_model_that_it_observed(kind, tmp_path):
             idata, model=model, extend_inferencedata=False, progressbar=False, **interpreted()
         )
         ours = compat.group_of(fit.to_arviz(), "log_likelihood")["outcome"].to_numpy()
-        np.testing.assert_allclose(theirs["y"].to_numpy()[ours > -20], ours[ours > -20], atol=1e-6)
+        # A cell's chance is a difference of two sums, so it is exact to rounding, and its logarithm is not.
+        np.testing.assert_allclose(np.exp(theirs["y"]), np.exp(ours), rtol=1e-7, atol=1e-11)
 
 
 def test_a_block_of_causes_has_the_density_and_the_curves_of_cause_specific_cox():

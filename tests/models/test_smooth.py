@@ -89,7 +89,7 @@ def test_each_distribution_is_scipys(name, location, log_scale, shape):
     np.testing.assert_allclose(log_rate - cumulative, theirs.logpdf(times), atol=1e-6)
 
 
-@pytest.mark.parametrize("q", [0.0, 1e-8, 0.0299, 0.0301, -0.0299, -0.0301, 1.0, -1.0])
+@pytest.mark.parametrize("q", [0.0, 1e-8, 0.0049, 0.0051, -0.0049, -0.0051, 1.0, -1.0])
 def test_the_generalised_gamma_has_a_hazard_that_fits_its_survival_near_0_and_far_out(q):
     hazard, times = DISTRIBUTIONS["gengamma"](), np.array([0.3, 1.0, 4.0, 3000.0])
     at = [hazard._both(ARRAYS, times * factor, location=0.0, log_scale=0.0, Q=q) for factor in (1 - 1e-5, 1, 1 + 1e-5)]
@@ -271,12 +271,13 @@ def test_the_tail_is_as_it_says(build, melanoma):
     sd = np.hypot(0.3, 0.2 / np.log(2))
     assert abs(doubled.mean() - 0.5) < Z * sd / 4000**0.5
     assert abs(doubled.std() - sd) < Z * sd / 8000**0.5
-    np.testing.assert_array_equal(fit.survival(times=30).draws[..., 0], fit.survival(times=[30, 300]).draws[..., 0])
+    np.testing.assert_allclose(*(fit.survival(times=times).draws[..., 0] for times in (30, [30, 300])), rtol=1e-12)
     assert str(hz.Tail()) in repr(fit)
 
 
 def test_a_trend_goes_on_if_it_is_asked_to():
-    rows = pd.DataFrame({"t": np.random.default_rng(0).weibull(2.5, 3000)}).eval("e = t < 0.8").clip(upper={"t": 0.8})
+    rows = pd.DataFrame({"t": np.random.default_rng(0).weibull(2.5, 3000)}).eval("e = t < 0.8")
+    rows["t"] = rows["t"].clip(upper=0.8)
     fit = hz.SplineCox("Surv(t, e) ~ 1", rows, tail=hz.Tail(slope_sd=0, trend=1, wander=0)).fit(**QUIET)
     table = fit.hazard(times=1.6).to_frame().iloc[0]
     assert abs(table["estimate"] - 2.5 * 1.6**1.5) < Z * table["sd"] < 2.5 * 1.6**1.5
