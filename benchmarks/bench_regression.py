@@ -55,6 +55,14 @@ def plain_models() -> Iterator[Row]:
         yield Row(f"`GammaChainCox`, {work}", gamma, "ESS/s", PEER, max(adapted))
 
 
+def spline() -> Iterator[Row]:
+    data, columns = hz.datasets.melanoma(), ["years", "died", "male", "thickness", "ulcer"]
+    ours, *adapted = in_turn(
+        default_fit(hz.SplineCox, MELANOMA, data), *poisson_trick.trials(data, columns), repeats=5
+    )[0]
+    yield Row("`SplineCox`, melanoma, 3 covariates", ours, "ESS/s", PEER, max(adapted))
+
+
 def terms() -> Iterator[Row]:
     """Clusters have an sd of 0.5. The peer takes long, so each row is one run."""
     formula, data = proportional(5000, 5, n_clusters=50)
@@ -115,4 +123,4 @@ def partial_likelihood() -> Iterator[Row]:
     yield Row(work, ours, "s", "R `coxph`", in_r(code, data))
 
 
-BENCHMARKS = [plain_models, terms, beside_a_plain_fit, logistic, additive, partial_likelihood]
+BENCHMARKS = [plain_models, spline, terms, beside_a_plain_fit, logistic, additive, partial_likelihood]

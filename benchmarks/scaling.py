@@ -26,6 +26,7 @@ MODELS = {
     "BetaProcessAalen": RIGHT_CENSORED,
     "GammaChainAalen": RIGHT_CENSORED,
     "GammaChainCox": RIGHT_CENSORED,
+    "SplineCox": RIGHT_CENSORED,
     "DirichletSurvival": "Interval(left, right) ~ 1",
     "DirichletDoubleInterval": "DoubleInterval(origin - 0.5, origin + 0.5, origin + left, origin + right) ~ 1",
 }

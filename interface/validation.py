@@ -345,6 +345,7 @@ def _estimator(fit: Any) -> Callable[[pd.DataFrame], Any]:
     options = {
         key: known[key] if key in known else getattr(fit, key) for key in names if key in known or key in vars(fit)
     }
+    options |= {"distribution": fit.distribution} if "distribution" in names else {}
     if not isinstance(options.get("robust", True), bool):
         del options["robust"]
     return partial(estimator, data.formula, **options)

@@ -33,6 +33,7 @@ from monte_carlo import Z
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
 
 REFUSALS = [
+    ("ParametricSurvival-weibull", "strata flexible", "hazard_ratios", "hazards are not proportional"),
     ("*", "sampled", "fit", "no argument sampling_weights|has no robust|have no robust|no rule for ties"),
     ("*", "clusters", "fit", r"does not take the term cluster\(g\)|no robust errors|no rule for ties|frailty needs"),
     ("*", "flexible seasonal", "fit twin", r"does not take the term (tv|s|season)\("),

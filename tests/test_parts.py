@@ -116,3 +116,60 @@ def test_a_new_term_is_refused_by_name_where_it_cannot_be_fitted(rows):
     for call in ("s", "log", "strata", "cluster"):
         with pytest.raises(hz.DataError, match="cannot be the call of a new term"):
             type("Taken", (Season,), {}, call=call)
+
+
+def power_hazard(power=2, slip=0, start=0):
+    class Power(hz.parts.Hazard, name="power"):
+        parameters = {"a": (0, 3)}  # noqa: RUF012
+
+        def cumulative(self, math, t, a):
+            return math.exp(a) * t**power + start
+
+        def log_rate(self, math, t, a):
+            return a + np.log(power) + (power - 1) * math.log(t) + slip
+
+    return Power()
+
+
+def with_hazard(hazard):
+    return hz.parts.Cox("Surv(years, died) ~ ulcer", hz.datasets.melanoma(), baseline=hazard)
+
+
+def test_a_faulty_hazard_is_refused():
+    loose, nameless = power_hazard(), type("Sub", (type(power_hazard()),), {})()
+    loose.p = 2
+    faults = [
+        (power_hazard(slip=0.1), "slope"),
+        (power_hazard(start=1), "from 0"),
+        (loose, "Declare"),
+        (nameless, "name"),
+    ]
+    for hazard, words in faults:
+        with pytest.raises(hz.DataError, match=words):
+            with_hazard(hazard)
+
+
+@pytest.mark.slow
+@pytest.mark.both_versions
+def test_the_graph_of_an_own_hazard_without_strata_can_be_evaluated():
+    model = with_hazard(power_hazard()).pymc_model
+    assert np.isfinite(model.compile_logp()(model.initial_point()))
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+def test_a_saved_fit_refuses_a_part_that_has_changed(tmp_path):
+    def define(basis):
+        type("Wave", (hz.parts.BasisTerm,), {"basis": lambda self, x: basis(x)[:, None]}, call="wave")
+
+    define(np.sin)
+    model = hz.parts.Cox("Surv(years, died) ~ wave(thickness)", hz.datasets.melanoma(), baseline=power_hazard())
+    model.fit(draws=20, random_seed=1, progressbar=False).save(path := tmp_path / "fit.nc")
+    define(np.cos)
+    with pytest.raises(hz.DataError, match="basis of wave.* has changed"):
+        hz.load(path).survival(times=5)
+    power_hazard(3)
+    with pytest.raises(hz.DataError, match="'power' has changed"):
+        hz.load(path)
+    define(lambda x: x - x.mean())
+    with pytest.raises(hz.DataError, match="depends on the other rows"):
+        hz.SplineCox("Surv(years, died) ~ wave(thickness)", hz.datasets.melanoma())

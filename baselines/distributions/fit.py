@@ -19,7 +19,7 @@ from hazardry.core.likelihood.integrals import Quadrature, first_reaching
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.spells import is_inside, spans, spells_of
-from hazardry.core.results.uncertainty import Normal
+from hazardry.core.results.uncertainty import Inverted, Limits, Normal, Uncertainty
 from hazardry.core.rows import Rows
 
 AtTimes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -27,6 +27,7 @@ AtTimes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _STEP = 1e-5
 _FARTHEST = 1e6
 """A quantile later than this many times the follow-up is infinite."""
+_WAITS = 3_000
 
 
 @record("parametric")
@@ -156,7 +157,7 @@ class ParametricFit(ClassicalFit):
     def _hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._positive(rows, lambda at: np.where(is_inside(rows, times), np.exp(at(times)[1]), 0.0))
 
-    def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Normal, np.ndarray]:
+    def _first_passage(self, rows: Rows, level: float, origin: float) -> tuple[Uncertainty, np.ndarray]:
         start, end = np.maximum(spells_of(rows)[0][:1], 0.0), _FARTHEST * self._follow_up.max()  # one `given` for all
 
         def wait(at: AtTimes) -> np.ndarray:
@@ -164,7 +165,22 @@ class ParametricFit(ClassicalFit):
 
         numbers = self._positive(rows, wait)
         not_reached = 1.0 * (start + numbers.value > self._follow_up[rows.group])
-        return numbers.combine(operator.add, float(start[0]) - origin, reflected=False), not_reached
+        if self._acts_on_time:
+            return numbers.combine(operator.add, float(start[0]) - origin, reflected=False), not_reached
+        waits = self._follow_up.max() * np.geomspace(1 / _FARTHEST, _FARTHEST, _WAITS)
+        band = self._positive(rows, lambda at: at(start + waits)[0] - at(start)[0])
+
+        def limits(
+            prob: float,
+        ) -> Limits:  # where the band crosses the level, since a falling hazard may never get there
+            rises = np.nan_to_num(band.interval(prob)).reshape(2, -1, _WAITS).clip(1e-300, 1e300)
+            rises, target = np.log(np.maximum.accumulate(rises, axis=-1)), np.log(-np.log(level))
+            upper, lower = np.exp(
+                [[np.interp(target, row, np.log(waits), right=np.inf) for row in one] for one in rises]
+            )
+            return np.minimum(lower, numbers.value) + start - origin, np.maximum(upper, numbers.value) + start - origin
+
+        return Inverted(numbers.value + start - origin, limits), not_reached
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Normal:
         start, stop = np.clip(spells_of(rows), 0.0, tau)
@@ -178,7 +194,7 @@ class ParametricFit(ClassicalFit):
         return Normal(numbers.value + start, numbers.noise, "log", (0.0, tau - first), offset=first)
 
     def _values_per_summary(self) -> int:
-        return 1_000
+        return 1_000 if self._acts_on_time else 3 * _WAITS
 
     def _jump_times(self) -> np.ndarray:
         return np.zeros(0)

@@ -115,9 +115,10 @@ class Gompertz(Hazard, name="gompertz"):
     parameters: ClassVar = {"level": (0.0, 5.0), "shape": (0.0, 5.0)}
 
     def cumulative(self, math: Math, t: Any, **parameters: Any) -> Any:
-        rise = math.minimum(parameters["shape"] * t, 600.0)
+        rise = parameters["shape"] * t
         rise = math.where(math.abs(rise) < 1e-12, 1e-12, rise)
-        return math.exp(parameters["level"] - parameters["shape"]) * t * math.expm1(rise) / rise
+        highest = math.minimum(parameters["level"] - parameters["shape"] + math.maximum(rise, 0.0), 600.0)
+        return -math.exp(highest) * t * math.expm1(-math.abs(rise)) / math.abs(rise)
 
     def log_rate(self, math: Math, t: Any, **parameters: Any) -> Any:
         return parameters["level"] + parameters["shape"] * (t - 1)

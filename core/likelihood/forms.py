@@ -1,6 +1,7 @@
 """`Form`: a smooth baseline hazard that has been scaled to some data, with its priors."""
 
 from abc import ABC, abstractmethod
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -16,6 +17,8 @@ from hazardry.core.rows import Sample
 from hazardry.core.terms.priors import NamedNormal, Prior
 
 _STEP = 1e-5
+_HOPELESS = 1e12
+"""A row that enters at a higher H is given no chance. Rounding or a cap could make its rise 0, and its density vast."""
 EARLIEST = 1e-100
 """It stands for time 0, in a formula's own unit."""
 
@@ -77,6 +80,14 @@ class FormulaForm(Form):
     hazard: Hazard
     unit: float
     strata: list[str]
+    probe: np.ndarray
+    """What `Hazard._probe` gave when the model was made."""
+
+    def __post_init__(self) -> None:
+        if not (now := self.hazard._probe()).shape == self.probe.shape or not np.allclose(now, self.probe):
+            raise DataError(
+                f"The hazard {self.hazard.name!r} has changed since this fit. Restore its class, or fit again."
+            )
 
     @classmethod
     def of(cls, hazard: Hazard, data: Sample) -> "FormulaForm":
@@ -85,7 +96,7 @@ class FormulaForm(Form):
         unit = float(np.average(times, weights=weights * data.outcome.is_event if data.n_events else weights))
         if not unit > 0:
             raise DataError("Every event is at time 0, so no hazard can be estimated. Check the time column.")
-        return cls(hazard, unit, strata_of(data))
+        return cls(deepcopy(hazard), unit, strata_of(data), hazard._checked_probe())
 
     @property
     def accelerates(self) -> bool:  # type: ignore[override]
@@ -119,7 +130,7 @@ class FormulaForm(Form):
     def named(self, own: Any, group: Any = None) -> dict[str, Any]:
         """Each parameter, with a last axis of all the strata or of some."""
         n = len(self.strata)
-        group = slice(None) if group is None or n == 1 else group
+        group = slice(None) if group is None else [0] if n == 1 else group  # a graph must know that a length is 1
         return {name: own[..., k * n : (k + 1) * n][..., group] for k, name in enumerate(self.hazard.parameters)}
 
     def at(self, math: Math, times: Any, eta: Any, parameters: dict[str, Any]) -> tuple[Any, Any]:
@@ -157,7 +168,8 @@ class _ByFormula:
             return cumulative, log_rate
         # A start of 0 is worked out at the stop and then dropped, which keeps the gradient of a graph finite.
         start = np.where(self._start > 0, self._start, self._stop)
-        return cumulative - self._form.at(math, start, eta, parameters)[0] * (self._start > 0), log_rate
+        before = self._form.at(math, start, eta, parameters)[0] * (self._start > 0)
+        return math.where(before > _HOPELESS, before, cumulative - before), log_rate
 
     def pullback(
         self, own: np.ndarray, eta: np.ndarray, by_rise: np.ndarray, by_log_rate: np.ndarray

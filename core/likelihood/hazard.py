@@ -1,13 +1,16 @@
 """`Hazard`: a baseline hazard with a few parameters, given by two formulas."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
 
 from hazardry.core.archive import record
-from hazardry.core.likelihood.arithmetic import Math
+from hazardry.core.errors import DataError, listing
+from hazardry.core.likelihood.arithmetic import ARRAYS, Math
+
+_TIMES, _STEP = np.array([0.137, 0.611, 1.73]), 1e-5
 
 
 class Hazard(ABC):
@@ -64,6 +67,30 @@ class Hazard(ABC):
 
     def _both(self, math: Math, t: Any, **parameters: Any) -> tuple[Any, Any]:
         return self.cumulative(math, t, **parameters), self.log_rate(math, t, **parameters)
+
+    def _probe(self, stretch: float = 1.0) -> np.ndarray:
+        """H and log h at a few times, with parameters near the middle of their priors."""
+        priors = enumerate(self.parameters.items())
+        nearby = {name: np.array([mean + min(sd, 1.0) * 0.4 / (k + 1)]) for k, (name, (mean, sd)) in priors}
+        with np.errstate(all="ignore"):
+            return np.array(np.broadcast_arrays(*self._both(ARRAYS, stretch * _TIMES, **nearby), _TIMES)[:2])
+
+    def _checked_probe(self) -> np.ndarray:
+        """The same, unless the class could not be saved whole or its two formulas disagree."""
+        if "name" not in vars(kind := type(self)):
+            raise DataError(
+                f'Give the class a name, as in: class {kind.__name__}(..., name="{kind.__name__.lower()}").'
+            )
+        if loose := sorted(set(vars(self)) - {field.name for field in fields(self)}):  # type: ignore[arg-type]
+            raise DataError(
+                f"Declare {listing(loose)} in the body of {kind.__name__}, as `{loose[0]}: float`, so that it is saved."
+            )
+        probe, slope = self._probe(), (self._probe(1 + _STEP)[0] - self._probe(1 - _STEP)[0]) / (2 * _STEP * _TIMES)
+        if not np.allclose(slope, np.exp(probe[1]), rtol=1e-3):
+            raise DataError(f"In {kind.__name__}, log_rate is not the logarithm of the slope of cumulative.")
+        if not abs(self._probe(1e-100)[0, -1]) <= 1e-6 * probe[0, -1]:
+            raise DataError(f"In {kind.__name__}, cumulative must start from 0 at time 0.")
+        return probe
 
     def _reported(self, unit: float, at_zero: np.ndarray, **parameters: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters as a summary shows them. `at_zero` is the predictor where every covariate is 0."""

@@ -47,10 +47,20 @@ class BasisTerm(Term):
         self._size = np.sqrt(np.average(((values - self._mean) ** 2).sum(axis=1), weights=weights))
         if not self._size > 1e-12 * np.abs(values).max():
             raise DataError(f"{self.name} is the same in every row, so it has no effect to estimate. Remove it.")
+        some = np.argsort(x)[np.linspace(0, len(x) - 1, 5).astype(int)]
+        self.probe = np.vstack([self._checked(x[[row]]) for row in some])
+        """A few rows of the basis, by which a fit knows that the class has not changed."""
+        if not np.allclose(self.probe, values[some], atol=1e-9 * self._size):
+            raise DataError(
+                f"A row of the basis of {self.name} depends on the other rows. Keep such things in learn()."
+            )
         self.prior = ScaledNormal(self.name, len(self._mean), [f"sd({self.name})"])
 
     def learn(self, x: np.ndarray, weights: np.ndarray) -> None:
-        """Keep whatever the basis needs to know of the fitted values and their frequencies, such as knots."""
+        """Keep whatever the basis needs to know of the fitted values and their frequencies, such as knots.
+
+        Each cause or transition has its own copy, which sees those at risk of it. A `shared=` one sees them all.
+        """
 
     @abstractmethod
     def basis(self, x: np.ndarray, **options: Any) -> np.ndarray:

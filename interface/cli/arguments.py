@@ -6,6 +6,7 @@ from typing import Any
 from hazardry.core import compat
 from hazardry.core.errors import DataError
 from hazardry.core.priors.horseshoe import Horseshoe
+from hazardry.core.priors.tail import Tail
 
 _COEFFICIENT_PRIORS = ("Cauchy", "HalfNormal", "Laplace", "Logistic", "Normal", "StudentT", "Uniform")
 
@@ -23,6 +24,8 @@ def option(text: str) -> dict[str, Any]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise DataError(f"Write --option {text!r} as NAME=VALUE.")
+    if name == "tail":
+        return {name: tail(value)}
     try:
         return keywords(f"{name.replace('-', '_')}={value}")
     except DataError:
@@ -42,6 +45,11 @@ def prior(kind: Any, texts: list[str]) -> Any:
     if len(priors) < len(texts) or ("" in priors and len(priors) > 1):
         raise DataError('Give --prior once for all terms, or once for each as "TERM: ARGS".')
     return priors.get("", priors)
+
+
+def tail(text: str) -> Any:
+    """A `Tail` from its arguments. The word "prior" stands for itself."""
+    return text if text == "prior" else prior(Tail, [text])
 
 
 def coefficient_prior(texts: list[str]) -> Any:

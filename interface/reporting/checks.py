@@ -23,7 +23,7 @@ _METRICS = {
 
 def proportional_hazards(fit: Any) -> str:
     """The test for each term. Warns if the global test fails, or one term's does after Bonferroni's correction."""
-    if not hasattr(fit, "test_proportional_hazards") or not fit.data.terms:
+    if not hasattr(fit, "test_proportional_hazards") or not fit.data.terms or fit._acts_on_time:
         return ""
     heading = markup.tag("h3", "Proportional hazards")
     try:

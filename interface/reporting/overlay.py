@@ -87,7 +87,7 @@ def plot_fits(fits: Any, until: float | None = None, *, by: str | None = None, p
                     ax.fill_between(times, table["lower"], table["upper"], color="C0", alpha=0.15, linewidth=0)
             top = max(top, min(tables[1]["estimate"].iloc[_TIMES // 10 :].max(), 3 * top) if top else 0.0)
         for ax, name, high in ((left, "Survival", 1.02), (right, "Hazard", 1.15 * top or None)):
-            ax.axvline(end, color="0.4", linestyle=":", linewidth=1)
+            ax.axvline(data.outcome.last_seen[data.row_of[own]].max(), color="0.4", linestyle=":", linewidth=1)
             ax.set(xlabel=literal(data.time_name), ylabel=name, xlim=(start, last), ylim=(0, high))
             ax.set_title("" if by is None else literal(f"{by} = {labels[k]}"), fontsize=10)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
@@ -100,7 +100,10 @@ def _draw_rates(ax: "Axes", data: Any, own: np.ndarray) -> float:
     (start, stop), deaths = rough_spells(seen), weights * seen.is_event
     n_bins = int(np.clip(deaths.sum() // _EVENTS_IN_A_BIN, 1, 12))
     inner = event_quantiles(seen, weights, np.arange(1, n_bins) / n_bins, float(start.min()))
-    edges = np.unique([start.min(), *inner, stop.max()])
+    recorded = seen.times  # a bin narrower than the intervals would get all of their events, or none
+    edges = np.unique(
+        [start.min(), *recorded[np.searchsorted(recorded, inner).clip(max=len(recorded) - 1)], seen.last_seen.max()]
+    )
     spent = np.diff([weights @ (np.clip(edge, start, stop) - start) for edge in edges])
     rates = np.bincount(np.searchsorted(edges[1:-1], stop), deaths, len(spent)) / np.where(spent > 0, spent, np.nan)
     ax.stairs(rates, edges, baseline=None, color="k", linewidth=1.2, zorder=3)

@@ -71,7 +71,7 @@ def curves(shown: Shown, prob: float) -> list[str]:
 def _median(row: pd.Series, spread: Any) -> str:
     if (beyond := row["not_reached"]) >= 0.5:
         return " The median time is not reached within the follow-up."
-    caveat = f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" * bool(beyond >= 0.005)
+    caveat = f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" * bool(beyond > 0.005)
     return f" The median time is {spread(row)}{caveat}."
 
 

@@ -214,7 +214,7 @@ class GammaChainLikelihood(Block):
         name = levels or next(iter(named or (observed if not self._added else ())), "log_levels")
         if name in observed:
             return self._observed_result(idata, observed[name], predictor)
-        if self._space.is_random.any():
+        if self._space.is_random.any() or not (levels or self._added or name in drawn):
             raise DataError("These draws have no chain that this likelihood added. Build the model with its observe().")
         draws = OwnDraws(idata, predictor, self._given, self._usage, self._has_predictor)
         if (shape := draws.variable(name, "Name the log levels with levels=.").shape[2:]) != (self._n_pieces,):

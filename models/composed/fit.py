@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.spells import before_spells, spells_of
 from hazardry.core.results.uncertainty import Draws
 from hazardry.core.rows import FRAILTY, Rows
+from hazardry.core.terms.basis import BasisTerm
 from hazardry.core.terms.flexible import Varying
 from hazardry.core.terms.log_risk import LOG_RISK_LIMIT, LogRisk, LogRisks
 from hazardry.core.terms.plain import ClusterTerm
@@ -43,6 +44,8 @@ class ComposedFit(BayesianFit, ProportionalFit):
 
     relative_risk: str
     center: bool | str
+    _probes: dict[str, np.ndarray] = field(default_factory=dict)
+    """The `probe` of each user's term, as it was when this fit first used it."""
 
     def coefficients(self, times: Any = None) -> Estimate:
         """The coefficients, followed by any learnt scales and `kappa`.
@@ -150,7 +153,14 @@ class ComposedFit(BayesianFit, ProportionalFit):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self.data, self.relative_risk, self.center)
+        predictor = Predictor(self.data, self.relative_risk, self.center)
+        for term in (term for term in predictor.terms if isinstance(term, BasisTerm)):
+            first = self._probes.setdefault(term.name, term.probe)
+            if first.shape != term.probe.shape or not np.allclose(first, term.probe, atol=1e-9 * np.abs(first).max()):
+                raise DataError(
+                    f"The basis of {term.name} has changed since this fit. Restore its class, or fit again."
+                )
+        return predictor
 
     @cached_property
     def _variables(self) -> dict[str, np.ndarray]:

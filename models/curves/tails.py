@@ -37,9 +37,14 @@ def advice(tail: Tail | None) -> str:
     return f"The tail is that {tail}. Try others with tail=hz.Tail(...)."
 
 
+def tail_spans(first: float, follow_up: np.ndarray) -> np.ndarray:
+    """For each stratum, the first entry and the end of its own follow-up, where its tail starts."""
+    return np.column_stack([np.full(len(follow_up), first), np.where(follow_up > first, follow_up, follow_up.max())])
+
+
 def tail_paths(
     tail: Tail,
-    span: tuple[float, float],
+    span: np.ndarray,
     levels: Callable[[np.ndarray], np.ndarray],
     last_rate: np.ndarray,
     key: tuple[int, np.ndarray, int],

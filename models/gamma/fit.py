@@ -19,7 +19,7 @@ from hazardry.core.priors.tail import Tail
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.subjects.succession import entry_of
 from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.models.curves.tails import advice, tail_paths
+from hazardry.models.curves.tails import advice, tail_paths, tail_spans
 from hazardry.models.gamma.components import component_names, is_vague
 from hazardry.samplers.gamma.space import ChainSpace, Steps
 from hazardry.samplers.redraw.gamma import component_paths
@@ -101,12 +101,19 @@ class GammaChainFit(BayesianFit):
     def _step_functions(self) -> Steps:
         return self._space.steps({name: self._pooled(name) for name in self._space.dims() if name in self.posterior})
 
+    @cached_property
+    def _tail_spans(self) -> np.ndarray:
+        by_stratum = len(self.data.groups) == len(self.chains) > 1 and self.data.right_side != "intercept"
+        ends = self._follow_up if by_stratum else np.full(len(self.chains), self._space.window)
+        return tail_spans(float(entry_of(self.data.outcome).min().clip(0.0)), ends)
+
     def _component(self, j: int, draws: np.ndarray, horizon: float) -> Paths:
-        end, steps = self._space.window, self._step_functions
+        span, steps = self._tail_spans[j], self._step_functions
+        end, key = float(span[1]), (self.path_seed, draws, j)
         if self.tail is None or horizon <= end:
             return component_paths(self._space, steps, j, draws, self.path_seed, horizon)
         inside = component_paths(self._space, steps, j, draws, self.path_seed, end)
-        span, key = (float(entry_of(self.data.outcome).min().clip(0.0)), end), (self.path_seed, draws, j)
+        inside = paths.reweighted(inside, np.array([-1.0, end]), np.array([[0.0, 1.0, 0.0]]))
         levels, last_rate = lambda times: paths.accumulate(inside, times, False), paths.rate(inside, np.array([end]))
         return paths.weighted_sum(inside, 1.0, tail_paths(self.tail, span, levels, last_rate[:, 0], key, horizon), 1.0)
 

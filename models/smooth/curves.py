@@ -27,36 +27,39 @@ _LARGEST = 1e200
 class SmoothPaths(BaselinePaths):
     """A form's hazard at a predictor of 0, and then any tail. Levels and rates are exact, and paths are on a grid."""
 
-    def __init__(self, form: Form, own: np.ndarray, extent: Extent, tail: Tail | None, start: float, seed: int) -> None:
-        """`own` has the draws of the form's coefficients, and `start` is the first entry."""
+    def __init__(
+        self, form: Form, own: np.ndarray, extent: Extent, tail: Tail | None, spans: np.ndarray, seed: int
+    ) -> None:
+        """`own` has the draws of the form's coefficients. A stratum's tail starts at the end of its row of `spans`."""
         super().__init__(self._draw, 600, jumps_are_chances=False)
-        self.form, self.own, self._extent, self._tail, self._start, self._seed = form, own, extent, tail, start, seed
+        self.form, self.own, self._extent, self._tail, self._spans, self._seed = form, own, extent, tail, spans, seed
+        self._ends = np.full(len(spans), np.inf) if tail is None else spans[:, 1]
 
     def levels(self, draws: np.ndarray, group: int, times: np.ndarray) -> np.ndarray:
         levels = self._inside(draws, group, times)[0]
-        if times[-1] > self.form.end:
+        if times[-1] > self._ends[group]:
             levels += paths.accumulate(self._later(draws, group, times[-1]), times, False)
         return levels
 
     def rates(self, draws: np.ndarray, group: int, times: np.ndarray) -> np.ndarray:
         """The hazard at some sorted times, of shape (draws, times)."""
         rates = self._inside(draws, group, times)[1]
-        if (is_later := times > self.form.end).any():
+        if (is_later := times > self._ends[group]).any():
             rates[:, is_later] = paths.rate(self._later(draws, group, times[-1]), times[is_later])
         return rates
 
     def _inside(self, draws: np.ndarray, group: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hazard = self.form.over(np.zeros(len(times)), np.minimum(times, self.form.end), np.full(len(times), group))
+        hazard = self.form.over(np.zeros(len(times)), np.minimum(times, self._ends[group]), np.full(len(times), group))
         with np.errstate(all="ignore"):
             levels, log_rates = hazard(ARRAYS, self.own[draws], 0.0)
             return np.minimum(levels, _LARGEST), np.exp(log_rates)
 
     def _later(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
         assert self._tail
-        end = self.form.end
+        end = self._ends[group]
         last_rate = self._inside(draws, group, np.array([end]))[1][:, 0]
         levels = partial(self.levels, draws, group)
-        return tail_paths(self._tail, (self._start, end), levels, last_rate, (self._seed, draws, group), horizon)
+        return tail_paths(self._tail, self._spans[group], levels, last_rate, (self._seed, draws, group), horizon)
 
     def _draw(self, draws: np.ndarray, group: int, horizon: float) -> Paths:
         times = self._extent.grid(horizon)

@@ -19,7 +19,7 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.rows import Rows
 from hazardry.models.composed.fit import ComposedFit
 from hazardry.models.curves.by_risk import RiskCurves
-from hazardry.models.curves.tails import advice
+from hazardry.models.curves.tails import advice, tail_spans
 from hazardry.models.smooth.baseline import likelihood_of
 from hazardry.models.smooth.curves import SmoothPaths, smooth_curves
 
@@ -51,10 +51,10 @@ class SmoothFit(ComposedFit):
 
         Of the distributions in which covariates act on time, only the Weibull and the exponential have such factors.
         """
-        if (factor := self._form.log_hazard_ratio(self._own)) is None or (
-            self._form.accelerates and self._predictor.breaks.size
-        ):
-            raise DataError(f"{self.title} hazards are not proportional. Use time_ratios().")
+        factor = self._form.log_hazard_ratio(self._own)
+        if factor is None or (self._form.accelerates and self._predictor.breaks.size):
+            why = " with tv()" if factor is not None else " over strata" * (len(self.data.groups) > 1)
+            raise DataError(f"{self._form.title} hazards are not proportional{why}. Use time_ratios().")
         return self._ratios(factor, per, at, "Hazard ratio")
 
     def time_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
@@ -85,7 +85,7 @@ class SmoothFit(ComposedFit):
     @property
     def _advice_past_follow_up(self) -> str:  # type: ignore[override]
         if self.tail is None:
-            return "Its interval leaves out the doubt about that choice. Set it beside hz.SplineCox, whose does not."
+            return "Its interval leaves out the doubt about that choice. Set it beside hz.SplineCox."
         return advice(self.tail)
 
     def _ratios(
@@ -103,8 +103,8 @@ class SmoothFit(ComposedFit):
 
     @cached_property
     def _source(self) -> SmoothPaths:
-        start = float(self.data.outcome.start.min())
-        return SmoothPaths(self._form, self._own, self._extent, self.tail, start, self.path_seed)
+        spans = tail_spans(float(self.data.outcome.start.min()), self._follow_up)
+        return SmoothPaths(self._form, self._own, self._extent, self.tail, spans, self.path_seed)
 
     @cached_property
     def _own_curves(self) -> RiskCurves:

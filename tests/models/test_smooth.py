@@ -325,3 +325,43 @@ def test_the_fits_are_ranked_and_drawn_together():
 def test_mistakes_are_named(call, words):
     with pytest.raises(hz.DataError, match=words):
         call()
+
+
+@pytest.mark.parametrize("distribution", ["lognormal", "gompertz"])
+def test_cross_validation_keeps_the_distribution(distribution):
+    def build(rows):
+        return hz.baselines.parametric("Surv(years, died) ~ ulcer", rows, distribution=distribution)
+
+    rows = hz.datasets.melanoma()
+    one, other = (hz.cross_validate(model, 3, data=rows, progressbar=False) for model in (build(rows), build))
+    np.testing.assert_allclose(one["estimate"], other["estimate"])
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+def test_a_gompertz_quantile_has_the_limits_of_the_curves_band():
+    fit = hz.baselines.parametric("Surv(years, died) ~ 1", hz.datasets.melanoma(), distribution="gompertz")
+    early, late = (fit.quantile(q).to_frame().iloc[0] for q in (0.2, 0.6))
+    band = fit.survival(times=[early["lower"], early["upper"], late["lower"]]).to_frame()
+    np.testing.assert_allclose([band["lower"][0], band["upper"][1], band["lower"][2]], [0.8, 0.8, 0.4], atol=1e-4)
+    assert late["upper"] == np.inf
+
+
+@pytest.mark.parametrize("distribution", ["weibull", "gompertz", "gamma"])
+@pytest.mark.parametrize("sample", [0, 1, 3])
+def test_on_an_age_scale_the_posterior_is_near_the_maximum_likelihood(distribution, sample):
+    rows = hz.datasets.flchain().query("futime > 0").eval("exit = age + futime / 365.25")
+    arguments = "Surv(age, exit, death) ~ sex", rows.sample(700, random_state=sample)
+    fit = hz.ParametricSurvival(*arguments, distribution=distribution).fit(draws=400, random_seed=1, progressbar=False)
+    best = hz.baselines.parametric(*arguments, distribution=distribution).summary()
+    assert ((fit.summary()["estimate"] - best["estimate"]).abs() < best["sd"] / 2).all()
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+@pytest.mark.parametrize("model", [hz.SplineCox, hz.GammaChainCox])
+def test_a_stratums_tail_starts_where_its_own_follow_up_ends(model):
+    rows = hz.datasets.melanoma()
+    rows.loc[(rows["ulcer"] == 1) & (rows["years"] > 4), ["years", "died"]] = 4, 0
+    tail = hz.Tail(slope=0, slope_sd=0, trend=0, wander=0)
+    fit = model("Surv(years, died) ~ strata(ulcer)", rows, tail=tail).fit(draws=50, random_seed=1, progressbar=False)
+    np.testing.assert_allclose(np.diff(fit.hazard({"ulcer": 1}, [4, 6, 12, 30]).values), 0, atol=1e-12)
+    np.testing.assert_allclose(np.diff(fit.cumulative_hazard({"ulcer": 1}, [4, 14, 24]).values, 2), 0, atol=1e-9)
