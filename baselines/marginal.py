@@ -1,10 +1,12 @@
 """The nonparametric estimate for groups of a fit's own rows, which checks and reports compare with."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hazardry.baselines.curves.net import pohar_perme
 from hazardry.baselines.curves.product_limit import kaplan_meier
 from hazardry.baselines.double.fit import double_interval
 from hazardry.baselines.interval.npmle import turnbull
@@ -52,4 +54,6 @@ def nonparametric(data: SurvivalData[Any], groups: pd.Series) -> Any:
     if data.is_sampled and estimator is not kaplan_meier:
         raise DataError("Of the nonparametric curves, only Kaplan and Meier's takes sampling weights.")
     table = data.frame.assign(**{"(group)": groups.cat.codes.to_numpy()})
+    if data.is_net and data.modifiers:
+        estimator = partial(pohar_perme, background=data.modifiers.background)
     return estimator(f"{data.left_side} ~ `(group)`", table, **data.row_options)

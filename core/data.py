@@ -21,6 +21,8 @@ from hazardry.core.formula.parsing import Formula, parse_formula
 from hazardry.core.formula.ranges import Ranges
 from hazardry.core.formula.shorthand import spelt_out, subtracted
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters, Reader, reader
+from hazardry.core.lifetimes.modifiers import Modifiers
+from hazardry.core.lifetimes.mortality import BACKGROUND, Keys
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
 from hazardry.core.outcomes.admission import (
@@ -105,6 +107,7 @@ class SurvivalData(Generic[OutcomeT]):
     id_column: str | None = None
     kept_apart: str | None = None
     """A column that the estimator reads for itself, so that rows which differ in it are not merged."""
+    modifiers: Modifiers | None = None
 
     _merges_rows = True
 
@@ -116,6 +119,8 @@ class SurvivalData(Generic[OutcomeT]):
         self._schema = Schema.of(
             parsed, outcome, self.merge_times, self.id_column, self.cluster_column, self.weights_column, self.is_sampled
         )
+        if self.modifiers:
+            self._schema = self._schema.reading(self.modifiers.columns)
         follows, is_followed, repeats = self._links(outcome)
         if repeats.any():
             frequencies = ~repeats * (1.0 if frequencies is None else frequencies)
@@ -128,6 +133,8 @@ class SurvivalData(Generic[OutcomeT]):
         self.specials = parsed.specials
         readers = {CLUSTER if s.kind == CLUSTER else s.name: reader(s, frame, frequencies) for s in parsed.specials}
         self.readers: dict[str, Reader] = {name: one for name, one in readers.items() if one}
+        if self.modifiers:
+            self.readers |= self.modifiers.readers(frame, frequencies)
         cluster, self.clusters = np.zeros(len(frame), dtype=np.int64), np.zeros(1)
         if self.cluster_column is not None:
             self.clusters, cluster = np.unique(np.asarray(frame[self.cluster_column]), return_inverse=True)
@@ -281,6 +288,20 @@ class SurvivalData(Generic[OutcomeT]):
         """Times to look up, with those that are an observed time but for rounding error made equal to it."""
         return snap_times(times, self.observed_times) if self.merge_times else times
 
+    @property
+    def is_net(self) -> bool:
+        """Whether these are the rows of `for_net_survival`."""
+        return bool(self.modifiers and self.modifiers.background) and BACKGROUND not in self.readers
+
+    def for_net_survival(self) -> Self:
+        """The same rows, for which new ones need no keys of the life table."""
+        assert self.modifiers
+        view = copy.copy(self)
+        view.readers = {name: one for name, one in self.readers.items() if name != BACKGROUND}
+        needed = [*self._parsed().right_columns, *self.modifiers.cure_columns]
+        view._schema = replace(self._schema, covariates=[name for name in self._schema.covariates if name in needed])
+        return view
+
     def on_lattice(self, points: np.ndarray) -> Self:
         """The same rows, with times to look up matched to a lattice's `points` rather than to the rows' own."""
         view = copy.copy(self)
@@ -303,12 +324,13 @@ class SurvivalData(Generic[OutcomeT]):
         if isinstance(newdata, Rows):
             return newdata
         if newdata is None:
-            n_groups = len(self.groups)
+            n_groups, keys = len(self.groups), self.readers.get(BACKGROUND)
+            typical = keys.typical if isinstance(keys, Keys) else {}
             x = np.tile(self.x_mean, (n_groups, 1))
             return Rows(
                 x,
                 np.arange(n_groups),
-                self.groups,
+                self.groups.assign(**{name: value for name, value in typical.items() if name not in self.groups}),
                 {name: np.tile(one.average, (n_groups, 1)) for name, one in self.readers.items()},
             )
         table, readers = as_frame(newdata, "newdata"), self.readers | self._frailty_reader
@@ -324,6 +346,17 @@ class SurvivalData(Generic[OutcomeT]):
         return Rows(
             x, group, frame.reset_index(drop=True), {name: one.transform(frame) for name, one in readers.items()}
         )
+
+    def read_alone(self, reader: Reader, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
+        """The labels and the numbers of one reader, for rows that need no other columns; or of the average subject."""
+        if newdata is None:
+            return pd.DataFrame(index=range(1)), reader.average[None]
+        table = as_frame(newdata, "newdata")
+        frame = select_columns(table, reader.columns(table), "newdata").reset_index(drop=True)
+        for name, column in frame.items():
+            refuse_rows(column.isna(), table.index, f"{name!r} is missing in newdata", "Fill it in.")
+        self.ranges.warn_if_far_outside(frame)
+        return frame, reader.transform(frame)
 
     def table_of(self, newdata: Any) -> pd.DataFrame:
         """All the columns of `newdata`, among which any subjects and their times are found."""
@@ -355,6 +388,7 @@ class SurvivalData(Generic[OutcomeT]):
     def ranges(self) -> Ranges:
         """Those of the numeric covariates."""
         own = [c for one in self.specials if one.reads_numbers and one.kind != "offset" for c in one.columns]
+        own += self.modifiers.cure_columns if self.modifiers else []
         return Ranges(self.frame[list(dict.fromkeys(self._covariates + own))])
 
     def _state_reader(self, table: pd.DataFrame) -> dict[str, Reader]:
@@ -398,6 +432,7 @@ def prepare(
     specials: Collection[str] | None = None,
     wide: bool = False,
     kept_apart: str | None = None,
+    modifiers: Modifiers | None = None,
 ) -> SurvivalData[OutcomeT]:
     """Check a formula and a table, and return the rows to analyse. The table is not changed.
 
@@ -429,6 +464,8 @@ def prepare(
         Whether there may be more columns than rows, as under a proper prior.
     kept_apart
         The name of a further column that the caller reads.
+    modifiers
+        A background, a cured share and the like, whose columns are read too.
     """
     one_of("missing", missing, ("raise", "drop"))
     one_of("merge_times", merge_times, (True, False))
@@ -452,6 +489,7 @@ def prepare(
     check_count("rows", len(table), MAX_ROWS, "Merge identical rows and pass their counts as weights=.")
     table, weights = with_column(table, weights, "weights")
     others = [*parsed.right_columns, *(name for name in (weights, cluster, id, kept_apart) if name is not None)]
+    others += modifiers.columns if modifiers else []
     frame = select_columns(table, [*parsed.left_columns, *others, *subtracted(formula, columns)])
     lacking = kind.needed(parsed, frame) | {name: frame[name].isna().to_numpy() for name in others}
     frame, n_dropped = complete_rows(frame, lacking, missing)
@@ -463,7 +501,19 @@ def prepare(
         check_group_count(parsed, frame)
     prepared: SurvivalData[OutcomeT]
     prepared = SurvivalData(
-        formula, frame, right_side, weights, cluster, merge_times, n_dropped, False, is_sampled, False, id, kept_apart
+        formula,
+        frame,
+        right_side,
+        weights,
+        cluster,
+        merge_times,
+        n_dropped,
+        False,
+        is_sampled,
+        False,
+        id,
+        kept_apart,
+        modifiers,
     )
     if right_side == "intercept" and not prepared.terms:
         raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")

@@ -54,3 +54,17 @@ NEGLIGIBLE_GAP = 0.01
 """Time with nobody at risk is passed over if it is under this share of the follow-up and of the mean lifetime."""
 SETTLED_SHARE = 0.05
 """The masses of a doubly censored estimate are settled if at most this share of resamples would empty one."""
+
+# Life tables, cure and outside counts.
+OLDEST_AGE, YEARS_BEFORE_A_TABLE = 130, 120
+"""Beyond these an age or a year is taken to be in another unit. A year of birth may lie well before a table."""
+HIGHEST_YEARLY_RATE, LOWEST_RATE_IN_OLD_AGE = 5.0, 0.005
+"""A life table's highest rate must lie between them. Without ages of 70 or more, the lower is a hundredth of this."""
+HEALTHIER_DEVIATE = 2.5
+"""A sample is healthier than its population if its deaths are so many Poisson sds below those expected."""
+CONFLICT_DEVIATE = 3.0
+"""Outside counts conflict with a study if their rates, or their bias from 0, are so many sds apart."""
+UNCURED_LEFT, LATE_SHARE = 0.12, 0.8
+"""There is no plateau if more of the uncured are left at this share of the time for which a tenth are followed."""
+NEGLIGIBLE_REST = 1e-3
+"""A mean lifetime ends where time × discounted survival falls below this share of the follow-up."""

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
         SeparationWarning,
         TiesWarning,
     )
+    from hazardry.core.lifetimes.modifiers import Counts
+    from hazardry.core.lifetimes.mortality import Mortality
     from hazardry.core.likelihood.spline import Spline
     from hazardry.core.priors.beta_process import BetaProcess
     from hazardry.core.priors.dirichlet_process import DirichletProcess

@@ -67,7 +67,7 @@ class BayesianFit(Fit):
 
     _beyond_follow_up = "the prior"
     _advice_past_follow_up = "This prior is not made for that. To extrapolate, use hz.SplineCox."
-    _is_bayesian = True
+    _is_bayesian = _takes_discount = True
     _has_rate = False
     """Whether the curves have no jumps, and so have a hazard rate."""
 
@@ -224,13 +224,16 @@ class BayesianFit(Fit):
 
     @cached_property
     def _extent(self) -> Extent:
-        return Extent(
-            self._shape, min(max(self._default_start.min(), 0.0), self._time_scale * (1 - 1e-9)), self._time_scale
-        )
+        start = min(max(self._default_start.min(), 0.0), self._time_scale * (1 - 1e-9))
+        return Extent(self._shape, start, self._time_scale, self._farthest)
 
     @cached_property
     def _curves(self) -> Curves:
         """Those that the fit answers with: its own, after any modifiers."""
+        return self._plain_curves()
+
+    def _plain_curves(self) -> Curves:
+        """Its own, with any cured share of a user's own model."""
         if CURE not in self.posterior:
             return self._own_curves
         logits = special.logit(self._pooled(CURE))[:, None]

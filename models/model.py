@@ -2,6 +2,7 @@
 
 import hashlib
 import html
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
@@ -18,6 +19,7 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, listing
 from hazardry.core.fits.fit import warn_of
 from hazardry.core.jit import notice
+from hazardry.core.lifetimes.modifiers import OPTIONS
 from hazardry.core.limits import MAX_CHAINS, check_count, check_memory
 from hazardry.core.outcomes import Outcome
 from hazardry.core.progress import if_slow
@@ -54,6 +56,12 @@ class Model(ABC, Generic[FitT]):
     """`pymc_model` as it was built, once it has been."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        if asked := [
+            name for name in OPTIONS if name in options and name not in inspect.signature(cls.__init__).parameters
+        ]:
+            raise DataError(
+                f"{cls.__name__} takes no {asked[0]}=. Use hz.SplineCox, ParametricSurvival or GammaChainCox."
+            )
         model = super().__new__(cls)
         model._options = {name: value for name, value in options.items() if name not in ("formula", "data")}
         model.source = options.get("data", arguments[1] if len(arguments) > 1 else None)
@@ -148,7 +156,13 @@ class Model(ABC, Generic[FitT]):
             check_var_names(sample_options["var_names"], needed, model)
         if is_changed and self._scope.suits_nuts and "step" not in sample_options:
             sampler, settings["method"] = None, "nuts"
-        if sampler is None:
+        if sampler is None and not all(variable.dtype.startswith("float") for variable in model.free_RVs):
+            accept = sample_options.pop("target_accept", 0.9)
+            options, settings["method"] = (
+                {"step": self._steps(None, target_accept=accept)} | sample_options,
+                "pm.sample",
+            )
+        elif sampler is None:
             options = nuts_options(self._nuts_options(rngs), sample_options)
         else:
             options = {"step": self._steps(sampler), "initvals": [sampler.initial_point(rng) for rng in rngs]}
@@ -281,12 +295,12 @@ class Model(ABC, Generic[FitT]):
             digest.update(np.ascontiguousarray(values).tobytes())
         return float(int.from_bytes(digest.digest(), "big"))
 
-    def _steps(self, sampler: Sampler | None) -> list[Any]:
-        from hazardry.samplers.steps import steps_for
+    def _steps(self, sampler: Sampler | None, **of_nuts: Any) -> list[Any]:
+        from hazardry.samplers.steps import conditioning, steps_for
 
         model = self.pymc_model
         if sampler is None:
-            return [compat.pymc().NUTS(model=model)]
+            return conditioning(model.value_vars, model, **of_nuts)
         self._scope.require_readable(model)
         own = [model.rvs_to_values[variable] for variable in model.free_RVs if variable.name in self._scope.free]
         return steps_for(own, sampler, self._scope, model)

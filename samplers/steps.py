@@ -93,20 +93,22 @@ def steps_for(vars: list[Any], sampler: Sampler, scope: Scope, model: Any, compi
     scope.require_readable(model)
     is_whole = len(vars) == len(scope.free)
     if (scope.suits_nuts or any(map(mark_of, model.free_RVs))) and (scope.changes(model) or not is_whole):
-        return _conditioning(vars, model, compile_kwargs)
+        return conditioning(vars, model, compile_kwargs)
     scope.require_unchanged(model)
     if not is_whole:
         raise DataError("This model's variables move together. Give none of them a step, or use model.step().")
     return [SamplerStep(vars, sampler, model=model, scope=scope)]
 
 
-def _conditioning(vars: list[Any], model: Any, compile_kwargs: Any) -> list[Any]:
+def conditioning(vars: list[Any], model: Any, compile_kwargs: Any = None, **of_nuts: Any) -> list[Any]:
+    """`KnotStep` for any random knots among some variables, and NUTS for the rest. Each conditions on all else."""
     knots = [value for value in vars if mark_of(model.values_to_rvs[value])]
     smooth, options = (
         [value for value in vars if value not in knots],
         {"model": model, "compile_kwargs": compile_kwargs},
     )
-    return [kind(own, **options) for kind, own in ((KnotStep, knots), (compat.pymc().NUTS, smooth)) if own]
+    steps = [KnotStep(knots, **options)] if knots else []
+    return steps + ([compat.pymc().NUTS(smooth, **options, **of_nuts)] if smooth else [])
 
 
 class AssignedStep:
@@ -118,7 +120,7 @@ class AssignedStep:
     def __new__(cls, vars: list[Any], model: Any = None, compile_kwargs: Any = None, **_: Any) -> Any:
         model = compat.pymc().modelcontext(model)
         own = [value for value in vars if hasattr(model.values_to_rvs[value].tag, "hazardry_sampler")]
-        steps = _conditioning([value for value in vars if value not in own], model, compile_kwargs)
+        steps = conditioning([value for value in vars if value not in own], model, compile_kwargs)
         if own:
             sampler, scope = model.values_to_rvs[own[0]].tag.hazardry_sampler
             steps += steps_for(own, sampler, scope, model, compile_kwargs)

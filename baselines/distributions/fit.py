@@ -16,6 +16,7 @@ from hazardry.core.errors import DataError
 from hazardry.core.likelihood.arithmetic import ARRAYS
 from hazardry.core.likelihood.forms import FormulaForm
 from hazardry.core.likelihood.integrals import Quadrature, first_reaching
+from hazardry.core.results.discount import annuity, discount_of
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.spells import is_inside, spans, spells_of
@@ -41,7 +42,7 @@ class ParametricFit(ClassicalFit):
     _root: np.ndarray
     """A matrix R whose R R' is the inverse of their observed information."""
 
-    _steps, _fills_gaps = False, True
+    _steps, _fills_gaps, _takes_discount = False, True, True
     _beyond_follow_up = "the assumed distribution"
     _advice_past_follow_up = "Its interval leaves out the doubt about that choice. Set it beside hz.SplineCox."
 
@@ -184,14 +185,18 @@ class ParametricFit(ClassicalFit):
 
     def _restricted_mean(self, rows: Rows, tau: float) -> Normal:
         start, stop = np.clip(spells_of(rows), 0.0, tau)
-        times, weights = Quadrature.of(start, stop, self._follow_up.max(), tau)
+        times, weights = Quadrature.of(start, stop, self._follow_up.max(), tau, discount_of(rows))
 
         def area(at: AtTimes) -> np.ndarray:
             exponent = at(np.clip(times, start[:, None], stop[:, None]))[0] - at(start[:, None])[0]
             return (np.exp(-exponent) * weights).sum(axis=1, keepdims=True)
 
-        numbers, first = self._positive(rows, area), float(start.min())
-        return Normal(numbers.value + start, numbers.noise, "log", (0.0, tau - first), offset=first)
+        numbers, (first, last) = self._positive(rows, area), annuity(rows, np.array([start.min(), tau]))
+        return Normal(numbers.value + annuity(rows, start), numbers.noise, "log", (0.0, last - first), offset=first)
+
+    @property
+    def _farthest(self) -> float:
+        return _FARTHEST * float(self._follow_up.max())
 
     def _values_per_summary(self) -> int:
         return 1_000 if self._acts_on_time else 3 * _WAITS

@@ -16,7 +16,7 @@ import pandas as pd
 from hazardry.core import archive
 from hazardry.core.checks import positive, probability, whole
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import HazardryWarning, warn
+from hazardry.core.errors import DataError, HazardryWarning, warn
 from hazardry.core.progress import if_slow
 from hazardry.core.results.arms import AtRisk, arms
 from hazardry.core.results.covariate_paths import Curve, Who, answer_rows, read_newdata
@@ -118,6 +118,7 @@ class Fit(Predictions):
         weights: Any = None,
         covariates: str = "fixed",
         missing: str = "raise",
+        waning: tuple[float, float] | None = None,
     ) -> Standardized:
         """Predictions averaged over a population, with some covariates set to the same value for everyone.
 
@@ -136,6 +137,9 @@ class Fit(Predictions):
             covariates' distribution, and are for the population that the subjects were drawn from.
         missing
             "raise", or "drop" to leave out incomplete rows.
+        waning
+            Two times, between which each subject's log hazard ratio to the first scenario falls evenly to 0. With a
+            background it is the ratio of the excess hazards. It needs a Bayesian fit that has a hazard rate.
 
         Returns
         -------
@@ -155,7 +159,8 @@ class Fit(Predictions):
                [0.64]])
         """
         population = self._population(scenarios, over, weights, missing)
-        return Standardized(self, population, covariates, self._search(), self._resampler)
+        fit, population = (self, population) if waning is None else self._waned(population, waning)
+        return Standardized(fit, population, covariates, self._search(), self._resampler)
 
     def score(
         self,
@@ -305,6 +310,11 @@ class Fit(Predictions):
 
     def _population(self, scenarios: Any, over: Any, weights: Any, missing: str) -> Population:
         return population_of(self.data, scenarios, over, weights, missing)
+
+    def _waned(self, population: Population, waning: Any) -> tuple["Fit", Population]:
+        raise DataError(
+            f"waning= needs a fit of SplineCox, ParametricSurvival or GammaChainCox, and not of {self.title}."
+        )
 
     def _held_out(self, data: Any, given: float | None, cause: Any, **reading: Any) -> HeldOut:
         """A fit of a single `cause` is scored on that one."""

@@ -21,6 +21,7 @@ class Math(NamedTuple):
     minimum: Function
     where: Function
     concatenate: Function
+    cumsum: Function
     logaddexp: Function
     gammaln: Function
     log_ndtr: Function
@@ -50,7 +51,7 @@ def _gamma_tail(shape: Any, value: Any, is_upper: Any) -> np.ndarray:
 
 
 ARRAYS = Math(
-    **{name: getattr(np, name) for name in Math._fields[:9]},
+    **{name: getattr(np, name) for name in Math._fields[:10]},
     logaddexp=_logaddexp,
     gammaln=special.gammaln,
     log_ndtr=special.log_ndtr,

@@ -21,16 +21,21 @@ class Quadrature(NamedTuple):
     """Shape (rows or 1, times)."""
 
     @classmethod
-    def of(cls, start: np.ndarray, kinks: np.ndarray, follow_up: float, tau: float) -> "Quadrature":
+    def of(
+        cls, start: np.ndarray, kinks: np.ndarray, follow_up: float, tau: float, discount: float = 0.0
+    ) -> "Quadrature":
         first, even = float(start.min()), np.linspace(0, 1, _PANELS + 1)
         span, near = tau - first, max(min(follow_up, tau) - first, 0.0) or tau - first
-        doubling = near * 2.0 ** np.arange(np.log2(max(span / near, 1.0)) if span > 0 else 0)
+        doubling = near * 1.3 ** np.arange(np.log(max(span / near, 1.0)) / np.log(1.3) if span > 0 else 0)
         edges = [span * even, near * even, near / _PANELS * 4.0 ** -np.arange(1, 7), doubling]
         ends = np.unique(np.concatenate([first + np.concatenate(edges), start, kinks]).clip(first, tau))
         ends = ends if len(ends) > 1 else np.array([tau, tau])
         half = np.diff(ends)[:, None] / 2
         times, weights = (ends[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
-        return cls(times, weights * (times > (start[:1] if (start == first).all() else start)[:, None]))
+        return cls(
+            times,
+            weights * np.exp(-discount * times) * (times > (start[:1] if (start == first).all() else start)[:, None]),
+        )
 
 
 def first_reaching(

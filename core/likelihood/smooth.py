@@ -1,7 +1,7 @@
 """`SmoothLikelihood`: some rows under a `Form`, a predictor and any modifiers, as a function of the coefficients."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -68,15 +68,25 @@ class Modified:
         return float(value), by_own, by_rise, by_log_rate
 
 
-class SmoothLikelihood:
+RowsT = TypeVar("RowsT", bound=Modified)
+
+
+class SmoothLikelihood(Generic[RowsT]):
     """The coefficients are those of the form, then those of the modifiers, and then those of the predictor.
 
-    `log_risk` and `group` are those of the stretches.
+    `log_risk` and `group` are those of the stretches, and so by default are the `ends` between which the form acts.
     """
 
-    def __init__(self, form: Form, rows: Modified, log_risk: LogRisk, group: np.ndarray) -> None:
+    def __init__(
+        self,
+        form: Form,
+        rows: RowsT,
+        log_risk: LogRisk,
+        group: np.ndarray,
+        ends: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
         self.form, self.rows, self.log_risk = form, rows, log_risk
-        self._hazard = form.over(rows.stretches.start, rows.stretches.stop, group)
+        self._hazard = form.over(*(ends or (rows.stretches.start, rows.stretches.stop)), group)
         self.n_before = form.size + rows.size
         self.size = self.n_before + log_risk.size
 

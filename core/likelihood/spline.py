@@ -101,21 +101,25 @@ class SplineForm(Form):
     strata: list[str]
 
     @classmethod
-    def of(cls, prior: Spline, data: Sample, later: np.ndarray | None = None) -> "SplineForm":
-        """`later` has the ends of any periods of outside evidence, which may take the spline past the rows."""
+    def of(cls, prior: Spline, data: Sample, later: np.ndarray, end: float) -> "SplineForm":
+        """The spline goes up to `end`. `later` has the ends of any periods of outside evidence."""
         seen, (start, stop) = Interval.of(data.outcome), rough_spells(data.outcome)
-        first, last = float(start.min()), float(seen.last_seen.max())
+        first, last = float(start.min()), min(float(seen.last_seen.max()), end)
         if not last > first:
             raise DataError("Every time is 0, so no hazard can be estimated. Check the time column.")
-        beyond = np.zeros(0) if later is None else np.unique(later[later > last])
-        end = float(beyond.max(initial=last))
+        beyond, kept = (
+            np.append(later[(later > last) & (later < end)], [end] * (end > last)),
+            np.flatnonzero(stop <= last),
+        )
         if isinstance(prior.knots, tuple):
             inner = np.array(prior.knots)
             if ((inner <= first) | (inner >= end)).any():
                 raise DataError(f"The knots must lie inside the follow-up, {first:g} to {end:g}. Are they in its unit?")
         else:
             count = int(np.clip(1.5 * data.n_events ** (1 / 3), 3, 30)) if prior.knots is None else prior.knots
-            inner = _default_knots(seen, data.weights, count, first, last)
+            inner = (
+                _default_knots(seen.take(kept), data.weights[kept], count, first, last) if kept.size else np.zeros(0)
+            )
             if beyond.size:  # as many again, at most, evenly among the periods
                 places = np.linspace(0, len(beyond), min(len(beyond), max(count // 2, 2)) + 1)[:-1].astype(int)
                 inner = np.append(inner, np.append(last, beyond)[places])
@@ -226,7 +230,7 @@ def _default_knots(seen: Interval, weights: np.ndarray, count: int, first: float
     """If events are tied, no two knots are within a recorded time of each other, or a tie could become a spike."""
     shares = np.linspace(0, 1, 201)[1:-1]
     quantiles = event_quantiles(seen, weights, shares, first)
-    times = np.concatenate([[first], quantiles, [last]])
+    times = np.concatenate([[first], quantiles.clip(max=last), [last]])
     even = (times - first) / (last - first)
     passed = (1 - _EVEN_SHARE) * np.concatenate([[0.0], shares, [1.0]]) + _EVEN_SHARE * even if quantiles.size else even
     knots = np.interp(np.arange(1, count + 1) / (count + 1), passed, times)

@@ -21,7 +21,7 @@ def arms(data: SurvivalData[Any]) -> pd.DataFrame | None:
     """
     subjects, design = data.subjects.at_entry, data.design
     table, labels = subjects.table[subjects.covariates], _labels(data)
-    if not design.terms or any(table[name].dtype.kind in "mM" for name in table):
+    if not (design.terms or data.modifiers) or any(table[name].dtype.kind in "mM" for name in table):
         return None
     found = data.frame[labels]
     for factor in data.schema.formula.factors.values():  # such as I(age > 60): each side has its median

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hazardry.core.checks import probability
+from hazardry.core.checks import probability, whole
 from hazardry.core.errors import DataError, listing
 from hazardry.core.results.pieces import Pieces, taken
 from hazardry.core.results.uncertainty import Draws, Limits, Operator, Uncertainty
@@ -93,6 +93,31 @@ class Estimate:
             if name != "cell" and (name not in FLAGS or self._cells[name].any()):
                 columns[name] = self._flat(name)
         return pd.DataFrame(columns, copy=False)
+
+    def to_draws(self, count: int | None = None) -> pd.DataFrame:
+        """The posterior draws as a table for an economic model: a row for each cell, and a column for each draw.
+
+        Parameters
+        ----------
+        count
+            How many draws, taken evenly through the chains. By default all. Column k is the same draw in every
+            estimate of one fit, so curves and arms stay paired.
+
+        Returns
+        -------
+        DataFrame
+            The labels of `to_frame`, and then `draw_1`, `draw_2` and so on.
+        """
+        if not isinstance(numbers := self._numbers.whole(), Draws):
+            raise DataError("Only a Bayesian estimate has draws. Use to_frame() for its limits.")
+        values = numbers.values.reshape(-1, numbers.values.shape[-1])
+        if (count := len(values) if count is None else whole("count", count)) > len(values):
+            raise DataError(f"The fit has {len(values):,} draws, fewer than {count:,}. Fit it with more.")
+        names = sorted(self._cells["cell"].coords, key=lambda name: (name == "time", name not in _RESERVED))
+        drawn = pd.DataFrame(values[np.arange(count) * len(values) // count].T).rename(
+            columns=lambda k: f"draw_{k + 1}"
+        )
+        return pd.concat([pd.DataFrame({name: self._flat(name) for name in names}), drawn], axis=1)
 
     def sel(self, **labels: Any) -> "Estimate":
         """Select by label, as in `sel(row=1)`, `sel(time=[2, 5])` or `sel(treatment="heavy")`.

@@ -39,7 +39,7 @@ def allow_for_no_events(
         lasts = times > np.maximum(spells_of(rows)[0], 0.0)[:, None]
         is_unseen = lasts & _has_not_moved(numbers, kind, lasts.shape)
         return numbers, {"no_events": is_unseen} if is_unseen.any() else {}
-    stretches = Stretches.of(fit.data, rows, times, fit._gaps.first_entry)
+    stretches = CellSpells.of(fit.data, rows, times, fit._gaps.first_entry)
     lasts = stretches.end > np.maximum(stretches.start, 0.0)
     by_cause = kind == "incidence" or hasattr(fit, "cause")
     cells = lasts[:, None] & (stretches.n_events(np.ones(len(fit.data.x)), by_cause) == 0)
@@ -53,7 +53,7 @@ def allow_for_no_events(
     return numbers, {"no_events": cells if kind == "incidence" else cells[:, 0]}
 
 
-class Stretches(NamedTuple):
+class CellSpells(NamedTuple):
     """The time (start, end] over which each cell of a prediction gathers hazard, within its group's follow-up."""
 
     data: SurvivalData[Any]
@@ -64,7 +64,7 @@ class Stretches(NamedTuple):
     """Shape (rows, times)."""
 
     @classmethod
-    def of(cls, data: SurvivalData[Any], rows: Rows, times: np.ndarray, first_entry: np.ndarray) -> "Stretches":
+    def of(cls, data: SurvivalData[Any], rows: Rows, times: np.ndarray, first_entry: np.ndarray) -> "CellSpells":
         """From each row's own start, or its group's first entry, to each time."""
         start = np.maximum(spells_of(rows)[0], first_entry[rows.group])
         return cls(data, rows.group, start[:, None], np.minimum(times, data.follow_up[rows.group, None]))
@@ -123,7 +123,7 @@ def _log_risks(fit: Any, rows: Rows) -> tuple[np.ndarray, np.ndarray] | None:
 def _widened(
     numbers: Uncertainty,
     kind: Kind,
-    stretches: Stretches,
+    stretches: CellSpells,
     cells: np.ndarray,
     log_risks: tuple[np.ndarray, np.ndarray],
     by_cause: bool,

@@ -26,13 +26,15 @@ from hazardry.core.results.covariate_paths import (
     spell_rows,
     with_rows,
 )
+from hazardry.core.results.discount import discounted
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.no_events import allow_for_no_events
-from hazardry.core.results.passages import Search
+from hazardry.core.results.passages import HORIZONS, Search
 from hazardry.core.results.pieces import VALUES_AT_ONCE, Pieces, Repeated
 from hazardry.core.results.spells import Gaps, alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.rows import NODE, Rows
+from hazardry.core.thresholds import NEGLIGIBLE_REST
 
 
 class Predictions(ABC):
@@ -96,18 +98,37 @@ class Predictions(ABC):
         return self._passage(f"Median residual life after {given:g}", who, 0.5, origin)
 
     def restricted_mean(
-        self, tau: float, newdata: Any = None, *, given: float | None = None, subject: str | None = None
+        self,
+        tau: float,
+        newdata: Any = None,
+        *,
+        given: float | None = None,
+        subject: str | None = None,
+        discount: float = 0.0,
     ) -> Estimate:
         """The mean of min(T, tau), which is the area under the survival curve up to `tau`, over `row`.
 
-        It includes the time up to `given`. Subtract that for the time that is left.
+        It includes the time up to `given`. Subtract that for the time that is left. With a `discount` d, time t counts
+        as (1 + d)^-t, so d is per unit of the outcome's time. `tau` may be infinite if next to nobody lives for ever.
         """
-        who, end = self._who(newdata, given, subject), self._end_of_area(tau, given)
+        who = self._who(newdata, given, subject)
+        if positive("discount", discount, zero=True) or tau == np.inf:
+            if not self._takes_discount or isinstance(who, CovariatePaths):
+                raise DataError(
+                    "A discount or an infinite tau needs a Bayesian fit of one event, or one of "
+                    "hz.baselines.parametric, and no covariate path."
+                )
+            who = discounted(who, discount)
+        end = self._end_of_area(self._end_of_life(who, discount) if tau == np.inf else tau, given)
         beyond, rows = self._flags(who, end, True)["extrapolated"][:, 0], answer_rows(who)
-        name, numbers = self._stated(f"Restricted mean to {tau:g}", who), self._numbers(self._area, "area", who, end)
-        numbers, unseen = allow_for_no_events(self, self._area, who, end, numbers)
+        name = "Mean lifetime" if tau == np.inf else f"Restricted mean to {tau:g}"
+        name, numbers = (
+            self._stated(name + f", discounted at {discount:g}" * bool(discount), who),
+            self._numbers(self._area, "area", who, end),
+        )
+        widened, unseen = allow_for_no_events(self, self._area, who, end, numbers)
         marks = {"extrapolated": beyond} | {mark: flags[:, 0] for mark, flags in unseen.items()}
-        return labelled(name, numbers, {"row": row_labels(rows)}, marks)
+        return labelled(name, numbers if discount else widened, {"row": row_labels(rows)}, marks)
 
     # What a fit supplies. Cells are in row-major order, and the arguments have been checked. Each row counts only the
     # hazard within its spell: see `core.results.spells`.
@@ -218,6 +239,24 @@ class Predictions(ABC):
     def _stated(self, name: str, who: Who) -> str:
         """The name of an estimate, with what it is conditional on."""
         return stated(name, answer_rows(who))
+
+    @property
+    def _farthest(self) -> float:
+        """The latest time that the curves reach."""
+        return HORIZONS[-1] * (float(self._follow_up.max()) or 1.0)
+
+    def _end_of_life(self, who: Who, discount: float) -> float:
+        """A time past which the rest of each row's mean is negligible."""
+        times = self._farthest * 4.0 ** np.arange(-9, 1)
+        times = times[times >= self._follow_up.max()]
+        left = self._numbers(self._survival, "survival", who, times).point().reshape(-1, len(times)).max(axis=0)
+        is_over = left * np.exp(-np.log1p(discount) * times) * times < NEGLIGIBLE_REST * self._follow_up.max()
+        if not is_over[-1]:
+            raise DataError(
+                f"Survival is still {left[-1]:.2g} at time {times[-1]:g}, so the mean may not exist. Give a finite "
+                "tau or a discount, or fit with a background=."
+            )
+        return float(times[np.flatnonzero(~is_over).max(initial=-1) + 1])
 
     def _end_of_area(self, tau: float, given: float | None) -> np.ndarray:
         """The checked `tau`, as a list of one time."""
@@ -349,6 +388,8 @@ class Predictions(ABC):
 
     _beyond_follow_up = "carrying the last value forward"
     _advice_past_follow_up = ""
+    _takes_discount = False
+    _hazard_name = "the hazard"
     _acts_on_time = False
     """Whether a coefficient is the logarithm of a ratio of times."""
 

@@ -105,9 +105,11 @@ class Standardized:
         numbers = falls.combine(operator.truediv, numbers_of(curve), False)
         return with_numbers(curve, curve.name.replace("survival", "hazard"), numbers)
 
-    def restricted_mean(self, tau: float, *, given: float | None = None, from_state: Any = None) -> Estimate:
-        """The mean of min(T, tau), over `row`."""
-        return self._areas("restricted_mean", tau, given, from_state)
+    def restricted_mean(
+        self, tau: float, *, given: float | None = None, from_state: Any = None, discount: float = 0.0
+    ) -> Estimate:
+        """The mean of min(T, tau), over `row`. `discount` and an infinite `tau` are as in `Fit.restricted_mean`."""
+        return self._areas("restricted_mean", tau, given, from_state, **{"discount": discount} if discount else {})
 
     def quantile(self, q: float, *, given: float | None = None, from_state: Any = None) -> Estimate:
         """The time by which a share `q` of the population have failed, over `row`. See `Fit.quantile`."""
@@ -164,10 +166,10 @@ class Standardized:
             lambda rows: call(rows, times, given=given), self._reaching(given if selects else None), state
         )
 
-    def _areas(self, name: str, tau: float, given: float | None, state: Any) -> Estimate:
+    def _areas(self, name: str, tau: float, given: float | None, state: Any, **options: Any) -> Estimate:
         call = self._call(name)
-        self._check_clock(positive("tau", tau))
-        return self._mean(lambda rows: call(tau, rows, given=given), self._reaching(given), state)
+        self._check_clock(None if tau == np.inf else positive("tau", tau))
+        return self._mean(lambda rows: call(tau, rows, given=given, **options), self._reaching(given), state)
 
     def _check_clock(self, times: Any) -> None:
         end = np.inf if times is None else checked_times(times)[-1]

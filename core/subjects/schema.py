@@ -92,6 +92,11 @@ class Schema:
             is_sampled,
         )
 
+    def reading(self, columns: list[str]) -> "Schema":
+        """With more covariates."""
+        covariates = list(dict.fromkeys([*self.covariates, *columns]))
+        return replace(self, covariates=covariates, optional=[name for name in self.optional if name not in covariates])
+
     def read(
         self,
         data: Any,

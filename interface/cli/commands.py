@@ -19,7 +19,7 @@ import pandas as pd
 import hazardry
 from hazardry.cli import arguments
 from hazardry.cli.choices import BASELINES, MODELS
-from hazardry.core.checks import checked_times, probability
+from hazardry.core.checks import checked_times, positive, probability, whole
 from hazardry.core.errors import AssumptionWarning, DataError, HazardryWarning, warn
 from hazardry.core.files import atomic_write, check_writable
 from hazardry.core.formula.expressions import tokenize
@@ -137,6 +137,10 @@ def _predict(options: argparse.Namespace) -> None:
         raise DataError("Give the subjects once: as FILE, or with --newdata.")
     fit, subjects = hazardry.load(_fit_path(options)), options.subjects or options.newdata
     name, is_standardised = options.quantity.replace("-", "_"), options.standardize or options.by is not None
+    if options.net and not fit.data.is_net:
+        if not (fit.data.modifiers and fit.data.modifiers.background):
+            raise DataError("--net needs a fit with a --background.")
+        fit = fit.net
     if not hasattr(fit, name):
         raise DataError(f"{fit.title} has no {options.quantity}.")
     if (name == "restricted_mean") != (options.tau is not None):
@@ -145,6 +149,7 @@ def _predict(options: argparse.Namespace) -> None:
         {
             "quantile": ["times"],
             "restricted_mean": ["times"],
+            "cure_fraction": ["times", "given", "subject", "by", "standardize"],
             "linear_predictor": ["times", "given", "subject", "by", "standardize"],
             "hazard_ratios": [
                 "times",
@@ -160,22 +165,37 @@ def _predict(options: argparse.Namespace) -> None:
         }.get(name, [])
         + ["subject", "id"] * is_standardised
         + ["id"] * (options.contrast or bool(options.subject))
+        + ["discount"] * (name != "restricted_mean")
+        + ["simultaneous", "contrast", "id"] * (options.draws is not None)
     )
+    unused += ["cycles"] * ("times" in unused or bool(options.times))
+    if options.waning and options.by is None:
+        raise DataError("--waning needs --by, whose first level the others come to be like.")
     if flags := [flag for flag in unused if (value := getattr(options, flag)) is not None and value is not False]:
         raise DataError(f"--{flags[0]} does not apply to a {'standardised ' * is_standardised}{options.quantity}.")
     newdata = _subjects(subjects, options, fit, with_outcome=options.subject is not None)
     arguments = {"q": options.q if name == "quantile" else None, "tau": options.tau, "times": _times(options)}
+    if options.cycles:
+        length, count = options.cycles
+        arguments["times"] = [
+            positive("The length of a cycle", length) * k
+            for k in range(whole("cycles", int(count) if count % 1 == 0 else count) + 1)
+        ]
+    arguments |= {"discount": options.discount}
     arguments |= {"given": options.given, "subject": options.subject, "newdata": None if is_standardised else newdata}
     if is_standardised:
-        fit = fit.standardize(None if options.by is None else scenarios_by(fit.data, options.by)[0], over=newdata)
+        scenarios = None if options.by is None else scenarios_by(fit.data, options.by)[0]
+        fit = fit.standardize(scenarios, over=newdata, waning=options.waning)
     call, arguments = getattr(fit, name), {key: value for key, value in arguments.items() if value is not None}
     if "subject" in arguments and "subject" not in inspect.signature(call).parameters:
         raise DataError(f"{fit.title} has no {options.quantity} along a covariate path.")
     estimate = call(**arguments)
-    _write(
-        _contrasts(estimate, options) if options.contrast else _csv_of(estimate, _ids(subjects, options), options),
-        options,
-    )
+    if options.draws is not None:
+        _write(as_csv(estimate.to_draws(options.draws)), options)
+    elif options.contrast:
+        _write(_contrasts(estimate, options), options)
+    else:
+        _write(_csv_of(estimate, _ids(subjects, options), options), options)
 
 
 def _contrasts(estimate: Any, options: argparse.Namespace) -> str:
@@ -310,9 +330,20 @@ def _model_arguments(
     }
     given: dict[str, Any] = {
         name: flags[name]
-        for name in ("prior", "origin_prior", "coef_prior", "id", "weights", "frailty", "missing")
+        for name in (
+            "prior",
+            "origin_prior",
+            "coef_prior",
+            "id",
+            "weights",
+            "frailty",
+            "missing",
+            "cure",
+            "cured_after",
+        )
         if name in flags
     }
+    given |= _evidence(options)
     for text in options.option:
         given |= arguments.option(text)
     accepted = [name for name in inspect.signature(build).parameters if name not in ("formula", "data")]
@@ -331,9 +362,27 @@ def _model_arguments(
     return given, sampling
 
 
+def _evidence(options: argparse.Namespace) -> dict[str, Any]:
+    """Any life table and outside counts."""
+    if (options.background is None) != (options.keys is None) or (options.bias and not options.external):
+        raise DataError("--background and --keys need each other, and --bias needs --external.")
+    found: dict[str, Any] = {}
+    if options.background:
+        if not {"age", "unit"} <= set(keys := arguments.keywords(options.keys)):
+            raise DataError('--keys needs age and unit, as in "age=age, sex=sex, year=1985, unit=years".')
+        is_bundled = options.background == "us"
+        table = hazardry.datasets.us_mortality() if is_bundled else hazardry.read_table(options.background)
+        found["background"] = hazardry.Mortality(table, **keys)
+    if options.external:
+        found["external"] = hazardry.Counts(hazardry.read_table(options.external), options.bias)
+    return found
+
+
 def _named_columns(formula: str, given: dict[str, Any]) -> list[str]:
     """Every word of the formula and of the model's arguments that could name a column. `.` stands for all."""
     values = [item for value in given.values() for item in (value if isinstance(value, list | tuple) else [value])]
+    values += given["background"]._columns if isinstance(given.get("background"), hazardry.Mortality) else []
+    formula += f" {given['cure']}" if isinstance(given.get("cure"), str) else ""
     words = [token.value for token in tokenize(formula) if token.kind in ("name", "quoted") or token.value == "."]
     return words + [value for value in values if isinstance(value, str)]
 

@@ -99,6 +99,15 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--option", action="append", default=[], metavar="NAME=VALUE", help="any other argument, such as ties=breslow"
     )
+    lifetimes = fit.add_argument_group("whole lifetimes")
+    lifetimes.add_argument("--background", metavar="FILE", help='a life table, or "us" for the one that is bundled')
+    lifetimes.add_argument(
+        "--keys", metavar="ARGS", help='how to read it, such as "age=age, sex=sex, year=1985, unit=years"'
+    )
+    lifetimes.add_argument("--cure", metavar="TERMS", help='a cured share: "~ 1", or such as "~ arm"')
+    lifetimes.add_argument("--cured-after", type=float, metavar="T", help="no excess hazard from this time on")
+    lifetimes.add_argument("--external", metavar="FILE", help="outside counts: start, stop, at_risk and survived")
+    lifetimes.add_argument("--bias", type=float, metavar="SD", help="of the log hazard ratio of those to the study")
     sampling = fit.add_argument_group("sampling")
     for name, text in (
         ("draws", "for each chain (default: 1000)"),
@@ -115,12 +124,19 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     predict.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that holds it")
     predict.add_argument("subjects", type=Path, nargs="?", metavar="FILE", help="the same as --newdata")
     quantities = ["survival", "cumulative-hazard", "hazard", "cumulative-incidence", "quantile", "restricted-mean"]
-    quantities += ["hazard-ratios", "linear-predictor"]
+    quantities += ["hazard-ratios", "linear-predictor", "cure-fraction"]
     predict.add_argument("--quantity", choices=quantities, default="survival", help="(default: survival)")
     predict.add_argument(
         "--q", type=float, default=0.5, help="the share that have failed, for a quantile (default: 0.5)"
     )
-    predict.add_argument("--tau", type=float, help="the horizon of a restricted mean")
+    predict.add_argument("--tau", type=float, help="the horizon of a restricted mean, which may be inf")
+    predict.add_argument("--discount", type=float, metavar="D", help="of a restricted mean, per unit of time")
+    predict.add_argument("--net", action="store_true", help="leave out the background")
+    predict.add_argument("--waning", type=float, nargs=2, metavar="T", help="with --by: the effect wanes between these")
+    predict.add_argument(
+        "--cycles", type=float, nargs=2, metavar=("LENGTH", "N"), help="times from 0, in place of --times"
+    )
+    predict.add_argument("--draws", type=int, metavar="N", help="a column for each of N draws, in place of a summary")
     predict.add_argument(
         "--standardize", action="store_true", help="average over the fitted subjects, or those of FILE"
     )

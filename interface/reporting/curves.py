@@ -65,7 +65,8 @@ class Shown:
                 raise DataError(f"given={start:g} must come before the times to report and the end of the follow-up.")
             chosen = np.array([float(f"{(start + end) / 2:.6g}")])
         make, shown = partial(cls, fit, given=given, times=chosen), []
-        has_covariates = bool(set(data.terms) - {"Intercept"})
+        is_read = data.modifiers and (data.modifiers.cure_columns if data.is_net else data.modifiers.columns)
+        has_covariates = bool(set(data.terms) - {"Intercept"} or is_read)
         if by is not None or (has_covariates and newdata is None):
             scenarios, names, groups = scenarios_by(data, by)
             standardized, thinned = _standardized(fit, scenarios)

@@ -11,6 +11,7 @@ from hazardry.core.checks import positive
 from hazardry.core.errors import DataError, ExtrapolationWarning
 from hazardry.core.events.whereabouts import event_quantiles, rough_spells
 from hazardry.core.fits.fit import Fit
+from hazardry.core.lifetimes.mortality import BACKGROUND
 from hazardry.core.outcomes import Interval, Surv
 
 if TYPE_CHECKING:
@@ -39,7 +40,8 @@ def plot_fits(fits: Any, until: float | None = None, *, by: str | None = None, p
     Returns
     -------
     Figure
-        A dotted line marks the end of the follow-up. Interval-censored rows have Turnbull's curve.
+        A dotted line marks the end of the follow-up. Interval-censored rows have Turnbull's curve. Net survival
+        has Pohar Perme's, and the crude rates less those of the life table.
 
     Examples
     --------
@@ -63,6 +65,8 @@ def plot_fits(fits: Any, until: float | None = None, *, by: str | None = None, p
         one.data.frame.index.equals(data.frame.index) and one.data.left_side == data.left_side for one in named.values()
     ):
         raise DataError("The fits are of different rows or outcomes, so no one Kaplan-Meier curve goes with them.")
+    if len({one.data.is_net for one in named.values()}) > 1:
+        raise DataError("Some fits are of net survival and some of all causes. Draw them apart.")
     groups, start, end = grouping(data, by), float(data.outcome.start.min()), float(data.follow_up.max())
     if len(labels := groups.cat.categories) > _MOST_GROUPS:
         raise DataError(f"by={by!r} has {len(labels)} values, and at most {_MOST_GROUPS} can be drawn. Merge some.")
@@ -106,5 +110,9 @@ def _draw_rates(ax: "Axes", data: Any, own: np.ndarray) -> float:
     )
     spent = np.diff([weights @ (np.clip(edge, start, stop) - start) for edge in edges])
     rates = np.bincount(np.searchsorted(edges[1:-1], stop), deaths, len(spent)) / np.where(spent > 0, spent, np.nan)
+    if data.is_net:
+        keys, table = data.fitted_rows.extra[BACKGROUND][data.row_of[own]], data.modifiers.background
+        expected = np.diff(weights @ table._hazards(keys, np.clip(edges, start[:, None], stop[:, None]))[0])
+        rates -= table.multiplier * expected / np.where(spent > 0, spent, np.nan)
     ax.stairs(rates, edges, baseline=None, color="k", linewidth=1.2, zorder=3)
     return float(np.nanmax(rates, initial=0.0))

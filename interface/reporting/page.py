@@ -94,6 +94,13 @@ def _page(
         words = wording.effects(fit, summary, ratios, shown[0], prob)
         words += [line for curves in shown for line in wording.curves(curves, prob)]
         curves = "".join(one.figure(other, prob) + one.table(prob) for one in shown) + _origin(fit, prob)
+        if fit.data.modifiers and fit.data.modifiers.background and not fit.data.is_net:
+            net = Shown.of(
+                fit.net, None, by if by not in fit.data.modifiers.background._columns else None, given, times
+            )[0]  # type: ignore[attr-defined]
+            curves += (
+                markup.tag("h3", "Net survival") + net.figure(_comparison(net.fit, prob)[0], prob) + net.table(prob)
+            )
         checked = checks.proportional_hazards(fit) + checks.predictive(fit, by, prob) + checks.convergence(fit)
         scored = (
             "" if other_rows is None else checks.validation(fit, other_rows, times, prob, subject=subject, given=given)

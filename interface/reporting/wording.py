@@ -64,6 +64,7 @@ def curves(shown: Shown, prob: float) -> list[str]:
         event = f"event of {shown.fit.cause}" if hasattr(shown.fit, "cause") else "event"
         median = "" if medians is None else _median(medians.iloc[i], spread)
         what = "mean number of events" if shown.fit._recurs else f"chance of no {event}"
+        what += ", were there no other causes of death," * shown.fit.data.is_net
         lines.append(f"{who}, the {what} by time {time:g} is {spread(value.iloc[i])}.{median}")
     return lines
 
@@ -84,6 +85,8 @@ def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False) -> str:
 def _parameter(fit: Fit, term: str, row: Any, spread: Any) -> str | None:
     if term == "frailty_variance":
         return f"The frailty that rows with the same {fit.data.cluster_column} share has the variance {spread(row)}."
+    if term.startswith("cure: ") and term != "cure: Intercept":
+        return f"The term {term.removeprefix('cure: ')} adds {spread(row)} to the log odds of being cured."
     if term in ("kappa", "kappa_") and term not in fit.data.terms:
         return f"κ, which is 0 for Cox's relative risk and 1 for the logistic one, is {spread(row)}."
     return None
@@ -99,9 +102,13 @@ def _time_ratios(fit: Any, prob: float) -> dict[str, Any]:
 def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any) -> str | None:
     """`row` is the summary of the coefficient, if the effect is that of one alone."""
     name, change, where = effect.column, _change(fit, effect.column), effect.condition
-    what = f"the hazard of {effect.cause}" if effect.cause else "the hazard"
+    what = f"the hazard of {effect.cause}" if effect.cause else fit._hazard_name
     what = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else what
-    what = "the time to the event" if fit._acts_on_time else what
+    what = (
+        what.replace("the hazard", "the time to the event").replace("the excess hazard", "the time to an excess death")
+        if fit._acts_on_time
+        else what
+    )
     if ratio is not None:
         if " × " in (label := ratio["label"].removesuffix(where)):
             if not _has_its_parts(fit.data.terms, name):

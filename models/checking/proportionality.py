@@ -18,6 +18,8 @@ def schoenfeld(predictor: Predictor, parameters: np.ndarray) -> Residuals:
     likelihood. The other parameters stay at their means. So the baseline's prior has no part in the check.
     """
     data, point, p = predictor.data, parameters.mean(axis=0), len(predictor.data.terms)
+    if data.modifiers:
+        raise DataError("This check is of a plain hazard, with no background or cure. Use plot_predictive_check(by=).")
     if type(data.outcome) is not Surv or len(predictor.breaks):
         raise DataError(
             "This check needs a Surv() outcome and no tv() term. Use plot_predictive_check(by=), or check each cause "

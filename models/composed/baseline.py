@@ -1,10 +1,12 @@
 """What a family of baseline hazards supplies to a Cox-type model, and to its fit. It sees only log relative risks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hazardry.core.errors import Caution
+from hazardry.core.terms.priors import Prior
 from hazardry.samplers.chains import Point, Sampler
 from hazardry.samplers.regression.problem import Differentiable, Regression
 
@@ -14,6 +16,8 @@ class Baseline:
 
     ties: str | None = "efron"
     """The rule of the partial likelihood that fits are held against. None if no prior can move their coefficients."""
+    variables: Sequence[Prior] = ()
+    """The priors of those of its variables that are coefficients."""
 
     def describe(self) -> dict[str, str]:
         """The priors as text, with every default filled in."""
@@ -36,19 +40,19 @@ class Baseline:
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Point:
         """Independent draws of any variables."""
-        return {}
+        return {name: values for prior in self.variables for name, values in prior.draw(rng, n).items()}
 
     def log_prior(self, point: Point) -> Point:
         """As `Prior.top_level`, for any variables."""
-        return {}
+        return {name: values for prior in self.variables for name, values in prior.top_level(point).items()}
 
     def coords(self) -> dict[str, Any]:
         """The labels of the variables' dimensions."""
-        return {}
+        return {dim: labels for prior in self.variables for dim, labels in prior.coords().items()}
 
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The dimensions of each variable."""
-        return {}
+        return {name: dims for prior in self.variables for name, dims in prior.dims().items()}
 
 
 def total_graph(pm: Any, regression: Regression, coefficients: Any, kappa: Any) -> Any:

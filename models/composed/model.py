@@ -102,7 +102,7 @@ class ComposedModel(GenerativeModel[FitT]):
         """A warning if the coefficients, or the strata of intervals, are many for the events."""
         rows, prior = self._predictor.data, self._predictor.coefficients.prior
         is_one_each = len(prior.mean) == len(rows.terms) > 0  # not so for causes that share a baseline
-        if not is_one_each or len(own := fit._pooled("coef")) <= len(rows.terms):
+        if rows.modifiers or not is_one_each or len(own := fit._pooled("coef")) <= len(rows.terms):
             return []
         return inflation_cautions(rows, own.mean(axis=0), np.atleast_2d(np.cov(own.T)), prior)
 

@@ -13,6 +13,7 @@ from scipy import special
 from hazardry.core.likelihood.arithmetic import ARRAYS
 from hazardry.core.likelihood.outcome import with_cure
 from hazardry.core.paths import Paths
+from hazardry.core.results.discount import annuity
 from hazardry.core.results.spells import SPELL, during, spells_of
 from hazardry.core.rows import Rows
 from hazardry.models.curves.curves import ByDraws, Curves
@@ -50,7 +51,8 @@ class CuredCurves(Curves):
 
     def areas(self, rows: Rows, times: np.ndarray) -> ByDraws:
         logits, own = self.logits_at(rows, spells_of(rows)[0]), self.uncured.areas(rows, times)
-        return lambda draws: times[0] - special.expit(-logits(draws)) * (times[0] - own(draws))
+        whole = annuity(rows, times)
+        return lambda draws: whole - special.expit(-logits(draws)) * (whole - own(draws))
 
     def passage_times(
         self, rows: Rows, rises: np.ndarray, draws: np.ndarray, horizon: float, after: np.ndarray | None = None

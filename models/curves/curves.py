@@ -14,6 +14,7 @@ from hazardry.core.errors import DataError
 from hazardry.core.likelihood.integrals import Quadrature
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
+from hazardry.core.results.discount import annuity, discount_of
 from hazardry.core.results.passages import HORIZONS
 from hazardry.core.results.spells import SPELL, alike, by_value, spans, spells_of, within
 from hazardry.core.results.uncertainty import Uncertainty
@@ -42,6 +43,8 @@ class Extent(NamedTuple):
     shape: tuple[int, int]
     start: float
     end: float
+    farthest: float
+    """The latest time that may be asked about."""
 
     @property
     def n_draws(self) -> int:
@@ -125,19 +128,31 @@ class Curves:
         return self.along(rows, times[-1], lambda p: paths.rate(p, times))
 
     def areas(self, rows: Rows, times: np.ndarray) -> ByDraws:
-        """The integral of S up to one time."""
-        return self.along(rows, times[0], lambda p: paths.area(p, times[0])[:, None])
+        """The integral of S up to one time. A discount acts as one more hazard."""
+        tau, rate = times[0], discount_of(rows)
+
+        def area(own: Paths) -> np.ndarray:
+            if rate:
+                own = paths.weighted_sum(
+                    own, 1.0, grid_paths(times, np.full((len(own.bounds) - 1, 1), rate * tau)), 1.0
+                )
+            return paths.area(own, tau)[:, None]
+
+        return self.along(rows, tau, area)
 
     def areas_of_smooth(self, rows: Rows, tau: float, kinks: np.ndarray) -> ByDraws:
         """`areas`, by quadrature, for curves that are smooth but at the `kinks`."""
         start, stop = np.clip(spells_of(rows), 0.0, tau)
-        times, weights = Quadrature.of(start, np.append(stop, kinks), self.extent.end, tau)
+        times, weights = Quadrature.of(start, np.append(stop, kinks), self.extent.end, tau, discount_of(rows))
         survivals = self.survivals(rows, times)
 
         def run(draws: np.ndarray) -> np.ndarray:
             size = max(1, _IN_CACHE // (len(rows.x) * len(times)))
             parts = (survivals(draws[k : k + size]) for k in range(0, len(draws), size))
-            return np.concatenate([(part * weights).sum(axis=-1, keepdims=True) for part in parts]) + start[:, None]
+            return (
+                np.concatenate([(part * weights).sum(axis=-1, keepdims=True) for part in parts])
+                + annuity(rows, start)[:, None]
+            )
 
         return run
 
@@ -163,10 +178,10 @@ class Curves:
     def first_passages(self, rows: Rows, rise: float) -> np.ndarray:
         """When -log S has risen so far, in every draw. The paths are taken further only for those that need it."""
         self.check_size(rows, latest := spells_of(rows)[0].max())
-        (_, start, end), shape = self.extent, (self.extent.n_draws, len(rows.x))
+        (_, start, end, farthest), shape = self.extent, (self.extent.n_draws, len(rows.x))
         passage, draws, some = np.empty(shape, order="F"), np.arange(shape[0]), np.arange(shape[1])
-        for multiple in self._horizons(rows):
-            horizon = max(start + multiple * (end - start), latest)
+        horizons = [start + multiple * (end - start) for multiple in self._horizons(rows)]
+        for horizon in np.maximum(horizons + [farthest] * (farthest > HORIZONS[-1] * end), latest).tolist():
             found = self.passage_times(rows.take(some), np.array([[rise]]), draws, horizon)
             found[found > horizon] = np.inf
             if found.shape == shape:
@@ -202,7 +217,7 @@ class Curves:
         return self.length * max(1.0, horizon / self.extent.end)
 
     def check_size(self, rows: Rows, horizon: float) -> None:
-        if horizon > (limit := HORIZONS[-1] * self.extent.end):
+        if horizon > (limit := self.extent.farthest):
             raise DataError(
                 f"Time {horizon:g} is too far past the follow-up, which ends at {self.extent.end:g}; "
                 f"the limit is {limit:g}. Check the unit of time."

@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from hazardry.core.likelihood.outcome import row_log_likelihood
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.episodes import Episodes
@@ -12,6 +14,7 @@ from hazardry.models.composed.baseline import total_graph
 from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.components import loadings
 from hazardry.models.gamma.variables import add_chains
+from hazardry.models.lifetimes.rows import ModifiedRows
 from hazardry.models.likelihood.graphs import graphs
 from hazardry.samplers.chains import Sampler
 from hazardry.samplers.gamma.proportional import GammaCoxSampler, GivenExposures, Spells, population_sampler
@@ -25,6 +28,7 @@ def is_for_population(predictor: Predictor) -> bool:
     return (
         predictor.centring.moves
         and isinstance(predictor.data.outcome, Surv)
+        and not predictor.data.modifiers
         and bool(predictor.size or predictor.data.specials)
     )
 
@@ -81,3 +85,27 @@ class GammaBaseline(GammaChains):
             rough: Any = GivenExposures.at_constant_hazard(spells, space, self.unit)
             regression = hamiltonian(Regression(predictor, predictor.fitted, rough, rough.information))
         return GammaCoxSampler(space, spells, self.unit, predictor.fitted, regression)
+
+
+class ModifiedChains(GammaChains):
+    """Gamma chains under a background, a cure or outside counts. No kernel serves those, so they go to PyMC."""
+
+    ties = None
+
+    def __init__(self, predictor: Predictor, prior: Any) -> None:
+        super().__init__(predictor.data, prior)
+        self._rows = ModifiedRows(predictor, is_flexible=True)
+        self.variables = self._rows.priors
+
+    def describe(self) -> dict[str, str]:
+        return super().describe() | self._rows.describe()
+
+    def add_to_model(self, pm: Any, coefficients: Any, kappa: Any) -> Any:
+        rows, math = self._rows, graphs()
+        loads, eta = np.eye(len(self._data.groups))[rows.rows.group], rows.log_risk.graph(pm, coefficients)
+        hazard = add_chains(pm, self.space, self._data).of_rows(loads, eta)
+        (after, rate), before = hazard(rows.stop), hazard(rows.start)[0]
+        own = math.concatenate([np.zeros(0), *(prior.add_to_model(pm) for prior in self.variables)])
+        terms = rows.terms(math, own, after - before, math.log(rate))
+        rows.add_evidence(pm, math, terms)
+        return rows.of_fitted(math, terms)

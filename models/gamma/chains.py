@@ -36,13 +36,13 @@ class GammaChains(Baseline):
         return chain_cautions(self._data, self.space)
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Point:
-        return self.space.variables(self.space.draw_prior(rng, n))
+        return self.space.variables(self.space.draw_prior(rng, n)) | super().draw_prior(rng, n)
 
     def log_prior(self, point: Point) -> Point:
-        return top_level_priors(self.space, self.space.steps(point))
+        return top_level_priors(self.space, self.space.steps(point)) | super().log_prior(point)
 
     def coords(self) -> dict[str, Any]:
-        return self.space.coords()
+        return self.space.coords() | super().coords()
 
     def dims(self) -> dict[str, tuple[str, ...]]:
-        return self.space.dims()
+        return self.space.dims() | super().dims()

@@ -30,6 +30,11 @@ def component_names(data: Data) -> list[str]:
     return [data.group_name(group) or "baseline" for group in range(len(data.groups))]
 
 
+def reach(data: Data) -> float:
+    """Where the chains end: with the follow-up, or with any outside counts."""
+    return float(max([data.follow_up.max(), *(data.modifiers.later_times if data.modifiers else [])]))
+
+
 def is_vague(prior: GammaChain) -> bool:
     """Whether a filled-in chain says no more of the earliest hazard than the default does for a lone one."""
     return prior.sites is not None and prior["first_shape"] <= ALONE.first_shape
@@ -52,14 +57,16 @@ def chain_space(data: Data, prior: Any, family: np.ndarray | None = None) -> tup
     exposure = spent @ data.x if data.right_side == "intercept" else np.full(len(names), spent.sum())
     unit = np.array([1 / crude_rate(data.n_events, amount or spent.sum()) for amount in exposure])
     sharing = len(names) if data.right_side == "intercept" else 1
-    typical_time, follow_up = float(data.weights @ stop / data.weights.sum()), float(data.follow_up.max())
+    typical_time, follow_up = float(data.weights @ stop / data.weights.sum()), reach(data)
+    later = data.modifiers.later_times if data.modifiers else np.zeros(0)
+    later = later[(later >= data.follow_up.max()) & (later < follow_up)].tolist()
     widest = unit if family is None else np.array([unit[family == own].min() for own in family])
     filled = [
         one.with_defaults(
             1 / (sharing * own_unit),
             typical_time,
             follow_up,
-            sites=sites,
+            sites=sorted({*sites, *later}),
             n_events=n_events,
             n_exact=n_exact / sharing,
             competing=sharing > 1,

@@ -5,13 +5,16 @@ from typing import Any
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import DataError
 from hazardry.core.events.lattice import choose_lattice, require_origins
+from hazardry.core.lifetimes.modifiers import Counts, Modifiers
+from hazardry.core.lifetimes.mortality import Mortality
 from hazardry.core.outcomes import DoubleInterval, Interval, Surv
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.gamma_chain import GammaChain
 from hazardry.core.priors.tail import Tail
 from hazardry.models.composed.model import ComposedModel, default_centre
 from hazardry.models.curves.tails import chosen_tail
-from hazardry.models.gamma.baseline import GammaBaseline
+from hazardry.models.gamma.baseline import GammaBaseline, ModifiedChains
+from hazardry.models.gamma.chains import GammaChains
 from hazardry.models.gamma.cox_fit import DoubleCoxFit, GammaCoxFit
 from hazardry.models.gamma.double import DoubleBaseline, TwoTimes
 
@@ -36,6 +39,8 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
     tail
         A `Tail`, which says what the hazard does past the follow-up; or "prior", for the chain to go on under its own
         prior. The default is `Tail()` unless `prior` is given.
+    background, cure, cured_after, external
+        As in `SplineCox`. With any of them PyMC samples the model, which takes a minute or more.
     origin_prior, resolution
         For doubly censored rows: a `GammaChain` with `knots=` for the origin, by default with ten equal pieces and
         symmetric steps; and the step of the lattice that origins lie on, as in `DirichletDoubleInterval`.
@@ -69,6 +74,10 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
         *,
         prior: Any = None,
         tail: Tail | str | None = None,
+        background: Mortality | None = None,
+        cure: bool | str | None = None,
+        cured_after: float | None = None,
+        external: Counts | None = None,
         coef_prior: Any = None,
         center: bool | str | None = None,
         frailty: str | None = None,
@@ -91,19 +100,24 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
             merge_times=merge_times,
             cluster=frailty,
             wide=True,
+            modifiers=Modifiers.of(background, cure, cured_after, external),
         )
         rows: SurvivalData[Any] = self.data
         self._lattice, self._tail = None, chosen_tail(tail, prior not in (None, GammaChain(), {}))
         if isinstance(rows.outcome, DoubleInterval):
+            if rows.modifiers:
+                raise DataError("Doubly censored rows take no background=, cure=, cured_after= or external=.")
             require_origins(rows)
             self._lattice = choose_lattice(rows.outcome, resolution, None)
             rows = (times := TwoTimes.of(rows, *self._lattice)).elapsed
         elif origin_prior is not None or resolution is not None:
             raise DataError("origin_prior= and resolution= are for a DoubleInterval(...) outcome. Leave them out.")
         self._hold(predictor := Predictor(rows, "exp", default_centre(center, prior), frailty_prior), coef_prior)
-        baseline = (
-            DoubleBaseline(predictor, prior, times, origin_prior) if self._lattice else GammaBaseline(predictor, prior)
-        )
+        baseline: GammaChains
+        if self._lattice:
+            baseline = DoubleBaseline(predictor, prior, times, origin_prior)
+        else:
+            baseline = (ModifiedChains if rows.modifiers else GammaBaseline)(predictor, prior)
         self._baseline, self.prior = baseline, baseline.priors
 
     def _make_fit(self, **shared: Any) -> GammaCoxFit:

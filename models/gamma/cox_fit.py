@@ -12,6 +12,7 @@ from hazardry.core import paths
 from hazardry.core.archive import record
 from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
+from hazardry.core.likelihood.arithmetic import ARRAYS
 from hazardry.core.outcomes import Outcome
 from hazardry.core.paths import Paths
 from hazardry.core.predictor.episodes import Episodes
@@ -22,12 +23,13 @@ from hazardry.core.results.uncertainty import Draws
 from hazardry.core.rows import Rows
 from hazardry.core.terms.centring import RISK_SET
 from hazardry.models.bayesian_fit import replicate_two_times
-from hazardry.models.composed.fit import ComposedFit
 from hazardry.models.curves.baselines import BaselinePaths
 from hazardry.models.gamma.baseline import is_for_population
 from hazardry.models.gamma.components import component_names
 from hazardry.models.gamma.double import TwoTimes
 from hazardry.models.gamma.fit import GammaChainFit
+from hazardry.models.lifetimes.fit import LifetimeFit
+from hazardry.models.lifetimes.rows import ModifiedRows
 from hazardry.samplers.gamma.double import of_origin
 from hazardry.samplers.gamma.space import ChainSpace
 from hazardry.samplers.numeric.stream import subseed
@@ -38,12 +40,16 @@ _AMPLE = 10
 
 @record("gamma_chain_cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class GammaCoxFit(GammaChainFit, ComposedFit):
+class GammaCoxFit(LifetimeFit, GammaChainFit):
     """The posterior of `GammaChainCox`. Convergence is judged on the coefficients and on the survival curves."""
 
     @property
     def title(self) -> str:
-        return "Gamma-chain Cox model"
+        return self._titled("Gamma-chain Cox model")
+
+    @property
+    def _beyond_follow_up(self) -> str:  # type: ignore[override]
+        return self._with_evidence(super()._beyond_follow_up)
 
     @cached_property
     def _source(self) -> BaselinePaths:
@@ -70,9 +76,32 @@ class GammaCoxFit(GammaChainFit, ComposedFit):
         return self._fitted_log_risks(slice(None), draws).risks() * (self._predictor.episodes.group == j)
 
     def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
+        if self.data.modifiers:
+            return self._modified_log_likelihood(draws)
         episodes = self._predictor.episodes
         terms, order = self._log_likelihood_of(episodes.outcome, draws), np.argsort(episodes.row)
         return np.add.reduceat(terms[:, order], np.flatnonzero(np.diff(episodes.row[order], prepend=-1)), axis=1)
+
+    @cached_property
+    def _modified(self) -> ModifiedRows:
+        return ModifiedRows(self._predictor, is_flexible=True)
+
+    def _modified_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
+        rows, group = self._modified, self._modified.rows.group
+        times, (start, stop) = (
+            (found := np.unique([rows.start, rows.stop], return_inverse=True))[0],
+            found[1].reshape(2, -1),
+        )
+        each = [self._component(j, draws, times[-1]) for j in range(len(self.chains))]
+        levels = np.stack([paths.accumulate(one, times, False) for one in each], axis=1)
+        rates, eta = np.stack([paths.rate(one, times) for one in each], axis=1), rows.log_risk(self._parameters[draws])
+        own = np.hstack([eta[:, :0], *(prior.coefficients(self._variables)[draws] for prior in rows.priors)])
+        with np.errstate(all="ignore"):
+            rise, log_rate = (
+                (levels[:, group, stop] - levels[:, group, start]) * np.exp(eta),
+                np.log(rates[:, group, stop]) + eta,
+            )
+            return rows.of_fitted(ARRAYS, rows.terms(ARRAYS, own, rise, log_rate))
 
     def _path_length(self) -> int:
         return GammaChainFit._path_length(self) + len(self._predictor.episodes.row) * is_for_population(self._predictor)

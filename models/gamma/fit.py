@@ -20,7 +20,8 @@ from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.subjects.succession import entry_of
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.curves.tails import advice, tail_paths, tail_spans
-from hazardry.models.gamma.components import component_names, is_vague
+from hazardry.models.gamma.components import component_names, is_vague, reach
+from hazardry.models.lifetimes.rows import ends_by_stratum
 from hazardry.samplers.gamma.space import ChainSpace, Steps
 from hazardry.samplers.redraw.gamma import component_paths
 
@@ -87,7 +88,7 @@ class GammaChainFit(BayesianFit):
 
     @property
     def _needs_events(self) -> bool:
-        return all(map(is_vague, self.chains)) and not self._is_prior
+        return all(map(is_vague, self.chains)) and not (self._is_prior or self.data.modifiers)
 
     def _own_multiples(self, draws: np.ndarray, j: int) -> np.ndarray:
         """Each fitted row's multiple of component j, of shape (draws or 1, rows)."""
@@ -95,7 +96,7 @@ class GammaChainFit(BayesianFit):
 
     @cached_property
     def _space(self) -> ChainSpace:
-        return ChainSpace(component_names(self.data), self.chains, float(self.data.follow_up.max()))
+        return ChainSpace(component_names(self.data), self.chains, reach(self.data))
 
     @cached_property
     def _step_functions(self) -> Steps:
@@ -104,7 +105,7 @@ class GammaChainFit(BayesianFit):
     @cached_property
     def _tail_spans(self) -> np.ndarray:
         by_stratum = len(self.data.groups) == len(self.chains) > 1 and self.data.right_side != "intercept"
-        ends = self._follow_up if by_stratum else np.full(len(self.chains), self._space.window)
+        ends = ends_by_stratum(self.data) if by_stratum else np.full(len(self.chains), self._space.window)
         return tail_spans(float(entry_of(self.data.outcome).min().clip(0.0)), ends)
 
     def _component(self, j: int, draws: np.ndarray, horizon: float) -> Paths:

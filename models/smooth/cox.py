@@ -5,6 +5,8 @@ from typing import Any
 from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
 from hazardry.core.errors import Caution, DataError
+from hazardry.core.lifetimes.modifiers import Counts, Modifiers
+from hazardry.core.lifetimes.mortality import Mortality
 from hazardry.core.likelihood.distributions import DISTRIBUTIONS
 from hazardry.core.likelihood.forms import FormulaForm
 from hazardry.core.likelihood.hazard import Hazard
@@ -15,6 +17,7 @@ from hazardry.core.priors.tail import Tail
 from hazardry.core.terms.centring import RISK_SET
 from hazardry.models.composed.model import ComposedModel
 from hazardry.models.curves.tails import chosen_tail
+from hazardry.models.lifetimes.rows import end_of_evidence
 from hazardry.models.smooth.baseline import SmoothBaseline
 from hazardry.models.smooth.fit import SmoothFit
 
@@ -22,7 +25,9 @@ from hazardry.models.smooth.fit import SmoothFit
 def smooth_baseline(predictor: Predictor, baseline: Any, tail: Any) -> SmoothBaseline:
     """From a `Spline` or a `Hazard`, as a user gave it."""
     if isinstance(baseline, Spline):
-        return SmoothBaseline(predictor, SplineForm.of(baseline, predictor.data), chosen_tail(tail))
+        data = predictor.data
+        form = SplineForm.of(baseline, data, (data.modifiers or Modifiers()).later_times, end_of_evidence(data))
+        return SmoothBaseline(predictor, form, chosen_tail(tail))
     if not isinstance(baseline, Hazard):
         raise DataError(f"The baseline must be a hz.Spline() or an instance of a hz.parts.Hazard, not {baseline!r}.")
     if tail is not None:
@@ -44,6 +49,8 @@ class Cox(ComposedModel[SmoothFit]):
         A `Spline`, or an instance of a `Hazard`.
     tail
         For a spline, a `Tail`.
+    background, cure, cured_after, external
+        As in `SplineCox`.
     coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
@@ -64,6 +71,10 @@ class Cox(ComposedModel[SmoothFit]):
         *,
         baseline: Spline | Hazard,
         tail: Tail | None = None,
+        background: Mortality | None = None,
+        cure: bool | str | None = None,
+        cured_after: float | None = None,
+        external: Counts | None = None,
         coef_prior: Any = None,
         frailty: str | None = None,
         frailty_prior: float = 1.0,
@@ -83,6 +94,7 @@ class Cox(ComposedModel[SmoothFit]):
             merge_times=merge_times,
             cluster=frailty,
             wide=True,
+            modifiers=Modifiers.of(background, cure, cured_after, external),
         )
         self._hold(Predictor(self.data, "exp", RISK_SET, frailty_prior), coef_prior)
         self._baseline = smooth_baseline(self._predictor, baseline, tail)
@@ -109,6 +121,15 @@ class SplineCox(Cox):
         A `Spline`. What is left out is scaled to the data.
     tail
         A `Tail`, which says what the hazard does past the follow-up.
+    background
+        A `Mortality`. The formula then describes the excess over its hazard. Predictions are for all causes, and
+        `fit.net` has those without the background.
+    cure
+        True, or terms such as "~ arm", for a share who have no hazard beyond any background. It is logistic in them.
+    cured_after
+        A time from which nobody has any hazard beyond the background.
+    external
+        `Counts` of survivors from another source, which may go on long after the study.
     coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
@@ -138,6 +159,10 @@ class SplineCox(Cox):
         *,
         prior: Spline | None = None,
         tail: Tail | None = None,
+        background: Mortality | None = None,
+        cure: bool | str | None = None,
+        cured_after: float | None = None,
+        external: Counts | None = None,
         coef_prior: Any = None,
         frailty: str | None = None,
         frailty_prior: float = 1.0,
@@ -148,7 +173,8 @@ class SplineCox(Cox):
     ) -> None:
         if not isinstance(prior, Spline | None):
             raise DataError(f"prior must be a hz.Spline, not {prior!r}.")
-        rows = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
+        rows: dict[str, Any] = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
+        rows |= {"background": background, "cure": cure, "cured_after": cured_after, "external": external}
         terms = {"coef_prior": coef_prior, "frailty": frailty, "frailty_prior": frailty_prior}
         super().__init__(formula, data, baseline=prior or Spline(), tail=tail, **rows, **terms)  # type: ignore[arg-type]
 
@@ -166,6 +192,8 @@ class ParametricSurvival(Cox):
     distribution
         "exponential", "weibull", "gompertz", "gamma", "lognormal", "loglogistic" or "gengamma". The summary has the
         parameters of `baselines.parametric`.
+    background, cure, cured_after, external
+        As in `SplineCox`.
     coef_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
@@ -191,6 +219,10 @@ class ParametricSurvival(Cox):
         data: Any,
         *,
         distribution: str = "weibull",
+        background: Mortality | None = None,
+        cure: bool | str | None = None,
+        cured_after: float | None = None,
+        external: Counts | None = None,
         coef_prior: Any = None,
         id: str | None = None,
         weights: Any = None,
@@ -198,5 +230,6 @@ class ParametricSurvival(Cox):
         merge_times: bool = True,
     ) -> None:
         one_of("distribution", distribution, tuple(DISTRIBUTIONS))
-        rows = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
+        rows: dict[str, Any] = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
+        rows |= {"background": background, "cure": cure, "cured_after": cured_after, "external": external}
         super().__init__(formula, data, baseline=DISTRIBUTIONS[distribution](), coef_prior=coef_prior, **rows)

@@ -17,16 +17,17 @@ from hazardry.core.likelihood.smooth import SmoothLikelihood
 from hazardry.core.priors.tail import Tail
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.rows import Rows
-from hazardry.models.composed.fit import ComposedFit
 from hazardry.models.curves.by_risk import RiskCurves
 from hazardry.models.curves.tails import advice, tail_spans
+from hazardry.models.lifetimes.fit import LifetimeFit
+from hazardry.models.lifetimes.rows import ModifiedRows, ends_by_stratum
 from hazardry.models.smooth.baseline import likelihood_of
 from hazardry.models.smooth.curves import SmoothPaths, smooth_curves
 
 
 @record("smooth_cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class SmoothFit(ComposedFit):
+class SmoothFit(LifetimeFit):
     """The posterior of a smooth baseline hazard and of coefficients. It has a hazard rate and a log likelihood.
 
     Where covariates act on time, a coefficient is the logarithm of a ratio of times, and a positive one lengthens life.
@@ -44,7 +45,9 @@ class SmoothFit(ComposedFit):
 
     @property
     def title(self) -> str:
-        return f"{self._form.title} {'accelerated failure time' if self._form.accelerates else 'Cox'} model"
+        return self._titled(
+            f"{self._form.title} {'accelerated failure time' if self._form.accelerates else 'Cox'} model"
+        )
 
     def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """The factor by which each term multiplies the hazard, as for any Cox-type fit.
@@ -55,7 +58,7 @@ class SmoothFit(ComposedFit):
         if factor is None or (self._form.accelerates and self._predictor.breaks.size):
             why = " with tv()" if factor is not None else " over strata" * (len(self.data.groups) > 1)
             raise DataError(f"{self._form.title} hazards are not proportional{why}. Use time_ratios().")
-        return self._ratios(factor, per, at, "Hazard ratio")
+        return self._ratios(factor, per, at, self._ratio_name)
 
     def time_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """The factor by which each term multiplies the lifetime, if covariates act on time.
@@ -80,7 +83,7 @@ class SmoothFit(ComposedFit):
 
     @property
     def _beyond_follow_up(self) -> str:  # type: ignore[override]
-        return "the assumed distribution" if self.tail is None else "the prior and the tail"
+        return self._with_evidence("the assumed distribution" if self.tail is None else "the prior and the tail")
 
     @property
     def _advice_past_follow_up(self) -> str:  # type: ignore[override]
@@ -103,7 +106,7 @@ class SmoothFit(ComposedFit):
 
     @cached_property
     def _source(self) -> SmoothPaths:
-        spans = tail_spans(float(self.data.outcome.start.min()), self._follow_up)
+        spans = tail_spans(float(self.data.outcome.start.min()), ends_by_stratum(self.data))
         return SmoothPaths(self._form, self._own, self._extent, self.tail, spans, self.path_seed)
 
     @cached_property
@@ -111,7 +114,7 @@ class SmoothFit(ComposedFit):
         return smooth_curves(self._extent, self._source, self._log_risks, self._predictor.breaks)
 
     @cached_property
-    def _likelihood(self) -> SmoothLikelihood:
+    def _likelihood(self) -> SmoothLikelihood[ModifiedRows]:
         return likelihood_of(self._form, self._predictor)
 
     @property
@@ -121,7 +124,7 @@ class SmoothFit(ComposedFit):
     def _row_log_likelihood(self, draws: np.ndarray) -> np.ndarray:
         rows = self._likelihood.rows
         others = [prior.coefficients(self._variables)[draws] for prior in rows.priors]
-        return rows.by_row(
+        return rows.of_fitted(
             ARRAYS, self._likelihood.of_draws(np.hstack([self._own[draws], *others, self._parameters[draws]]))
         )
 

@@ -59,7 +59,7 @@ class MultiStateFit(TransitionsFit, BayesianFit):
     center: bool | str
     tail: Tail | None = None
 
-    relative_risk = "exp"
+    relative_risk, _takes_discount = "exp", False
 
     @property
     def title(self) -> str:

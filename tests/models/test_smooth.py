@@ -202,7 +202,7 @@ def built(name):
 )
 def test_the_graph_has_the_samplers_likelihood_and_gradient(name):
     model = built(name)
-    likelihood, priors = model._baseline._likelihood, [*model._baseline._priors, *model._predictor.priors]
+    likelihood, priors = model._baseline._likelihood, [*model._baseline.variables, *model._predictor.priors]
     own, point = model.pymc_model, np.random.default_rng(0).normal(0, 0.3, likelihood.size)
     value, gradient = likelihood.value_and_gradient(point)
     steps = 1e-5 * np.eye(len(point))

@@ -1,0 +1,1 @@
+"""What takes a model from a study to whole lifetimes: population mortality, cure and outside counts."""
