@@ -22,7 +22,7 @@ from hazardry.core.formula.ranges import Ranges
 from hazardry.core.formula.shorthand import spelt_out, subtracted
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters, Reader, reader
 from hazardry.core.lifetimes.modifiers import Modifiers
-from hazardry.core.lifetimes.mortality import BACKGROUND, Keys
+from hazardry.core.lifetimes.mortality import BACKGROUND, Keys, require_fixed_keys
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
 from hazardry.core.outcomes.admission import (
@@ -515,6 +515,8 @@ def prepare(
         kept_apart,
         modifiers,
     )
+    if isinstance(keys := prepared.readers.get(BACKGROUND), Keys) and prepared.identifiers is not None:
+        require_fixed_keys(keys.values, prepared.identifiers)
     if right_side == "intercept" and not prepared.terms:
         raise DataError(f"The formula {formula!r} has no terms. Write ~ 1 for an intercept alone.")
     check_rank(prepared.x, prepared.terms, within=prepared.group if right_side == "relative" else None, wide=wide)

@@ -64,6 +64,10 @@ HEALTHIER_DEVIATE = 2.5
 """A sample is healthier than its population if its deaths are so many Poisson sds below those expected."""
 CONFLICT_DEVIATE = 3.0
 """Outside counts conflict with a study if their rates, or their bias from 0, are so many sds apart."""
+MISFIT_DEVIATE = 4.0
+"""A fit misses a part of its evidence if the deaths there are so many sds from those expected. The parts are many."""
+LEAST_LAST_AGE, SHORTEST_YEARS = 85, 0.25
+"""A life table that ends sooner is cut short; and a follow-up that is shorter by its unit suggests the wrong one."""
 UNCURED_LEFT, LATE_SHARE = 0.12, 0.8
 """There is no plateau if more of the uncured are left at this share of the time for which a tenth are followed."""
 NEGLIGIBLE_REST = 1e-3

@@ -27,6 +27,7 @@ class Form:
     """Whether some subjects go from x = 0 to x = 1 during the follow-up."""
     frailty: float = 0.0
     is_sampled: bool = False
+    modifiers: tuple[str, ...] = ()
 
     @property
     def has_entry(self):
@@ -42,6 +43,11 @@ FORMS = {
     "strata": Form("x + strata(z)"),
     "flexible": Form("tv(x, k=3) + s(u, k=4) + offset(z / 10) + (1 | g)"),
 }
+LIFETIMES = {
+    "lifetimes": Form("x + strata(z)", latest_entry=1.5, modifiers=("background", "cure", "cured_after", "external")),
+    "background with terms": Form("x + s(u, k=4) + (1 | g)", 1.5, switches=True, modifiers=("background",)),
+}
+"""Forms for the models that take those arguments."""
 
 
 def simulated(form, n, has_states):
@@ -143,9 +149,30 @@ class Case:
             return "DoubleInterval(origin, origin, left, right, entry=entry)"
         return self.entry.formula("", self.has_entry).removesuffix(" ~ ")
 
+    def modifiers(self):
+        """They are true of the simulated rows, or nearly so, and move with the clock."""
+        table = {"age": [0, *self.at([3, 6]) / self.unit], "rate": [0.01, 0.02, 0.04]}
+        counts = {
+            "start": self.at([10, 16]),
+            "stop": self.at([16, 22]),
+            "at_risk": 40,
+            "survived": 22,
+            "x": 0,
+            "z": 0,
+            "u": 1,
+        }
+        every = {
+            "background": hz.Mortality(table, age="u", unit=1 / self.unit),
+            "cure": "~ x",
+            "cured_after": float(self.at(20)),
+            "external": hz.Counts(counts, bias=0.3),
+        }
+        return {name: every[name] for name in self.form.modifiers}
+
     def build(self, table=None):
         make = attrgetter(self.entry.name)(hz if self.entry.is_bayesian else hz.baselines)
         takes, right, options = inspect.signature(make).parameters, self.form.right, {"id": "id", "weights": "n"}
+        options |= self.modifiers() if self.form.modifiers else {}
         if self.form.is_sampled:
             if "sampling_weights" not in takes:
                 raise hz.DataError("It has no argument sampling_weights=.")

@@ -20,7 +20,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 import pytest
-from crossing import ARMS, FORMS, OF_A_TABLE, QUESTIONS, Case, cut, is_asked, numbers, repeated, simulated
+from crossing import ARMS, FORMS, LIFETIMES, OF_A_TABLE, QUESTIONS, Case, cut, is_asked, numbers, repeated, simulated
 
 import hazardry as hz
 from catalogue import ENTRIES
@@ -76,7 +76,7 @@ class Crossed:
         self.answers = {}
 
     def simulated(self, n):
-        form = FORMS[self.form]
+        form = (FORMS | LIFETIMES)[self.form]
         return Case(self.entry, form, simulated(form, n, self.entry.outcome == "Transition"), form.has_entry)
 
     def attempt(self, question, call):
@@ -258,6 +258,14 @@ def broken_identities(entry, form, folder):
 @pytest.mark.parametrize("entry", ENTRIES, ids=str)
 def test_the_identities_hold(entry, form, tmp_path):
     broken = broken_identities(entry, form, tmp_path)
+    assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", LIFETIMES)
+@pytest.mark.parametrize("name", ["SplineCox", "ParametricSurvival-Interval-gompertz"])
+def test_the_identities_hold_over_whole_lifetimes(name, form, tmp_path):
+    broken = broken_identities(next(entry for entry in ENTRIES if str(entry) == name), form, tmp_path)
     assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
 
 

@@ -13,8 +13,10 @@ import numpy as np
 
 from hazardry.baselines.classical_fit import ClassicalFit, running_sums, steps_up_to
 from hazardry.core.archive import record
-from hazardry.core.data import prepare
-from hazardry.core.errors import DataError
+from hazardry.core.data import SurvivalData, prepare
+from hazardry.core.errors import AssumptionWarning, Caution, DataError
+from hazardry.core.events.whereabouts import rough_spells
+from hazardry.core.fits.fit import warn_of
 from hazardry.core.lifetimes.modifiers import Modifiers
 from hazardry.core.lifetimes.mortality import BACKGROUND, Mortality
 from hazardry.core.limits import cache_slices
@@ -23,6 +25,7 @@ from hazardry.core.results.noise import Noise, Source
 from hazardry.core.results.uncertainty import Normal
 from hazardry.core.rows import Rows
 from hazardry.core.scoring.held_out import HeldOut
+from hazardry.core.thresholds import HEALTHIER_DEVIATE, LEAST_LAST_AGE, SHORTEST_YEARS
 
 _EVEN_TIMES = 500
 """The curve rises all the time, so it has this many steps besides those at the rows' own times."""
@@ -111,6 +114,32 @@ class PoharPermeFit(ClassicalFit):
         raise DataError("The data have deaths from all causes, so net survival cannot be held against them.")
 
 
+def table_cautions(data: SurvivalData[Any]) -> list[Caution]:
+    """Warnings if too few die for the life table, in the follow-up or in a third of it, or if it suits them badly."""
+    if not data.modifiers or not (table := data.modifiers.background):
+        return []
+    (start, stop), (mean, sd), found = rough_spells(data.outcome), table._log_multiplier, list[str]()
+    edges = np.linspace(start.min(), stop.max(), 4)
+    cumulative = table._hazards(data.fitted_rows.extra[BACKGROUND], np.clip(edges, start[:, None], stop[:, None]))[0]
+    expected = np.exp(mean - 2 * sd) * data.weights @ np.diff(cumulative)
+    seen = np.bincount(np.searchsorted(edges[1:-1], stop), data.weights * data.outcome.is_event, 3)
+    for first, last in [(0, 3), (0, 1), (1, 2), (2, 3)]:
+        deaths, due = seen[first:last].sum(), expected[first:last].sum()
+        if not found and deaths < due - HEALTHIER_DEVIATE * np.sqrt(due):
+            found.append(
+                f"These subjects are healthier than the population: {deaths:,.0f} died from time {edges[first]:.3g} to "
+                f"{edges[last]:.3g}, where the life table expects {due:,.0f}. Net survival then rises, or a model puts "
+                "survival from all causes too low. Check the table's unit and keys, or give it a multiplier=."
+            )
+    if len(table._ages) > 1 and table._ages[-1] < LEAST_LAST_AGE:
+        found.append(f"The life table ends at age {table._ages[-1]:g}, so anyone older keeps that rate. Extend it.")
+    if (years := edges[-1] * table._years) < SHORTEST_YEARS:
+        found.append(
+            f"By unit={table.unit!r} the follow-up lasts {365.25 * years:.3g} days. Is that the outcome's unit?"
+        )
+    return [(AssumptionWarning, message) for message in found]
+
+
 def pohar_perme(
     formula: str,
     data: Any,
@@ -152,6 +181,9 @@ def pohar_perme(
     if not isinstance(background, Mortality) or isinstance(background.multiplier, tuple):
         raise DataError("background must be a hz.Mortality whose multiplier is a number, and no prior.")
     options = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
-    return PoharPermeFit(
+    fit = PoharPermeFit(
         data=prepare(formula, data, outcomes=(Surv,), right_side="groups", modifiers=Modifiers(background), **options)
     )
+    for caution in table_cautions(fit.data):
+        warn_of(fit, *caution)
+    return fit

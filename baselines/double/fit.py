@@ -207,7 +207,13 @@ class DoubleIntervalFit(MassFit):
         return table.assign(**{UNRELIABLE: flags}) if flags.any() else table
 
     def restricted_mean(
-        self, tau: float, newdata: Any = None, *, given: float | None = None, subject: str | None = None
+        self,
+        tau: float,
+        newdata: Any = None,
+        *,
+        given: float | None = None,
+        subject: str | None = None,
+        discount: float = 0.0,
     ) -> Estimate:
         """The area under the survival curve up to `tau`.
 
@@ -217,13 +223,18 @@ class DoubleIntervalFit(MassFit):
             Where the area ends.
         newdata, given, subject
             As in `survival`.
+        discount
+            This estimator takes none.
 
         Returns
         -------
         Estimate
             Over `row`. It has the column `unreliable_sd` if the curve has it just before `tau`.
         """
-        mean, end = super().restricted_mean(tau, newdata, given=given, subject=subject), np.array([tau * (1 - 1e-6)])
+        mean, end = (
+            super().restricted_mean(tau, newdata, given=given, subject=subject, discount=discount),
+            np.array([tau * (1 - 1e-6)]),
+        )
         return _flagged(mean, self._unreliable(self.data.rows(newdata), end, end))
 
     def _passage(self, name: str, rows: Any, level: float, origin: float) -> Estimate:

@@ -13,6 +13,7 @@ from scipy import special
 import hazardry as hz
 from checks import coverage_states
 from checks import coverage_truths as truths
+from checks.coverage_lifetimes import LIFETIMES
 from checks.coverage_targets import DELAYED, INTERVAL, SURV, Case, N, Target, additive, band, coefficients, early_band
 from checks.coverage_terms import CHANGING, SKEWED, clustered, smooth, varying
 from checks.coverage_truths import TIMES, TRUTHS, lifetimes
@@ -418,6 +419,7 @@ PARTS: dict[str, dict[str, Case]] = {
         "Gompertz, falling": of_distribution("gompertz", lambda t: np.exp(np.expm1(-0.6 * t)), N),
         "log-normal, as gengamma": of_distribution("gengamma", lambda t: special.ndtr(1 - np.log(t)), 100),
     },
+    "lifetimes": LIFETIMES,
     "skewed": SKEWED,
     "changing": CHANGING,
     "states": {

@@ -73,7 +73,7 @@ class Bias:
         self._is_outside = 1.0 * is_outside
 
     def __call__(self, math: Math, own: Any, rise: Any, log_rate: Any) -> tuple[Any, Any]:
-        return rise * math.exp(own * self._is_outside), log_rate
+        return rise * math.exp(own[..., [0]] * self._is_outside), log_rate
 
     def pullback(
         self, own: np.ndarray, rise: np.ndarray, log_rate: np.ndarray, by_rise: np.ndarray, by_log_rate: np.ndarray
@@ -93,7 +93,7 @@ class Background:
         self._fixed, self._rise, self._log_rate = fixed, rise, np.log(np.maximum(rate, np.exp(NO_HAZARD)))
 
     def __call__(self, math: Math, own: Any, rise: Any, log_rate: Any) -> tuple[Any, Any]:
-        log_factor = own if self.priors else np.float64(self._fixed)
+        log_factor = own[..., [0]] if self.priors else np.float64(self._fixed)
         return rise + math.exp(log_factor) * self._rise, math.logaddexp(log_rate, log_factor + self._log_rate)
 
     def pullback(

@@ -151,7 +151,13 @@ class Mortality:
 
         age = as_numbers(column(self.age), str(self.age)).to_numpy()
         rule = f"The ages in {self.age!r} must be from {self._ages[0]:g} to {OLDEST_AGE} for this life table"
-        refuse_rows((age < self._ages[0]) | (age > OLDEST_AGE), frame.index, rule, "Give them in years, not days.", age)
+        refuse_rows(
+            (age < self._ages[0]) | (age > OLDEST_AGE),
+            frame.index,
+            rule,
+            "Give them in years, not days, or extend the table.",
+            age,
+        )
         year = _calendar_years(column(self._keys.get("year", 0.0)))
         is_astray = (year < self._calendar[0] - YEARS_BEFORE_A_TABLE) | (year > self._calendar[-1] + OLDEST_AGE)
         rule = (
@@ -213,10 +219,19 @@ class Keys(Reader):
         return {source: values[name] for name, source in sources.items() if isinstance(source, str)}
 
 
+def require_fixed_keys(keys: np.ndarray, subject: Any) -> None:
+    """Refuse an age or a year that is brought up to date in each of a subject's rows, as it would be counted twice."""
+    if (pd.DataFrame(keys[:, :2]).groupby(np.asarray(subject)).nunique() > 1).any(axis=None):
+        raise DataError(
+            "The life table's age or year differs between the rows of one subject. Give those at time 0 in every row: "
+            "each subject grows older through the table."
+        )
+
+
 def _calendar_years(column: pd.Series) -> np.ndarray:
     if column.dtype.kind != "M":
         return as_numbers(column, "year").to_numpy()
-    return (column.dt.year + (column.dt.dayofyear - 1) / (365 + column.dt.is_leap_year)).to_numpy(dtype=float)
+    return (column.dt.year + (column.dt.day_of_year - 1) / (365 + column.dt.is_leap_year)).to_numpy(dtype=float)
 
 
 def _multiplier(given: Any) -> float | tuple[float, float]:

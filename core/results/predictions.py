@@ -11,7 +11,7 @@ import pandas as pd
 
 from hazardry.core.checks import checked_times, positive, probability
 from hazardry.core.data import SurvivalData
-from hazardry.core.errors import DataError, ExtrapolationWarning, NotReachedWarning, listing, warn
+from hazardry.core.errors import AssumptionWarning, DataError, ExtrapolationWarning, NotReachedWarning, listing, warn
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
 from hazardry.core.progress import if_slow
@@ -118,6 +118,14 @@ class Predictions(ABC):
                     "A discount or an infinite tau needs a Bayesian fit of one event, or one of "
                     "hz.baselines.parametric, and no covariate path."
                 )
+            if discount >= 1:
+                raise DataError(f"discount is a share for each unit of time, such as 0.035; got {discount:g}.")
+            if discount and (start := spells_of(who)[0].max()) > 0:
+                message = (
+                    f"The discount runs from time 0, and this mean includes the time up to {start:g}. For a gain "
+                    f"that is discounted from then, multiply a difference of means by {(1 + discount) ** start:.4g}."
+                )
+                warn(AssumptionWarning, message)
             who = discounted(who, discount)
         end = self._end_of_area(self._end_of_life(who, discount) if tau == np.inf else tau, given)
         beyond, rows = self._flags(who, end, True)["extrapolated"][:, 0], answer_rows(who)
@@ -254,7 +262,7 @@ class Predictions(ABC):
         if not is_over[-1]:
             raise DataError(
                 f"Survival is still {left[-1]:.2g} at time {times[-1]:g}, so the mean may not exist. Give a finite "
-                "tau or a discount, or fit with a background=."
+                "tau or a discount, or ask for all causes with a background=."
             )
         return float(times[np.flatnonzero(~is_over).max(initial=-1) + 1])
 

@@ -193,9 +193,11 @@ class StateFit(Fit):
         given: float | None = None,
         from_state: Any = None,
         subject: str | None = None,
+        discount: float = 0.0,
     ) -> Estimate:
-        """The mean time before absorption, up to `tau` and with that up to `given`, over `row`."""
-        return super().restricted_mean(tau, self._starting_in(newdata, from_state, subject, given), given=given)
+        """The mean time before absorption, up to `tau` and with that up to `given`, over `row`. It takes no discount."""
+        who = self._starting_in(newdata, from_state, subject, given)
+        return super().restricted_mean(tau, who, given=given, discount=discount)
 
     def median_residual_life(
         self, newdata: Any = None, given: float = 0.0, *, from_state: Any = None, subject: str | None = None

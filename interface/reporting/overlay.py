@@ -104,7 +104,7 @@ def _draw_rates(ax: "Axes", data: Any, own: np.ndarray) -> float:
     (start, stop), deaths = rough_spells(seen), weights * seen.is_event
     n_bins = int(np.clip(deaths.sum() // _EVENTS_IN_A_BIN, 1, 12))
     inner = event_quantiles(seen, weights, np.arange(1, n_bins) / n_bins, float(start.min()))
-    recorded = seen.times  # a bin narrower than the intervals would get all of their events, or none
+    recorded = np.unique(seen.times)  # a bin narrower than the intervals would get all their events, or none
     edges = np.unique(
         [start.min(), *recorded[np.searchsorted(recorded, inner).clip(max=len(recorded) - 1)], seen.last_seen.max()]
     )

@@ -94,13 +94,7 @@ def _page(
         words = wording.effects(fit, summary, ratios, shown[0], prob)
         words += [line for curves in shown for line in wording.curves(curves, prob)]
         curves = "".join(one.figure(other, prob) + one.table(prob) for one in shown) + _origin(fit, prob)
-        if fit.data.modifiers and fit.data.modifiers.background and not fit.data.is_net:
-            net = Shown.of(
-                fit.net, None, by if by not in fit.data.modifiers.background._columns else None, given, times
-            )[0]  # type: ignore[attr-defined]
-            curves += (
-                markup.tag("h3", "Net survival") + net.figure(_comparison(net.fit, prob)[0], prob) + net.table(prob)
-            )
+        curves += _net_curves(fit, by, given, times, prob)
         checked = checks.proportional_hazards(fit) + checks.predictive(fit, by, prob) + checks.convergence(fit)
         scored = (
             "" if other_rows is None else checks.validation(fit, other_rows, times, prob, subject=subject, given=given)
@@ -126,6 +120,14 @@ def _page(
         "Versions and seed": markup.pairs({"Seed": str(seed), **fit.versions}),
     }
     return markup.document(fit.title, lead, sections)
+
+
+def _net_curves(fit: Any, by: str | None, given: float | None, times: Any, prob: float) -> str:
+    """For a fit of all causes with a background."""
+    if not (fit.data.modifiers and fit.data.modifiers.background) or fit.data.is_net:
+        return ""
+    net = Shown.of(fit.net, None, by if by in fit.net.data.schema.covariates else None, given, times)[0]
+    return markup.tag("h3", "Net survival") + net.figure(_comparison(net.fit, prob)[0], prob) + net.table(prob)
 
 
 def _ratios(fit: Any) -> Estimate | None:
@@ -193,7 +195,9 @@ def _effect_figures(fit: Any, other: Any, ratios: Estimate | None, given: float 
         )
         adjusted = " Each is adjusted for the model's other terms." * (len(terms) > 1)
         more = f" Only the first {_MOST_RATIOS} are drawn." * (len(terms) > _MOST_RATIOS)
-        return markup.image(figure, f"{ratios.name}s. {kind.format(100 * prob)} intervals.{adjusted}{more}")
+        return markup.image(
+            figure, f"{ratios.name.replace('ratio', 'ratios')}. {kind.format(100 * prob)} intervals.{adjusted}{more}"
+        )
     if not hasattr(fit, "cumulative_coefficients"):
         return ""
     fits = {one.title: one for one in (fit, other) if hasattr(one, "cumulative_coefficients")}

@@ -30,6 +30,10 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
         row = summary.loc[terms[next(iter(effect.weights))]] if len(effect.weights) == 1 else None
         lines += filter(None, [_effect(fit, effect, row, by_term.get(effect.term), spread)])
     lines += filter(None, (_parameter(fit, str(term), row, spread) for term, row in summary.iterrows()))
+    if fit.data.modifiers and fit.data.modifiers.cure:
+        lines.append(
+            f"The average subject's chance of being cured is {spread(fit.cure_fraction().to_frame(prob).iloc[0])}."
+        )
     if hasattr(fit, "p_value"):
         chance = p_value(fit.p_value)
         lines.append(f"If the groups had the same hazard, a difference this large would have the chance {chance}.")

@@ -1,5 +1,6 @@
 """Warnings where the data do not bear out a background, a cure or outside counts."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,36 +8,13 @@ import numpy as np
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, Caution
 from hazardry.core.events.whereabouts import rough_spells
-from hazardry.core.lifetimes.mortality import BACKGROUND
+from hazardry.core.outcomes import Interval
 from hazardry.core.results.spells import during
 from hazardry.core.rows import Rows
-from hazardry.core.thresholds import CONFLICT_DEVIATE, HEALTHIER_DEVIATE, LATE_SHARE, UNCURED_LEFT
+from hazardry.core.thresholds import CONFLICT_DEVIATE, LATE_SHARE, MISFIT_DEVIATE, UNCURED_LEFT
 from hazardry.models.curves.curves import Curves
 
 _FEW_DRAWS = 40
-
-
-def healthier(data: SurvivalData[Any]) -> list[Caution]:
-    """A warning if too few die for the life table, in the whole follow-up or in a third of it."""
-    table = data.modifiers and data.modifiers.background
-    if not table:
-        return []
-    (start, stop), (mean, sd) = rough_spells(data.outcome), table._log_multiplier
-    edges = np.linspace(start.min(), stop.max(), 4)
-    cumulative = table._hazards(data.fitted_rows.extra[BACKGROUND], np.clip(edges, start[:, None], stop[:, None]))[0]
-    expected = np.exp(mean - 2 * sd) * data.weights @ np.diff(cumulative)
-    seen = np.bincount(np.searchsorted(edges[1:-1], stop), data.weights * data.outcome.is_event, 3)
-    spans = [(0, 3), (0, 1), (1, 2), (2, 3)]
-    for first, last in spans:
-        deaths, due = seen[first:last].sum(), expected[first:last].sum()
-        if deaths < due - HEALTHIER_DEVIATE * np.sqrt(due):
-            message = (
-                f"These subjects are healthier than the population: {deaths:,.0f} died from time {edges[first]:.3g} to "
-                f"{edges[last]:.3g}, where the life table expects {due:,.0f}. An excess hazard cannot be negative, so "
-                "survival from all causes comes out too low. Check the table's unit and keys, or give it a multiplier=."
-            )
-            return [(AssumptionWarning, message)]
-    return []
 
 
 def no_plateau(data: SurvivalData[Any], uncured: Curves | None) -> list[Caution]:
@@ -92,6 +70,47 @@ def conflict(data: SurvivalData[Any], curves: Curves, bias: np.ndarray | None) -
         f"where the fit expects {expected[0]:,.0f}, and the counts have {seen[1]:,.0f} for {expected[1]:,.0f}. {remedy}"
     )
     return [(AssumptionWarning, message)]
+
+
+def misfit(data: SurvivalData[Any], curves: Curves) -> list[Caution]:
+    """A warning if a time of cure or outside counts leave the fit far from some part of its evidence."""
+    given = data.modifiers
+    if not given or not (given.external or given.cured_after):
+        return []
+    cells = _study_cells(data, curves)
+    if given.external and not given.external.bias:  # a bias would move the chances, and has its own check
+        start, stop, at_risk, survived = given.external._numbers
+        lives = np.exp(-_mean_rises(curves, data.rows(given.external.table), start, stop))
+        for k, (due, chance) in enumerate(zip(at_risk * (1 - lives), lives, strict=True)):
+            cells.append((f"The counts from {start[k]:g} to {stop[k]:g}", at_risk[k] - survived[k], due, due * chance))
+    gaps = [abs(seen - due) / np.sqrt(variance + 1) for _, seen, due, variance in cells]
+    if max(gaps, default=0) <= MISFIT_DEVIATE:
+        return []
+    who, seen, due, _ = cells[int(np.argmax(gaps))]
+    causes = " or ".join(["the outside counts"] * bool(given.external) + ["cured_after="] * bool(given.cured_after))
+    message = (
+        f"The model cannot fit all its evidence. {who} have {seen:,.0f} deaths where it expects {due:,.0f}, so its "
+        f"effects and curves may be far off. Set them beside those without {causes}, or use a more flexible model."
+    )
+    return [(AssumptionWarning, message)]
+
+
+def _study_cells(data: SurvivalData[Any], curves: Curves) -> list[tuple[str, float, float, float]]:
+    """The deaths seen and expected, with their variance, in thirds of the follow-up and on either side of each term."""
+    (entry, exit), seen = rough_spells(data.outcome), Interval.of(data.outcome)
+    edges = np.linspace(entry.min(), exit.max(), 4)
+    if np.median(np.append((seen.right - seen.left)[seen.is_event], 0.0)) > (edges[1] - edges[0]) / 2:
+        return []  # the events cannot be placed well enough
+    parts = {"subjects": np.ones(len(exit), dtype=bool)}
+    for term, is_high in zip(data.terms, (data.x > data.x_mean).T, strict=True):
+        parts |= {f"subjects with a high {term}": is_high, f"subjects with a low {term}": ~is_high}
+    cells = []
+    for low, high in [(edges[0], edges[-1]), *pairwise(edges)]:
+        due = data.weights * _mean_rises(curves, data.fitted_rows, entry.clip(low, high), exit.clip(low, high))
+        died = data.weights * (seen.is_event & (exit > low) & (exit <= high))
+        for name, own in parts.items():
+            cells.append((f"From time {low:.3g} to {high:.3g} the study's {name}", died @ own, due @ own, due @ own))
+    return cells
 
 
 def _mean_rises(curves: Curves, rows: Rows, start: np.ndarray, stop: np.ndarray) -> np.ndarray:

@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from hazardry.baselines.curves.net import table_cautions
 from hazardry.core.checks import positive
 from hazardry.core.errors import Caution, DataError
 from hazardry.core.fits.fit import Fit
 from hazardry.core.lifetimes.modifiers import CURE_TERMS, CureTerms, Modifiers
-from hazardry.core.results.covariate_paths import CovariatePaths, Who
+from hazardry.core.lifetimes.mortality import BACKGROUND, require_fixed_keys
+from hazardry.core.results.covariate_paths import CovariatePaths, Who, for_each_spell, spell_rows
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.populations import Population
 from hazardry.core.rows import Rows
@@ -110,6 +112,8 @@ class LifetimeFit(ComposedFit):
     def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Who:
         if isinstance(who := super()._who(newdata, given, subject, is_rate), CovariatePaths) and self._given.cure:
             raise DataError("A fit with a cured share takes no covariate path. Give one row for each subject.")
+        if isinstance(who, CovariatePaths) and BACKGROUND in (spells := spell_rows(who)).extra:
+            require_fixed_keys(spells.extra[BACKGROUND], for_each_spell(who, np.arange(len(who.labels))))
         return who
 
     @property
@@ -169,7 +173,7 @@ class LifetimeFit(ComposedFit):
         return super()._lifetimes_of(rows, rises, draws, entry)
 
     def _summary_parts(self) -> list[Estimate]:
-        numbers = {}
+        numbers: dict[str, np.ndarray] = {}
         if isinstance(terms := self.data.readers.get(CURE_TERMS), CureTerms):
             own = self._pooled(CURE_COEF)
             at_zero = own @ terms.centred(np.eye(1, len(terms.terms))[0])
@@ -185,12 +189,8 @@ class LifetimeFit(ComposedFit):
             return found
         bias = self._pooled(LOG_BIAS)[:, 0] if LOG_BIAS in self.posterior else None
         uncured = self._net_curves.uncured if isinstance(self._net_curves, CuredCurves) else None
-        return (
-            found
-            + cautions.healthier(self.data)
-            + cautions.no_plateau(self.data, uncured)
-            + cautions.conflict(self.data, self._curves, bias)
-        )
+        found += table_cautions(self.data) + cautions.no_plateau(self.data, uncured)
+        return found + (cautions.conflict(self.data, self._curves, bias) or cautions.misfit(self.data, self._curves))
 
 
 def _beside_first(population: Population, scenario: int) -> Rows:

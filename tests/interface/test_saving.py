@@ -42,6 +42,8 @@ def cured(rows):
         return chain.result(pm.sample_prior_predictive(16, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}))
 
 
+TABLE = hz.Mortality({"age": [0, 70], "rate": [0.01, 0.03]}, age=60, unit="years")
+COUNTS = hz.Counts({"start": [20], "stop": [25], "at_risk": [30], "survived": [20], "x": [0]}, bias=0.2)
 OTHERS = {
     "terms": lambda d: hz.BetaProcessCox("Surv(t, e) ~ tv(x) + (1 | g)", d).fit(**SHORT),
     "life-table": lambda d: hz.BetaProcessCox("Surv(t, e) ~ x", d, prior=hz.BetaProcess(period=1)).fit(**SHORT),
@@ -49,6 +51,10 @@ OTHERS = {
     "late-intervals": lambda d: hz.DirichletSurvival("Interval(left, right, entry=left / 3) ~ x", d).fit(**SHORT),
     "own-model": own_model,
     "cured": cured,
+    "lifetimes": lambda d: hz.SplineCox(
+        "Surv(t, e) ~ x", d, background=TABLE, cure="~ x", cured_after=40, external=COUNTS
+    ).fit(**SHORT),
+    "pohar-perme": lambda d: hz.baselines.pohar_perme("Surv(t, e) ~ x", d, background=TABLE),
 }
 """Kinds of fit that the catalogue does not reach."""
 MAKERS = {str(entry): partial(entry.fit, draws=8) for entry in ENTRIES} | OTHERS
