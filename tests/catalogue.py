@@ -18,7 +18,13 @@ class Entry:
     options: dict = field(default_factory=dict)
 
     def __str__(self):
-        return "-".join([self.name, *[self.outcome] * (self.outcome != "Surv"), *map(str, self.options.values())])
+        return "-".join(
+            [
+                self.name,
+                *[self.outcome] * (self.outcome != "Surv"),
+                *(str(value) for name, value in self.options.items() if name != "background"),
+            ]
+        )
 
     @property
     def is_bayesian(self):
@@ -53,6 +59,8 @@ class Entry:
         return built.fit(draws, chains=2, tune=100, random_seed=1, progressbar=False) if self.is_bayesian else built
 
 
+IMMORTAL = hz.Mortality({"age": [0], "rate": [0.01]}, age=0, unit="years", multiplier=1e-30)
+"""With this table net survival is survival, and so must keep the same contract."""
 ENTRIES = [
     Entry("LogisticCox", "cox"),
     Entry("BetaProcessCox", "cox"),
@@ -79,6 +87,7 @@ ENTRIES = [
     Entry("DirichletDoubleInterval", "groups", "DoubleInterval"),
     Entry("kaplan_meier", "groups"),
     Entry("nelson_aalen", "groups"),
+    Entry("pohar_perme", "groups", options={"background": IMMORTAL}),
     Entry("logrank", "groups"),
     Entry("aalen_johansen", "groups", "Competing"),
     Entry("aalen_johansen", "groups", "Transition"),

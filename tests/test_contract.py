@@ -241,7 +241,7 @@ def test_monotone_models_explain_their_assumption(entry):
 )
 def test_a_median_that_is_not_reached_is_said_so(entry):
     data = table([1, 2, 3, 4], [1, 0, 0, 0])
-    with pytest.warns(hz.NotReachedWarning, match="Median is not reached"):
+    with pytest.warns(hz.NotReachedWarning, match="(Median|Net median) is not reached"):
         assert entry.fit(data, "1", draws=500).quantile(0.5).to_frame()["not_reached"].item() > 0.5
 
 

@@ -51,6 +51,7 @@ REFUSALS = [
     ),
     ("*-lognormal parametric-gamma", "*", "hazard_ratios", "hazards are not proportional"),
     ("*Interval*", "*", "score_from* calibration", "With interval censoring it is not known"),
+    ("pohar_perme", "*", "score* calibration cross_validate", "net survival cannot be held against them"),
     ("*Transition*", "*", "predictive_check", "needs one row for each subject"),
     ("Beta* Logistic* Partial* CauseSpecific* MultiState* Dirichlet*", "*", "to_arviz", "no group log_likelihood"),
 ]
@@ -205,7 +206,7 @@ def predictions_come_true(crossed):
     # Prediction and observation come from the same subjects, so their difference varies less than the observation.
     error = np.sqrt(observed * (1 - observed) / first.groupby("x").size().to_numpy())
     assert (np.abs(predicted[:, 0] - observed) < 3 * error)[held].all(), (predicted, observed)
-    if case.landmark is not None and not case.form.switches:
+    if case.landmark is not None and not case.form.switches and not case.fit.data.is_net:
         row = case.fit.calibration(None, case.end, given=case.given, groups=1).iloc[0]
         assert abs(row["predicted"] - row["observed"]) < 3 * row["sd"]
     if crossed.entry.is_bayesian and (twin := crossed.attempt("twin", lambda: counterpart(case.fit))) is not None:

@@ -133,7 +133,7 @@ def table_cautions(data: SurvivalData[Any]) -> list[Caution]:
             )
     if len(table._ages) > 1 and table._ages[-1] < LEAST_LAST_AGE:
         found.append(f"The life table ends at age {table._ages[-1]:g}, so anyone older keeps that rate. Extend it.")
-    if (years := edges[-1] * table._years) < SHORTEST_YEARS:
+    if 0 < (years := edges[-1] * table._years) < SHORTEST_YEARS:
         found.append(
             f"By unit={table.unit!r} the follow-up lasts {365.25 * years:.3g} days. Is that the outcome's unit?"
         )

@@ -9,7 +9,6 @@ from scipy import special
 
 import hazardry as hz
 from checks.calibration_models import END, GRID, TIMES, Case, covariates_of, first_crossing, named, observed
-from hazardry.core import compat
 
 OTHER_RATE, CURED_AFTER, AT_RISK = 0.1, 0.8 * END, 25
 TRUE, MODELLED = (0.0, 0.7), (0.0, 5.0)
@@ -17,6 +16,8 @@ TRUE, MODELLED = (0.0, 0.7), (0.0, 5.0)
 
 
 def modified(parts: tuple[str, ...], rng: Generator) -> Case:
+    import pymc as pm
+
     data, (location, logit, slope, bias, log_factor) = covariates_of(rng), rng.normal(0, [TRUE[1], 1.5, 5, 0.3, 0.3])
     z, other = data["z"].to_numpy()[:, None], OTHER_RATE * np.exp(log_factor) * ("background" in parts)
     cured = special.expit(logit + slope * (z - z.mean())) * ("cure" in parts)
@@ -35,7 +36,7 @@ def modified(parts: tuple[str, ...], rng: Generator) -> Case:
     counts = {"start": periods[:-1], "stop": periods[1:], "at_risk": AT_RISK, "survived": survived, "z": 0}
     table = {"age": [0], "rate": [OTHER_RATE]}
     every = {
-        "background": hz.Mortality(table, age=0, unit="years", multiplier=compat.pymc().LogNormal.dist(0, 0.3)),
+        "background": hz.Mortality(table, age=0, unit="years", multiplier=pm.LogNormal.dist(0, 0.3)),
         "cure": "~ z",
         "cured_after": CURED_AFTER,
         "external": hz.Counts(counts, bias=0.3),

@@ -195,7 +195,7 @@ class StateFit(Fit):
         subject: str | None = None,
         discount: float = 0.0,
     ) -> Estimate:
-        """The mean time before absorption, up to `tau` and with that up to `given`, over `row`. It takes no discount."""
+        """The mean time before absorption, up to `tau` and with that up to `given`, over `row`. It has no discount."""
         who = self._starting_in(newdata, from_state, subject, given)
         return super().restricted_mean(tau, who, given=given, discount=discount)
 

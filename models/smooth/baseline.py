@@ -30,7 +30,7 @@ class SmoothBaseline(Baseline):
     def __init__(self, predictor: Predictor, form: Form, tail: Tail | None) -> None:
         self._predictor, self.form, self.tail = predictor, form, tail
         self._is_formula = isinstance(form, FormulaForm)
-        self.ties = None if self._is_formula or predictor.data.modifiers else "breslow"  # those are meant to have a say
+        self.ties = None if self._is_formula or predictor.data.modifiers else "efron"  # those are meant to have a say
         if isinstance(form, FormulaForm):
             form.require_possible(predictor.data)
         self._likelihood = likelihood_of(form, predictor)

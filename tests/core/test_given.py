@@ -29,7 +29,7 @@ def test_given_is_a_ratio_where_survival_is_positive(entry):
     np.testing.assert_allclose(numbers(later), numbers(ratio), rtol=1e-6)
     gained = fit.cumulative_hazard(SUBJECTS, times) - fit.cumulative_hazard(SUBJECTS, 3).sel(time=3)
     np.testing.assert_allclose(numbers(fit.cumulative_hazard(SUBJECTS, times, given=3)), numbers(gained), rtol=1e-6)
-    assert later.name == "Survival given 3"
+    assert later.name == ("Net survival given 3" if fit.data.is_net else "Survival given 3")
     assert (fit.survival(SUBJECTS, [1, 3], given=3).values == 1).all()
     assert fit.plot(newdata=SUBJECTS, given=3).lines[0].get_xdata()[0] == 3
 

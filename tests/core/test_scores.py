@@ -134,6 +134,10 @@ def test_the_log_score_is_of_each_subjects_bin():
 def test_every_fit_is_scored_alike(entry):
     data = ordinary(200)
     data = data.assign(left=data["left"].where(data["e"] == 0, data["t"]))
+    if entry.name == "pohar_perme":
+        with pytest.raises(hz.DataError, match="net survival cannot be held"):
+            entry.fit(data).score(data)
+        return
     scores = entry.fit(data).score(data, bins=[2, 5, 9])
     curves = hz.baselines.kaplan_meier("Surv(t, e) ~ x", data).score(bins=[2, 5, 9])
     toss = np.log(2) * ((data["e"] == 1) & (data["t"] <= 9)).mean() * ("cause" in entry.formula())  # of the cause

@@ -49,6 +49,9 @@ def fit(*options, formula="Surv(t, e) ~ x", model="cox"):
 def test_every_model_runs_from_the_command_line(entry, folder, capsys):
     options = [f"--option={name}={value}" for name, value in entry.options.items()]
     sampling = ["--draws", "100", "--chains", "2", "--tune", "100", "--seed", "1"] * entry.is_bayesian
+    if "background" in entry.options:
+        entry.options["background"].table.to_csv("table.csv", index=False)
+        options = ["--background", "table.csv", "--keys", "age=0, unit=years, multiplier=1e-30"]
     assert fit(*options, *sampling, "--times", "2,5", "8", formula=entry.formula(), model=NAMES[entry.name]) == 0
     assert sorted(path.name for path in (folder / "out").iterdir()) == OUTPUTS
     assert "estimate" in capsys.readouterr().out
@@ -57,7 +60,7 @@ def test_every_model_runs_from_the_command_line(entry, folder, capsys):
     np.testing.assert_allclose(pd.read_csv("out/curves.csv")["estimate"], curves.values.ravel())
     assert page.links
     assert all(link.startswith("data:image/png") for link in page.links)
-    assert ("For comparison" in page.text) == (entry.is_bayesian or entry.name == "aft")
+    assert ("For comparison" in page.text) == (entry.is_bayesian or entry.kind == "aft")
     expected = [
         saved.title,
         "The median time",

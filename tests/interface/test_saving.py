@@ -54,7 +54,6 @@ OTHERS = {
     "lifetimes": lambda d: hz.SplineCox(
         "Surv(t, e) ~ x", d, background=TABLE, cure="~ x", cured_after=40, external=COUNTS
     ).fit(**SHORT),
-    "pohar-perme": lambda d: hz.baselines.pohar_perme("Surv(t, e) ~ x", d, background=TABLE),
 }
 """Kinds of fit that the catalogue does not reach."""
 MAKERS = {str(entry): partial(entry.fit, draws=8) for entry in ENTRIES} | OTHERS

@@ -171,13 +171,21 @@ def test_every_answer_follows_from_the_net_survival(make):
 
 
 @any_warning
-@pytest.mark.parametrize("make", [hz.BetaProcessCox, hz.GammaChainAalen, hz.baselines.parametric])
-def test_other_fits_discount_too(make):
-    fit, grid = make("Surv(t, e) ~ x", ROWS), np.linspace(2, 12, 10_001)
-    fit = fit.fit(8, chains=1, **QUIET) if hasattr(fit, "fit") else fit
-    later = integrate.trapezoid(fit.survival({"x": [0, 1]}, grid, given=2).values * 1.1**-grid, grid)
-    found = fit.restricted_mean(12, {"x": [0, 1]}, given=2, discount=0.1).values
-    np.testing.assert_allclose(found, (1 - 1.1**-2) / np.log(1.1) + later, rtol=1e-3)
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", [one for one in ENTRIES if one.is_bayesian or one.name == "parametric"], ids=str)
+def test_every_route_to_a_mean_discounts_or_refuses(entry):
+    fit, grid = entry.fit(ROWS, draws=4), np.linspace(2, 12, 4001)
+    if entry.name in ("CauseSpecificCox", "MultiStateCox"):
+        with pytest.raises(hz.DataError, match="A discount or an infinite tau needs"):
+            fit.restricted_mean(12, discount=0.1)
+        return
+    for who in ({"x": [0, 1]}, {"x": np.arange(300) % 2 if entry.kind == "groups" else np.linspace(0, 1, 300)}):
+        who["g"], ends = 0, {"x": np.asarray(who["x"])[[0, -1]], "g": 0}
+        later = integrate.trapezoid(fit.survival(ends, grid, given=2).values * 1.1**-grid, grid)
+        found = fit.restricted_mean(12, who, given=2, discount=0.1).values
+        np.testing.assert_allclose(found[[0, -1]], (1 - 1.1**-2) / np.log(1.1) + later, rtol=1e-3)
+        mean = fit.standardize(over=who).restricted_mean(12, discount=0.1).values
+        np.testing.assert_allclose(mean, fit.restricted_mean(12, who, discount=0.1).values.mean(), rtol=1e-6)
 
 
 def test_pohar_perme_warns_of_a_table_in_the_wrong_unit_and_a_late_discount_says_where_it_starts():
