@@ -39,7 +39,7 @@ class Spline:
     """The prior of a smooth baseline hazard: a spline whose roughness is learnt from the data.
 
     The logarithm of the hazard is a line in log time, plus a random walk. With few events the fit is close to a
-    Weibull hazard, and with many it follows any shape. No default depends on the unit of time.
+    Weibull hazard, and with many it follows any gradual shape. No default depends on the unit of time.
 
     Parameters
     ----------
