@@ -260,11 +260,11 @@ AWKWARD = {
 # Whatever is not listed must give an answer, with no warning but those of `tolerated`. The first refusal counts.
 BOTH = ["1", "x"]
 REFUSALS = [
-    (["no events"], BOTH, "*-Competing *-Transition*", "There are no events"),
+    (["no events"], BOTH, "*-Competing* *-Transition*", "There are no events"),
     (["event at 0", "all at 0"], BOTH, "*-Transition*", "later than the entry"),
     (AWKWARD, ["1"], "LogisticCox BetaProcessCox-extended", "needs a covariate"),
     (AWKWARD, ["1"], "logrank* gray_test*", "two groups or more"),
-    (["event at 0"], BOTH, "kind=aft", "cannot be exactly 0"),
+    (["event at 0"], BOTH, "kind=aft *-weibull", "cannot be exactly 0"),
     (["no events"], BOTH, "cox* kind=aft PartialLikelihoodCox", "There are no events"),
     (["no events", "all at 0"], BOTH, "Dirichlet*", "guess of prior cannot be fitted"),
     (["no events", "all tied", "all at 0"], ["x"], "logrank*", "No event has two groups at risk"),
@@ -283,7 +283,8 @@ REFUSALS = [
         "Every time is 0",
     ),
     (["all at 0"], BOTH, "GammaChainAalen* GammaChainCox GammaChainCox-g GammaChainCox-Interval", "Every time is 0"),
-    (["all at 0"], BOTH, "aalen-nonnegative aalen-piecewise", "Every time is 0"),
+    (["all at 0"], BOTH, "aalen-nonnegative aalen-piecewise Spline*", "Every time is 0"),
+    (["all at 0"], BOTH, "ParametricSurvival*", "Every event is at time 0"),
     (["all at 0"], BOTH, "kind=aft", "No row is known to survive past time 0"),
 ]
 WARNINGS = [

@@ -8,7 +8,7 @@ from hazardry.baselines.accelerated.regression import require_a_time_scale
 from hazardry.baselines.distributions.fit import ParametricFit
 from hazardry.core.checks import one_of
 from hazardry.core.data import prepare
-from hazardry.core.errors import ConvergenceWarning, SeparationWarning, listing
+from hazardry.core.errors import ConvergenceWarning, DataError, SeparationWarning, listing
 from hazardry.core.fits.fit import warn_of
 from hazardry.core.likelihood.distributions import DISTRIBUTIONS
 from hazardry.core.likelihood.forms import FormulaForm
@@ -96,6 +96,12 @@ def parametric(
     root = units[:, None] * axes / np.sqrt(np.maximum(curvatures, 1e-12 * np.abs(curvatures).max(initial=1e-200)))
     fit = ParametricFit(data=rows, _form=form, _estimates=units * point, _root=root, log_likelihood=state.value)
     is_flat = (np.abs(step) > 1e-3) | (np.linalg.norm(root, axis=1) > 1e3 * units)
+    own = form.named(point[: form.size])
+    if (is_flat.any() or not converged) and own.get("log_scale", -own.get("log_shape", 0.0) / 2) < -3:
+        raise DataError(
+            f"The {form.title} likelihood has no maximum: it keeps rising as the spread of the times goes to 0. Use "
+            'fewer terms, or distribution="exponential".'
+        )
     if converged and (drifting := [term for term, flat in zip(rows.terms, is_flat[form.size :], strict=True) if flat]):
         message = f"The data set no bound on {listing(drifting)}: the estimate is infinite, and the value shown is"
         warn_of(fit, SeparationWarning, f"{message} only where the search stopped. Merge levels that have no events.")
