@@ -97,7 +97,8 @@ def parametric(
     fit = ParametricFit(data=rows, _form=form, _estimates=units * point, _root=root, log_likelihood=state.value)
     is_flat = (np.abs(step) > 1e-3) | (np.linalg.norm(root, axis=1) > 1e3 * units)
     own = form.named(point[: form.size])
-    if (is_flat.any() or not converged) and own.get("log_scale", -own.get("log_shape", 0.0) / 2) < -3:
+    log_spread = own.get("log_scale", -own.get("log_shape", 0.0) / 2)
+    if log_spread < (-10 if converged and not is_flat.any() else -3):  # rounding can make a summit that far out
         raise DataError(
             f"The {form.title} likelihood has no maximum: it keeps rising as the spread of the times goes to 0. Use "
             'fewer terms, or distribution="exponential".'

@@ -129,7 +129,7 @@ def test_prior_predictive_knows_nothing_of_the_events():
 def test_the_graph_of_a_gamma_chain_shows_what_depends_on_what():
     pytest.importorskip("graphviz")
     graph = pm.model_to_graphviz(hz.GammaChainAalen("Surv(t, e) ~ x", ROWS).pymc_model).source
-    for part in ("n_knots -> knots", "n_knots -> log_levels", "log_levels -> outcome", "GammaChain"):
+    for part in ("n_knots -> knots", "n_knots -> log_levels", "log_levels -> outcome", "ChainLevels"):
         assert part in graph
 
 
