@@ -16,6 +16,7 @@ import pandas as pd
 import hazardry
 from hazardry.cli.choices import BASELINES, MODELS
 from hazardry.core.errors import DataError, HazardryWarning
+from hazardry.core.lifetimes.mortality import Mortality
 from hazardry.core.priors.beta_process import BetaProcess
 from hazardry.core.priors.horseshoe import Horseshoe
 
@@ -95,6 +96,7 @@ _LISTED = [
     Rehearsal("aalen_johansen", _STATES),
     Rehearsal("fine_gray", _COMPETING, options={"cause": 1}),
     Rehearsal("gray_test", _COMPETING),
+    Rehearsal("pohar_perme", options={"background": Mortality({"age": [0], "rate": [0.1]}, age=0, unit="years")}),
     Rehearsal("turnbull", _INTERVAL),
     Rehearsal("double_interval", _DOUBLE),
     Rehearsal("double_interval", _DOUBLE, options={"method": "dgl"}),

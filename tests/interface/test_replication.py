@@ -115,7 +115,23 @@ def test_a_dask_cluster_that_loses_a_worker(cluster, tmp_path):
     pd.testing.assert_frame_equal(study.results, run().results)
 
 
+@pytest.fixture
+def _own_imports(monkeypatch):
+    """The scheduler lives in this process, and imports what a study uploads from a folder that is later removed."""
+    names = {path.stem for path in (Path(__file__).parents[2] / "case_studies").iterdir()}
+
+    def taken_out():
+        return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in names}
+
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    before = taken_out()
+    yield
+    taken_out()
+    sys.modules.update(before)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("_own_imports")
 def test_a_case_study_gives_the_same_table_on_a_cluster(cluster, tmp_path):
     script = Path(__file__).parents[2] / "case_studies" / "default_coverage.py"
     for name, where in {"local": ["--workers", "1"], "dask": ["--scheduler", cluster.scheduler_address]}.items():
