@@ -33,7 +33,7 @@ WARNINGS = {
 
 A frozen page is `released/NAME`. A warning that the page itself filters out, by name, needs no entry.
 """
-MAY_WARN = {"joint-models": ["ConvergenceWarning"]}
+MAY_WARN = {"joint-models": ["ConvergenceWarning"], "architecture": ["ConvergenceWarning"]}
 """Pages that say that their runs are too short to be sure of convergence."""
 CURRENT = set(examples_in(PAGES))
 NO_LONGER_SHOWN = [page for page in sorted(FROZEN.glob("*.md")) if not set(examples_in([page])) <= CURRENT]
