@@ -67,7 +67,8 @@ def test_row_order_weights_and_untouched_input(entry):
     before = data.copy(deep=True)
     rank_is_lost = ["RankWarning"] * entry.is_among("kind=additive")  # the last rows at risk share one x
     is_faint = ["PriorWarning"] * entry.is_among("GammaChainAalen")  # in the 40 rows that have any weight
-    with warns_exactly(rank_is_lost + is_faint, tolerated(entry)):
+    is_smoothed = ["PriorWarning"] * entry.is_among("*-spline")  # by half an sd, with a dozen tied events of a cause
+    with warns_exactly(rank_is_lost + is_faint, tolerated(entry) + is_smoothed):
         weighted = entry.fit(data, weights="n")
         repeated = entry.fit(before.loc[before.index.repeat(before["n"])].sample(frac=1, random_state=1))
     pd.testing.assert_frame_equal(data, before)
@@ -128,7 +129,8 @@ def test_a_draw_is_one_whole_path(entry):
     with pytest.warns(hz.ExtrapolationWarning):
         many, again = (one.survival(SUBJECTS, np.linspace(0, 40, 81)).draws for one in (fit, in_threads))
     assert (many.diff("time") <= 0).all()
-    rounding = 1e-13 * entry.is_among("CauseSpecificCox* MultiStateCox*")  # their products are cut at the times asked
+    # Products of transitions are cut at the times asked, and a spline's matrix product is summed in blocks of them.
+    rounding = 1e-13 * entry.is_among("CauseSpecificCox* MultiStateCox* Spline*")
     np.testing.assert_allclose(fit.survival({"x": 1}, 5.5).draws[..., 0, 0], many.sel(row=1, time=5.5), rtol=rounding)
     np.testing.assert_array_equal(again, many)
     assert all(text in repr(model) and text in repr(fit) for text in model.priors().values())
