@@ -165,6 +165,7 @@ def pohar_perme(
     -------
     PoharPermeFit
         With the usual predictions. Late in the follow-up a few old subjects weigh much, and the intervals are wide.
+        The work grows with the rows times their distinct times, so round the times of a large registry to days.
 
     References
     ----------

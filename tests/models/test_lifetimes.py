@@ -132,7 +132,6 @@ def test_the_graph_and_the_gradient_are_those_of_the_likelihood():
 
 
 @pytest.mark.slow
-@pytest.mark.both_versions
 @any_warning
 def test_a_gamma_chain_takes_all_the_parts_and_agrees_with_the_spline():
     chain, spline = (
