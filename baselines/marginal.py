@@ -54,6 +54,6 @@ def nonparametric(data: SurvivalData[Any], groups: pd.Series) -> Any:
     if data.is_sampled and estimator is not kaplan_meier:
         raise DataError("Of the nonparametric curves, only Kaplan and Meier's takes sampling weights.")
     table = data.frame.assign(**{"(group)": groups.cat.codes.to_numpy()})
-    if data.is_net and data.modifiers and data.modifiers.background:
-        estimator = partial(pohar_perme, background=data.modifiers.background)
+    if data.is_net and data.background:
+        estimator = partial(pohar_perme, background=data.background)
     return estimator(f"{data.left_side} ~ `(group)`", table, **data.row_options)

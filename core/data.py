@@ -22,7 +22,7 @@ from hazardry.core.formula.ranges import Ranges
 from hazardry.core.formula.shorthand import spelt_out, subtracted
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters, Reader, reader
 from hazardry.core.lifetimes.modifiers import Modifiers
-from hazardry.core.lifetimes.mortality import BACKGROUND, Keys, require_fixed_keys
+from hazardry.core.lifetimes.mortality import BACKGROUND, Keys, Mortality, require_fixed_keys
 from hazardry.core.limits import MAX_ROWS, check_count
 from hazardry.core.outcomes import Outcome
 from hazardry.core.outcomes.admission import (
@@ -289,9 +289,14 @@ class SurvivalData(Generic[OutcomeT]):
         return snap_times(times, self.observed_times) if self.merge_times else times
 
     @property
+    def background(self) -> Mortality | None:
+        """Any life table."""
+        return self.modifiers.background if self.modifiers else None
+
+    @property
     def is_net(self) -> bool:
         """Whether these are the rows of `for_net_survival`."""
-        return bool(self.modifiers and self.modifiers.background) and BACKGROUND not in self.readers
+        return self.background is not None and BACKGROUND not in self.readers
 
     def for_net_survival(self) -> Self:
         """The same rows, for which new ones need no keys of the life table."""

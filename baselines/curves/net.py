@@ -58,9 +58,8 @@ class PoharPermeFit(ClassicalFit):
 
     @property
     def _table(self) -> Mortality:
-        assert self.data.modifiers
-        assert self.data.modifiers.background
-        return self.data.modifiers.background
+        assert self.data.background
+        return self.data.background
 
     @cached_property
     def _all_steps(self) -> _Steps:
@@ -116,7 +115,7 @@ class PoharPermeFit(ClassicalFit):
 
 def table_cautions(data: SurvivalData[Any]) -> list[Caution]:
     """Warnings if too few die for the life table, in the follow-up or in a third of it, or if it suits them badly."""
-    if not data.modifiers or not (table := data.modifiers.background):
+    if not (table := data.background):
         return []
     (start, stop), (mean, sd), found = rough_spells(data.outcome), table._log_multiplier, list[str]()
     edges = np.linspace(start.min(), stop.max(), 4)

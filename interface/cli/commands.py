@@ -138,7 +138,7 @@ def _predict(options: argparse.Namespace) -> None:
     fit, subjects = hazardry.load(_fit_path(options)), options.subjects or options.newdata
     name, is_standardised = options.quantity.replace("-", "_"), options.standardize or options.by is not None
     if options.net and not fit.data.is_net:
-        if not (fit.data.modifiers and fit.data.modifiers.background):
+        if not fit.data.background:
             raise DataError("--net needs a fit with a --background.")
         fit = fit.net
     if not hasattr(fit, name):

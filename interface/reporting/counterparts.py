@@ -24,8 +24,8 @@ def counterpart(fit: Fit) -> Any:
         return baselines.double_interval(pooled if covariates else data.formula, **options)
     if isinstance(outcome, Competing | Transition):
         return baselines.aalen_johansen(pooled if covariates else data.formula, **options)
-    if data.modifiers and data.is_net:
-        return baselines.pohar_perme(pooled, **options, background=data.modifiers.background)  # type: ignore[arg-type]
+    if data.is_net:
+        return baselines.pohar_perme(pooled, **options, background=data.background)  # type: ignore[arg-type]
     if fit._acts_on_time or data.modifiers:
         return one_sample(pooled, **options)
     if not covariates:

@@ -111,7 +111,7 @@ def _draw_rates(ax: "Axes", data: Any, own: np.ndarray) -> float:
     spent = np.diff([weights @ (np.clip(edge, start, stop) - start) for edge in edges])
     rates = np.bincount(np.searchsorted(edges[1:-1], stop), deaths, len(spent)) / np.where(spent > 0, spent, np.nan)
     if data.is_net:
-        keys, table = data.fitted_rows.extra[BACKGROUND][data.row_of[own]], data.modifiers.background
+        keys, table = data.fitted_rows.extra[BACKGROUND][data.row_of[own]], data.background
         expected = np.diff(weights @ table._hazards(keys, np.clip(edges, start[:, None], stop[:, None]))[0])
         rates -= table.multiplier * expected / np.where(spent > 0, spent, np.nan)
     ax.stairs(rates, edges, baseline=None, color="k", linewidth=1.2, zorder=3)

@@ -124,7 +124,7 @@ def _page(
 
 def _net_curves(fit: Any, by: str | None, given: float | None, times: Any, prob: float) -> str:
     """For a fit of all causes with a background."""
-    if not (fit.data.modifiers and fit.data.modifiers.background) or fit.data.is_net:
+    if not fit.data.background or fit.data.is_net:
         return ""
     net = Shown.of(fit.net, None, by if by in fit.net.data.schema.covariates else None, given, times)[0]
     return markup.tag("h3", "Net survival") + net.figure(_comparison(net.fit, prob)[0], prob) + net.table(prob)
