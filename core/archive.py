@@ -27,6 +27,8 @@ FORMAT_VERSION = 4
 T = TypeVar("T")
 _RECORDS: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
+Migration = Callable[[dict[str, Any]], dict[str, Any]]
+_MIGRATIONS: dict[str, Migration] = {}
 
 
 def record(tag: str) -> Callable[[type[T]], type[T]]:
@@ -39,6 +41,16 @@ def record(tag: str) -> Callable[[type[T]], type[T]]:
     def register(cls: type[T]) -> type[T]:
         _RECORDS[tag], _TAGS[cls] = cls, tag
         return cls
+
+    return register
+
+
+def migration(*tags: str) -> Callable[[Migration], Migration]:
+    """Register a function that brings the fields of some records up to date as they are read."""
+
+    def register(function: Migration) -> Migration:
+        _MIGRATIONS.update(dict.fromkeys(tags, function))
+        return function
 
     return register
 
@@ -172,7 +184,7 @@ def _decode(node: Any, root: Any, datasets: dict[str, Any]) -> Any:
                 raise DataError(
                     f"The file holds a {tag!r}, which is unknown. Define your own part, or upgrade hazardry."
                 )
-            return _RECORDS[tag](**{name: part(value) for name, value in fields.items()})
+            return _RECORDS[tag](**_MIGRATIONS.get(tag, dict)({name: part(value) for name, value in fields.items()}))
         case {"list": items}:
             return [part(item) for item in items]
         case {"tuple": items}:

@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic, Literal, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
+from hazardry.core.conventions import Conventions
 from hazardry.core.errors import AssumptionWarning, DataError, refuse_rows, warn
 from hazardry.core.formula.design import Design, Groups, check_rank, per_row
 from hazardry.core.formula.doubts import check_group_count, review
@@ -98,18 +99,17 @@ class SurvivalData(Generic[OutcomeT]):
     cluster_column: str | None
     merge_times: bool
     n_dropped: int
-    format_1: bool = True
-    """Whether these are the rows of a fit that was saved in format 1. See `Design`."""
     is_sampled: bool = False
     """Whether the weights are sampling weights. Then no rows are merged, and each counts as one subject."""
-    format_3: bool = True
-    """Whether these are the rows of a fit that was saved in format 3 or earlier, whose terms keep old defaults."""
     id_column: str | None = None
     kept_apart: str | None = None
     """A column that the estimator reads for itself, so that rows which differ in it are not merged."""
     modifiers: Modifiers | None = None
+    conventions: Conventions = field(default_factory=Conventions)
 
     _merges_rows = True
+    source: ClassVar[Any] = None
+    """The table as it was given, for columns that the model does not use. A saved or pickled copy has None."""
 
     def __post_init__(self) -> None:
         parsed, frame = self._parsed(), self.frame
@@ -127,7 +127,7 @@ class SurvivalData(Generic[OutcomeT]):
         grouping = parsed.strata
         if self.right_side == "groups":
             grouping, parsed.factors, parsed.terms = [*parsed.factors.values(), *grouping], {}, []
-        self._design = Design(parsed, frame, frequencies, self.right_side == "intercept", self.format_1)
+        self._design = self.conventions.design(parsed, frame, frequencies, self.right_side == "intercept")
         self._groups = Groups(grouping, frame)
         self._covariates = [c for factor in parsed.factors.values() for c in factor.columns]
         self.specials = parsed.specials
@@ -158,11 +158,11 @@ class SurvivalData(Generic[OutcomeT]):
         self.time_name = parsed.arguments[-2].name if isinstance(outcome, outcomes.Surv) else "time"
 
     def _parsed(self) -> Formula:
-        return parse_formula(self.formula)
+        return self.conventions.parse(self.formula)
 
     def _links(self, outcome: Outcome) -> tuple[np.ndarray, ...]:
         """For the user's rows: `follows`, `is_followed`, and whether each only goes on with the one before."""
-        if self.format_3 or (labels := self.identifiers) is None:
+        if not self.conventions.joins_spells or (labels := self.identifiers) is None:
             return (np.zeros(len(self.frame), dtype=bool),) * 3
         self._schema.check(outcome, labels, self.row_weights, self.frame.index)
         rows = Succession.of(outcome, pd.factorize(labels)[0])
@@ -172,7 +172,22 @@ class SurvivalData(Generic[OutcomeT]):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy may be given another outcome, so it reads its subjects anew."""
-        return {name: value for name, value in vars(self).items() if name != "subjects"}
+        return {name: value for name, value in vars(self).items() if name not in ("subjects", "source")}
+
+    @property
+    def whole(self) -> "SurvivalData[OutcomeT]":
+        """The same merged rows, with a frame that has any historical rows too, after the study's own."""
+        return self
+
+    @property
+    def own_weights(self) -> np.ndarray:
+        """`weights`, with 0 for any historical rows."""
+        return self.weights
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The numbers of the study's own rows and events."""
+        return self.n_subjects, self.n_events
 
     @property
     def own_variables(self) -> list[str]:
@@ -216,7 +231,7 @@ class SurvivalData(Generic[OutcomeT]):
         return is_alike and select_columns(table, names).equals(self.frame[names])
 
     def __repr__(self) -> str:
-        parts = [f"{self.n_subjects:,} rows", f"{self.n_events:,} events"]
+        parts = [f"{count:,} {what}" for count, what in zip(self.counts, ("rows", "events"), strict=True)]
         if self.id_column is not None:
             parts.insert(0, f"{self.subjects.size:,} subjects")
         if len(self.groups) > 1:
@@ -392,9 +407,13 @@ class SurvivalData(Generic[OutcomeT]):
     @cached_property
     def ranges(self) -> Ranges:
         """Those of the numeric covariates."""
+        return Ranges(self.frame[self._ranged])
+
+    @property
+    def _ranged(self) -> list[str]:
         own = [c for one in self.specials if one.reads_numbers and one.kind != "offset" for c in one.columns]
         own += self.modifiers.cure_columns if self.modifiers else []
-        return Ranges(self.frame[list(dict.fromkeys(self._covariates + own))])
+        return list(dict.fromkeys(self._covariates + own))
 
     def _state_reader(self, table: pd.DataFrame) -> dict[str, Reader]:
         if not isinstance(self.outcome, Transition) or self.outcome.n_transient == 1:
@@ -513,13 +532,12 @@ def prepare(
         cluster,
         merge_times,
         n_dropped,
-        False,
         is_sampled,
-        False,
         id,
         kept_apart,
         modifiers,
     )
+    vars(prepared)["source"] = table
     if isinstance(keys := prepared.readers.get(BACKGROUND), Keys) and prepared.identifiers is not None:
         require_fixed_keys(keys.values, prepared.identifiers)
     if right_side == "intercept" and not prepared.terms:

@@ -61,7 +61,6 @@ class Sample(Protocol):
     cluster_column: str | None
     labels: np.ndarray
     readers: dict[str, Reader]
-    format_3: bool
 
     @property
     def n_events(self) -> int: ...

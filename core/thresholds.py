@@ -55,6 +55,17 @@ NEGLIGIBLE_GAP = 0.01
 SETTLED_SHARE = 0.05
 """The masses of a doubly censored estimate are settled if at most this share of resamples would empty one."""
 
+# Borrowing.
+DRIFT_DEVIATE = 2.5
+"""Historical rows conflict with a study if their drift, left free, is so many sds from 0."""
+
+# Forecasts and pooled fits.
+MOST_DROPPED_OUT = 0.5
+"""The share of the censored patients that may be taken to have dropped out, without being said to."""
+MOST_EXTRAPOLATED = 0.25
+"""The share of a forecast's new events that may come later in a patient's follow-up than any that was observed."""
+FEWEST_IMPUTATIONS = 5
+
 # Life tables, cure and outside counts.
 OLDEST_AGE, YEARS_BEFORE_A_TABLE = 130, 120
 """Beyond these an age or a year is taken to be in another unit. A year of birth may lie well before a table."""

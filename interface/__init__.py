@@ -6,6 +6,7 @@ from hazardry.core.exports import on_first_use
 
 if TYPE_CHECKING:
     from hazardry import baselines, datasets, models, parts
+    from hazardry.core.borrowing.priors import CommensuratePrior, PowerPrior
     from hazardry.core.errors import (
         AssumptionWarning,
         ConvergenceWarning,
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from hazardry.models.partial_cox import PartialLikelihoodCox
     from hazardry.models.smooth.cox import ParametricSurvival, SplineCox
     from hazardry.models.states.cox import CauseSpecificCox, MultiStateCox
+    from hazardry.pooling.fit import pool
     from hazardry.reading.table import read_table
     from hazardry.replication import replicate
     from hazardry.reporting.overlay import plot_fits

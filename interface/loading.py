@@ -5,8 +5,8 @@ import pkgutil
 from importlib import import_module
 from typing import Any
 
-from hazardry import baselines, models
-from hazardry.core import archive
+from hazardry import baselines, models, pooling
+from hazardry.core import archive, old_formats  # noqa: F401  (it registers the migrations)
 from hazardry.core.errors import DataError
 from hazardry.core.fits.fit import Fit
 
@@ -36,7 +36,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     hz.load(f"{folder}/fit.nc").survival(times=5).values.round(4)
     array([[0.7687]])
     """
-    for package in (baselines, models):  # importing a module registers its fits
+    for package in (baselines, models, pooling):  # importing a module registers its fits
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             import_module(module.name)
     fit = archive.read(path)

@@ -22,6 +22,8 @@ def simulate(
     coefficients: Mapping[str, float] | None = None,
     censoring: Any = None,
     follow_up: float | None = None,
+    accrual: Any = None,
+    stop_after: int | None = None,
     random_seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Draw a right-censored lifetime for each row of covariates.
@@ -43,6 +45,11 @@ def simulate(
         The hazard of an independent censoring time, in any form that `baseline` takes.
     follow_up
         The time at which everyone who is left is censored.
+    accrual
+        For a trial with staggered entry: the rate at which the rows arrive, at random and in their order; or the
+        calendar time at which each does. The result has those times as `enrolled`.
+    stop_after
+        A number of events, at the last of which the trial is cut. Those who have not entered by then are left out.
     random_seed
         A whole number or a NumPy generator.
 
@@ -64,7 +71,7 @@ def simulate(
     table = as_frame(covariates, "covariates")
     if len(table) == 0:
         raise DataError("covariates has no rows. Give one for each subject, or just their number.")
-    if taken := [name for name in ("time", "event") if name in table]:
+    if taken := [name for name in ("time", "event", *["enrolled"] * (accrual is not None)) if name in table]:
         raise DataError(f"The result has its own columns {listing(taken)}. Rename or drop those given.")
     if (additive is None) == (baseline is None) or (additive is not None and coefficients is not None):
         raise DataError("Give either additive=, or baseline= with any coefficients=.")
@@ -88,11 +95,29 @@ def simulate(
         with np.errstate(over="ignore"):
             target = to_event * np.exp(-_linear_predictor(table, coefficients))
         lifetime = _proportional_times("baseline", baseline, target, stop, table.index)
+    enrolled = _arrivals(accrual, n, rng)
+    if stop_after is not None:
+        events = np.sort((enrolled + lifetime)[(lifetime <= stop) & np.isfinite(lifetime)])
+        if whole("stop_after", stop_after) > len(events):
+            raise DataError(f"Only {len(events):,} events ever happen, so the trial cannot stop after {stop_after:,}.")
+        cut = events[stop_after - 1]
+        stop = np.where(enrolled + lifetime <= cut, stop, np.minimum(stop, cut - enrolled))
     time = np.minimum(lifetime, stop)
     refuse_rows(
         np.isinf(time), table.index, "The hazard is too small ever to end a life", "Give follow_up= or censoring=."
     )
-    return table.assign(time=time, event=(lifetime <= stop).astype(np.int64))
+    table = table if accrual is None else table.assign(enrolled=enrolled)
+    return table.assign(time=time, event=(lifetime <= stop).astype(np.int64))[stop > 0]
+
+
+def _arrivals(accrual: Any, n: int, rng: np.random.Generator) -> np.ndarray:
+    if accrual is None:
+        return np.zeros(n)
+    if np.ndim(accrual) == 0:
+        return np.cumsum(rng.standard_exponential(n)) / positive("accrual", accrual)
+    if np.shape(accrual) != (n,) or np.asarray(accrual).dtype.kind not in "iuf" or not np.isfinite(accrual).all():
+        raise DataError(f"accrual must be a rate, or a calendar time for each of the {n:,} rows.")
+    return np.asarray(accrual, dtype=float)
 
 
 def _by_column(name: str, given: Any) -> Mapping[str, Any]:

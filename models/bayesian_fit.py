@@ -30,6 +30,8 @@ from hazardry.models.checking import convergence, predictive
 from hazardry.models.curves import survivors
 from hazardry.models.curves.cure import CURE, CuredCurves
 from hazardry.models.curves.curves import Curves, Extent, Question
+from hazardry.models.trials.forecast import TrialForecast, simulate_rest
+from hazardry.models.trials.running import RunningTrial
 from hazardry.samplers.exact import PATH_KEY
 
 if TYPE_CHECKING:
@@ -64,6 +66,8 @@ class BayesianFit(Fit):
     from_first_entry: bool = False
     _log_prior: dict[str, np.ndarray] | None = None
     """What `Model._log_prior` gave for each draw. None if the priors that were used are not known."""
+    _borrowing: dict[str, np.ndarray] | None = None
+    """The draws of each row of `borrowing()`."""
 
     _beyond_follow_up = "the prior"
     _advice_past_follow_up = "This prior is not made for that. To extrapolate, use hz.SplineCox."
@@ -166,6 +170,73 @@ class BayesianFit(Fit):
         """Draw `predictive_check(**options)` with the Kaplan-Meier (or Turnbull) curves of the real data."""
         label = "prior predictive" if self._is_prior else "posterior predictive"
         return predictive.plot(self.predictive_check(**options), label, self.data, options.get("by"), ax, prob)
+
+    def borrowing(self, prob: float = 0.95) -> pd.DataFrame:
+        """How much was taken from the historical rows of `borrow=`, and what that did.
+
+        Parameters
+        ----------
+        prob
+            The probability of each interval.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `sd`, `lower` and `upper`. The *historical drift* is the coefficient that tells their hazard from
+            the study's if its prior is left vague. The *events borrowed* are as many of the study's own as would tell as
+            much of its hazard. Each coefficient follows, with borrowing and without.
+        """
+        if self._borrowing is None:
+            raise DataError("This fit has borrowed nothing. Build the model with borrow=hz.CommensuratePrior(table).")
+        each = (labelled("", Draws(draws[None, :, None]), {"term": [name]}) for name, draws in self._borrowing.items())
+        return pd.concat([term_table(part, prob) for part in each])
+
+    def forecast(
+        self,
+        entry: Any,
+        now: Any = None,
+        *,
+        accrual: Any = None,
+        dropout: float | None = None,
+        ongoing: Any = None,
+        unit: str | None = None,
+        data: Any = None,
+        replications: int = 1000,
+        random_seed: int = 0,
+    ) -> TrialForecast:
+        """The rest of a running trial, simulated once for each of some posterior draws.
+
+        Each patient who is still followed goes on from their own time, with their own covariates.
+
+        Parameters
+        ----------
+        entry
+            When each patient's clock started, on the calendar: a column of the fitted table, or a value for each of its
+            rows. It holds numbers in the outcome's unit, or dates.
+        now
+            The calendar time of the data. By default, that of the last contact with any patient.
+        accrual
+            Further patients, as `(rate, number)`: so many more arrive at random, at that rate for each unit of time, and
+            each is like a fitted one. Or a table of them, with the covariates and the column `entry`.
+        dropout
+            The hazard of being lost to follow-up. By default it is learnt from those who have been.
+        ongoing
+            A column, or a flag for each row, that says who is still followed. By default those are who were last seen at
+            `now`, and all who were censored earlier have dropped out.
+        unit
+            With dates, that of the outcome: "days", "weeks", "months" or "years".
+        data
+            The fitted table. A saved fit needs it, since it keeps only the columns that the model uses.
+        replications, random_seed
+            How many trials to simulate, and their seed.
+
+        Returns
+        -------
+        TrialForecast
+            With `events(times)`, `time_of(n)` and `probability(rule, events=)`.
+        """
+        trial = RunningTrial.of(self.data, entry, now, ongoing, unit, data)
+        return simulate_rest(self, trial, accrual, dropout, whole("replications", replications), random_seed)
 
     def details(self) -> dict[str, str]:
         chains, draws = self._shape
@@ -286,6 +357,10 @@ class BayesianFit(Fit):
     @property
     def _shape(self) -> tuple[int, int]:
         return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @cached_property
+    def _variables(self) -> dict[str, np.ndarray]:
+        return {str(name): self._pooled(str(name)) for name in self.posterior.data_vars}
 
     def _pooled(self, name: str) -> np.ndarray:
         """A variable with its chains laid end to end."""

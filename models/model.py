@@ -36,6 +36,9 @@ from hazardry.samplers.scope import MODEL_KEY, NO_DO, Scope
 from hazardry.samplers.threads import available_cores
 
 _BUILD_YOUR_OWN = "Build your own pm.Model around a likelihood of hz.models."
+_OFFERED_BY = dict.fromkeys(OPTIONS, "hz.SplineCox, ParametricSurvival or GammaChainCox") | dict.fromkeys(
+    ("borrow", "sd_prior"), "a Cox-type model, such as hz.SplineCox or, for competing risks, hz.CauseSpecificCox"
+)
 MOST_COPIES = 1_000_000
 FitT = TypeVar("FitT", bound=BayesianFit)
 
@@ -56,12 +59,8 @@ class Model(ABC, Generic[FitT]):
     """`pymc_model` as it was built, once it has been."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        if asked := [
-            name for name in OPTIONS if name in options and name not in inspect.signature(cls.__init__).parameters
-        ]:
-            raise DataError(
-                f"{cls.__name__} takes no {asked[0]}=. Use hz.SplineCox, ParametricSurvival or GammaChainCox."
-            )
+        for name in options.keys() & _OFFERED_BY.keys() - inspect.signature(cls.__init__).parameters.keys():
+            raise DataError(f"{cls.__name__} takes no {name}=. Use {_OFFERED_BY[name]}.")
         model = super().__new__(cls)
         model._options = {name: value for name, value in options.items() if name not in ("formula", "data")}
         model.source = options.get("data", arguments[1] if len(arguments) > 1 else None)
@@ -253,6 +252,9 @@ class Model(ABC, Generic[FitT]):
         """Add the outcome of each spell, as often as its frequency says unless that would be too many."""
         from hazardry.samplers.ops import IsGiven
 
+        if terms.ndim and (n := len(self.data.frame)) < len(self.data.whole.frame):
+            pm.Potential("historical", self.data.whole.row_weights[n:] @ terms[n:])
+            terms = terms[:n]
         subjects = self.data.subjects
         spells = subjects.copies if subjects.counts.sum() <= MOST_COPIES else np.arange(len(subjects.row))
         if terms.ndim and len(spells) == subjects.counts.sum():

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.archive import record
+from hazardry.core.borrowing.data import prepare_study, require_whole_weights
+from hazardry.core.borrowing.priors import CommensuratePrior, PowerPrior
 from hazardry.core.checks import one_of
-from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Outcome, Surv
 from hazardry.core.paths import Paths
@@ -74,6 +75,8 @@ class PartialBaseline(Baseline):
     ties = None
 
     def __init__(self, predictor: Predictor, ties: str) -> None:
+        if ties != "breslow":
+            require_whole_weights(predictor.data, f'The rule ties="{ties}"')
         self._predictor, self._rule = predictor, ties
         self.regression = partial_regression(predictor, ties)
 
@@ -106,7 +109,7 @@ class PartialLikelihoodCox(ComposedModel[PartialCoxFit]):
         `Surv(...) ~ terms`, with `strata(g)` for the matched sets.
     ties
         "efron", "breslow", or "exact" for the conditional likelihood, whose curves follow Efron's rule.
-    coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
+    coef_prior, sd_prior, borrow, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Notes
@@ -134,6 +137,8 @@ class PartialLikelihoodCox(ComposedModel[PartialCoxFit]):
         data: Any,
         *,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         ties: str = "efron",
         frailty: str | None = None,
         frailty_prior: float = 1.0,
@@ -143,9 +148,10 @@ class PartialLikelihoodCox(ComposedModel[PartialCoxFit]):
         merge_times: bool = True,
     ) -> None:
         one_of("ties", ties, TIES)
-        self.data = prepare(
+        self.data = prepare_study(
             formula,
             data,
+            borrow,
             outcomes=(Surv,),
             right_side="relative",
             id=id,
@@ -157,7 +163,7 @@ class PartialLikelihoodCox(ComposedModel[PartialCoxFit]):
         )
         if self.data.n_events == 0:
             raise DataError("There are no events, so the partial likelihood is flat. Check the event column.")
-        self._hold(Predictor(self.data, "exp", RISK_SET, frailty_prior), coef_prior)
+        self._hold(Predictor(self.data, "exp", RISK_SET, frailty_prior), coef_prior, sd_prior)
         self._baseline, self._ties = PartialBaseline(self._predictor, ties), ties
 
     def _make_fit(self, **shared: Any) -> PartialCoxFit:

@@ -13,6 +13,7 @@ from hazardry.baselines.accelerated.likelihood import DISTRIBUTIONS, Errors
 from hazardry.baselines.classical_fit import ClassicalFit, wald_table
 from hazardry.core.archive import record
 from hazardry.core.effects import ratios
+from hazardry.core.effects.ratios import LogRatios, RatiosFit
 from hazardry.core.errors import DataError
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.noise import Noise, Source
@@ -33,7 +34,7 @@ def parameter_names(terms: list[str], distribution: str) -> list[str]:
 
 @record("aft")
 @dataclass(eq=False, repr=False, kw_only=True)
-class AftFit(ClassicalFit):
+class AftFit(ClassicalFit, RatiosFit):
     """What `aft` returns. Its curves are smooth, and their limits come from the delta method on a log scale.
 
     Attributes
@@ -82,28 +83,15 @@ class AftFit(ClassicalFit):
         numbers = Normal(self.parameters, Noise.linear(self._source, self.covariance_root))
         return wald_table(labelled("Coefficient", numbers, {"term": self._terms}), prob)
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
-        """exp(-β / σ), for the Weibull and exponential distributions, whose hazards are proportional.
-
-        Parameters
-        ----------
-        per : dict, optional
-            For a numeric term, the difference that its ratio is for, such as `{"age": 10}`.
-        at : dict, optional
-            Values of the columns in interactions, as for a Cox-type fit.
-
-        Returns
-        -------
-        Estimate
-            Over `term`, with a `label`.
-        """
+    def _log_ratios(self) -> LogRatios:
+        """-β / σ, for the distributions whose hazards are proportional."""
         if self.distribution not in ("weibull", "exponential"):
             raise DataError(f"{self.title} hazards are not proportional. exp of a coefficient is a ratio of times.")
         p = len(self.data.terms)
         value = -self.parameters[:p] / self.scale
         slopes = np.column_stack([-np.eye(p) / self.scale, -value])[:, : len(self.parameters)]
         numbers = Normal(value, Noise.linear(self._source, slopes @ self.covariance_root))
-        return ratios.hazard_ratios(self.data, labelled("", numbers, {"term": self.data.terms}), per, at)
+        return LogRatios("Hazard ratio", labelled("", numbers, {"term": self.data.terms}))
 
     def linear_predictor(self, newdata: Any = None) -> Estimate:
         """x'β, the location of log T. Higher is a longer life.

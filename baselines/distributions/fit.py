@@ -12,6 +12,7 @@ import pandas as pd
 from hazardry.baselines.classical_fit import ClassicalFit, wald_table
 from hazardry.core.archive import record
 from hazardry.core.effects import ratios
+from hazardry.core.effects.ratios import LogRatios, RatiosFit
 from hazardry.core.errors import DataError
 from hazardry.core.likelihood.arithmetic import ARRAYS
 from hazardry.core.likelihood.forms import FormulaForm
@@ -33,7 +34,7 @@ _WAITS = 3_000
 
 @record("parametric")
 @dataclass(eq=False, repr=False, kw_only=True)
-class ParametricFit(ClassicalFit):
+class ParametricFit(ClassicalFit, RatiosFit):
     """What `parametric` returns. Its curves are smooth, and their limits come from the delta method on a log scale."""
 
     _form: FormulaForm
@@ -81,19 +82,12 @@ class ParametricFit(ClassicalFit):
         """
         return wald_table(labelled("Coefficient", self._normal(self._shown), {"term": self._terms}), prob)
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
-        """As for a Cox-type fit, for the exponential, Weibull and Gompertz, whose hazards are proportional."""
-        form = self._form
-        if form.log_hazard_ratio(self._estimates[None]) is None:
-            raise DataError(f"{self.title} hazards are not proportional. Use time_ratios().")
-        logs = self._normal(lambda at: np.ravel(form.log_hazard_ratio(at[None]) or 0.0) * at[form.size :])
-        return self._ratios(logs, per, at, "Hazard ratio")
-
     def time_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """Likewise the factors by which the terms multiply the lifetime, for all but the Gompertz."""
         if not self._acts_on_time:
             raise DataError(f"Under {self.title} covariates do not multiply the time. Use hazard_ratios().")
-        return self._ratios(self._normal(lambda at: at[self._form.size :]), per, at, "Time ratio")
+        logs = self._by_term(self._normal(lambda at: at[self._form.size :]))
+        return ratios.hazard_ratios(self.data, logs, per, at, "Time ratio")
 
     def details(self) -> dict[str, str]:
         return {"Log likelihood": f"{self.log_likelihood:.8g}", "AIC": f"{self.aic:.8g}"}
@@ -102,12 +96,17 @@ class ParametricFit(ClassicalFit):
     def _acts_on_time(self) -> bool:  # type: ignore[override]
         return self._form.accelerates
 
-    def _ratios(
-        self, logs: Normal, per: Mapping[str, float] | None, at: Mapping[str, Any] | None, name: str
-    ) -> Estimate:
+    def _log_ratios(self) -> LogRatios:
+        form = self._form
+        if form.log_hazard_ratio(self._estimates[None]) is None:
+            raise DataError(f"{self.title} hazards are not proportional. Use time_ratios().")
+        logs = self._normal(lambda at: np.ravel(form.log_hazard_ratio(at[None]) or 0.0) * at[form.size :])
+        return LogRatios("Hazard ratio", self._by_term(logs))
+
+    def _by_term(self, logs: Normal) -> Estimate:
         if not self.data.terms:
             raise DataError("This model has no coefficients. Use survival() or cumulative_hazard().")
-        return ratios.hazard_ratios(self.data, labelled("", logs, {"term": self.data.terms}), per, at, name)
+        return labelled("", logs, {"term": self.data.terms})
 
     def _own(self, at: np.ndarray) -> dict[str, np.ndarray]:
         size = self._form.size

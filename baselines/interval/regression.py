@@ -88,7 +88,7 @@ def profile_maximum(rows: SurvivalData[Interval]) -> tuple[np.ndarray, np.ndarra
 def _problem(rows: SurvivalData[Interval]) -> Problem:
     """With each column measured from its stratum's mean, in its own sds."""
     columns = Predictor(rows, "exp", RISK_SET).fitted.columns
-    is_cut = rows.outcome.start.any() and not rows.format_3
+    is_cut = rows.outcome.start.any() and rows.conventions.joins_spells
     seams = (
         seams_of(rows.outcome, rows.weights, rows.group, rows.x, columns.offset + 0 * rows.weights) if is_cut else None
     )

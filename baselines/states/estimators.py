@@ -1,6 +1,5 @@
 """What `aalen_johansen` gives for a `Transition` outcome, and `cox` for that or a `Competing` one."""
 
-from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,7 +16,7 @@ from hazardry.baselines.states.stacked_fit import StackedFit, stacked_units
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData
-from hazardry.core.effects import ratios
+from hazardry.core.effects.ratios import LogRatios, RatiosFit
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.states.stacking import Stacking
@@ -48,7 +47,7 @@ class TransitionFit(ProductFit):
 
 @record("cox_states")
 @dataclass(eq=False, repr=False, kw_only=True)
-class TransitionCoxFit(ProductFit):
+class TransitionCoxFit(ProductFit, RatiosFit):
     """What `cox` returns for a `Competing` or `Transition` outcome.
 
     `survival` is the chance of not yet being absorbed, and `cumulative_hazard` is minus its logarithm. Bands include
@@ -89,10 +88,6 @@ class TransitionCoxFit(ProductFit):
         """The coefficients, over terms such as `relapse: age`."""
         return self._stacked.coefficients()
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
-        """As for a single event, over terms such as `relapse: age`."""
-        return ratios.hazard_ratios(self.data, self.coefficients(), per, at, places=self._stacking.places)
-
     def tests(self) -> pd.DataFrame:
         """The Wald, score and likelihood-ratio tests that every coefficient is 0. The last is never robust."""
         return self._stacked.tests()
@@ -108,6 +103,9 @@ class TransitionCoxFit(ProductFit):
         values = np.full((len(self.data.frame), len(stacking.names)), np.nan)
         values[stacking.source, stacking.transition] = self._stacked.residuals(kind).to_numpy()
         return pd.DataFrame(values, self.data.frame.index, pd.Index(stacking.names, name=stacking.dimension))
+
+    def _log_ratios(self) -> LogRatios:
+        return LogRatios("Hazard ratio", self.coefficients(), self._stacking.places)
 
     @cached_property
     def _stacked(self) -> StackedFit:

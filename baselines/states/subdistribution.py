@@ -278,9 +278,6 @@ class FineGrayFit(CoxFit):
             full != name and len(self.data.outcome.causes) > 1
         )
 
-    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
-        return self.cumulative_incidence(who, times, given=given)
-
     def _incidence(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._survival(rows, times).combine(operator.sub, 1.0, reflected=True)
 

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from hazardry.core.checks import positive
 from hazardry.core.data import SurvivalData
 from hazardry.core.effects.contrasts import Contrasts
+from hazardry.core.effects.subgroups import subgroup_ratios
 from hazardry.core.effects.typical import contrasted_subjects
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.design import plain_name
@@ -23,15 +24,35 @@ Places = Mapping[str, Mapping[int, int]]
 """For each cause or transition by name, or else under "", the place among the coefficients of each of its columns."""
 
 
-class ProportionalFit:
-    """The calls of a fit that has `coefficients()` and a predictor."""
+class LogRatios(NamedTuple):
+    """The coefficients that are logarithms of ratios.
+
+    Attributes
+    ----------
+    others
+        For two sets of rows, and shares of shape (means, rows): by cause, the means of what the terms that are no
+        plain columns add between the two.
+    """
+
+    name: str
+    coefficients: Estimate
+    places: Places | None = None
+    others: Callable[[Rows, Rows, np.ndarray], Mapping[str, Uncertainty]] | None = None
+
+
+class RatiosFit:
+    """A fit in which covariates may multiply the hazard."""
 
     data: SurvivalData[Any]
-    _predictor: Any
-    _acts_on_time: bool
-    _ratio_name = "Hazard ratio"
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
+    def hazard_ratios(
+        self,
+        per: Mapping[str, float] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        of: str | None = None,
+        by: Any = None,
+    ) -> Estimate:
         """The factor by which each term multiplies the hazard. A Bayesian `estimate` is the posterior median.
 
         Terms with no one ratio are left out: splines, smooths and `logistic()` terms. An interaction's figure is the
@@ -45,11 +66,16 @@ class ProportionalFit:
         at : dict, optional
             One or more values for columns in interactions, such as `{"age": 60}`. By default a column is at its mean
             or, if it is a category or has two values, at each of those.
+        of, by : str and list of str, optional
+            For the subgroups of a trial: a treatment, and columns that it interacts with or has a random slope for. The
+            result is its ratio within each level of each column, or within each third of a numeric one. Any other
+            interactions are averaged over the subjects of that subgroup, on the log scale.
 
         Returns
         -------
         Estimate
-            Over `term`, with a `label` such as `rx: Lev+5FU vs Obs`. Its `plot()` is a forest plot.
+            Over `term`, with a `label` such as `rx: Lev+5FU vs Obs`. Its `plot()` is a forest plot. Subgroups have
+            the `events` and `subjects` of both arms, and `p_interaction`, which is small if a column's subgroups differ.
 
         Examples
         --------
@@ -58,12 +84,39 @@ class ProportionalFit:
         >>> fit.hazard_ratios(per={"age": 10}).to_frame()["label"].tolist()
         ['ulcer: 1 vs 0', 'age: per 10']
         """
-        if (link := self._predictor.link) != "exp":
-            raise DataError(
-                f'Under the "{link}" relative risk no covariate multiplies the hazard by a constant, so there are no '
-                'hazard ratios. Compare curves with standardize(), or fit with relative_risk="exp".'
-            )
-        return hazard_ratios(self.data, self.coefficients(), per, at, self._ratio_name)  # type: ignore[attr-defined]
+        logs = self._log_ratios()
+        if of is None and by is None:
+            return hazard_ratios(self.data, logs.coefficients, per, at, logs.name, logs.places)
+        if at is not None:
+            raise DataError("Subgroups take no at=, since each is averaged over its own subjects.")
+        terms = logs.coefficients.to_frame()["term"].tolist()
+        places = _places_by_name(self.data, terms) if logs.places is None else logs.places
+
+        def change(after: Rows, before: Rows, shares: np.ndarray) -> dict[str, Uncertainty]:
+            moved, found = shares @ (after.x - before.x), {}
+            others = logs.others(after, before, shares) if logs.others else {}
+            for cause, present in places.items():
+                place = np.repeat([*present.values(), 0], len(shares))
+                weight = np.append(moved[:, list(present)].T, np.zeros(len(shares)))
+                plain = numbers_of(logs.coefficients).take(place).scaled(weight).total(np.ones(len(present) + 1))
+                if cause in others:
+                    found[cause] = plain.combine(operator.add, others[cause], False)
+                elif moved[:, list(present)].any():
+                    found[cause] = plain
+            return found
+
+        return subgroup_ratios(self.data, of, by, per, change, logs.name, getattr(self, "cause", None))
+
+    def _log_ratios(self) -> LogRatios:
+        raise NotImplementedError
+
+
+class ProportionalFit(RatiosFit):
+    """The calls of a fit that has `coefficients()` and a predictor."""
+
+    _predictor: Any
+    _acts_on_time: bool
+    _ratio_name = "Hazard ratio"
 
     def linear_predictor(self, newdata: Any = None) -> Estimate:
         """The sum of all the terms, before the link. Under the exponential link it is the log relative risk.
@@ -119,6 +172,14 @@ class ProportionalFit:
         labels = subjects[[name]].iloc[1:].reset_index(drop=True)
         title += "".join(f", at {other} = {_shown(subjects[other].iloc[0])}" for other in _partners(self.data, name))
         return labelled(title, difference, {"row": labels}, time_name=name, along_rows=is_curve)
+
+    def _log_ratios(self) -> LogRatios:
+        if (link := self._predictor.link) != "exp":
+            raise DataError(
+                f'Under the "{link}" relative risk no covariate multiplies the hazard by a constant, so there are no '
+                'hazard ratios. Compare curves with standardize(), or fit with relative_risk="exp".'
+            )
+        return LogRatios(self._ratio_name, self.coefficients())  # type: ignore[attr-defined]
 
     def _linear_predictor(self, rows: Rows) -> Uncertainty:
         raise NotImplementedError

@@ -17,9 +17,10 @@ from hazardry.core import archive
 from hazardry.core.checks import positive, probability, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, HazardryWarning, warn
+from hazardry.core.outcomes import Competing
 from hazardry.core.progress import if_slow
 from hazardry.core.results.arms import AtRisk, arms
-from hazardry.core.results.covariate_paths import Curve, Who, answer_rows, read_newdata
+from hazardry.core.results.covariate_paths import Curve, answer_rows, read_newdata
 from hazardry.core.results.estimate import NO_MATHS, Estimate, labelled
 from hazardry.core.results.no_events import allow_for_no_events
 from hazardry.core.results.noise import Noise, Source
@@ -33,6 +34,7 @@ from hazardry.core.scoring.forecast import Forecaster
 from hazardry.core.scoring.held_out import HeldOut
 from hazardry.core.scoring.log_score import bin_edges
 from hazardry.core.scoring.metrics import calibration_table, score_table
+from hazardry.core.scoring.recalibration import Recalibration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,9 +101,10 @@ class Fit(Predictions):
         """
         from hazardry.core.results.plots import add_at_risk, new_axes
 
-        who = read_newdata(self.data, arms(self.data) if newdata is None else newdata, subject)
-        curves = self._plotted(who, times, given)
-        counts = AtRisk(self.data, answer_rows(who).labels) if at_risk else None
+        newdata = arms(self.data) if newdata is None else newdata
+        start = {"from_state": options.pop("from_state")} if "from_state" in options and hasattr(self, "states") else {}
+        curves = getattr(self, self._plotted)(newdata, times, given=given, subject=subject, **start)
+        counts = AtRisk(self.data, answer_rows(read_newdata(self.data, newdata, subject)).labels) if at_risk else None
         drawn = len((ax := new_axes(ax)).lines)
         curves.plot(ax, **options)
         if counts is not None:
@@ -249,25 +252,59 @@ class Fit(Predictions):
             By `group`: `n`, `n_events`, the mean `predicted` risk, and the Kaplan-Meier (or Aalen-Johansen) one,
             `observed`, with its `sd`, `lower` and `upper`. That is empty for a group that is not followed so long.
         """
-        held = self._held_out(data, given, cause, subject=subject, weights=weights, missing=missing)
-        times, cohort, predictions = held.horizons(positive("time", time)), held.cohort, forecaster(self)
-        rows = predictions.rows(held, held.subjects.at_entry)
-        self._check_reach(rows, times, warning=True)
-        n_events = held.subjects.counts[cohort.spell] @ (cohort.is_case & (cohort.time <= times[0]))
+        held, risk, time = self._risks(data, time, given, cause, subject=subject, weights=weights, missing=missing)
+        n_events = held.subjects.counts[held.cohort.spell] @ (held.cohort.is_case & (held.cohort.time <= time))
         n_groups = int(np.clip(n_events // 25, 2, 10)) if groups is None else whole("groups", groups)
-        with if_slow("Scoring"):
-            risk = predictions.risk(during(rows, held.start), times, held.cause)[:, 0]
-        return calibration_table(held, risk, times[0], min(n_groups, held.subjects.size), probability("prob", prob))
+        return calibration_table(held, risk, time, min(n_groups, held.subjects.size), probability("prob", prob))
+
+    def calibration_metrics(self, data: Any, time: float, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
+        """Observed over expected risk, and the calibration slope, by one time. Both are 1 if the predictions are right.
+
+        A slope below 1 means that the predictions are too extreme, as after overfitting.
+
+        Parameters
+        ----------
+        data, time, prob, **options
+            As in `calibration`, without `groups`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `sd`, `lower` and `upper`, for `observed_over_expected` and `slope`.
+
+        References
+        ----------
+        Scheike, Zhang and Gerds (2008). Predicting cumulative incidence probability by direct binomial regression.
+        Biometrika 95, 205-220.
+        """
+        return Recalibration(*self._risks(data, time, **options)).metrics(probability("prob", prob))
+
+    def calibration_curve(self, data: Any, time: float, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
+        """The `observed` risk by one time, with `sd`, `lower` and `upper`, as a smooth function of the `predicted` one.
+
+        The arguments are those of `calibration_metrics`.
+        """
+        return Recalibration(*self._risks(data, time, **options)).curve(probability("prob", prob))
 
     def plot_calibration(
-        self, data: Any, time: float, ax: "Axes | None" = None, *, label: str | None = None, **options: Any
+        self,
+        data: Any,
+        time: float,
+        ax: "Axes | None" = None,
+        *,
+        label: str | None = None,
+        smooth: bool = False,
+        **options: Any,
     ) -> "Axes":
-        """Draw `calibration(data, time, **options)`. On the diagonal, predicted risks are right."""
+        """Draw `calibration(data, time, **options)` and, if `smooth`, the curve. On the diagonal, risks are right."""
         from hazardry.core.scoring.plots import plot_calibration
 
         table = self.calibration(data, time, **options)
+        options.pop("groups", None)
+        curve = self.calibration_curve(data, time, **options) if smooth else None
         cause = options.get("cause", getattr(self, "cause", None))
-        return plot_calibration(table, f"risk{'' if cause is None else f' of {cause}'} by time {time:g}", ax, label)
+        what = f"risk{'' if cause is None else f' of {cause}'} by time {time:g}"
+        return plot_calibration(table, curve, what, ax, label)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the fit, with the columns that it used, to one NetCDF file that `hazardry.load` opens."""
@@ -304,9 +341,10 @@ class Fit(Predictions):
             if not isinstance(getattr(type(self), name, None), cached_property)
         }
 
-    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
-        """The curves that `plot` draws."""
-        return self.survival(who, times, given=given)
+    @property
+    def _plotted(self) -> str:
+        """The call whose curves `plot` draws."""
+        return "cumulative_incidence" if isinstance(self.data.outcome, Competing) else "survival"
 
     def _population(self, scenarios: Any, over: Any, weights: Any, missing: str) -> Population:
         return population_of(self.data, scenarios, over, weights, missing)
@@ -325,6 +363,17 @@ class Fit(Predictions):
         held = HeldOut.of(self.data, subjects, given, cause)
         subjects.warn_if_in_doubt("Each row is scored as a subject, unless subject= names a column.")
         return held
+
+    def _risks(
+        self, data: Any, time: float, given: float | None = None, cause: Any = None, **reading: Any
+    ) -> tuple[HeldOut, np.ndarray, float]:
+        """Some subjects, the predicted risk of each by a time, and that time once it has been checked."""
+        held = self._held_out(data, given, cause, **reading)
+        times, predictions = held.horizons(positive("time", time)), forecaster(self)
+        rows = predictions.rows(held, held.subjects.at_entry)
+        self._check_reach(rows, times, warning=True)
+        with if_slow("Scoring"):
+            return held, predictions.risk(during(rows, held.start), times, held.cause)[:, 0], times[0]
 
     def _resampler(self, counts: np.ndarray) -> Uncertainty:
         """How the weights of subjects with these counts would vary between samples, about a mean of 1."""

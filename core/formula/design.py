@@ -52,17 +52,9 @@ class Design:
         The level with which each factor's others are compared.
     """
 
-    def __init__(
-        self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None, intercept: bool, format_1: bool
-    ) -> None:
-        """`intercept` says whether the model has a column for it. If not, a baseline hazard stands in.
-
-        Fits saved in `format_1` need the design that they were made with: spline knots in the order given, and
-        no column for a level whose name starts with "__".
-        """
-        self._formula, self._format_1 = formula, format_1
-        for factor in formula.factors.values():
-            factor.sorts_knots = not format_1
+    def __init__(self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None, intercept: bool) -> None:
+        """`intercept` says whether the model has a column for it. If not, a baseline hazard stands in."""
+        self._formula = formula
         self._levels: dict[str, list[Any]] = {}
         self._keep: Any = slice(0 if intercept else 1, None)
         # Strata absorb the main effects of their own columns, so interactions are coded as if those were terms.
@@ -161,16 +153,18 @@ class Design:
             if learning and is_categorical(value):
                 self._levels[key] = _levels(value, factor)
             if key in self._levels:
-                # formulaic gets the levels' numbers, since it drops any level whose name starts with "__".
                 levels = self._levels[key]
-                hidden = [self._format_1 and str(level).startswith("__") for level in levels]
-                numbers = [f"{'__' * hide}{number}" for number, hide in enumerate(hidden)]
+                numbers = [self._stand_in(number, level) for number, level in enumerate(levels)]
                 values[key] = pd.Categorical.from_codes(_codes(value, levels, factor), numbers)
             else:
                 values[key] = value if isinstance(value, pd.DataFrame) else as_numbers(value, factor.name)
                 bad = ~np.isfinite(values[key].to_numpy().reshape(len(frame), -1)).all(axis=1)
                 refuse_rows(bad, frame.index, f"{factor.name!r} must be finite", "Correct or remove them.")
         return values
+
+    def _stand_in(self, number: int, level: Any) -> str:
+        """formulaic gets the levels' numbers, since it drops any level whose name starts with "__"."""
+        return str(number)
 
     def _build(self, values: dict[str, Any], labels: pd.Index) -> tuple[np.ndarray, list[str]]:
         import formulaic

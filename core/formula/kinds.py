@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 ROBUST = "kaplan_meier, nelson_aalen, cox or fine_gray of hz.baselines"
 RANDOM = "random"
 """The kind of `(1 | g)`, which is no call."""
+DRIFT = "historical drift"
+"""The kind of the term that `borrow=` adds, which cannot be written."""
 
 
 class Kind(NamedTuple):

@@ -34,6 +34,9 @@ class Special:
     correlated: bool = True
     acts_in: np.ndarray | None = None
     """For a copy that belongs to some causes or transitions, whether each stratum is one of theirs."""
+    copy_for: str = ""
+    copy_of: str = ""
+    """For such a copy, their names, and the name of the term that it is a copy of."""
 
     @property
     def reads_numbers(self) -> bool:

@@ -118,7 +118,7 @@ def reader(special: Special, frame: pd.DataFrame, weights: np.ndarray | None) ->
     if special.kind == "cluster":
         return Clusters(special.expressions, frame, None, [])
     if special.slopes is not None:
-        slopes = Design(special.slopes, frame, weights, intercept=True, format_1=False)
+        slopes = Design(special.slopes, frame, weights, intercept=True)
         return Clusters(special.expressions, frame, slopes, special.columns)
     return None
 

@@ -143,7 +143,7 @@ class CureTerms(Reader):
     """The design of the cured share's logit. Its first column is the intercept."""
 
     def __init__(self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None) -> None:
-        self._columns, self._design = formula.right_columns, Design(formula, frame, weights, True, False)
+        self._columns, self._design = formula.right_columns, Design(formula, frame, weights, True)
         self.values, self.terms = self._design.matrix, self._design.terms
         check_rank(self.values, self.terms, None)
         self.average = np.average(self.values, axis=0, weights=weights).round(12)

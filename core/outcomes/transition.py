@@ -39,6 +39,8 @@ class Transition(Outcome):
     subject: np.ndarray | None
     states: tuple[Any, ...]
     n_transient: int
+    by_cause: bool = False
+    """Whether the moves are competing causes, and are named after those."""
 
     usage = 'Transition(entry, exit, state, next_state, censored="none"), with id=column and absorbing= if wanted'
     column_options = ("id",)
@@ -81,7 +83,7 @@ class Transition(Outcome):
             raise TypeError(f"{type(outcome).__name__} has no states.")
         first = f"({EVENT_FREE})" if EVENT_FREE in outcome.causes else EVENT_FREE
         target = np.where(outcome.event, outcome.cause + 1, -1)
-        return cls(outcome.exit, outcome.entry, np.zeros_like(target), target, None, (first, *outcome.causes), 1)
+        return cls(outcome.exit, outcome.entry, np.zeros_like(target), target, None, (first, *outcome.causes), 1, True)
 
     def as_observed(self) -> dict[str, np.ndarray]:
         return super().as_observed() | {"next_state": self.next_state}
@@ -96,6 +98,21 @@ class Transition(Outcome):
         """The moves that some row makes, as sorted pairs of states."""
         made = np.unique((self.state * len(self.states) + self.next_state)[self.is_event])
         return np.column_stack(np.divmod(made, len(self.states)))
+
+    @property
+    def names(self) -> list[Any]:
+        """Of the `transitions`."""
+        return [
+            self.states[b] if self.by_cause else f"{self.states[a]} -> {self.states[b]}" for a, b in self.transitions
+        ]
+
+    def at_risk(self, moves: np.ndarray) -> np.ndarray:
+        """Whether each row could make each of some moves, of shape (rows, moves)."""
+        return self.state[:, None] == moves[:, 0]
+
+    def makes(self, moves: np.ndarray) -> np.ndarray:
+        """Likewise whether it does."""
+        return (self.state[:, None] == moves[:, 0]) & (self.next_state[:, None] == moves[:, 1])
 
     @property
     def times(self) -> np.ndarray:

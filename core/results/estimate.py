@@ -12,6 +12,7 @@ import xarray as xr
 from hazardry.core.checks import probability, whole
 from hazardry.core.errors import DataError, listing
 from hazardry.core.results.pieces import Pieces, taken
+from hazardry.core.results.rounding import p_value, with_limits
 from hazardry.core.results.uncertainty import Draws, Limits, Operator, Uncertainty
 
 if TYPE_CHECKING:
@@ -94,6 +95,26 @@ class Estimate:
                 columns[name] = self._flat(name)
         return pd.DataFrame(columns, copy=False)
 
+    def to_table(self, prob: float = 0.95) -> pd.DataFrame:
+        """The labels, and the figures as text such as "0.69 (0.55 to 0.87)", rounded to what each interval supports.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            As `to_frame`, with one column of text in place of `estimate`, `sd`, `lower` and `upper`.
+        """
+        table, is_ratio = self.to_frame(prob), self._cells.attrs["is_ratio"]
+        texts = [with_limits(*row, is_ratio=is_ratio) for row in table[["estimate", "lower", "upper"]].to_numpy()]
+        table = table.assign(estimate=texts).drop(columns=["sd", "lower", "upper"])
+        if "p_interaction" in table:
+            table["p_interaction"] = table["p_interaction"].map(p_value)
+        return table.rename(columns={"estimate": f"{self.name} ({100 * prob:g}% interval)"})
+
     def to_draws(self, count: int | None = None) -> pd.DataFrame:
         """The posterior draws as a table for an economic model: a row for each cell, and a column for each draw.
 
@@ -140,7 +161,8 @@ class Estimate:
         """
         if by_median is None:
             by_median = "term" in {*self._cells.coords, *self._cells.attrs.get("mixed", ())}
-        return Estimate(f"exp({self.name.lower()})", self._cells, self._numbers.exp(by_median))
+        cells = self._cells.assign_attrs(is_ratio=by_median)
+        return Estimate(f"exp({self.name.lower()})", cells, self._numbers.exp(by_median))
 
     def prob_above(self, threshold: float = 0.0) -> "Estimate":
         """The probability that each cell exceeds a number, such as that of a benefit.
@@ -177,11 +199,13 @@ class Estimate:
         `label` goes before each curve's own label in the legend, and `style` goes to matplotlib's lines.
         Stretches past the follow-up are dotted, and undetermined ones are boxed.
         """
+        from hazardry.core.results.forest import plot_subgroups
         from hazardry.core.results.plots import plot_table
 
-        return plot_table(
-            self.to_frame(prob, simultaneous), self.name, self.dims, self._cells.attrs, ax, band, label, style
-        )
+        table = self.to_frame(prob, simultaneous)
+        if "p_interaction" in table and self._cells.attrs["is_ratio"]:
+            return plot_subgroups(ax, table, self.name, band, style)
+        return plot_table(table, self.name, self.dims, self._cells.attrs, ax, band, label, style)
 
     def __repr__(self) -> str:
         note = f"\n{note}" if (note := self._cells.attrs.get("note")) else ""
@@ -268,6 +292,7 @@ class Estimate:
         for mark in {*left.data_vars, *right.data_vars} - {"cell"}:
             marks = [side[mark].to_numpy() for side in (left, right) if mark in side]
             cells[mark] = (dims, np.maximum.reduce(marks))
+        cells.attrs["is_ratio"] = op is operator.truediv and self.name == other.name and "Coefficient" not in self.name
         name = f"{_WORDS[op]} of {self.name.lower()}" if self.name == other.name else _WORDS[op]
         return Estimate(name, _renumbered(cells), numbers)
 

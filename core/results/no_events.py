@@ -30,7 +30,7 @@ def allow_for_no_events(
     """
     kinds: dict[Any, Kind] = {fit._survival: "survival", fit._cumulative_hazard: "cumulative", fit._area: "area"}
     kind = "incidence" if curve == getattr(fit, "_incidence", None) else kinds.get(curve)
-    if kind is None or fit.data.format_3 or not fit._needs_events:
+    if kind is None or not fit.data.conventions.allows_for_no_events or not fit._needs_events:
         return numbers, {}
     rows = answer_rows(who)
     if not _has_event_times(fit.data.outcome):

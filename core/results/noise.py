@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from hazardry.core.limits import check_memory
 from hazardry.core.progress import if_slow
@@ -36,6 +37,8 @@ class Source:
 
     increments: np.ndarray
     """Shape (steps, dimension, dimension)."""
+    df: float = np.inf
+    """The degrees of freedom with which its variance is estimated, if they are few enough to matter."""
 
     def gained(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """Cov(W(stop) - W(start)), added up from blocks of 1, 2, 4, ... steps.
@@ -163,6 +166,15 @@ class Noise:
             gained = source.gained(ends - np.diff(ends, axis=1, prepend=0), ends)
             total += np.einsum("nmi,nmij,nmj->n", later, gained, later)
         return np.maximum(total, 0.0)
+
+    def multiplier(self, prob: float) -> Any:
+        """How many sds each cell's limits lie from it: Student's, with Satterthwaite's degrees of freedom."""
+        rough = {source: loading for source, loading in self._sources.items() if np.isfinite(source.df)}
+        if not rough:
+            return special.ndtri((1 + prob) / 2)
+        variance = np.maximum(self._variance, 1e-150)
+        shares = sum((Noise(self.size, {s: own}).variance() / variance) ** 2 / s.df for s, own in rough.items())
+        return special.stdtrit(1 / np.maximum(shares, 1e-9), (1 + prob) / 2)
 
     def largest_deviations(self, n_simulations: int) -> np.ndarray:
         """Simulated values of the maximum over the cells of |error| / sd, the same in every call and release.

@@ -66,8 +66,8 @@ def plot_table(
         raise DataError("label must be one text, which goes before each curve's own. Use ax.legend() for more.")
     if "at_risk" in style:
         raise DataError("An estimate does not know who is at risk. Use fit.plot(at_risk=True).")
-    if attrs.get("is_ratio") and "time" not in dims:
-        return _plot_forest(ax, table, name, band, label, style)
+    if attrs.get("is_ratio") and "time" not in dims and "label" in table:
+        return plot_forest(ax, table, name, band, label, style)
     ax = new_axes(ax)
     columns = list(table.columns[: list(table.columns).index("estimate")])
     if attrs.get("along_rows") and dims == ("row",) and len(columns) == 2:
@@ -83,6 +83,8 @@ def plot_table(
         parts = [label, _describe(curve, columns) if len(table) > n_times or label is None else ""]
         _plot_curve(ax, curve, attrs["steps"], band, literal(", ".join(filter(None, parts))), style)
     ax.set(xlabel=literal(attrs["time_name"]), ylabel=literal(name))
+    if attrs.get("is_ratio"):
+        _on_ratio_axis(ax, ax.yaxis, table[["estimate", "lower", "upper"]].to_numpy(), ax.get_yscale() == "log")
     if 0 < len(ax.get_legend_handles_labels()[1]) <= MOST_LEGEND_ENTRIES:
         ax.legend(frameon=False)
     return ax
@@ -157,7 +159,7 @@ def _plot_curve(ax: Axes, curve: pd.DataFrame, steps: bool, band: bool, label: s
             ax.fill_between(time[ends], *value[ends], facecolor="none", edgecolor=colour, hatch="////", linewidth=0.6)
 
 
-def _plot_forest(
+def plot_forest(
     ax: Axes | None, table: pd.DataFrame, name: str, band: bool, label: str | None, style: dict[str, Any]
 ) -> Axes:
     """Ratios on a log axis, with a line at 1 and the figures at the right. A second call draws just below the first."""
@@ -171,10 +173,8 @@ def _plot_forest(
     (line,) = ax.plot(limits[:, 0], place, label=label and literal(label), gid="ratios", **style)
     if band:  # an estimate that is not bounded runs off the axis
         ax.hlines(place, *limits[:, 1:].clip(1e-9, 1e9).T, color=line.get_color())
-    shown = np.append(limits[(limits > 1e-3) & (limits < 1e3)], ax.get_xlim() if earlier else [0.8, 1.25])
-    ax.set(xscale="log", xlim=(shown.min() / 1.1, shown.max() * 1.1), xlabel=literal(name))
-    ax.xaxis.set(major_locator=FixedLocator(_ratio_ticks(*ax.get_xlim())), minor_locator=NullLocator())
-    ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    _on_ratio_axis(ax, ax.xaxis, limits, bool(earlier))
+    ax.set_xlabel(literal(name))
     ax.set_yticks(range(len(table)), [literal(text) for text in table["label"]])
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
@@ -182,8 +182,7 @@ def _plot_forest(
     for text in [text for text in ax.texts if text.get_gid() == "ratios"]:
         text.remove()
     if not earlier:
-        ax.axvline(1.0, color="0.45", linewidth=0.8, zorder=0)
-        for y, row in enumerate(limits):
+        for y, row in ((y, row) for y, row in enumerate(limits) if not np.isnan(row).all()):
             where: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
             ax.annotate(
                 with_limits(row[0], row[1], row[2], is_ratio=True), (1, y), (8, 0), va="center", gid="ratios", **where
@@ -191,6 +190,19 @@ def _plot_forest(
     if label:
         ax.legend(frameon=False)
     return ax
+
+
+def _on_ratio_axis(ax: Axes, axis: Any, limits: np.ndarray, is_drawn_in: bool) -> None:
+    """Make an axis logarithmic, with round ticks and a line at 1."""
+    shown = np.append(
+        limits[(limits > 1e-3) & (limits < 1e3)], axis.get_view_interval() if is_drawn_in else [0.8, 1.25]
+    )
+    ends = shown.min() / 1.1, shown.max() * 1.1
+    ax.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": ends})
+    axis.set(major_locator=FixedLocator(_ratio_ticks(*ends)), minor_locator=NullLocator())
+    axis.set_major_formatter(FormatStrFormatter("%g"))
+    if not is_drawn_in:
+        (ax.axvline if axis is ax.xaxis else ax.axhline)(1.0, color="0.45", linewidth=0.8, zorder=0)
 
 
 def _ratio_ticks(low: float, high: float) -> list[float]:

@@ -215,7 +215,7 @@ class Normal(Uncertainty):
         return np.where((sd < _ROUNDING) & ((self.value == 0) | (self.value == 1)), 0.0, sd)
 
     def interval(self, prob: float) -> Limits:
-        return self._limits(special.ndtri((1 + prob) / 2))
+        return self._limits(self.noise.multiplier(prob))
 
     def band(self, prob: float) -> Limits:
         """An equal-precision band. Its multiplier is simulated, with a fixed seed, at up to `BAND_TIMES` cells."""
@@ -224,7 +224,7 @@ class Normal(Uncertainty):
             half = np.geomspace(1, len(random) / 2, BAND_TIMES // 2).astype(int)
             random = random[np.unique(np.concatenate([half - 1, len(random) - half]))]
         largest = self.noise.take(random).largest_deviations(BAND_SIMULATIONS)
-        return self._limits(max(float(np.quantile(largest, prob)), special.ndtri((1 + prob) / 2)))
+        return self._limits(np.maximum(np.quantile(largest, prob), self.noise.multiplier(prob)))
 
     def take(self, cells: np.ndarray) -> "Normal":
         return replace(self, value=self.value[cells], noise=self.noise.take(cells))
@@ -320,7 +320,7 @@ class Normal(Uncertainty):
             factor=self.factor * slope,
         )
 
-    def _limits(self, multiplier: float) -> Limits:
+    def _limits(self, multiplier: Any) -> Limits:
         value, sd = (self.value - self.offset) / self.factor, self.sd() / abs(self.factor)
         reach = multiplier * sd * np.array([[-1.0], [1.0]])
         with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ import numpy as np
 
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
+from hazardry.core.formula.kinds import DRIFT
 from hazardry.core.limits import MAX_TERMS, check_count
 from hazardry.core.rows import CLUSTER
 
@@ -40,7 +41,7 @@ class Allotment:
         for name, own in (terms or {}).items():
             transition, kept = self.find(name), [key for term in _listed(own) for key in self._keys(term)]
             for key in keys:
-                self.has[key][transition] = key in kept
+                self.has[key][transition] = key in kept or key == DRIFT
 
         self._partners = {key: np.zeros(len(names), dtype=bool) for key in keys}
         for term, chosen in (shared if isinstance(shared, Mapping) else dict.fromkeys(_listed(shared))).items():

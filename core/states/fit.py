@@ -217,8 +217,7 @@ class StateFit(Fit):
         **options: Any,
     ) -> "Axes":
         """Draw the incidence of each cause or, for a `Transition` outcome, the chance of each state. See `Fit.plot`."""
-        who = self._starting_in(arms(self.data) if newdata is None else newdata, from_state, subject, given)
-        return Fit.plot(self, ax, who, times=times, given=given, **options)
+        return Fit.plot(self, ax, newdata, times=times, given=given, from_state=from_state, subject=subject, **options)
 
     def plot_states(
         self,
@@ -246,11 +245,11 @@ class StateFit(Fit):
         """
         from hazardry.core.states.plots import plot_stacked
 
-        who = self._starting_in(arms(self.data) if newdata is None else newdata, from_state, subject, given)
-        labels = row_labels(answer_rows(self._who(who, given, None)))
+        newdata = arms(self.data) if newdata is None else newdata
+        labels = row_labels(answer_rows(self._starting(newdata, given, from_state, subject)))
         if axes is None:
             check_count("panels", len(labels), MOST_PANELS, "Give fewer rows as newdata=.")
-        curves = self.state_probabilities(who, times, given=given)
+        curves = self.state_probabilities(newdata, times, given=given, from_state=from_state, subject=subject)
         return plot_stacked(curves, labels, self.states, self._steps, self.data.time_name, axes)
 
     # What a fit supplies. A spell starts in any `FROM_STATE`. Else the process leads up to it, from any `ENTRY_STATE`.
@@ -277,9 +276,9 @@ class StateFit(Fit):
     def _state_labels(self) -> np.ndarray:
         return pd.Series(self.states).to_numpy()
 
-    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
-        curves = self.cumulative_incidence if isinstance(self.data.outcome, Competing) else self.state_probabilities
-        return curves(who, times, given=given)
+    @property
+    def _plotted(self) -> str:
+        return "cumulative_incidence" if self._outcome.by_cause else "state_probabilities"
 
     def _starting_in(self, newdata: Any, state: Any, subject: str | None = None, given: float | None = None) -> Who:
         """Whom a prediction is for, with the state to start in."""
@@ -385,7 +384,7 @@ class TransitionsFit(StateFit):
         DataFrame
             With a row for each state that can be left, and a column for each next state and for `(none)`.
         """
-        outcome, weights = self._outcome, 1 if self.data.is_sampled else self.data.weights.astype(int)
+        outcome, weights = self._outcome, 1 if self.data.is_sampled else self.data.own_weights.astype(int)
         counts = np.zeros((outcome.n_transient, len(outcome.states) + 1), dtype=int)
         np.add.at(counts, (outcome.state, outcome.next_state), weights)
         ends = pd.Index([*self.states, "(none)"], name="to")

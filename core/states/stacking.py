@@ -17,10 +17,11 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.formula.design import check_rank
 from hazardry.core.formula.expressions import Expression
+from hazardry.core.formula.kinds import DRIFT
 from hazardry.core.formula.parsing import Formula, Special
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters
 from hazardry.core.limits import check_memory
-from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.outcomes import Surv
 from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.spells import SPELL
 from hazardry.core.rows import FRAILTY, NODE, OWN, Rows
@@ -85,16 +86,13 @@ class Stacking:
     def __init__(self, original: SurvivalData[Any], terms: Any = None, shared: Any = None, center: bool = True) -> None:
         self._center = center
         self.original, self.outcome = original, Transition.of(original.outcome)
-        self.moves, states = self.outcome.transitions, self.outcome.states
+        self.moves, self.names = self.outcome.transitions, self.outcome.names
         if not len(self.moves):
             raise DataError("There are no events, so there is no transition to estimate. Check censored=.")
-        is_competing = isinstance(original.outcome, Competing)
-        self.dimension = "cause" if is_competing else "transition"
-        self.names = [states[b] if is_competing else f"{states[a]} -> {states[b]}" for a, b in self.moves]
+        self.dimension = "cause" if self.outcome.by_cause else "transition"
         self.allotment = Allotment(original, self.names, self.dimension, terms, shared)
 
-        at_risk = self.outcome.state[original.row_of, None] == self.moves[:, 0]
-        self.source, self.transition = np.nonzero(at_risk)
+        self.source, self.transition = np.nonzero(self.outcome.at_risk(self.moves)[original.row_of])
         check_memory(
             "The rows of all transitions", 3 * len(self.source) * len(self.allotment.effects), "Use fewer terms."
         )
@@ -148,7 +146,7 @@ class Stacking:
         merged = original.row_of[self.source]
         outcome, rows = self.outcome.take(merged), original.fitted_rows.take(merged)
         columns: dict[str, Any] = {"(entry)": outcome.entry} if np.isfinite(outcome.entry).all() else {}
-        columns |= {"(exit)": outcome.exit, "(event)": outcome.next_state == self.moves[transition, 1]}
+        columns |= {"(exit)": outcome.exit, "(event)": self.outcome.makes(self.moves)[merged, transition]}
         arguments = [_column(name) for name in columns]
         columns |= dict(zip([effect.name for effect in effects], self._design(rows, transition).T, strict=True))
         strata = [
@@ -178,8 +176,6 @@ class Stacking:
             cluster_column=original.cluster_column and "(frailty)",
             merge_times=False,
             n_dropped=0,
-            format_1=False,
-            format_3=original.format_3,
             is_sampled=original.is_sampled,
         )
         stacked.time_name = original.time_name
@@ -191,7 +187,7 @@ class Stacking:
         for special in self.original.specials:
             for effect in self.allotment.effects_of(special.name) if special.factor else ():
                 name, key = f"{special.kind}({effect.name})", placeholders[effect.name]
-                yield replace(special, name=name, expressions=[plain.factors[key]], factor=key)
+                yield replace(special, name=name, expressions=[plain.factors[key]], factor=key, copy_of=special.name)
         reading = {one.name: one for one in self.original.specials if one.reads_numbers or one.slopes}
         for effect in self.allotment.shared_out(list(reading)):
             special = reading[effect.key]
@@ -209,7 +205,8 @@ class Stacking:
                 copy = replace(special, name=label, expressions=[_column(names[0])])
             columns |= dict(zip(names, values.T, strict=True))
             self._readers.append((copy, effect))
-            yield replace(copy, acts_in=effect.acts_on[self.transition_of_stratum])
+            acts_in = effect.acts_on[self.transition_of_stratum]
+            yield replace(copy, acts_in=acts_in, copy_for=effect.name, copy_of=special.name)
 
     def _design(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
         x = np.zeros((len(transition), len(self.allotment.effects)))
@@ -228,7 +225,7 @@ class Stacking:
             return (values[:, 1:] - mean * is_slope * (not is_slope.all())) * acts
         if special.kind == "offset":
             return (values - self._center * self.original.readers[effect.key].average) * acts
-        return values
+        return values * acts if special.kind == DRIFT else values
 
     def _recoded(self, key: str, rows: Rows) -> np.ndarray:
         """The clusters' codes in `data`. One that is at risk of no transition is not there, and so is a new one."""

@@ -43,7 +43,7 @@ class Smooth(
 
     def __init__(self, special: Special, data: Sample, centring: Centring) -> None:
         self.name, self.plain = special.name, data.columns_of(special.expressions[0].name)
-        is_raw = _option(special, "scale", ("ranks", "raw"), data) == "raw"
+        is_raw = _option(special, "scale", ("ranks", "raw")) == "raw"
         x = data.x[:, self.plain[0]]
         weights = data.weights if is_raw else data.weights * _varies_in_stratum(x, data.group)
         n_values = len(np.unique(x[weights > 0]))
@@ -81,7 +81,7 @@ class Varying(
         if len(times) < 2:
             raise DataError(f"{self.name} needs events at two times or more. Write it without tv().")
         passed = np.cumsum(np.bincount(place, data.weights[outcome.event])) / data.n_events
-        kind = _option(special, "clock", ("log", "events"), data)
+        kind = _option(special, "clock", ("log", "events"))
         n_periods = _option_k(special, int(np.clip(data.n_events // 5, 2, DEFAULT_PERIODS[kind])), 2)
         self._has_own_periods = "k" in special.options
         ends = np.searchsorted(passed, np.arange(1, n_periods) / n_periods - 1e-9)
@@ -173,10 +173,10 @@ def _option_k(special: Special, default: int, least: int) -> int:
     return k
 
 
-def _option(special: Special, name: str, choices: tuple[str, str], data: Sample) -> str:
-    """The default is the first choice; but the second, which was then the only one, in fits saved up to format 3."""
+def _option(special: Special, name: str, choices: tuple[str, str]) -> str:
+    """The default is the first choice."""
     if name not in special.options:
-        return choices[data.format_3]
+        return choices[0]
     chosen = special.options[name].evaluate(pd.DataFrame())
     one_of(f"{name} in {special.name}", chosen, choices)
     return str(chosen)

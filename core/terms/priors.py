@@ -1,6 +1,7 @@
 """The priors of a term's coefficients. Each names its variables, and gives their density, draws and PyMC graph."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class Prior(ABC):
 
     mean: np.ndarray
     n_scales = n_shared = 0
+    local = np.zeros(0, dtype=np.int64)
+    """The coefficients that have a scale of their own, which come after the shared ones."""
     block = 1
     is_proper = True
 
@@ -80,6 +83,13 @@ class Prior(ABC):
     def guide(self, coefficients: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
         """Likewise for the prior itself, if its gradient is known."""
         return self.normal_guide(coefficients, scales)
+
+    def guided_near(self, posterior: Callable[[int], tuple[float, float]]) -> "Prior":
+        """The same prior, with a guide that suits the data.
+
+        `posterior` gives a coefficient's mean and variance under the present guide, by its place.
+        """
+        return self
 
     def redraw_own_scales(self, coefficients: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """For one draw: the scales, after a move of the unshared ones that leaves `log_density` invariant."""

@@ -65,10 +65,10 @@ class ScaledNormal(Prior):
     def log_density_of_shared(self, scales: np.ndarray) -> np.ndarray:
         log_sd, logit = scales[:, : self.block], scales[:, self.block :]
         of_partial = (special.log_expit(logit) + special.log_expit(-logit)) @ self._shapes
-        return (log_sd - np.exp(log_sd) / SD_MEAN).sum(axis=1) + of_partial
+        return log_sd.sum(axis=1) + self._log_density_of_sds(np.exp(log_sd)) + of_partial
 
     def top_level(self, point: Point) -> Point:
-        of_sd = {self._sd: -point[self._sd].sum(axis=1) / SD_MEAN}
+        of_sd = {self._sd: self._log_density_of_sds(point[self._sd])}
         if not self._shapes.size:
             return of_sd
         return of_sd | {self._u: np.log(point[self._u] * (1 - point[self._u])) @ (self._shapes - 1)}
@@ -81,25 +81,21 @@ class ScaledNormal(Prior):
         return self.coefficients(point | {self._z: special.ndtri(uniforms)[:, None]})
 
     def draw(self, rng: np.random.Generator, n: int) -> Point:
-        point = {
-            self._z: rng.standard_normal((n, self.size // self.block, self.block)),
-            self._sd: rng.exponential(SD_MEAN, (n, self.block)),
-        }
+        point = {self._z: rng.standard_normal((n, self.size // self.block, self.block))} | self._draw_sds(rng, n)
         return point | (
             {self._u: rng.beta(self._shapes, self._shapes, (n, len(self._shapes)))} if self._shapes.size else {}
         )
 
     def add_to_model(self, pm: Any) -> Any:
         z = pm.Normal(self._z, shape=(self.size // self.block, self.block))
-        sd = pm.Exponential(self._sd, 1 / SD_MEAN, shape=self.block)
+        sd = self._add_sds(pm)
         if self._shapes.size:
             rows = self._unit_rows(2 * pm.Beta(self._u, self._shapes, self._shapes) - 1)
             z = pm.math.stack([sum(entry * z[:, j] for j, entry in enumerate(row)) for row in rows], axis=1)
         return (z * sd).flatten()
 
     def describe(self) -> dict[str, str]:
-        means = zip(self._sd_labels, SD_MEAN / self._units, strict=True)
-        lines = {f"Prior of {label}": f"Exponential with mean {mean:.3g}" for label, mean in means}
+        lines = {f"Prior of {label}": text for label, text in zip(self._sd_labels, self._describe_sds(), strict=True)}
         return lines | {f"Prior of {label}": f"LKJ({LKJ_SHAPE:g})" for label in self._correlation_labels}
 
     def summarised(self, point: Point) -> Point:
@@ -114,6 +110,18 @@ class ScaledNormal(Prior):
 
     def dims(self) -> dict[str, tuple[str, ...]]:
         return {}
+
+    def _log_density_of_sds(self, sd: np.ndarray) -> np.ndarray:
+        return -sd.sum(axis=1) / SD_MEAN
+
+    def _draw_sds(self, rng: np.random.Generator, n: int) -> Point:
+        return {self._sd: rng.exponential(SD_MEAN, (n, self.block))}
+
+    def _add_sds(self, pm: Any) -> Any:
+        return pm.Exponential(self._sd, 1 / SD_MEAN, shape=self.block)
+
+    def _describe_sds(self) -> list[str]:
+        return [f"Exponential with mean {mean:.3g}" for mean in SD_MEAN / self._units]
 
     def _unit_rows(self, partial: Any) -> list[list[Any]]:
         """The rows of L up to the diagonal, from the partial correlations, be they arrays or tensors."""

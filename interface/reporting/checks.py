@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 
 from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
 from hazardry.core.results import rounding
+from hazardry.core.results.plots import literal
 from hazardry.core.thresholds import MAX_R_HAT, REPORTED_LEVEL
-from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting import markup
+from hazardry.reporting.words import Words
 
 _METRICS = {
     "c_index": "Harrell's concordance",
@@ -18,10 +19,12 @@ _METRICS = {
     "brier": "Brier score at {:g}",
     "integrated_brier": "Integrated Brier score to {:g}",
     "log_score": "Log score of a subject",
+    "observed_over_expected": "Observed over expected at {:g}",
+    "slope": "Slope at {:g}",
 }
 
 
-def proportional_hazards(fit: Any) -> str:
+def proportional_hazards(fit: Any, words: Words) -> str:
     """The test for each term. Warns if the global test fails, or one term's does after Bonferroni's correction."""
     if not hasattr(fit, "test_proportional_hazards") or not fit.data.terms or fit._acts_on_time:
         return ""
@@ -39,18 +42,27 @@ def proportional_hazards(fit: Any) -> str:
             f"The hazards are not proportional (global p {_equals(overall)}), most clearly for {worst}. Such a term's "
             "hazard ratio is only an average over the follow-up. Put it in strata(), or let it change with tv().",
         )
-    verdict = "Some effects change with time." if fails else "There is no clear sign that an effect changes with time."
+    doubtful = listing([words(term) for term in terms.index[terms < REPORTED_LEVEL]])
+    if fails:
+        verdict = "Some effects change with time."
+    elif doubtful:
+        verdict = (
+            f"By itself the test for {doubtful} has p < {REPORTED_LEVEL:g}, so that effect may change with time. Among "
+            f"{len(terms)} terms this could be chance, and the test of all of them has p {_equals(overall)}."
+        )
+    else:
+        verdict = "There is no clear sign that an effect changes with time."
     rows = [
-        ["All terms" if term == "GLOBAL" else str(term), f"{statistic:.1f}", f"{df:.0f}", rounding.p_value(p)]
+        ["All terms" if term == "GLOBAL" else words(term), f"{statistic:.1f}", f"{df:.0f}", rounding.p_value(p)]
         for term, statistic, df, p in table[["statistic", "df", "p_value"]].itertuples()
     ]
     text = markup.tag("p", f"{verdict} This is Grambsch and Therneau's test, on the Kaplan-Meier scale of time.")
     return heading + text + markup.table(["Term", "χ²", "df", "p"], rows)
 
 
-def predictive(fit: Any, by: str | None, prob: float) -> str:
+def predictive(fit: Any, by: str | None, words: Words, prob: float) -> str:
     """Data sets simulated from a Bayesian fit, beside the real one."""
-    if not isinstance(fit, BayesianFit):
+    if not fit._is_bayesian:
         return ""
     heading, ax = markup.tag("h3", "Predictive check"), Figure(figsize=(7.5, 4.0), layout="constrained").subplots()
     try:
@@ -58,6 +70,11 @@ def predictive(fit: Any, by: str | None, prob: float) -> str:
     except DataError as error:
         return heading + markup.tag("p", f"Not made. {error}")
     ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel(literal(words.axis(fit.data.time_name)))
+    for text in legend.get_texts() if (legend := ax.get_legend()) else ():
+        text.set_text(
+            literal(words(plain)) if (plain := text.get_text().replace("=", " = ")) != words(plain) else text.get_text()
+        )
     caption = (
         f"Bands hold {100 * prob:g}% of the curves of 200 data sets that were simulated from the fit, with the real "
         "covariates. A step curve of the real data that leaves its band for long shows what the model misses."
@@ -68,7 +85,7 @@ def predictive(fit: Any, by: str | None, prob: float) -> str:
 def convergence(fit: Any) -> str:
     """Whether the sampler or the optimiser finished."""
     failed, heading = any(name == "ConvergenceWarning" for name, _ in fit.warnings), markup.tag("h3", "Convergence")
-    if not isinstance(fit, BayesianFit):
+    if not fit._is_bayesian:
         return heading + markup.tag(
             "p", "It did not converge; see the warnings." if failed else "Fitting reported no trouble."
         )
@@ -93,10 +110,20 @@ def validation(fit: Any, data: Any, times: Any, prob: float, **options: Any) -> 
     )
     if np.isnan(time := scores["time"].max()):
         return table + markup.tag("p", note, "note")
-    ax = Figure(figsize=(4.6, 4.4), layout="constrained").subplots()
-    fit.plot_calibration(data, time, ax, prob=prob, **options)
-    caption = f"Calibration, in groups of equal size by predicted risk, with {100 * prob:g}% intervals."
-    return table + markup.tag("p", note, "note") + markup.image(ax.figure, caption)
+    ax, caption = (
+        Figure(figsize=(4.6, 4.4), layout="constrained").subplots(),
+        "in groups of equal size by predicted risk",
+    )
+    try:
+        metrics = fit.calibration_metrics(data, time, prob=prob, **options)
+        table += markup.estimates(metrics.rename(index=lambda name: _METRICS[name].format(time)), "Calibration", prob)
+        note += " Observed over expected and the slope are 1 at best."
+        fit.plot_calibration(data, time, ax, prob=prob, smooth=True, **options)
+        caption += " and as a smooth curve"
+    except DataError:  # too few risks differ
+        fit.plot_calibration(data, time, ax, prob=prob, **options)
+    figure = markup.image(ax.figure, f"Calibration, {caption}, with {100 * prob:g}% intervals.")
+    return table + markup.tag("p", note, "note") + figure
 
 
 def _equals(p: float) -> str:

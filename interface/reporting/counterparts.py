@@ -9,10 +9,14 @@ from hazardry.core.fits.fit import Fit
 from hazardry.core.outcomes import Competing, DoubleInterval, Interval
 from hazardry.core.outcomes.transition import Transition
 from hazardry.models.bayesian_fit import BayesianFit
+from hazardry.pooling.fit import PooledFit
 
 
 def counterpart(fit: Fit) -> Any:
     """The matching classical fit or, for a parametric one, the nonparametric. None if the fit is that already."""
+    if isinstance(fit, PooledFit):
+        each = [counterpart(one) for one in fit.fits]
+        return None if each[0] is None else PooledFit(each)
     data, outcome = fit.data, fit.data.outcome
     options: dict[str, Any] = {"data": data.frame, **data.row_options}
     covariates = [term for term in data.terms if term != "Intercept"]

@@ -1,6 +1,6 @@
 """The curves that a report leads with: whose they are, their figure, and their contrasts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hazardry.baselines.marginal import MOST_VALUES, grouping, nonparametric
+from hazardry.baselines.marginal import nonparametric
 from hazardry.core.checks import checked_times, positive
 from hazardry.core.errors import DataError, listing
 from hazardry.core.fits.fit import forecaster
@@ -18,10 +18,11 @@ from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.plots import add_count_table, literal
 from hazardry.core.results.rounding import p_value, with_limits
 from hazardry.core.results.spells import Gaps
+from hazardry.core.subjects.grouping import MOST_VALUES, grouping
 from hazardry.core.subjects.subjects import why_not_held
 from hazardry.core.tables import as_frame, find_column, is_categorical
-from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting import markup
+from hazardry.reporting.words import Words
 
 MOST_ROWS = 12
 _MOST_TIMES = 250
@@ -48,23 +49,31 @@ class Shown:
     groups: pd.Series | None
     given: float | None
     times: np.ndarray
+    words: Words
     note: str = ""
     until: float = np.inf
     """Where the curves must end, because a covariate stands for a period of time."""
 
     @classmethod
-    def of(cls, fit: Any, newdata: Any, by: str | None, given: float | None, times: Any) -> list["Shown"]:
+    def of(cls, fit: Any, newdata: Any, by: str | None, given: float | None, times: Any, words: Words) -> list["Shown"]:
         """The curves by a column and those of `newdata`; or, with neither, the groups' or the whole population's."""
         data, entries = fit.data, Gaps(fit.data).first_entry
         if given is None and entries.min() > 0 and len(entries) <= MOST_ROWS:
             given = float(entries.max())
         start, end = positive("given", given or 0.0, zero=True), data.follow_up.max()
-        chosen = fit.summary_times() if times is None else checked_times(times)
+        first, last = max(fit._typical_span()[0], start), fit._typical_span()[1]
+        chosen = (
+            checked_times(times)
+            if times is not None
+            else words.round_times(first, last)
+            if last > first
+            else fit.summary_times()
+        )
         if given is not None and not (chosen := chosen[chosen > start]).size:
             if times is not None or start >= end:
                 raise DataError(f"given={start:g} must come before the times to report and the end of the follow-up.")
             chosen = np.array([float(f"{(start + end) / 2:.6g}")])
-        make, shown = partial(cls, fit, given=given, times=chosen), []
+        make, shown = partial(cls, fit, given=given, times=chosen, words=words), []
         is_read = data.modifiers and (data.modifiers.cure_columns if data.is_net else data.modifiers.columns)
         has_covariates = bool(set(data.terms) - {"Intercept"} or is_read)
         if by is not None or (has_covariates and newdata is None):
@@ -84,12 +93,16 @@ class Shown:
             shown.append(make(None, None, _names(data.groups.head(MOST_ROWS)), groups, note=more))
         return shown
 
+    def __post_init__(self) -> None:
+        self.names = list(map(self.words, self.names))
+
     def _within_period(self, by: str | None) -> "Shown":
         clock = {name: times for name, times in self.fit.data.subjects.set_by_clock.items() if name != by}
         if not clock:
             return self
         until, note = min(times[0] for times in clock.values()), why_not_held(clock, -np.inf, np.inf)
-        return replace(self, until=until, times=np.unique(np.minimum(self.times, until)), note=f"{self.note} {note}")
+        self.until, self.times, self.note = until, np.unique(np.minimum(self.times, until)), f"{self.note} {note}"
+        return self
 
     def ask(self, call: str, first: Any = None, fit: Any = None) -> Estimate:
         """A prediction, by its name and its times, tau or q; of this fit, or for the same rows of another."""
@@ -114,10 +127,10 @@ class Shown:
         if not self.given:
             return ""
         if self.fit._recurs:
-            return f", counted from time {self.given:g}"
+            return f", counted from {self.words.time(self.given)}"
         if hasattr(self.fit, "cause"):
-            return f", among those without {self.fit.cause} by {self.given:g}, alive or not"
-        return f", among those who survive to {self.given:g}"
+            return f", among those without {self.fit.cause} by {self.words.time(self.given, True)}, alive or not"
+        return f", among those who survive to {self.words.time(self.given, True)}"
 
     def figure(self, other: Any, prob: float) -> str:
         """The curves with their numbers at risk, beside a classical estimate of the very same curves."""
@@ -139,7 +152,8 @@ class Shown:
                         "color": f"C{row}" if self.names[1:] else "black",
                     }
                     beside.sel(row=row, **part).plot(ax, band=False, label=title if row == 0 else "", **dashed)
-            ax.set(ylabel=literal(curves.name), title=literal(label) if layer else "", ylim=(0, None))
+            ax.set(ylabel=literal(curves.name), title=literal(self.words(label)) if layer else "", ylim=(0, None))
+            ax.set_xlabel(literal(self.words.axis(self.fit.data.time_name)))
             ax.spines[["top", "right"]].set_visible(False)
             if place > 0 and (legend := ax.get_legend()):
                 legend.remove()
@@ -156,12 +170,18 @@ class Shown:
         curves, quantities = self.ask(self.call, self.times), {}
         layer = next((dim for dim in curves.dims if dim not in ("row", "time")), None)
         for label in dict.fromkeys(curves.to_frame()[layer]) if layer else [None]:
-            what = "Survival" if layer is None else f"{'Incidence of' if layer == 'cause' else 'In'} {label}"
+            what = (
+                "Survival" if layer is None else f"{'Incidence of' if layer == 'cause' else 'In'} {self.words(label)}"
+            )
             what = "Mean number of events" if self.fit._recurs else what
             for time in self.times:
-                quantities[f"{what} at {time:g}"] = curves.sel(time=time, **{layer: label} if layer else {})
+                quantities[f"{what} at {self.words.time(time, True)}"] = curves.sel(
+                    time=time, **{layer: label} if layer else {}
+                )
         if self.call == "survival" and self.times[-1] > 0:
-            quantities[f"Restricted mean to {self.times[-1]:g}"] = self.ask("restricted_mean", self.times[-1])
+            quantities[f"Restricted mean to {self.words.time(self.times[-1], True)}"] = self.ask(
+                "restricted_mean", self.times[-1]
+            )
         interval = f"with {100 * prob:g}% intervals{self.condition}"
         columns = {key: _texts(estimate, prob) for key, estimate in quantities.items()}
         is_few = len(self.names) <= 4
@@ -177,7 +197,7 @@ class Shown:
         return "".join(parts)
 
     def _contrasts(self, quantities: dict[str, Estimate], prob: float) -> str:
-        is_bayesian, rows = isinstance(self.fit, BayesianFit), []
+        is_bayesian, rows = self.fit._is_bayesian, []
         for row, name in list(enumerate(self.names))[1:]:
             for key, estimate in quantities.items():
                 gap = estimate.sel(row=row) - estimate.sel(row=0)
@@ -188,7 +208,27 @@ class Shown:
                     [f"{name}: {key[0].lower()}{key[1:]}", *_texts(gap, prob), chance if is_bayesian else two_sided]
                 )
         headings = ["", f"Difference ({100 * prob:g}% interval)", "P(difference > 0)" if is_bayesian else "p"]
-        return markup.tag("h3", f"Differences from {self.names[0]}") + markup.table(headings, rows)
+        heading = markup.tag("h3", f"Differences from {self.names[0]}")
+        return heading + markup.table(headings, rows) + markup.tag("p", self._assumption, "note")
+
+    @property
+    def _assumption(self) -> str:
+        """What the model takes for granted about how the curves differ."""
+        fit, formula = self.fit, self.fit.data.schema.formula
+        if self.standardized is None or fit.data.right_side == "intercept":
+            return ""
+        (by,) = self.standardized.scenarios
+        free = [*formula.strata, *(special.expressions[0] for special in formula.specials if special.kind == "tv")]
+        if any(by in one.columns for one in free):
+            return f"These differences do not assume proportional hazards for {self.words(by)}."
+        if fit._acts_on_time:
+            return f"These differences assume that {self.words(by)} stretches all lifetimes by one factor."
+        what = "subdistribution hazards" if hasattr(fit, "cause") else "hazards"
+        what += "" if fit._hazard_name == "the hazard" else f", which here means {fit._hazard_name}"
+        return (
+            f"These differences rest on proportional {what}: the model gives {self.words(by)} one hazard ratio at all "
+            "times. To drop that assumption, put it in strata()."
+        )
 
     @property
     def _grid_start(self) -> float:
@@ -197,7 +237,7 @@ class Shown:
     @property
     def _grid(self) -> np.ndarray | None:
         """A classical mean over many subjects is drawn at some of the event times only."""
-        if self.standardized is None or (isinstance(self.fit, BayesianFit) and np.isinf(self.until)):
+        if self.standardized is None or (self.fit._is_bayesian and np.isinf(self.until)):
             return None
         outcome, end = self.fit.data.outcome, min(self.fit.data.follow_up.min(), self.until)
         events = np.unique(outcome.last_seen[outcome.is_event])
@@ -216,9 +256,10 @@ class Shown:
             is_marginal = not (
                 subjects.linkage == "spells" or subjects.changing or self.fit._recurs or hasattr(self.fit, "cause")
             )
-            if len(self.names) == 1 and is_marginal and self.call != "state_probabilities":
-                marginal = nonparametric(data, grouping(data, None))
-                return getattr(marginal, self.call)(given=self.given), marginal.title
+            if self.groups is not None and is_marginal and self.call != "state_probabilities":
+                marginal = nonparametric(data, self.groups)
+                unadjusted = ", unadjusted" * (len(self.names) > 1)
+                return getattr(marginal, self.call)(given=self.given), marginal.title + unadjusted
         except DataError:
             pass  # the comparison is optional, and the section on the estimates says why a counterpart fails
         return None, ""
@@ -292,7 +333,7 @@ def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series |
 
 def _standardized(fit: Any, scenarios: Any) -> tuple[Any, str]:
     """Over the fitted subjects or, if all would take too long, over some that are evenly spaced in their risk."""
-    data, is_bayesian = fit.data, isinstance(fit, BayesianFit)
+    data, is_bayesian = fit.data, fit._is_bayesian
     subjects, has_states = data.subjects.at_entry, hasattr(fit, "cumulative_incidence") and not hasattr(fit, "cause")
     is_quick = data.right_side == "relative" and (not has_states or (is_bayesian and hasattr(fit, "states")))
     most = _MOST_SUBJECTS if is_quick else _MOST_COSTLY_SUBJECTS

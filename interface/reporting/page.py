@@ -2,10 +2,10 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from hazardry.core.checks import probability
@@ -14,12 +14,12 @@ from hazardry.core.files import atomic_write
 from hazardry.core.fits.fit import Fit
 from hazardry.core.progress import if_slow
 from hazardry.core.results.estimate import Estimate
-from hazardry.core.tables import is_categorical
-from hazardry.models.bayesian_fit import BayesianFit
-from hazardry.reporting import checks, markup, wording
+from hazardry.core.results.plots import literal
+from hazardry.reporting import checks, markup, outline, wording
 from hazardry.reporting.counterparts import counterpart
 from hazardry.reporting.curves import MOST_ROWS, Shown
 from hazardry.reporting.panels import plot_cumulative_coefficients
+from hazardry.reporting.words import Words
 
 _MOST_RATIOS = 60
 
@@ -34,6 +34,8 @@ def report(
     given: float | None = None,
     validation: Any = None,
     subject: Any = None,
+    labels: Mapping[str, str] | None = None,
+    time_unit: str | None = None,
     prob: float = 0.95,
     overwrite: bool = False,
 ) -> None:
@@ -58,6 +60,10 @@ def report(
         Where the curves start. With delayed entry, by default when every group has been entered.
     validation, subject
         Other rows to score the fit on, and whose they are, as in `Fit.score`.
+    labels
+        Your own words for columns and levels, such as `{"rx": "Treatment", "Obs": "Observation", "sex = 1": "Men"}`.
+    time_unit
+        The unit of the outcome, such as "years". It only names the times, and converts none.
     prob
         The probability of every interval and band.
     overwrite
@@ -77,57 +83,72 @@ def report(
     if not isinstance(fit, Fit):
         raise DataError(f"Write report(fit, path), with a fit such as model.fit() first; got a {type(fit).__name__}.")
     with atomic_write(path, overwrite) as temporary, if_slow("Writing the report"):
-        page = _page(fit, newdata, by, times, given, validation, subject, probability("prob", prob))
+        words = Words.of(labels, time_unit, fit.data)
+        page = _page(fit, newdata, by, times, given, validation, subject, words, probability("prob", prob))
         temporary.write_text(page, encoding="utf-8")
 
 
 def _page(
-    fit: Fit, newdata: Any, by: str | None, times: Any, given: float | None, other_rows: Any, subject: Any, prob: float
+    fit: Fit,
+    newdata: Any,
+    by: str | None,
+    times: Any,
+    given: float | None,
+    other_rows: Any,
+    subject: Any,
+    words: Words,
+    prob: float,
 ) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HazardryWarning)
         warnings.simplefilter("ignore", NotReachedWarning)  # the sentences say so themselves
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such labels in full
-        shown, summary, ratios = Shown.of(fit, newdata, by, given, times), fit.summary(prob), _ratios(fit)
-        other, comparison = _comparison(fit, prob)
-        effects = _effect_figures(fit, other, ratios, shown[0].given, prob)
-        words = wording.effects(fit, summary, ratios, shown[0], prob)
-        words += [line for curves in shown for line in wording.curves(curves, prob)]
-        curves = "".join(one.figure(other, prob) + one.table(prob) for one in shown) + _origin(fit, prob)
-        curves += _net_curves(fit, by, given, times, prob)
-        checked = checks.proportional_hazards(fit) + checks.predictive(fit, by, prob) + checks.convergence(fit)
+        shown, summary, ratios = Shown.of(fit, newdata, by, given, times, words), fit.summary(prob), _ratios(fit)
+        other, comparison = _comparison(fit, words, prob)
+        effects = _effect_figures(fit, other, ratios, shown[0], prob) + _ratios_over_time(fit, words, prob)
+        lines = wording.effects(fit, summary, ratios, shown[0], prob)
+        lines += [line for curves in shown for line in wording.curves(curves, prob)]
+        curves = "".join(one.figure(other, prob) + outline.arms(one) + one.table(prob) for one in shown) + _origin(
+            fit, prob
+        )
+        curves += _net_curves(fit, by, given, times, words, prob)
+        checked = (
+            checks.proportional_hazards(fit, words) + checks.predictive(fit, by, words, prob) + checks.convergence(fit)
+        )
         scored = (
             "" if other_rows is None else checks.validation(fit, other_rows, times, prob, subject=subject, given=given)
         )
     raised = [(w.category.__name__, str(w.message)) for w in caught if issubclass(w.category, HazardryWarning)]
     notes = dict.fromkeys([*fit.warnings, *raised])
-    lead = f"<p>{markup.tag('code', fit.data.formula)}</p>{markup.tag('p', _outline(fit))}"
+    lead = f"<p>{markup.tag('code', fit.data.formula)}</p>{markup.tag('p', outline.lead(fit, words))}"
     if notes:
         names = ", ".join(dict.fromkeys(name for name, _ in notes))
         lead += markup.warning("Read the checks before relying on these results", f"{names}.")
-    is_bayesian = isinstance(fit, BayesianFit)
+    is_bayesian = fit._is_bayesian
     seed = getattr(fit, "settings", {}).get("random_seed", "not recorded" if is_bayesian else "none is needed")
     warned = "".join(markup.warning(*note) for note in notes) or markup.tag("p", "No warning was raised.")
     sections = {
         "Effects": effects,
         "Curves": curves,
-        "In words": markup.bullets(words),
+        "In words": markup.bullets(lines),
         "Checks": warned + checked,
         "Validation": scored,
-        "Estimates": markup.estimates(summary, "Term", prob) + comparison,
-        "Data": _data(fit),
+        "Estimates": markup.estimates(summary.rename(index=words), "Term", prob)
+        + _borrowing(fit, words, prob)
+        + comparison,
+        "Data": outline.columns(fit, words),
         "Priors and sampling" if is_bayesian else "Method": markup.pairs(fit.details()),
         "Versions and seed": markup.pairs({"Seed": str(seed), **fit.versions}),
     }
     return markup.document(fit.title, lead, sections)
 
 
-def _net_curves(fit: Any, by: str | None, given: float | None, times: Any, prob: float) -> str:
+def _net_curves(fit: Any, by: str | None, given: float | None, times: Any, words: Words, prob: float) -> str:
     """For a fit of all causes with a background."""
     if not fit.data.background or fit.data.is_net:
         return ""
-    net = Shown.of(fit.net, None, by if by in fit.net.data.schema.covariates else None, given, times)[0]
-    return markup.tag("h3", "Net survival") + net.figure(_comparison(net.fit, prob)[0], prob) + net.table(prob)
+    net = Shown.of(fit.net, None, by if by in fit.net.data.schema.covariates else None, given, times, words)[0]
+    return markup.tag("h3", "Net survival") + net.figure(_comparison(net.fit, words, prob)[0], prob) + net.table(prob)
 
 
 def _ratios(fit: Any) -> Estimate | None:
@@ -137,62 +158,30 @@ def _ratios(fit: Any) -> Estimate | None:
         return None
 
 
-def _outline(fit: Fit) -> str:
-    data = fit.data
-    dropped = f" {data.n_dropped:,} incomplete rows were left out." if data.n_dropped else ""
-    end = data.follow_up.max()
-    rows = f"{data.n_subjects:,} rows"
-    if data.schema.id is not None:
-        rows = f"{data.subjects.size:,} subjects" + f" in {rows}" * (data.subjects.size < data.n_subjects)
-    return f"{rows} with {data.n_events:,} events, followed up to time {end:.4g}.{dropped}"
-
-
-def _data(fit: Fit) -> str:
-    """Each column of the rows. Those that are no part of the outcome are of the subjects, as they were on entering."""
-    data, subjects, columns = fit.data, fit.data.subjects.at_entry, {}
-    for name, column in data.frame.drop(columns=[data.id_column], errors="ignore").items():
-        weights = data.row_weights
-        if name in subjects.covariates or name not in data.schema.formula.left_columns:
-            column, weights = column.iloc[subjects.row], subjects.weights
-        if is_categorical(column) or column.nunique() <= 2:
-            counts = pd.Series(weights, column.index).groupby(column, observed=True).sum().sort_values(ascending=False)
-            shown = [f"{level}: {count:,.0f}" for level, count in counts.head(8).items()]
-            columns[str(name)] = ", ".join(shown) + (f", and {len(counts) - 8} more levels" if len(counts) > 8 else "")
-        elif column.dtype.kind in "mM":
-            columns[str(name)] = f"from {column.min()} to {column.max()}"
-        else:
-            finite = np.isfinite(column).to_numpy()
-            low, middle, high = np.quantile(column[finite], [0, 0.5, 1], weights=weights[finite], method="inverted_cdf")
-            open_ended = f"; {weights[~finite].sum():,.0f} infinite or empty" if not finite.all() else ""
-            columns[str(name)] = f"from {low:.4g} to {high:.4g}, median {middle:.4g}{open_ended}"
-    return markup.pairs(columns)
-
-
-def _comparison(fit: Fit, prob: float) -> tuple[Any, str]:
+def _comparison(fit: Fit, words: Words, prob: float) -> tuple[Any, str]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HazardryWarning)  # they are shown with its table instead
             other = counterpart(fit)
             if other is None:
                 return None, ""
-            table = markup.estimates(other.summary(prob), "Term", prob)
+            table = markup.estimates(other.summary(prob).rename(index=words), "Term", prob)
     except DataError as error:
         return None, markup.tag("p", f"The matching classical estimator could not be fitted: {error}")
     heading = markup.tag("h3", f"For comparison: {other.title}") + f"<p>{markup.tag('code', other.data.formula)}</p>"
     return other, heading + table + "".join(markup.warning(*note) for note in other.warnings)
 
 
-def _effect_figures(fit: Any, other: Any, ratios: Estimate | None, given: float | None, prob: float) -> str:
+def _effect_figures(fit: Any, other: Any, ratios: Estimate | None, shown: Shown, prob: float) -> str:
     """A forest plot, or the cumulative coefficients of an additive model."""
     if ratios is not None:
         terms = ratios.to_frame()["term"].tolist()
         figure = Figure(figsize=(7.8, 0.8 + 0.32 * len(terms[:_MOST_RATIOS])), layout="constrained")
-        ratios.sel(term=terms[:_MOST_RATIOS]).plot(figure.subplots(), prob)
-        kind = (
-            "Posterior medians with {:g}% credible"
-            if isinstance(fit, BayesianFit)
-            else "Estimates with {:g}% confidence"
+        ax = ratios.sel(term=terms[:_MOST_RATIOS]).plot(figure.subplots(), prob)
+        ax.set_yticks(
+            ax.get_yticks(), [literal(shown.words(text)) for text in ratios.to_frame()["label"][:_MOST_RATIOS]]
         )
+        kind = "Posterior medians with {:g}% credible" if fit._is_bayesian else "Estimates with {:g}% confidence"
         adjusted = " Each is adjusted for the model's other terms." * (len(terms) > 1)
         more = f" Only the first {_MOST_RATIOS} are drawn." * (len(terms) > _MOST_RATIOS)
         return markup.image(
@@ -206,8 +195,32 @@ def _effect_figures(fit: Any, other: Any, ratios: Estimate | None, given: float 
     n_rows = -(-len(terms) // n_columns)
     figure = Figure(figsize=(1 + 3.2 * n_columns, 3 * n_rows), layout="constrained")
     axes = [figure.add_subplot(n_rows, n_columns, j + 1) for j in range(len(terms))]
-    plot_cumulative_coefficients(fits, terms=terms, prob=prob, axes=axes, given=given)
+    plot_cumulative_coefficients(fits, terms=terms, prob=prob, axes=axes, given=shown.given)
     return markup.image(figure, f"Cumulative coefficients, with {100 * prob:g}% pointwise bands.")
+
+
+def _borrowing(fit: Any, words: Words, prob: float) -> str:
+    if getattr(fit, "_borrowing", None) is None:
+        return ""
+    return markup.tag("h3", "Borrowing") + markup.estimates(fit.borrowing(prob).rename(index=words), "", prob)
+
+
+def _ratios_over_time(fit: Any, words: Words, prob: float) -> str:
+    """Those of `tv()` terms."""
+    if not any(special.kind == "tv" for special in fit.data.specials) or getattr(fit, "relative_risk", "") != "exp":
+        return ""
+    curves = fit.coefficients(np.linspace(fit.data.entry.min().clip(0.0), fit.data.follow_up.max(), 200))
+    terms = curves.to_frame()["term"].unique()[np.ptp(curves.values, axis=1) > 0][:4]
+    figure, what = (
+        Figure(figsize=(7.8, 3.0 * len(terms)), layout="constrained"),
+        "Time" if fit._acts_on_time else "Hazard",
+    )
+    for place, term in enumerate(terms):
+        ax = (
+            curves.sel(term=term).exp(by_median=True).plot(figure.add_subplot(len(terms), 1, place + 1), prob, label="")
+        )
+        ax.set(title=literal(words(term)), xlabel=literal(words.axis(fit.data.time_name)), ylabel=f"{what} ratio")
+    return markup.image(figure, f"Ratios that change with time, for one unit of each term, with {100 * prob:g}% bands.")
 
 
 def _origin(fit: Any, prob: float) -> str:

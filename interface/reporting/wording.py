@@ -12,9 +12,8 @@ from hazardry.core.fits.fit import Fit
 from hazardry.core.formula.design import plain_name
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.rounding import figures, p_value
-from hazardry.core.states.fit import TransitionsFit
-from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.reporting.curves import Shown
+from hazardry.reporting.words import Words
 
 
 def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Shown, prob: float) -> list[str]:
@@ -25,10 +24,10 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
     if fit._acts_on_time:
         by_term = _time_ratios(fit, prob)
     terms = summary.index.tolist() if hasattr(fit, "hazard_ratios") else []
-    places = fit._stacking.places if terms and isinstance(fit, TransitionsFit) else None
+    places = fit._stacking.places if terms and hasattr(fit, "transition_hazards") else None
     for effect in effects_of(fit.data, terms, None, places):
         row = summary.loc[terms[next(iter(effect.weights))]] if len(effect.weights) == 1 else None
-        lines += filter(None, [_effect(fit, effect, row, by_term.get(effect.term), spread)])
+        lines += filter(None, [_effect(fit, effect, row, by_term.get(effect.term), spread, shown.words)])
     lines += filter(None, (_parameter(fit, str(term), row, spread) for term, row in summary.iterrows()))
     if fit.data.modifiers and fit.data.modifiers.cure:
         lines.append(
@@ -40,14 +39,14 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
     if hasattr(fit, "cumulative_coefficients"):
         time, since = shown.times[-1], f" from time {shown.given or 0:g}" * bool(shown.given)
         for row in fit.cumulative_coefficients(time, given=shown.given).to_frame(prob).to_dict("records"):
-            adds = f"{_change(fit, row['term'])} adds to the cumulative hazard"
+            adds = f"{_change(fit, row['term'], shown.words)} adds to the cumulative hazard"
             adds = (
                 f"Where the terms that it interacts with are 0, {adds[0].lower()}{adds[1:]}"
                 if _is_crossed(fit, row["term"])
                 else adds
             )
             lead = "Where every term is 0, the cumulative hazard is" if row["term"] == "Intercept" else adds
-            lines.append(f"{lead} {spread(row)}{since} by time {time:g}.")
+            lines.append(f"{lead} {spread(row)}{since} by {shown.words.time(time)}.")
         if len(fit.data.terms) > 1 and not hasattr(fit, "term_tests") and not getattr(fit, "signed", False):
             lines.append(
                 "This model assumes that no term lowers the hazard, so an interval above 0 is no evidence of an effect."
@@ -69,7 +68,7 @@ def curves(shown: Shown, prob: float) -> list[str]:
         median = "" if medians is None else _median(medians.iloc[i], spread)
         what = "mean number of events" if shown.fit._recurs else f"chance of no {event}"
         what += ", were there no other causes of death," * shown.fit.data.is_net
-        lines.append(f"{who}, the {what} by time {time:g} is {spread(value.iloc[i])}.{median}")
+        lines.append(f"{who}, the {what} by {shown.words.time(time)} is {spread(value.iloc[i])}.{median}")
     return lines
 
 
@@ -81,7 +80,7 @@ def _median(row: pd.Series, spread: Any) -> str:
 
 
 def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False) -> str:
-    kind = f"{100 * prob:g}% {'credible' if isinstance(fit, BayesianFit) else 'confidence'} interval"
+    kind = f"{100 * prob:g}% {'credible' if fit._is_bayesian else 'confidence'} interval"
     value, lower, upper = figures(row["estimate"], row["lower"], row["upper"], is_ratio)
     return f"{value} ({kind} {lower} to {upper})"
 
@@ -103,10 +102,10 @@ def _time_ratios(fit: Any, prob: float) -> dict[str, Any]:
         return {}
 
 
-def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any) -> str | None:
+def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any, words: Words) -> str | None:
     """`row` is the summary of the coefficient, if the effect is that of one alone."""
-    name, change, where = effect.column, _change(fit, effect.column), effect.condition
-    what = f"the hazard of {effect.cause}" if effect.cause else fit._hazard_name
+    name, change, where = effect.column, _change(fit, effect.column, words), words(effect.condition)
+    what = f"the hazard of {words(effect.cause)}" if effect.cause else fit._hazard_name
     what = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else what
     what = (
         what.replace("the hazard", "the time to the event").replace("the excess hazard", "the time to an excess death")
@@ -114,7 +113,7 @@ def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any) -> 
         else what
     )
     if ratio is not None:
-        if " × " in (label := ratio["label"].removesuffix(where)):
+        if " × " in (label := words(ratio["label"].removesuffix(effect.condition))):
             if not _has_its_parts(fit.data.terms, name):
                 return f"The term {label} multiplies {what} by {spread(ratio, True)}{where}."
             return f"The interaction {label} multiplies the ratio of either part by {spread(ratio, True)}{where}."
@@ -140,11 +139,17 @@ def _has_its_parts(terms: list[str], interaction: str) -> bool:
     return all(factor in terms for factor in interaction.split(":"))
 
 
-def _change(fit: Fit, term: str) -> str:
+def _change(fit: Fit, term: str, words: Words) -> str:
     """What a term's coefficient is the effect of."""
     factor, _, level = term.partition("[T.")
     if factor in fit.data.references and level.endswith("]") and "]:" not in level:
-        return f"Having {plain_name(factor)} = {level[:-1]} rather than {fit.data.references[factor]}"
+        return _having(plain_name(factor), level[:-1], fit.data.references[factor], words)
     if np.isin(fit.data.x[:, fit.data.terms.index(term)], (0.0, 1.0)).all() and "[" not in term:
-        return f"Having {term} = 1 rather than 0"
-    return f"One unit more of {term}"
+        return _having(term, 1, 0, words)
+    return f"One unit more of {words(term)}"
+
+
+def _having(name: str, level: Any, reference: Any, words: Words) -> str:
+    return (
+        f"Having {words(f'{name} = {level}')} rather than {words.labels.get(f'{name} = {reference}', words(reference))}"
+    )

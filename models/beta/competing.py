@@ -19,7 +19,6 @@ from hazardry.core.outcomes import Competing, Outcome
 from hazardry.core.outcomes.admission import check_causes
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.beta_process import BetaProcess
-from hazardry.core.results.covariate_paths import Who
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.uncertainty import Draws
 from hazardry.core.rows import Rows
@@ -76,9 +75,6 @@ class CompetingRisksFit(ComposedFit):
             self._parameters.reshape(len(self._parameters), len(causes), len(self.data.terms))
         )
         return labelled("Linear predictor", self._draws(each.transpose(0, 2, 1)), {"row": rows.labels, "cause": causes})
-
-    def _plotted(self, who: Who, times: Any, given: float | None) -> Estimate:
-        return self.cumulative_incidence(who, times, given=given)
 
     def prob_logistic(self) -> float:
         """Raises `DataError`: this model has no κ."""

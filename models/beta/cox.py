@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from hazardry.core.borrowing.data import prepare_study, require_whole_weights
+from hazardry.core.borrowing.priors import CommensuratePrior, PowerPrior
 from hazardry.core.checks import one_of
-from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Surv
 from hazardry.core.predictor.predictor import Predictor
@@ -33,7 +34,13 @@ class BetaProcessCox(ComposedModel[BetaCoxFit]):
     coef_prior
         "flat" (which "jeffreys" is for this link), a PyMC distribution such as `pm.Normal.dist(0, 1)`, a dict of
         distributions by column or term, or `Horseshoe()`. By default normal, with an sd of 2.5 over each
-        covariate's sd.
+        covariate's sd. In a dict, all the terms that are given a `Horseshoe` are shrunk together.
+    sd_prior
+        The priors of sds that are learnt, by grouping or by term, such as `{"study": pm.HalfNormal.dist(0.3)}`. Each is
+        for the sd as the summary shows it. By default they are exponential.
+    borrow
+        Historical subjects, as a `CommensuratePrior` or a `PowerPrior`. A power between 0 and 1 needs `SplineCox`,
+        `ParametricSurvival`, `GammaChainCox` with exact times, or `PartialLikelihoodCox` with Breslow's ties.
     center
         Whom `prior` describes. "risk-set": the average of those at risk at each time, so that adding a function of
         time or stratum to a covariate changes no coefficient. True: the average subject of the whole sample. False:
@@ -79,6 +86,8 @@ class BetaProcessCox(ComposedModel[BetaCoxFit]):
         *,
         prior: BetaProcess | None = None,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         center: bool | str | None = None,
         relative_risk: str = "exp",
         frailty: str | None = None,
@@ -89,9 +98,10 @@ class BetaProcessCox(ComposedModel[BetaCoxFit]):
         merge_times: bool = True,
     ) -> None:
         one_of("relative_risk", relative_risk, ("exp", "extended"))
-        self.data = prepare(
+        self.data = prepare_study(
             formula,
             data,
+            borrow,
             outcomes=(Surv,),
             right_side="relative",
             id=id,
@@ -102,7 +112,9 @@ class BetaProcessCox(ComposedModel[BetaCoxFit]):
             logistic=True,
             wide=True,
         )
-        self._hold(Predictor(self.data, relative_risk, default_centre(center, prior), frailty_prior), coef_prior)
+        self._hold(
+            Predictor(self.data, relative_risk, default_centre(center, prior), frailty_prior), coef_prior, sd_prior
+        )
         if not self._predictor.is_exponential and not self._predictor.coefficients.prior.is_proper:
             raise DataError(
                 "With a logistic factor or a free κ, an improper prior may leave no posterior. Use a proper coef_prior."
@@ -122,7 +134,7 @@ class LogisticCox(ComposedModel[BetaCoxFit]):
 
     Parameters
     ----------
-    formula, data, id, weights, missing, merge_times
+    formula, data, sd_prior, borrow, id, weights, missing, merge_times
         As in `BetaProcessCox`.
     prior
         A `BetaProcess`. By default it guesses twice the crude event rate, with the weight of one subject.
@@ -157,15 +169,18 @@ class LogisticCox(ComposedModel[BetaCoxFit]):
         *,
         prior: BetaProcess | None = None,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         center: bool = True,
         id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
         merge_times: bool = True,
     ) -> None:
-        self.data = prepare(
+        self.data = prepare_study(
             formula,
             data,
+            borrow,
             outcomes=(Surv,),
             right_side="relative",
             id=id,
@@ -176,7 +191,7 @@ class LogisticCox(ComposedModel[BetaCoxFit]):
         )
         if not self.data.terms and not self.data.specials:
             raise DataError("LogisticCox needs a covariate. For one sample, use BetaProcessCox with ~ 1.")
-        self._hold(Predictor(self.data, "logistic", center), coef_prior)
+        self._hold(Predictor(self.data, "logistic", center), coef_prior, sd_prior)
         self._baseline = baseline = _baseline(self._predictor, prior, logistic=True)
         self.prior = baseline.prior
 
@@ -193,6 +208,7 @@ class LogisticCox(ComposedModel[BetaCoxFit]):
 
 
 def _baseline(predictor: Predictor, prior: Any, logistic: bool) -> BetaBaseline | DiscreteBaseline:
+    require_whole_weights(predictor.data, "A Beta process")
     is_discrete = isinstance(prior, BetaProcess) and prior.period
     return (DiscreteBaseline if is_discrete else BetaBaseline)(predictor, prior, logistic)
 

@@ -36,7 +36,11 @@ class ConditionalLikelihood:
 
 
 def partial_likelihood(risk: RiskSets, ties: str) -> Likelihood:
-    """The likelihood under a rule for ties. Without any tie, all the rules agree."""
+    """The likelihood under a rule for ties. Without any tie, all the rules agree.
+
+    Only Breslow's can count a part of an event.
+    """
+    ties = "breslow" if (risk.weights % 1).any() else ties
     is_exact = ties == "exact" and (risk.n_events > 1).any()
     return ConditionalLikelihood(risk) if is_exact else PartialMarginal(risk, efron=ties != "breslow")
 

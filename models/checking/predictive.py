@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hazardry.baselines.marginal import grouping, nonparametric
+from hazardry.baselines.marginal import nonparametric
 from hazardry.core.data import SurvivalData
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.spells import by_value
+from hazardry.core.subjects.grouping import grouping
 from hazardry.core.subjects.subjects import Subjects
 
 if TYPE_CHECKING:

@@ -28,7 +28,7 @@ def schoenfeld(predictor: Predictor, parameters: np.ndarray) -> Residuals:
     if p == 0 or data.n_events == 0:
         raise DataError("Schoenfeld residuals need a covariate and an event, and this fit lacks one.")
     risk, log_risk = RiskSets.of(data), predictor.log_risk(data.fitted_rows)
-    factors = Factors.of(risk, "efron")
+    factors = Factors.of(risk, "breslow" if (data.weights % 1).any() else "efron")
 
     def slopes(point: np.ndarray) -> np.ndarray:
         gradient = log_risk.linearised(point).x[:, :p]

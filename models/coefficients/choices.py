@@ -27,7 +27,8 @@ def chosen_prior(choice: Any, predictor: Predictor) -> NormalPrior:
     if isinstance(choice, Horseshoe):
         return HorseshoePrior(default, choice, predictor.data.n_events)
     if isinstance(choice, Mapping):
-        return NamedPriors(default, choice, predictor.data) if choice else default
+        kind = PartlyShrunk if any(isinstance(one, Horseshoe) for one in choice.values()) else NamedPriors
+        return kind(default, choice, predictor.data) if choice else default
     return DistributionPrior(default, choice)
 
 
@@ -90,18 +91,21 @@ class NamedPriors(NormalPrior):
     def __init__(self, default: NormalPrior, choices: Mapping[Any, Any], data: SurvivalData[Any]) -> None:
         super().__init__(default.labels, default.sd)
         self._parts: dict[str, tuple[list[int], NormalPrior]] = {}
-        left = list(range(self.size))
+        left, self._shrunk = list(range(self.size)), list[int]()
         for name, choice in choices.items():
             places = self._places(name, data)
             if not set(places) <= set(left):
                 raise DataError(f"coef_prior gives {name!r} a prior twice, by its column and by its term. Drop one.")
             left = [j for j in left if j not in places]
-            self._parts[f"coef_{places[0]}"] = places, DistributionPrior(self._default_of(places), choice)
+            if isinstance(choice, Horseshoe):
+                self._shrunk += places
+            else:
+                self._parts[f"coef_{places[0]}"] = places, DistributionPrior(self._default_of(places), choice)
         if left:
             self._parts["coef_others"] = left, self._default_of(left)
         for places, prior in self._parts.values():
             self.mean[places], self.precision[places] = prior.mean, prior.precision
-        self._order = np.argsort(np.concatenate([places for places, _ in self._parts.values()]))
+        self._order = np.argsort([*(j for places, _ in self._parts.values() for j in places), *self._shrunk])
 
     def coefficients(self, point: Point) -> np.ndarray:
         return np.hstack([point[name] for name in self._parts])[:, self._order]
@@ -138,3 +142,68 @@ class NamedPriors(NormalPrior):
 
     def _default_of(self, places: list[int]) -> NormalPrior:
         return NormalPrior([self.labels[j] for j in places], self.sd[places])
+
+
+class PartlyShrunk(NamedPriors):
+    """One horseshoe for all the terms that are given one, as for interactions whose parts are not to be shrunk."""
+
+    n_shared = HorseshoePrior.n_shared
+
+    def __init__(self, default: NormalPrior, choices: Mapping[Any, Any], data: SurvivalData[Any]) -> None:
+        super().__init__(default, choices, data)
+        first, *others = (one for one in choices.values() if isinstance(one, Horseshoe))
+        if any(other != first for other in others):
+            raise DataError("The terms of coef_prior share one horseshoe. Give each the same.")
+        self._horseshoe = own = HorseshoePrior(self._default_of(self._shrunk), first, data.n_events, "shrunk_term")
+        self.local, self.n_scales = np.array(self._shrunk), own.n_scales
+
+    def coefficients(self, point: Point) -> np.ndarray:
+        return np.hstack([*(point[name] for name in self._parts), self._horseshoe.coefficients(point)])[:, self._order]
+
+    def scales(self, point: Point) -> np.ndarray:
+        return self._horseshoe.scales(point)
+
+    def variables(self, coefficients: np.ndarray, scales: np.ndarray) -> Point:
+        own = self._horseshoe.variables(coefficients[:, self.local], scales)
+        return own | {"coef_shrunk": own["coef"]} | super().variables(coefficients, scales)
+
+    def log_density(self, coefficients: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+        return super().log_density(coefficients) + self._horseshoe.log_density(coefficients[:, self.local], scales)
+
+    def log_density_of_shared(self, scales: np.ndarray) -> np.ndarray:
+        return self._horseshoe.log_density_of_shared(scales)
+
+    def top_level(self, point: Point) -> Point:
+        return self._horseshoe.top_level(point) | ({"coef": super().log_density(point["coef"])} if self._parts else {})
+
+    def precisions(self, scales: np.ndarray) -> np.ndarray:
+        every = np.repeat(super().precisions(scales), len(scales), axis=0)
+        every[:, self.local] = self._horseshoe.precisions(scales)
+        return every
+
+    def redraw_own_scales(self, coefficients: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._horseshoe.redraw_own_scales(coefficients[self.local], scales, rng)
+
+    def candidate_scales(self, scales: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        return self._horseshoe.candidate_scales(scales, rng)
+
+    def draw(self, rng: np.random.Generator, n: int) -> Point:
+        point = self._horseshoe.draw(rng, n) | {
+            name: own.draw(rng, n)["coef"] for name, (_, own) in self._parts.items()
+        }
+        return self.variables(self.coefficients(point), self.scales(point))
+
+    def add_to_model(self, pm: Any, name: str = "coef") -> Any:
+        parts = [prior.add_to_model(pm, own) for own, (_, prior) in self._parts.items()]
+        parts.append(self._horseshoe.add_to_model(pm, "coef_shrunk"))
+        return pm.Deterministic(name, pm.math.concatenate(parts)[self._order], dims="term")
+
+    def each(self) -> list[str]:
+        texts = [text for _, prior in self._parts.values() for text in prior.each()]
+        return np.array(texts + [self._horseshoe.name] * len(self.local))[self._order].tolist()
+
+    def coords(self) -> dict[str, Any]:
+        return super().coords() | {"shrunk_term": self._horseshoe.labels}
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return self._horseshoe.dims() | {"coef_shrunk": ("shrunk_term",)}

@@ -19,17 +19,19 @@ class HorseshoePrior(NormalPrior):
     n_shared = 2
     is_its_own_guide = False
 
-    def __init__(self, default: NormalPrior, choice: Horseshoe, n_events: int) -> None:
+    def __init__(self, default: NormalPrior, choice: Horseshoe, n_events: int, dim: str = "term") -> None:
         super().__init__(default.labels, default.sd)
+        self._dim, self.local = dim, np.arange(self.size)
         self._expected = choice.expected or self.size / 5
         if not self._expected < self.size:
             raise DataError(
                 f"Horseshoe expects {self._expected:g} of only {self.size} coefficients to matter. Expect fewer."
             )
         self._tau = self._expected / (self.size - self._expected) / np.sqrt(max(n_events, 1))
-        self._slab_scale, self._unit = choice.slab_scale, default.sd / DEFAULT_SCALE
+        self._unit = default.sd / DEFAULT_SCALE
         self._slab_rate = _SLAB_SHAPE * choice.slab_scale**2
         self.n_scales = 2 + self.size
+        self.name = f"Horseshoe(expected={self._expected:g}, slab_scale={choice.slab_scale:g})"
 
     def coefficients(self, point: Point) -> np.ndarray:
         return point[_Z] / np.sqrt(self._precision(self.scales(point)))
@@ -83,16 +85,15 @@ class HorseshoePrior(NormalPrior):
         return {"coef": self.coefficients(point)} | point
 
     def add_to_model(self, pm: Any, name: str = "coef") -> Any:
-        spike = pm.HalfCauchy(_TAU, self._tau) * pm.HalfCauchy(_LAMBDA, 1.0, dims="term")
+        spike = pm.HalfCauchy(_TAU, self._tau) * pm.HalfCauchy(_LAMBDA, 1.0, dims=self._dim)
         sd = self._unit * (spike**-2 + 1 / pm.InverseGamma(_SLAB, _SLAB_SHAPE, self._slab_rate)) ** -0.5
-        return pm.Deterministic(name, sd * pm.Normal(_Z, dims="term"), dims="term")
+        return pm.Deterministic(name, sd * pm.Normal(_Z, dims=self._dim), dims=self._dim)
 
     def describe(self) -> dict[str, str]:
-        options = f"expected={self._expected:g}, slab_scale={self._slab_scale:g}"
-        return {"Coefficient prior": f"Horseshoe({options}) for {', '.join(self.labels)}"}
+        return {"Coefficient prior": f"{self.name} for {', '.join(self.labels)}"}
 
     def dims(self) -> dict[str, tuple[str, ...]]:
-        return dict.fromkeys(("coef", _LAMBDA, _Z), ("term",))
+        return {"coef": ("term",), _LAMBDA: (self._dim,), _Z: (self._dim,)}
 
     def _precision(self, scales: np.ndarray) -> np.ndarray:
         return (np.exp(-2 * (scales[:, :1] + scales[:, 2:])) + np.exp(-scales[:, 1:2])) / self._unit**2

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core import paths
-from hazardry.core.effects.ratios import ProportionalFit
+from hazardry.core.effects.ratios import LogRatios, ProportionalFit
 from hazardry.core.errors import DataError, listing
 from hazardry.core.limits import check_memory
 from hazardry.core.paths import Paths
@@ -163,10 +163,6 @@ class ComposedFit(BayesianFit, ProportionalFit):
         return predictor
 
     @cached_property
-    def _variables(self) -> dict[str, np.ndarray]:
-        return {str(name): self._pooled(str(name)) for name in self.posterior.data_vars}
-
-    @cached_property
     def _parameters(self) -> np.ndarray:
         return self._predictor.parameters(self._variables)
 
@@ -217,6 +213,16 @@ class ComposedFit(BayesianFit, ProportionalFit):
         return labelled(
             "Coefficient", self._draws(values), axes, {"extrapolated": beyond}, time_name=self.data.time_name
         )
+
+    def _log_ratios(self) -> LogRatios:
+        return super()._log_ratios()._replace(others=lambda *rows: {"": self._draws(self._beyond_plain(*rows))})
+
+    def _beyond_plain(self, after: Rows, before: Rows, shares: np.ndarray) -> np.ndarray:
+        """Means of what the terms that are no plain columns add between two sets of rows: shape (draws, means)."""
+        size, (new, old) = self._predictor.size, (self._predictor.log_risk(rows).columns for rows in (after, before))
+        weights = np.array([new.gather(share, size) - old.gather(share, size) for share in shares])
+        plain = self._predictor.coefficients.size
+        return self._parameters[:, plain:size] @ weights[:, plain:].T
 
     def _linear_predictor(self, rows: Rows) -> Draws:
         noise = self._beyond_parameters(rows, np.arange(len(self._parameters)))

@@ -1,6 +1,6 @@
 """`ComposedModel`: a family of baseline hazards that holds a predictor."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +8,8 @@ import xarray as xr
 
 from hazardry.baselines.inflation import inflation_cautions
 from hazardry.baselines.partial.likelihood import unbounded_terms
+from hazardry.core.borrowing.data import BorrowingData
+from hazardry.core.borrowing.priors import CommensuratePrior
 from hazardry.core.errors import Caution, DataError, SeparationWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.fits.fit import warn_of
@@ -20,6 +22,8 @@ from hazardry.core.terms.flexible import Varying
 from hazardry.models.checking.moved import by_profile, by_sampling, doubt_of_efron, tiny_strata_cautions
 from hazardry.models.checking.partial import partial_regression
 from hazardry.models.coefficients.choices import chosen_prior
+from hazardry.models.coefficients.scales import set_sd_priors
+from hazardry.models.composed import borrowing
 from hazardry.models.composed.baseline import Baseline
 from hazardry.models.composed.fit import ComposedFit
 from hazardry.models.model import GenerativeModel
@@ -28,18 +32,22 @@ from hazardry.samplers.exact import PATH_KEY
 from hazardry.samplers.regression.choice import regression_sampler
 
 FitT = TypeVar("FitT", bound=ComposedFit)
+_DRAWS_OF_A_REFIT = 2000
 
 
 class ComposedModel(GenerativeModel[FitT]):
     """A predictor and a baseline. A subclass is a constructor: it sets `data`, calls `_hold`, and sets `_baseline`."""
 
     _baseline: Baseline
+    _is_checked = True
+    """False for a model that is fitted only to be set beside another."""
 
     def priors(self) -> dict[str, str]:
         return self._baseline.describe() | self._predictor.describe()
 
-    def _hold(self, predictor: Predictor, coef_prior: Any) -> None:
+    def _hold(self, predictor: Predictor, coef_prior: Any, sd_prior: Any = None) -> None:
         self._predictor = predictor
+        set_sd_priors(sd_prior, predictor)
         self._link_options: dict[str, Any] = {"relative_risk": predictor.link, "center": predictor.centring.center}
         prior = predictor.coefficients.prior = chosen_prior(coef_prior, predictor)
         if predictor.free_kappa and any(one.n_scales for one in predictor.priors):
@@ -77,10 +85,22 @@ class ComposedModel(GenerativeModel[FitT]):
         return ([(SeparationWarning, message)] if is_news else []) + self._baseline.cautions()
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
+        if not self._is_checked:
+            return self._assemble(posterior, stats, settings)
         fit = super()._finish(posterior, stats, settings)
-        for caution in self._leak_cautions(fit) + self._inflation_cautions(fit) + self._change_cautions(fit):
+        cautions = self._leak_cautions(fit) + self._inflation_cautions(fit) + self._change_cautions(fit)
+        if isinstance(data := self.data, BorrowingData):
+            fit._borrowing = borrowing.compare(data, self._predictor, fit._variables, partial(self._refit, fit))
+            cautions += borrowing.cautions(fit._borrowing, isinstance(data.borrow, CommensuratePrior))
+        for caution in cautions:
             warn_of(fit, *caution)
         return fit
+
+    def _refit(self, fit: FitT, borrow: Any) -> tuple[Predictor, Point]:
+        other = self.builder()(self.data.frame, borrow=borrow)  # type: ignore[call-arg]
+        other._is_checked = False
+        draws = min(fit._extent.n_draws, _DRAWS_OF_A_REFIT)
+        return other._predictor, other.fit(draws, chains=1, random_seed=fit.path_seed, progressbar=False)._variables
 
     def _leak_cautions(self, fit: FitT) -> list[Caution]:
         """A warning if the baseline's prior has moved a coefficient, or else if the design leaves it room to."""
@@ -111,7 +131,7 @@ class ComposedModel(GenerativeModel[FitT]):
         predictor = self._predictor
         if not (terms := [term for term in predictor.terms if isinstance(term, Varying)]):
             return []
-        draws = predictor.parameters({str(name): fit._pooled(str(name)) for name in fit.posterior.data_vars})
+        draws = predictor.parameters(fit._variables)
         return [caution for term in terms for caution in term.cautions(draws, draws[:, predictor.span(term)])]
 
     def _reference_sampler(self, ties: str) -> Sampler:
@@ -136,7 +156,7 @@ class ComposedModel(GenerativeModel[FitT]):
         terms = self._baseline.add_to_model(pm, *self._predictor.add_to_model(pm))
         if not pm.modelcontext(None).free_RVs:
             pm.Uniform(PATH_KEY, 0.0, 1.0, default_transform=None)
-        return terms[self._predictor.data.row_of] if terms.ndim else terms
+        return terms[self._predictor.data.whole.row_of] if terms.ndim else terms
 
     def _sampler(self, method: str) -> Sampler | None:
         return self._baseline.sampler(method)

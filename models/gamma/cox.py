@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from hazardry.core.data import SurvivalData, prepare
+from hazardry.core.borrowing.data import prepare_study, require_whole_weights
+from hazardry.core.borrowing.priors import CommensuratePrior, PowerPrior
+from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
 from hazardry.core.events.lattice import choose_lattice, require_origins
 from hazardry.core.lifetimes.modifiers import Counts, Modifiers
@@ -44,7 +46,7 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
     origin_prior, resolution
         For doubly censored rows: a `GammaChain` with `knots=` for the origin, by default with ten equal pieces and
         symmetric steps; and the step of the lattice that origins lie on, as in `DirichletDoubleInterval`.
-    coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
+    coef_prior, sd_prior, borrow, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Notes
@@ -79,6 +81,8 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
         cured_after: float | None = None,
         external: Counts | None = None,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         center: bool | str | None = None,
         frailty: str | None = None,
         frailty_prior: float = 1.0,
@@ -89,9 +93,10 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
         missing: str = "raise",
         merge_times: bool = True,
     ) -> None:
-        self.data = prepare(
+        self.data = prepare_study(
             formula,
             data,
+            borrow,
             outcomes=(Surv, Interval, DoubleInterval),
             right_side="relative",
             id=id,
@@ -104,15 +109,19 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
         )
         rows: SurvivalData[Any] = self.data
         self._lattice, self._tail = None, chosen_tail(tail, prior not in (None, GammaChain(), {}))
+        if not (isinstance(rows.outcome, Surv) or rows.modifiers):
+            require_whole_weights(rows, "A gamma chain with intervals")
         if isinstance(rows.outcome, DoubleInterval):
-            if rows.modifiers:
-                raise DataError("Doubly censored rows take no background=, cure=, cured_after= or external=.")
+            if rows.modifiers or borrow:
+                raise DataError("Doubly censored rows take no background=, cure=, cured_after=, external= or borrow=.")
             require_origins(rows)
             self._lattice = choose_lattice(rows.outcome, resolution, None)
             rows = (times := TwoTimes.of(rows, *self._lattice)).elapsed
         elif origin_prior is not None or resolution is not None:
             raise DataError("origin_prior= and resolution= are for a DoubleInterval(...) outcome. Leave them out.")
-        self._hold(predictor := Predictor(rows, "exp", default_centre(center, prior), frailty_prior), coef_prior)
+        self._hold(
+            predictor := Predictor(rows, "exp", default_centre(center, prior), frailty_prior), coef_prior, sd_prior
+        )
         baseline: GammaChains
         if self._lattice:
             baseline = DoubleBaseline(predictor, prior, times, origin_prior)

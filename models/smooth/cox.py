@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from hazardry.core.borrowing.data import prepare_study
+from hazardry.core.borrowing.priors import CommensuratePrior, PowerPrior
 from hazardry.core.checks import one_of
-from hazardry.core.data import prepare
 from hazardry.core.errors import Caution, DataError
 from hazardry.core.lifetimes.modifiers import Counts, Modifiers
 from hazardry.core.lifetimes.mortality import Mortality
@@ -51,7 +52,7 @@ class Cox(ComposedModel[SmoothFit]):
         For a spline, a `Tail`.
     background, cure, cured_after, external
         As in `SplineCox`.
-    coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
+    coef_prior, sd_prior, borrow, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Examples
@@ -76,6 +77,8 @@ class Cox(ComposedModel[SmoothFit]):
         cured_after: float | None = None,
         external: Counts | None = None,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         frailty: str | None = None,
         frailty_prior: float = 1.0,
         id: str | None = None,
@@ -83,9 +86,10 @@ class Cox(ComposedModel[SmoothFit]):
         missing: str = "raise",
         merge_times: bool = True,
     ) -> None:
-        self.data = prepare(
+        self.data = prepare_study(
             formula,
             data,
+            borrow,
             outcomes=(Surv, Interval),
             right_side="relative",
             id=id,
@@ -96,7 +100,7 @@ class Cox(ComposedModel[SmoothFit]):
             wide=True,
             modifiers=Modifiers.of(background, cure, cured_after, external),
         )
-        self._hold(Predictor(self.data, "exp", RISK_SET, frailty_prior), coef_prior)
+        self._hold(Predictor(self.data, "exp", RISK_SET, frailty_prior), coef_prior, sd_prior)
         self._baseline = smooth_baseline(self._predictor, baseline, tail)
 
     def _remedy(self) -> str:
@@ -130,7 +134,7 @@ class SplineCox(Cox):
         A time from which nobody has any hazard beyond the background.
     external
         `Counts` of survivors from another source, which may go on long after the study.
-    coef_prior, frailty, frailty_prior, id, weights, missing, merge_times
+    coef_prior, sd_prior, borrow, frailty, frailty_prior, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Notes
@@ -164,6 +168,8 @@ class SplineCox(Cox):
         cured_after: float | None = None,
         external: Counts | None = None,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         frailty: str | None = None,
         frailty_prior: float = 1.0,
         id: str | None = None,
@@ -175,6 +181,7 @@ class SplineCox(Cox):
             raise DataError(f"prior must be a hz.Spline, not {prior!r}.")
         rows: dict[str, Any] = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
         rows |= {"background": background, "cure": cure, "cured_after": cured_after, "external": external}
+        rows |= {"borrow": borrow, "sd_prior": sd_prior}
         terms = {"coef_prior": coef_prior, "frailty": frailty, "frailty_prior": frailty_prior}
         super().__init__(formula, data, baseline=prior or Spline(), tail=tail, **rows, **terms)  # type: ignore[arg-type]
 
@@ -194,7 +201,7 @@ class ParametricSurvival(Cox):
         parameters of `baselines.parametric`.
     background, cure, cured_after, external
         As in `SplineCox`.
-    coef_prior, id, weights, missing, merge_times
+    coef_prior, sd_prior, borrow, id, weights, missing, merge_times
         As in `BetaProcessCox`.
 
     Notes
@@ -224,6 +231,8 @@ class ParametricSurvival(Cox):
         cured_after: float | None = None,
         external: Counts | None = None,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         id: str | None = None,
         weights: Any = None,
         missing: str = "raise",
@@ -232,4 +241,5 @@ class ParametricSurvival(Cox):
         one_of("distribution", distribution, tuple(DISTRIBUTIONS))
         rows: dict[str, Any] = {"id": id, "weights": weights, "missing": missing, "merge_times": merge_times}
         rows |= {"background": background, "cure": cure, "cured_after": cured_after, "external": external}
+        rows |= {"borrow": borrow, "sd_prior": sd_prior}
         super().__init__(formula, data, baseline=DISTRIBUTIONS[distribution](), coef_prior=coef_prior, **rows)

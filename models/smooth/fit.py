@@ -10,6 +10,7 @@ import pandas as pd
 
 from hazardry.core.archive import record
 from hazardry.core.effects import ratios
+from hazardry.core.effects.ratios import LogRatios
 from hazardry.core.errors import DataError
 from hazardry.core.likelihood.arithmetic import ARRAYS
 from hazardry.core.likelihood.forms import Form
@@ -49,17 +50,6 @@ class SmoothFit(LifetimeFit):
             f"{self._form.title} {'accelerated failure time' if self._form.accelerates else 'Cox'} model"
         )
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
-        """The factor by which each term multiplies the hazard, as for any Cox-type fit.
-
-        Of the distributions in which covariates act on time, only the Weibull and the exponential have such factors.
-        """
-        factor = self._form.log_hazard_ratio(self._own)
-        if factor is None or (self._form.accelerates and self._predictor.breaks.size):
-            why = " with tv()" if factor is not None else " over strata" * (len(self.data.groups) > 1)
-            raise DataError(f"{self._form.title} hazards are not proportional{why}. Use time_ratios().")
-        return self._ratios(factor, per, at, self._ratio_name)
-
     def time_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
         """The factor by which each term multiplies the lifetime, if covariates act on time.
 
@@ -75,7 +65,7 @@ class SmoothFit(LifetimeFit):
         """
         if not self._form.accelerates:
             raise DataError(f"In a {self.title} covariates multiply the hazard, not the time. Use hazard_ratios().")
-        return self._ratios(1.0, per, at, "Time ratio")
+        return ratios.hazard_ratios(self.data, self._by_term(1.0), per, at, "Time ratio")
 
     @property
     def _acts_on_time(self) -> bool:  # type: ignore[override]
@@ -91,13 +81,22 @@ class SmoothFit(LifetimeFit):
             return "Its interval leaves out the doubt about that choice. Set it beside hz.SplineCox."
         return advice(self.tail)
 
-    def _ratios(
-        self, factor: Any, per: Mapping[str, float] | None, at: Mapping[str, Any] | None, name: str
-    ) -> Estimate:
+    def _log_ratios(self) -> LogRatios:
+        """Of the distributions in which covariates act on time, only the Weibull and the exponential have them."""
+        factor = self._form.log_hazard_ratio(self._own)
+        if factor is None or (self._form.accelerates and self._predictor.breaks.size):
+            why = " with tv()" if factor is not None else " over strata" * (len(self.data.groups) > 1)
+            raise DataError(f"{self._form.title} hazards are not proportional{why}. Use time_ratios().")
+        return LogRatios(
+            self._ratio_name,
+            self._by_term(factor),
+            others=lambda *rows: {"": self._draws(self._beyond_plain(*rows) * factor)},
+        )
+
+    def _by_term(self, factor: Any) -> Estimate:
         if not self.data.terms:
             raise self._no_coefficients()
-        logs = labelled("", self._draws(self._pooled("coef") * factor), {"term": self.data.terms})
-        return ratios.hazard_ratios(self.data, logs, per, at, name)
+        return labelled("", self._draws(self._pooled("coef") * factor), {"term": self.data.terms})
 
     @cached_property
     def _own(self) -> np.ndarray:

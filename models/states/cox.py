@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hazardry.core.borrowing.data import prepare_study, require_whole_weights
+from hazardry.core.borrowing.priors import CommensuratePrior, PowerPrior
 from hazardry.core.checks import one_of
-from hazardry.core.data import prepare
 from hazardry.core.errors import DataError
 from hazardry.core.likelihood.hazard import Hazard
 from hazardry.core.likelihood.spline import Spline
@@ -53,7 +54,7 @@ class MultiStateCox(ComposedModel[Any]):
         As in `BetaProcessCox`. A dict may name a term for all transitions, `"age"`, or for one, `"ill -> dead: age"`.
     terms, shared
         The terms of some transitions, and those that have one coefficient in several: as in `baselines.cox`.
-    center
+    center, sd_prior, borrow
         As in `BetaProcessCox`.
     frailty, frailty_prior
         A column whose equal values share a gamma frailty, which multiplies all their hazards; and the mean of the
@@ -93,6 +94,8 @@ class MultiStateCox(ComposedModel[Any]):
         prior: Any = None,
         tail: Tail | str | None = None,
         coef_prior: Any = None,
+        sd_prior: Any = None,
+        borrow: PowerPrior | CommensuratePrior | None = None,
         terms: Any = None,
         shared: Any = None,
         center: bool | str | None = None,
@@ -106,9 +109,10 @@ class MultiStateCox(ComposedModel[Any]):
         if not isinstance(baseline, Hazard):
             one_of("baseline", baseline, (*FAMILIES, "spline"))
         one_of("center", center, (None, True, False, RISK_SET))
-        self.data = prepare(
+        self.data = prepare_study(
             formula,
             data,
+            borrow,
             outcomes=(self._outcome_type,),
             right_side="relative",
             id=id,
@@ -120,7 +124,7 @@ class MultiStateCox(ComposedModel[Any]):
         )
         if isinstance(self.data.outcome, Competing):
             check_causes(self.data.outcome)
-        self._stacking = stacking = Stacking(self.data, terms, shared, center is not False)
+        self._stacking = stacking = Stacking(self.data.whole, terms, shared, center is not False)
         stacking.check_rank(wide=True)
         is_smooth = isinstance(baseline, Hazard) or baseline == "spline"
         priors = [] if is_smooth else by_transition(prior, str(baseline), stacking)
@@ -128,7 +132,7 @@ class MultiStateCox(ComposedModel[Any]):
         moves = center == RISK_SET or (center is None and not is_written)
         predictor = Predictor(stacking.data, "exp", RISK_SET if moves else False, frailty_prior)  # stacking centres x
         predictor.coefficients.prior = _default_prior(stacking)
-        self._hold(predictor, _by_effect(coef_prior, stacking))
+        self._hold(predictor, _by_effect(coef_prior, stacking), sd_prior)
         filled: list[Any]
         if is_smooth:
             self._baseline = smooth = smooth_baseline(predictor, _smooth(baseline, prior), tail)
@@ -137,6 +141,7 @@ class MultiStateCox(ComposedModel[Any]):
             self._baseline = chains = GammaBaseline(predictor, scaled_chains(stacking, priors))
             filled, tail = list(chains.priors.values()), chosen_tail(tail, is_written)
         elif tail is None:
+            require_whole_weights(self.data, "A Beta process")
             self._baseline = processes = BetaProcesses(predictor, stacking, priors)
             filled = processes.priors
         else:
@@ -166,8 +171,10 @@ class CauseSpecificCox(MultiStateCox):
     ----------
     formula, data
         `Competing(time, cause, censored="alive") ~ terms`, or `Competing(entry, exit, cause, ...)`.
-    baseline, prior, tail, coef_prior, terms, shared, center, frailty, frailty_prior, id, weights, missing, merge_times
+    baseline, prior, tail, coef_prior, sd_prior, borrow, terms, shared, center
         As in `MultiStateCox`, with the causes for the names of the transitions.
+    frailty, frailty_prior, id, weights, missing, merge_times
+        As in `MultiStateCox`.
 
     References
     ----------

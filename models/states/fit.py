@@ -1,6 +1,5 @@
 """`MultiStateFit`: state probabilities, draw by draw, from the posterior paths of every transition."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hazardry.core.archive import record
-from hazardry.core.effects import ratios
+from hazardry.core.effects.ratios import LogRatios, RatiosFit
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, warn
 from hazardry.core.outcomes import Outcome
 from hazardry.core.outcomes.transition import FROM_STATE, Transition
@@ -35,7 +34,7 @@ _FEW_ROWS = 4
 
 @record("multi_state_cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class MultiStateFit(TransitionsFit, BayesianFit):
+class MultiStateFit(TransitionsFit, BayesianFit, RatiosFit):
     """The posterior of `CauseSpecificCox` or `MultiStateCox`.
 
     In every draw the state probabilities are from 0 to 1 and add to 1. If subjects start in several states, their
@@ -85,10 +84,6 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         """
         return self._stacked.coefficients(times)
 
-    def hazard_ratios(self, per: Mapping[str, float] | None = None, *, at: Mapping[str, Any] | None = None) -> Estimate:
-        """As for a single event, over terms such as `relapse: age`."""
-        return ratios.hazard_ratios(self.data, self.coefficients(), per, at, places=self._stacking.places)
-
     def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """The test of that name for a single event, for each plain coefficient and for all (`GLOBAL`)."""
         return self._stacked.test_proportional_hazards(transform)
@@ -125,7 +120,7 @@ class MultiStateFit(TransitionsFit, BayesianFit):
 
     @cached_property
     def _stacking(self) -> Stacking:
-        return Stacking(self.data, self.terms, self.shared, bool(self.center))
+        return Stacking(self.data.whole, self.terms, self.shared, bool(self.center))
 
     @cached_property
     def _stacked(self) -> ComposedFit:
@@ -133,6 +128,17 @@ class MultiStateFit(TransitionsFit, BayesianFit):
         center = RISK_SET if self.center == RISK_SET else False  # the stacking has done any fixed centring
         shared |= {"data": self._stacking.data, "relative_risk": "exp", "center": center}
         return stacked_fit(self.baseline, self.baseline_priors, self._stacking, self.tail, **shared)
+
+    def _log_ratios(self) -> LogRatios:
+        def others(after: Rows, before: Rows, shares: np.ndarray) -> dict[str, Uncertainty]:
+            (new, source, transition), old = self._stacking.rows(after), self._stacking.rows(before).rows
+            each = {
+                str(name): self._stacked._beyond_plain(new, old, shares[:, source] * (transition == number))
+                for number, name in enumerate(self._stacking.names)
+            }
+            return {name: self._draws(values) for name, values in each.items() if values.any()}
+
+        return LogRatios("Hazard ratio", self.coefficients(), self._stacking.places, others)
 
     def _summary_parts(self) -> list[Estimate]:
         return self._stacked._summarised if self._stacked._predictor.size else [self._summary_curves()]

@@ -113,6 +113,8 @@ class Approximation:
                 break
             coefficients = coefficients + taken[0] * step
 
+        found = found._with_fitting_guides()
+        whitening = found.whitening(scales[None])
         z, misses = np.random.default_rng(0).standard_normal((8, len(distance))), []
         with np.errstate(all="ignore"):
             for position in whitening.unwhiten(np.vstack([z, -z])):
@@ -181,6 +183,16 @@ class Approximation:
         steps = 1e-3 * np.eye(len(shared))
         values = self.log_marginal(np.vstack([shared, shared + steps, shared - steps]))
         return values[0], np.subtract(*np.split(values[1:], 2)) / 2e-3
+
+    def _with_fitting_guides(self) -> "Approximation":
+        whitening, size = self.whitening(self.scales[None]), len(self.linear)
+
+        def posterior(first: int, place: int) -> tuple[float, float]:
+            along = np.eye(1, size, len(self.loadings) + first + place)
+            return whitening.unwhiten(0 * along)[0] @ along[0], np.sum(whitening.root.solve(along) ** 2)
+
+        priors = [prior.guided_near(partial(posterior, own.start)) for prior, own, _ in self.prior.parts()]
+        return replace(self, prior=JointPrior(priors))
 
     def _best_scales(self) -> np.ndarray:
         from scipy import optimize

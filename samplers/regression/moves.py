@@ -114,6 +114,9 @@ class LocalMove:
         own = slice(len(approximation.loadings), len(approximation.loadings) + self.prior.size)
         corner = np.ascontiguousarray(information.corner[own, own])
 
+        local = self.prior.local
+        of_local = self.prior.n_shared + np.arange(len(local))
+
         def error(at: Place) -> float:
             noise = at.position[: own.start] - approximation.loadings @ approximation.coefficients(at.position)
             return at.evaluated[0] - noise @ noise / 2 - at.position @ (linear - information.times(at.position) / 2)
@@ -121,13 +124,14 @@ class LocalMove:
         for _ in range(min(math.ceil(1.5 / self.share), 8)):
             trials, log_weights = self.prior.candidate_scales(place.scales[self.own_scales], rng)
             precisions = np.ascontiguousarray(self.prior.precisions(trials)[:, :, 0, 0])
-            order = rng.permutation(self.prior.size)[: math.ceil(self.share * self.prior.size)]
+            scores = np.zeros(precisions.shape)
+            order = local[rng.permutation(len(local))[: math.ceil(self.share * len(local))]]
             position, scales = place.position.copy(), place.scales.copy()
             gradient = (linear - information.times(position))[own]
-            noise = rng.gumbel(size=log_weights.shape), rng.standard_normal(self.prior.size)
-            chosen = _redraw_each(order, corner, gradient, precisions, log_weights + noise[0], noise[1], position[own])
-            local = self.prior.n_shared + np.arange(self.prior.size)
-            scales[self.own_scales.start + local] = trials[chosen, local]
+            scores[:, local] = log_weights + rng.gumbel(size=log_weights.shape)
+            normals = rng.standard_normal(self.prior.size)
+            chosen = _redraw_each(order, corner, gradient, precisions, scores, normals, position[own])
+            scales[self.own_scales.start + of_local] = trials[chosen[local], of_local]
             proposed = Place(position, scales, approximation.log_likelihood(likelihood, position))
             accepted = chance(error(proposed) - error(place))
             self.share = min(self.share * math.exp(gain * (accepted - 0.5) / 2), 1.0)

@@ -21,7 +21,7 @@ from hazardry.samplers.lane_risks import Risks, cost_in_lanes, empty_sums, fill_
 from hazardry.samplers.numeric.lane_functions import folded
 from hazardry.samplers.numeric.lanes import WIDTH, Lanes, load, store, where
 from hazardry.samplers.numeric.polygamma import digamma_rise
-from hazardry.samplers.numeric.stream import exponential, gamma, new_stream
+from hazardry.samplers.numeric.stream import exponential, gamma, log_gamma, new_stream
 from hazardry.samplers.slots import Slots, risk_totals
 
 _MOST_SUMMED = 12
@@ -86,7 +86,7 @@ def _values(slots: Slots, risks: Risks, efron: bool) -> np.ndarray:
         total, product = 0.0, 1.0
         for slot, d in enumerate(slots.n_events):
             surviving, dying = load(sums.surviving, slot), load(sums.dying, slot)
-            if d == 1.0:
+            if d == 1.0 and slots.dying_from[slot + 1] == slots.dying_from[slot] + 1:
                 total, product = folded(total, product * (dying / (surviving + dying)))
             elif d > 0.0:
                 total -= _log_denominator(surviving, dying, d, efron)
@@ -133,7 +133,9 @@ def _increments(slots: Slots, r: np.ndarray, efron: bool, seed: int, draws: np.n
         stream = new_stream(seed, draw, part)
         for k, slot in enumerate(with_events):
             d = slots.n_events[slot]
-            if d > 1.0 and not efron:
+            if d < 1.0:
+                jumps[i, k] = math.exp(log_gamma(stream, d)) / (surviving[slot] + dying[slot])
+            elif d > 1.0 and not efron:
                 jumps[i, k] = gamma(stream, d) / (surviving[slot] + dying[slot])
             elif d > _MOST_DRAWN:
                 jumps[i, k] = gamma(stream, d) * digamma_rise(surviving[slot] / dying[slot] * d + 1, d) / dying[slot]

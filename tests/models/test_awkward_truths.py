@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hazardry as hz
+from hazardry.core.old_formats import UpToFormat3
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.terms.smooth_bases import RankSpline
 from manual_examples import ROOT
@@ -107,7 +108,7 @@ def test_the_clock_of_tv_holds_for_each_cause():
 def test_rows_saved_in_format_3_keep_the_old_terms():
     rows = skewed_rows().assign(z=lambda d: np.sqrt(d["x"]))
     old = hz.PartialLikelihoodCox('Surv(t, e) ~ s(x, scale="raw") + tv(z, clock="events")', rows)._predictor
-    saved = Predictor(replace(old.data, formula="Surv(t, e) ~ s(x) + tv(z)", format_3=True), center=None)
+    saved = Predictor(replace(old.data, formula="Surv(t, e) ~ s(x) + tv(z)", conventions=UpToFormat3()), center=None)
     np.testing.assert_array_equal(saved.fitted.columns.x, old.fitted.columns.x)
 
 

@@ -1,0 +1,1 @@
+"""Historical subjects as evidence beside a study's own."""

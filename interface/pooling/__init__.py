@@ -1,0 +1,1 @@
+"""Fits of imputed tables as one fit."""

@@ -1,0 +1,72 @@
+"""How much a fit has borrowed, and whether it should have: from the same model without borrowing, and with a free drift."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hazardry.core.borrowing.data import BorrowingData
+from hazardry.core.borrowing.drift import Drift
+from hazardry.core.borrowing.priors import CommensuratePrior
+from hazardry.core.effects.ratios import BASIS
+from hazardry.core.errors import Caution, DataError, PriorWarning
+from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.terms.plain import DEFAULT_SCALE
+from hazardry.core.terms.priors import Point
+from hazardry.core.thresholds import CONFLICT_DEVIATE, DRIFT_DEVIATE
+
+_WITH, _WITHOUT = ", with borrowing", ", without borrowing"
+
+Refit = Callable[[Any], tuple[Predictor, Point]]
+"""From a `borrow=` to the predictor of the same model under that, and its draws."""
+
+
+def compare(data: BorrowingData, predictor: Predictor, point: Point, refit: Refit) -> Point:
+    """The draws of each row of `fit.borrowing()`."""
+    borrow = data.borrow
+    free, free_point = refit(CommensuratePrior(borrow.historical, weight=0.0, wide=DEFAULT_SCALE))
+    drifts = [term for term in free.terms if isinstance(term, Drift)]
+    found = {label: draws for term in drifts for label, draws in term.prior.summarised(free_point).items()}
+    if own := [term for term in predictor.terms if isinstance(term, Drift)]:
+        each = (term.prior.events_borrowed(term.prior.coefficients(point)[:, 0], term.n_events) for term in own)
+        found["events borrowed"] = np.sum(list(each), axis=0)
+    else:
+        found["events borrowed"] = np.array([borrow._power * sum(term.n_events for term in drifts)])
+    try:
+        alone = _effects(*refit(None))
+    except DataError:  # as for a study with a single arm
+        alone = {}
+    for label, draws in _effects(predictor, point).items():
+        found |= {label + _WITH: draws} | ({label + _WITHOUT: alone[label]} if label in alone else {})
+    return found
+
+
+def cautions(found: Point, lets_go: bool) -> list[Caution]:
+    """A warning if the sources differ in their hazard, or else in an effect (Hausman 1978)."""
+    for label, draws in found.items():
+        if label.endswith("historical drift") and abs(draws.mean()) > DRIFT_DEVIATE * draws.std():
+            consequence = (
+                "The prior lets go of them for the most part, but some pull may be left."
+                if lets_go
+                else "A power prior borrows them all the same, which biases the effects. Use hz.CommensuratePrior."
+            )
+            figures = f"{label} is {draws.mean():.2g} (sd {draws.std():.2g})"
+            return [(PriorWarning, f"The historical rows conflict with the study: {figures}. {consequence}")]
+    for label in (name.removesuffix(_WITHOUT) for name in found if name.endswith(_WITHOUT)):
+        pooled, alone = found[label + _WITH], found[label + _WITHOUT]
+        if abs(pooled.mean() - alone.mean()) > CONFLICT_DEVIATE * np.sqrt(
+            max(alone.var() - pooled.var(), alone.var() / 4)
+        ):
+            message = (
+                f"The historical rows conflict with the study: they move {label!r} from {alone.mean():.3g} (sd "
+                f"{alone.std():.2g}) to {pooled.mean():.3g}. Its effect, or the shape of the hazard, differs between the "
+                "sources, which no drift allows for. See fit.borrowing()."
+            )
+            return [(PriorWarning, message)]
+    return []
+
+
+def _effects(predictor: Predictor, point: Point) -> Point:
+    """A spline's coefficients are left out, since its knots depend on the rows."""
+    every = predictor.coefficients.prior.summarised(point) if predictor.data.terms else {}
+    return {label: draws for label, draws in every.items() if not BASIS.match(label.rpartition(": ")[2])}

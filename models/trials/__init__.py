@@ -1,0 +1,1 @@
+"""Forecasts of a trial that is still running."""
