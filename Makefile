@@ -5,16 +5,19 @@ PYTEST_ARGS ?= -q -n auto --dist worksteal
 BIN = $(VENV)/bin
 LAYERS = core samplers baselines models
 
-.PHONY: setup demo test test-slow lint docs bench clean
+.PHONY: setup demo test test-slow test-study lint docs bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo.png
 
 test: $(VENV)/.with-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "not slow and not study" $(PYTEST_ARGS)
 
 test-slow: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
+
+test-study: $(VENV)/.with-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m study $(PYTEST_ARGS)
 
 # Every `>=` of pyproject.toml as `==`, in an environment and a cache of their own. PYTHON must be 3.11.
 .PHONY: test-oldest
@@ -22,7 +25,7 @@ test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	sed -n '/^dependencies/,/^.project.scripts/p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' >build/oldest/bounds.txt
 	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/bounds.txt --editable ".[dask,formats,sklearn,test]"
-	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/python -m pytest -m "not slow" $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/python -m pytest -m "not slow and not study" $(PYTEST_ARGS)
 
 lint: $(VENV)/.with-lint build/links
 	$(BIN)/ruff check .

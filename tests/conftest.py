@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -12,6 +13,7 @@ settings.register_profile(
     "seeded", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # by default the collector goes through all the imported modules again and again
 
 
 @pytest.fixture(scope="session")

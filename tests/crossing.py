@@ -114,6 +114,7 @@ class Case:
     origin: float = 0.0
     other: pd.DataFrame | None = None
     fitted: object = field(default=None, repr=False)
+    populations: dict = field(default_factory=dict, init=False, repr=False)
 
     def on_clock(self, unit, origin):
         table = self.table.assign(**{name: self.table[name] * unit + origin for name in TIME_COLUMNS})
@@ -200,7 +201,9 @@ class Case:
         return self.fitted
 
     def population(self, scenarios=None, **options):
-        return self.fit.standardize(scenarios, over=self.other, **options)
+        if (key := repr((scenarios, options))) not in self.populations:
+            self.populations[key] = self.fit.standardize(scenarios, over=self.other, **options)
+        return self.populations[key]
 
 
 def numbers(result, unit=1.0, origin=0.0):

@@ -11,6 +11,9 @@
 
 Each cell holds, or refuses in the words that `REFUSALS` lists. A new fit joins through `catalogue.py`, and a new
 question or form of data through `crossing.py`.
+
+Identity 7 and cross-validation fit further tables. `refits` says in which cells they always run, and `make test-study`
+runs them in the others.
 """
 
 import pickle
@@ -71,8 +74,8 @@ def _unchecked(monkeypatch):
 class Crossed:
     """One fit with one form of data."""
 
-    def __init__(self, entry, form):
-        self.entry, self.form = entry, form
+    def __init__(self, entry, form, refit=True):
+        self.entry, self.form, self.refit = entry, form, refit
         self.case = self.simulated(72)
         self.answers = {}
 
@@ -93,7 +96,7 @@ class Crossed:
             raise AssertionError(f"{question} is refused, which is not listed: {error}") from error
 
     def ask(self, case, questions=QUESTIONS):
-        asked = [name for name in questions if is_asked(case.fit, name)]
+        asked = [name for name in questions if is_asked(case.fit, name) and (self.refit or name != "cross_validate")]
         return {name: self.attempt(name, lambda name=name: QUESTIONS[name](case)) for name in asked}
 
     def assert_as_before(self, case, questions=QUESTIONS, error=None):
@@ -144,6 +147,11 @@ def a_weight_is_a_repeat(crossed):
     case = replace(crossed.case, table=repeated(crossed.case.table), fitted=None)
     if case.form.is_sampled:  # then only their scale is free, since a repeat is a second independent subject
         case = replace(case, table=crossed.case.table.eval("n = n / 3"))
+    if crossed.entry.is_bayesian:  # short chains show that the sampler is the same, so the long ones can be shared
+        models, fit = (crossed.case.build(), case.build()), crossed.case.fit
+        short = [model.fit(4, chains=1, tune=8, random_seed=1, progressbar=False).posterior for model in models]
+        assert short[0].identical(short[1])
+        case.fitted = models[1]._assemble(fit.posterior, fit.sample_stats, fit.settings)
     crossed.assert_as_before(case)
 
 
@@ -193,7 +201,7 @@ def nothing_later_is_used(crossed):
 
 
 def predictions_come_true(crossed):
-    if crossed.entry.is_among(INCONSISTENT):
+    if crossed.entry.is_among(INCONSISTENT) or not crossed.refit:
         return
     case = crossed.simulated(600)
     first = case.table.groupby("id").head(1).query(f"lifetime > {case.given}")
@@ -241,9 +249,15 @@ IDENTITIES = [
 ]
 
 
-def broken_identities(entry, form, folder):
+def refits(entry, form):
+    """Every fit does with one form, and a few do with every form."""
+    own_form = "spells" if entry.takes_entry else "interaction"
+    return form == own_form or entry.is_among("cox kaplan_meier BetaProcessCox SplineCox")
+
+
+def broken_identities(entry, form, folder, refit=True):
     """By number, what went wrong with each."""
-    crossed, broken = Crossed(entry, form), {}
+    crossed, broken = Crossed(entry, form, refit), {}
     if crossed.attempt("fit", lambda: crossed.case.fit) is None:
         return broken
     for number, identity in enumerate(IDENTITIES, start=1):
@@ -258,6 +272,15 @@ def broken_identities(entry, form, folder):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("entry", ENTRIES, ids=str)
 def test_the_identities_hold(entry, form, tmp_path):
+    broken = broken_identities(entry, form, tmp_path, refits(entry, form))
+    assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("entry", "form"), [(entry, form) for entry in ENTRIES for form in FORMS if not refits(entry, form)], ids=str
+)
+def test_the_identities_hold_with_every_refit(entry, form, tmp_path):
     broken = broken_identities(entry, form, tmp_path)
     assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
 

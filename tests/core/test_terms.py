@@ -139,11 +139,11 @@ def test_every_term_agrees_with_nuts_on_a_model_written_by_hand():
         )
         pm.Deterministic("shown", pm.math.concatenate([beta[[0, 3]], sd, [rho], smooth[:3] - smooth[3]]))
         options = {"tune": 500, "chains": 2, "cores": 1, "nuts_sampler": "pymc", "target_accept": 0.9}
-        shown = pm.sample(1000, compute_convergence_checks=False, **options, **OPTIONS).posterior["shown"]
+        shown = pm.sample(2000, compute_convergence_checks=False, **options, **OPTIONS).posterior["shown"]
     unit = data["x"].std(ddof=0)
     prior = {"x": pm.Normal.dist(0.3 / unit, 0.2)}
-    for model in (hz.PartialLikelihoodCox, hz.GammaChainCox):
-        fit = model(EVERY_TERM, data, coef_prior=prior).fit(3000, **OPTIONS)
+    for model, draws in ((hz.PartialLikelihoodCox, 2000), (hz.GammaChainCox, 600)):  # they share the terms' sampler
+        fit = model(EVERY_TERM, data, coef_prior=prior).fit(draws, chains=2, **OPTIONS)
         beta = fit.coefficients(data["t"][[0, 59]]).sel(term="x").draws * unit
         effect = fit.effect("w", data["w"][:3], reference=data["w"][3]).draws
         assert_agree(of_draws(beta, fit.coefficients().draws[..., 2:] * [1, 1, 1, unit, 1], effect), of_draws(shown))
