@@ -8,8 +8,9 @@ if TYPE_CHECKING:
     from hazardry.baselines.accelerated.regression import aft
     from hazardry.baselines.additive.limits import monotone_aalen_limits
     from hazardry.baselines.additive.regression import aalen
+    from hazardry.baselines.counts import nelson_aalen
     from hazardry.baselines.curves.net import pohar_perme
-    from hazardry.baselines.curves.product_limit import kaplan_meier, nelson_aalen
+    from hazardry.baselines.curves.product_limit import kaplan_meier
     from hazardry.baselines.curves.rank_tests import logrank
     from hazardry.baselines.distributions.regression import parametric
     from hazardry.baselines.double.fit import double_interval

@@ -14,8 +14,10 @@ from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import DataError
 from hazardry.core.outcomes import Competing, Interval, Surv
 from hazardry.core.outcomes.admission import check_causes
+from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.outcomes.transition import Transition
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.states.sojourns import check_clock
 
 
 def cox(
@@ -32,6 +34,8 @@ def cox(
     robust: bool | str | None = None,
     terms: Any = None,
     shared: Any = None,
+    shared_baseline: Any = None,
+    clock: str = "forward",
     heavy_ties: str = "shares",
     missing: str = "raise",
     merge_times: bool = True,
@@ -43,9 +47,9 @@ def cox(
     formula, data
         `Surv(...) ~ terms`, with `strata(g)` for a baseline in each stratum. Terms inside `logistic()` enter
         through a logistic factor beside the exponential one: r = exp(u'β) expit(v'γ). `cluster(g)` gives
-        errors that allow for dependence among the rows with the same g. A `Competing(...)` or `Transition(...)`
-        outcome has a baseline and coefficients for each cause or transition. An `Interval(...)` outcome is fitted by
-        the full likelihood, with a nonparametric baseline (Finkelstein 1986).
+        errors that allow for dependence among the rows with the same g. A `Competing(...)`, `Transition(...)` or
+        `Recurrent(...)` outcome has a baseline and coefficients for each kind of event. An `Interval(...)` outcome is
+        fitted by the full likelihood, with a nonparametric baseline (Finkelstein 1986).
     ties
         "efron" or "breslow"; the baseline hazard follows the same rule, as in R. Or "exact", the conditional
         likelihood of matched sets and of discrete time, whose coefficients are log odds ratios and whose baseline
@@ -71,10 +75,17 @@ def cox(
     shared
         The terms that have one coefficient in all transitions, `["sex"]`, or in some,
         `{"sex": ["healthy -> dead", "ill -> dead"]}`.
+    shared_baseline
+        Lists of transitions whose baselines are proportional: `[["healthy -> dead", "ill -> dead"]]`. All but the first
+        of a list get the term `(baseline)`, their log hazard ratio to the first where every covariate is 0.
+    clock
+        "forward" if all hazards run on the study's clock; or "reset" if each runs on the time since its state was
+        entered, which needs `id`. The rows stay on the study's clock.
     heavy_ties
         How the chances of causes and states move where a tenth of those in a state leave it at one time. "shares": so
         that those at risk are expected to make just the moves that were seen. "hazards": as at any other time and as in
-        R, by the matrix exponential of each transition's own step, which then leaves too many behind.
+        R, by the matrix exponential of each transition's own step, which then leaves too many behind. A shared
+        baseline always moves as "hazards".
 
     Returns
     -------
@@ -105,7 +116,7 @@ def cox(
     rows: SurvivalData[Any] = prepare(
         formula,
         data,
-        outcomes=(Surv, Competing, Transition, Interval),
+        outcomes=(Surv, Competing, Transition, Recurrent, Interval),
         right_side="relative",
         id=id,
         weights=weights,
@@ -115,12 +126,14 @@ def cox(
         cluster=frailty,
         logistic=True,
         specials=("offset", "cluster"),
+        kept_apart=id if clock == "reset" else None,
     )
+    check_clock(clock, rows)
     if rows.n_events == 0:
         raise DataError("There are no events, so the partial likelihood is flat. Check the event column.")
     if isinstance(rows.outcome, Interval):
         one_of("center", center, (True, False))
-        others = (frailty, terms, shared, robust or None, needs_robust_errors(rows) or None)
+        others = (frailty, terms, shared, shared_baseline, robust or None, needs_robust_errors(rows) or None)
         if (ties, relative_risk) != ("efron", "exp") or rows.logistic.any() or any(one is not None for one in others):
             raise DataError(
                 "With Interval() rows, cox takes plain terms, strata(), offset() and weights=, and has no rule for "
@@ -137,9 +150,9 @@ def cox(
                 'Several causes or transitions take the "exp" relative risk, and no frailty. Use cluster(g) for rows '
                 "that are dependent, or fit each on its own with Surv(...)."
             )
-        return fit_transitions(rows, ties, robust, terms, shared, heavy_ties)
-    if terms is not None or shared is not None:
-        raise DataError("terms= and shared= are for a Competing(...) or Transition(...) outcome.")
+        return fit_transitions(rows, ties, robust, terms, shared, heavy_ties, shared_baseline, clock)
+    if terms is not None or shared is not None or shared_baseline is not None:
+        raise DataError("shared_baseline=, terms= and shared= are for a Competing(...) or Transition(...) outcome.")
     predictor = Predictor(rows, relative_risk, center, frailty_prior=None)
     make = partial(CoxFit, data=rows, ties=ties, relative_risk=relative_risk, center=center, robust=robust)
     return estimate(make, predictor, CoxProblem.of(predictor, ties), units_of(rows) if robust else None)

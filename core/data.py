@@ -33,7 +33,9 @@ from hazardry.core.outcomes.admission import (
     checked_weights,
     complete_rows,
 )
+from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.outcomes.transition import ENTRY_STATE, EntryStates, Transition, warn_of_recurrences
+from hazardry.core.outcomes.visits import IntervalCompeting, Panel
 from hazardry.core.rows import CLUSTER, FRAILTY, Rows
 from hazardry.core.subjects.schema import Schema, column_named
 from hazardry.core.subjects.subjects import Subjects
@@ -45,9 +47,8 @@ from hazardry.core.times import snap_times
 OutcomeT = TypeVar("OutcomeT", bound=Outcome, covariant=True)
 RightSide = Literal["groups", "relative", "intercept"]
 OUTCOMES: dict[str, type[Outcome]] = {
-    kind.__name__: kind
-    for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval, Transition)
-}
+    kind.__name__: kind for kind in (outcomes.Surv, outcomes.Competing, outcomes.Interval, outcomes.DoubleInterval)
+} | {kind.__name__: kind for kind in (Transition, Recurrent, Panel, IntervalCompeting)}
 NEW_CLUSTER = "(new cluster)"
 """The label of the cluster of subjects whose table does not give one."""
 _RELABELLING = ("subject", "groups", "weights")
@@ -418,7 +419,7 @@ class SurvivalData(Generic[OutcomeT]):
     def _state_reader(self, table: pd.DataFrame) -> dict[str, Reader]:
         if not isinstance(self.outcome, Transition) or self.outcome.n_transient == 1:
             return {}
-        state, available = self._schema.formula.arguments[2], [str(name) for name in table]
+        state, available = self._schema.formula.arguments[self.outcome.state_argument], [str(name) for name in table]
         is_given = all(find_column(available, name) for name in state.columns)
         return {ENTRY_STATE: EntryStates(state, self.outcome)} if is_given else {}
 
@@ -561,16 +562,20 @@ def origin_data(data: SurvivalData[Any]) -> SurvivalData[Any]:
 
 def _review_recurrences(data: SurvivalData[Any], parsed: Formula, has_robust_errors: bool) -> None:
     """Warn where events recur, and the outcome or the method does not allow for that."""
-    if isinstance(data.outcome, Transition):
+    if isinstance(data.outcome, Recurrent):
+        data.outcome.require_both()
+        if data.id_column is None:
+            raise DataError("Events that recur need to be told by subject. Name the column of subjects with id=.")
+    elif type(data.outcome) is Transition:
         warn_of_recurrences(parsed, data.frame)
-    elif not (data.entry > 0).any():
+    elif isinstance(data.outcome, Transition) or not (data.entry > 0).any():
         return
     elif parsed.outcome == "Competing" and data.subjects.recurs:
         warn(
             AssumptionWarning,
             "These rows look like the spells of subjects who are followed on after an event, but a competing cause "
             "ends the follow-up, so the incidences would mean nothing. Keep each subject's rows up to the first event, "
-            "or write events that recur as Surv(entry, exit, event). If each row is a subject, say so with id=.",
+            "or write Recurrent(entry, exit, event, terminal=column). If each row is a subject, say so with id=.",
         )
     elif data.id_column is not None and not (has_robust_errors or data.schema.effects) and data.subjects.recurs:
         warn(

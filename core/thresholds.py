@@ -36,6 +36,12 @@ MIX_LEVEL = 0.01
 """The level of the tests that the mix of causes is constant."""
 FEWEST_EVENTS_FOR_A_MIX = 5
 """Of the second commonest cause, for each added column. With fewer, the chi-squared distribution is no guide."""
+MARKOV_LEVEL = 0.01
+"""The level of the test that the time of entering a state does not matter."""
+OVERDISPERSION = 1.2
+"""Recurrences cluster within subjects if their rate's robust sd is this many times the model's."""
+UNIDENTIFIED_SD, MOST_STAYS_IN_A_GAP = 0.8, 3.0
+"""Visits do not identify a rate whose logarithm has a larger sd, or which may be so many times in a short gap."""
 REPORTED_LEVEL = 0.05
 """The level of the tests that a report speaks of."""
 

@@ -1,7 +1,7 @@
 """Published data sets. Each call returns a fresh copy.
 
-All but the first three are copies from R's `survival` package, version 3.5.3 (T. M. Therneau; LGPL), with
-underscores for the dots in column names.
+All but the first three, `cav` and `ebmt3` are copies from R's `survival` package, version 3.5.3 (T. M. Therneau; LGPL),
+with underscores for the dots in column names.
 """
 
 from importlib import resources
@@ -9,10 +9,13 @@ from importlib import resources
 import pandas as pd
 
 __all__ = [
+    "bladder1",
     "breast_cosmesis",
+    "cav",
     "cgd",
     "colon",
     "diabetic",
+    "ebmt3",
     "flchain",
     "gbsg",
     "haemophilia",
@@ -354,6 +357,76 @@ def veteran() -> pd.DataFrame:
     137
     """
     return _read("veteran")
+
+
+def bladder1() -> pd.DataFrame:
+    """Recurrences of bladder tumours in a trial of placebo, pyridoxine and thiotepa.
+
+    A row runs from `start` to `stop`, in months. `status` is 1 for a recurrence, 2 or 3 for a death and 0 if censored.
+    Two rows have no length.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Andrews and Herzberg (1985). *Data: A Collection of Problems from Many Fields*. Springer.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> hz.datasets.bladder1()["id"].nunique()
+    118
+    """
+    return _read("bladder1")
+
+
+def cav() -> pd.DataFrame:
+    """The state of the coronary arteries at about yearly visits after a heart transplant.
+
+    `state` is "well", "mild" or "severe" at a visit, and "dead" at the exact time of death. The rows are from R's
+    package `msm` (C. H. Jackson; GPL).
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Jackson (2011). Multi-state models for panel data: the msm package for R. Journal of Statistical Software 38(8).
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> hz.datasets.cav()["id"].nunique()
+    622
+    """
+    return _read("cav")
+
+
+def ebmt3() -> pd.DataFrame:
+    """Patients after a transplant of blood or marrow, from the registry of the EBMT.
+
+    Platelets recover at `prtime` if `prstat` is 1, and relapse or death comes at `rfstime` if `rfsstat` is 1. Times
+    are in days. The rows are from R's package `mstate` (H. Putter, L. de Wreede and M. Fiocco; GPL).
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Putter, Fiocco and Geskus (2007). Tutorial in biostatistics: competing risks and multi-state models. Statistics in
+    Medicine 26, 2389-2430.
+
+    Examples
+    --------
+    >>> import hazardry as hz
+    >>> len(hz.datasets.ebmt3())
+    2204
+    """
+    return _read("ebmt3")
 
 
 def long_follow_up() -> pd.DataFrame:

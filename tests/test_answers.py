@@ -229,7 +229,7 @@ def test_tied_moves_are_the_shares_that_moved(ties):
 
 @both
 def test_the_standardised_hazard_of_recurrences_is_their_mean_number(make):
-    rows = read("bladder1").query("stop > start and treatment != 'pyridoxine'")
+    rows = hz.datasets.bladder1().query("stop > start and treatment != 'pyridoxine'")
     fit = make("Surv(start, stop, status == 1) ~ treatment", rows, frailty="id", id="id")
     count = fit.standardize({"treatment": ["placebo", "thiotepa"]}).cumulative_hazard(50).to_frame()
     assert (np.abs(count["estimate"] - [2.71, 1.86]) < count["sd"]).all(), count  # of Nelson and Aalen
@@ -321,7 +321,7 @@ def test_a_row_far_outside_the_data_is_flagged(make):
 
 
 def test_recurrences_are_no_states_or_causes():
-    rows = read("bladder1").query("stop > start")
+    rows = hz.datasets.bladder1().query("stop > start")
     rows = rows.assign(state="alive", to=rows["status"].map({0: "none", 1: "alive", 2: "dead", 3: "dead"}))
     with pytest.warns(hz.AssumptionWarning, match="alive -> alive, and count as censored"):
         cox('Transition(start, stop, state, to, censored="none") ~ number', rows, id="id")

@@ -17,7 +17,7 @@ from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import AssumptionWarning, RankWarning
 from hazardry.core.events.risk_sets import RiskSets
-from hazardry.core.fits.fit import warn_of
+from hazardry.core.fits.fit import Fit, warn_of
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.noise import Noise, Process, Source
 from hazardry.core.results.uncertainty import INTERVALS, Normal
@@ -81,7 +81,7 @@ def kaplan_meier(
     """
     one_of("variance", variance, ("greenwood", "aalen"))
     one_of("interval", interval, INTERVALS)
-    rows = _prepare(formula, data, id, weights, sampling_weights, missing, merge_times)
+    rows = prepare_groups(formula, data, id, weights, sampling_weights, missing, merge_times)
     fit = KaplanMeierFit(data=rows, variance=variance, interval=interval)
     if id is not None and fit._recurs:
         message = f"Events recur within the subjects of {id!r}, so this curve is not the chance of having had none."
@@ -90,73 +90,25 @@ def kaplan_meier(
         )
     d, y = fit._events.n_events, fit._events.n_at_risk
     fit.log_likelihood = float(np.sum(special.xlogy(d, d / y) + special.xlog1py(y - d, -d / y)))
-    _warn_of_lone_clusters(fit)
+    warn_of_lone_clusters(fit)
     return fit
 
 
-def nelson_aalen(
+def prepare_groups(
     formula: str,
     data: Any,
-    *,
-    ties: str = "true",
-    variance: str = "poisson",
-    interval: str = "log",
-    id: str | None = None,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    missing: str = "raise",
-    merge_times: bool = True,
-) -> "NelsonAalenFit":
-    """The Nelson-Aalen estimate of the cumulative hazard A in each group. Its survival is exp(-A).
-
-    For events that recur, A is their mean number, and `cluster(id)` gives its band.
-
-    Parameters
-    ----------
-    formula, data, id, weights, sampling_weights, missing, merge_times
-        As in `kaplan_meier`.
-    ties
-        "true" if tied events happen at one instant: A rises by d/Y. "rounded" if they only look tied:
-        A rises by Σ 1/(Y - k), with variance Σ 1/(Y - k)², for k from 0 to d - 1.
-    variance
-        For true ties: "poisson", d/Y², as in R; or "binomial", d (Y - d) / Y³, for time that is discrete.
-    interval
-        The scale on which limits for A are symmetric: "log" or "plain".
-
-    Returns
-    -------
-    NelsonAalenFit
-        With `event_table`, `n_at_risk` and the usual predictions.
-
-    References
-    ----------
-    Aalen (1978). Nonparametric inference for a family of counting processes. *Annals of Statistics* 6, 701-726.
-
-    Andersen, Borgan, Gill and Keiding (1993). *Statistical Models Based on Counting Processes*. Springer.
-
-    Examples
-    --------
-    >>> import hazardry as hz
-    >>> fit = hz.baselines.nelson_aalen("Surv(t, e) ~ 1", {"t": [1, 2, 3, 4], "e": [1, 0, 1, 0]})
-    >>> fit.cumulative_hazard(times=[1, 3]).values  # 1/4, and then 1/4 + 1/2
-    array([[0.25, 0.75]])
-    """
-    one_of("ties", ties, ("true", "rounded"))
-    one_of(f"variance with {ties} ties", variance, ("poisson", "binomial")[: 1 + (ties == "true")])
-    one_of("interval", interval, INTERVALS[:2])
-    rows = _prepare(formula, data, id, weights, sampling_weights, missing, merge_times)
-    fit = NelsonAalenFit(data=rows, ties=ties, variance=variance, interval=interval)
-    _warn_of_lone_clusters(fit)
-    return fit
-
-
-def _prepare(
-    formula: str, data: Any, id: str | None, weights: Any, sampling_weights: Any, missing: str, merge_times: bool
-) -> SurvivalData[Surv]:
+    id: str | None,
+    weights: Any,
+    sampling_weights: Any,
+    missing: str,
+    merge_times: bool,
+    *others: Any,
+) -> SurvivalData[Any]:
+    """The rows of a `Surv` outcome, or of some `others`, in groups."""
     return prepare(
         formula,
         data,
-        outcomes=(Surv,),
+        outcomes=(Surv, *others),
         right_side="groups",
         id=id,
         weights=weights,
@@ -167,7 +119,8 @@ def _prepare(
     )
 
 
-def _warn_of_lone_clusters(fit: "CountingFit") -> None:
+def warn_of_lone_clusters(fit: Fit) -> None:
+    """Say so if a group's robust errors rest on one cluster."""
     data = fit.data
     if CLUSTER in data.readers:
         unit, row = units_of(data).nonzero()

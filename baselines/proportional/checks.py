@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hazardry.baselines.curves.product_limit import nelson_aalen
+from hazardry.baselines.curves.product_limit import NelsonAalenFit, prepare_groups
 from hazardry.baselines.partial.likelihood import PartialLikelihood
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData
@@ -164,8 +164,9 @@ def plot_cox_snell(fits: Any, ax: "Axes | None" = None, band: bool = False) -> "
             raise DataError("plot_cox_snell takes a fit of hz.baselines.cox to Surv(...), or a dict of them by label.")
         event = fit.data.outcome.event[fit.data.row_of]
         residuals = {"residual": fit.residuals("cox-snell").to_numpy(), "event": event, "n": fit.data.row_weights}
-        weights: dict[str, Any] = {"sampling_weights" if fit.data.is_sampled else "weights": "n"}
-        curve = nelson_aalen("Surv(residual, event) ~ 1", residuals, **weights).cumulative_hazard()
+        weights = (None, "n") if fit.data.is_sampled else ("n", None)
+        rows = prepare_groups("Surv(residual, event) ~ 1", residuals, None, *weights, "raise", True)
+        curve = NelsonAalenFit(data=rows, ties="true", variance="poisson", interval="log").cumulative_hazard()
         curve.plot(ax, band=band, label=label)
     ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.8)
     ax.set_xlabel("Cox-Snell residual")

@@ -12,12 +12,17 @@ from hazardry.baselines.influence import describe_units
 from hazardry.baselines.partial.likelihood import CoxProblem
 from hazardry.baselines.proportional.estimation import estimate
 from hazardry.baselines.states.fit import ProductFit
+from hazardry.baselines.states.reset import ResetProductFit
 from hazardry.baselines.states.stacked_fit import StackedFit, stacked_units
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
 from hazardry.core.data import SurvivalData
 from hazardry.core.effects.ratios import LogRatios, RatiosFit
+from hazardry.core.errors import warn
+from hazardry.core.fits.fit import warn_of
+from hazardry.core.outcomes.transition import FROM_STATE
 from hazardry.core.predictor.predictor import Predictor
+from hazardry.core.results.covariate_paths import Who, spell_rows
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.states.stacking import Stacking
 
@@ -35,10 +40,20 @@ class TransitionFit(ProductFit):
 
     @property
     def title(self) -> str:
-        return "Aalen-Johansen"
+        return "Nelson-Aalen with a terminal event" if self._has_counts else "Aalen-Johansen"
 
     def details(self) -> dict[str, str]:
-        return super().details() | {"Intervals": f"log-log; {describe_units(self.data)}"}
+        return super().details() | {
+            "Intervals": f"{'log' if self._has_counts else 'log-log'}; {describe_units(self.data)}"
+        }
+
+    def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Who:
+        """Curves from the start hold for any process. Those from a later state need the Markov property."""
+        who = super()._who(newdata, given, subject, is_rate)
+        if FROM_STATE in (rows := spell_rows(who)).extra and self._outcome.can_be_entered[rows.extra[FROM_STATE]].any():
+            for caution in self._markov_cautions():
+                warn(*caution)
+        return who
 
     @cached_property
     def _stacked(self) -> StackedFit:
@@ -57,7 +72,7 @@ class TransitionCoxFit(ProductFit, RatiosFit):
     ----------
     parameters, covariance : ndarray
         The coefficients of all the transitions, and their covariance.
-    terms, shared, heavy_ties
+    terms, shared, shared_baseline, heavy_ties
         As they were given to `cox`.
     """
 
@@ -68,14 +83,13 @@ class TransitionCoxFit(ProductFit, RatiosFit):
     parameters: np.ndarray
     covariance: np.ndarray
     heavy_ties: str = "hazards"
+    shared_baseline: Any = None
 
     @property
     def title(self) -> str:
-        return (
-            "Cause-specific Cox regression"
-            if self._stacked.stacking.dimension == "cause"
-            else "Multi-state Cox regression"
-        )
+        if self._has_counts:
+            return "Cox regression of recurrences and a terminal event"
+        return f"{'Cause-specific' if self._outcome.by_cause else 'Multi-state'} Cox regression"
 
     def details(self) -> dict[str, str]:
         return super().details() | self._stacked.details()
@@ -109,23 +123,37 @@ class TransitionCoxFit(ProductFit, RatiosFit):
 
     @cached_property
     def _stacked(self) -> StackedFit:
-        stacking = Stacking(self.data, self.terms, self.shared)
-        as_shares = "heavy ties" if self.heavy_ties == "shares" else "none"
+        stacking = Stacking(self.data, self.terms, self.shared, True, self.shared_baseline, self.clock)
+        as_shares = "heavy ties" if self.heavy_ties == "shares" and not stacking.shares_baselines else "none"
         return _stacked_fit(
             stacking, self.ties, as_shares, self.robust, self.parameters, self.covariance, self.log_likelihood
         )
 
 
+@record("cox_states_reset")
+@dataclass(eq=False, repr=False, kw_only=True)
+class ResetCoxFit(ResetProductFit, TransitionCoxFit):
+    """What `cox` returns with `clock="reset"`. It has the calls of `TransitionCoxFit`."""
+
+
 def fit_transitions(
-    rows: SurvivalData[Any], ties: str, robust: bool | str, terms: Any, shared: Any, heavy_ties: str
+    rows: SurvivalData[Any],
+    ties: str,
+    robust: bool | str,
+    terms: Any,
+    shared: Any,
+    heavy_ties: str,
+    baselines: Any,
+    clock: str,
 ) -> TransitionCoxFit:
     """Maximise the partial likelihood of all the transitions together."""
-    stacking = Stacking(rows, terms, shared)
+    stacking = Stacking(rows, terms, shared, True, baselines, clock)
     stacking.check_rank()
     predictor = Predictor(stacking.data, frailty_prior=None)
     make = partial(
-        TransitionCoxFit,
+        ResetCoxFit if clock == "reset" else TransitionCoxFit,
         data=rows,
+        shared_baseline=deepcopy(baselines),
         ties=ties,
         robust=robust,
         terms=deepcopy(terms),
@@ -133,9 +161,10 @@ def fit_transitions(
         heavy_ties=heavy_ties,
     )
     remedy = f"Leave it out of that {stacking.dimension} with terms=."
-    return estimate(
-        make, predictor, CoxProblem.of(predictor, ties), stacked_units(stacking) if robust else None, remedy
-    )
+    fit = estimate(make, predictor, CoxProblem.of(predictor, ties), stacked_units(stacking) if robust else None, remedy)
+    for caution in fit._markov_cautions():
+        warn_of(fit, *caution)
+    return fit
 
 
 def _stacked_fit(

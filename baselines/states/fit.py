@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hazardry.baselines.states.markov import MarkovTest
 from hazardry.baselines.states.occupation import StepStateFit
 from hazardry.baselines.states.products import Product, pull_back
 from hazardry.baselines.states.stacked_fit import Risks, StackedFit
@@ -18,7 +19,6 @@ from hazardry.core.results.noise import Basis, Derived, Loading, Noise
 from hazardry.core.results.spells import spells_of
 from hazardry.core.results.uncertainty import Normal
 from hazardry.core.rows import Rows
-from hazardry.core.states.fit import TransitionsFit
 from hazardry.core.states.stacking import Stacking
 
 
@@ -47,6 +47,8 @@ class CourseErrors(Derived):
     stride: int
 
     def gradient(self, loading: Loading) -> np.ndarray:
+        from scipy import sparse
+
         gradient = np.zeros((self.basis.size, len(loading.step)))
         cell, entry = np.nonzero(loading.weight.any(axis=2))
         order = np.argsort(loading.step[cell, entry], kind="stable")
@@ -57,14 +59,17 @@ class CourseErrors(Derived):
             weight, cells = loading.weight[cell[own], entry[own]], gradient[:, first:stop]
             in_steps, in_start = pull_back(course.product, place[own], cell[own] - first, weight, stop - first)
             cells[: course.slope.shape[1]] += course.slope.T @ in_steps
-            cells[course.step] += course.risk[:, None] * in_steps
+            steps, which = np.unique(course.step, return_inverse=True)  # a shared baseline has each step twice
+            cells[steps] += (
+                sparse.csr_array((course.risk, (which, np.arange(len(which)))), (len(steps), len(which))) @ in_steps
+            )
             if course.shares is not None:
-                cells[course.shares] += in_start
+                cells[course.shares] += in_start[: course.shares.stop - course.shares.start]
         return gradient
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
+class ProductFit(MarkovTest, StepStateFit, ThinnedFit):
     """An estimator whose state probabilities are the product integral of a step function for each transition."""
 
     def details(self) -> dict[str, str]:
@@ -110,32 +115,49 @@ class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
 
     def _chances(self, rows: Rows, times: np.ndarray, sets: np.ndarray) -> Normal:
         """The chance of being in each of some sets of states, over (row, set, time)."""
-        course_of, stride = (
-            partial(self._course, rows, self._stacked.risks_of(rows), times[-1]),
-            len(self._event_times) + 2,
-        )
+        cells = self._read(partial(self._course, rows, self._stacked.risks_of(rows), times[-1]), rows, times, sets)
+        return as_chances(cells.value, cells.noise)
+
+    def _mean_count(self, rows: Rows, times: np.ndarray) -> Normal:
+        risks, (start, stop) = self._stacked.risks_of(rows, with_recurrences=True), spells_of(rows)
+
+        def course(row: int) -> Course:
+            steps = self._stacked.steps_of(risks, row, start[row], min(stop[row], times[-1]))
+            time, moment = np.unique(steps.time, return_inverse=True)
+            product = Product.of_counts(moment, steps.moves[:, 1] > 0, steps.size, steps.is_share)
+            return Course(product, time, steps.place, steps.risk, steps.slope, None)
+
+        return self._read(course, rows, times, np.array([[0.0, 1.0]]))
+
+    def _read(self, course_of: Callable[[int], Course], rows: Rows, times: np.ndarray, sets: np.ndarray) -> Normal:
+        """Some sums of the entries of each row's product, over (row, set, time)."""
+        stride = len(self._event_times) + 2
         value, step = np.empty((len(rows.x), len(sets), len(times))), np.empty((len(rows.x), len(times)), np.int64)
         for row in range(len(rows.x)):
             course = course_of(row)
             place = np.searchsorted(course.time, times, side="right")
             value[row], step[row] = sets @ course.product.probabilities[place].T, row * stride + place
-        weight = np.broadcast_to(sets[:, None, :], (*value.shape, len(self.states))).reshape(value.size, 1, -1)
+        weight = np.broadcast_to(sets[:, None, :], (*value.shape, sets.shape[1])).reshape(value.size, 1, -1)
         loading = Loading(np.repeat(step, len(sets), axis=0).reshape(-1, 1), weight)
         noise = Noise(value.size, {CourseErrors(self._stacked.basis, course_of, stride): loading})
-        is_certain = ((value <= 0) | (value > 1 - 1e-14)).ravel()
-        return Normal(
-            np.where(is_certain, value.ravel().round(), value.ravel()), noise * ~is_certain, "log-log", (0.0, 1.0)
-        )
+        return Normal(value.ravel(), noise, "log", (0.0, np.inf))
+
+    def _initial(self, rows: Rows, row: int) -> tuple[np.ndarray, slice | None]:
+        """The distribution of a row's first state, and its place among the basic estimates if it is one of them."""
+        state = rows.extra.get(FROM_STATE, rows.extra.get(ENTRY_STATE))
+        if state is None and self._outcome.n_transient > 1:
+            return self._stacked.starting_shares(rows.group[row])
+        return np.eye(len(self.states))[0 if state is None else state[row, 0]], None
+
+    def _point_log_risks(self) -> np.ndarray:
+        return self._stacked._log_risk_estimates(self._stacking.data.fitted_rows)
 
     def _course(self, rows: Rows, risks: Risks, horizon: float, row: int) -> Course:
         """From the start of a row's spell. If its state there is not known, the product leads up to it from time 0."""
         fit, extra = self._stacked, rows.extra
         start, stop = (ends[row] for ends in spells_of(rows))
         is_known = FROM_STATE in extra or self._outcome.n_transient == 1
-        state = extra.get(FROM_STATE, extra.get(ENTRY_STATE))
-        initial, shares = np.eye(len(self.states))[0 if state is None else state[row, 0]], None
-        if state is None and not is_known:
-            initial, shares = fit.starting_shares(rows.group[row])
+        initial, shares = self._initial(rows, row)
         steps = fit.steps_of(risks, row, start if is_known else -np.inf, max(min(stop, horizon), start))
 
         def product(initial: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, Product]:
@@ -152,3 +174,9 @@ class ProductFit(TransitionsFit, StepStateFit, ThinnedFit):
             time, after = product(before.probabilities[-1], steps.time > start)
             time, whole = np.append(np.full(len(before.jacobians), -np.inf), time), before.then(after)
         return Course(whole, time, steps.place, steps.risk, steps.slope, shares)
+
+
+def as_chances(value: np.ndarray, noise: Noise) -> Normal:
+    """With limits from 0 to 1, and no error at those ends."""
+    is_certain = (value <= 0) | (value > 1 - 1e-14)
+    return Normal(np.where(is_certain, value.round().clip(0, 1), value), noise * ~is_certain, "log-log", (0.0, 1.0))

@@ -52,6 +52,16 @@ class Product(NamedTuple):
         effects[tied] = np.einsum("js,jst->jt", probabilities[moment[tied]], derivatives)
         return cls(probabilities, matrices, bounds, effects)
 
+    @classmethod
+    def of_counts(cls, moment: np.ndarray, ends: np.ndarray, size: np.ndarray, is_share: np.ndarray) -> "Product":
+        """Over the chance of being alive and the mean count. A step `ends` the follow-up, or adds to the count."""
+        bounds = np.searchsorted(moment, np.arange(moment.max(initial=-1) + 2))
+        matrices, kept = np.tile(np.eye(2), (len(bounds) - 1, 1, 1)), np.where(is_share, 1 - size, np.exp(-size))
+        matrices[moment[ends], 0, 0], matrices[moment[~ends], 0, 1] = kept[ends].clip(0.0), size[~ends]
+        probabilities = _propagate(np.array([1.0, 0.0]), matrices)
+        slopes = np.column_stack([-np.where(is_share, 1.0, kept) * ends, ~ends])
+        return cls(probabilities, matrices, bounds, probabilities[moment, :1] * slopes)
+
     def restricted(self, kept: np.ndarray) -> "Product":
         """With one more moment, which conditions on being in one of the states that are `kept`."""
         total = self.probabilities[-1] @ kept

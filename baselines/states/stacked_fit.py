@@ -113,6 +113,9 @@ class StackedFit(CoxFit):
         bounds = np.searchsorted(risk.group[has_event], np.arange(len(self.data.groups) + 1))
         time, size, gain = risk.time[has_event], by_slot[:, 0].copy(), np.zeros(len(by_slot))
         d, y = risk.n_events[has_event], risk.n_at_risk[has_event]
+        source, target = self.stacking.moves[self.stacking.transition_of_stratum[risk.group[has_event]]].T
+        first = np.unique(self._state.factors.slot, return_index=True)[1]
+        size = np.where(source == target, d / self._state.total[first], size)  # Efron's steps would count too many
         for steps, risks, weights in self._heavy_ties(has_event) if self.as_shares == "heavy ties" else ():
             size[steps], gone = matching_steps(risks, weights, d[steps]), min(d[steps].sum() / y[steps][0], 1 - 1e-16)
             # Breslow's step is in proportion to the share that moved, and Efron's is about -log(1 - that share).
@@ -123,13 +126,15 @@ class StackedFit(CoxFit):
 
     def _heavy_ties(self, has_event: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each state that is left at the time of one: its steps then, and the risks and weights of those in it."""
-        stacking, risk, rows = self.stacking, self._problem.risk, self.stacking.outcome
+        stacking, risk = self.stacking, self._problem.risk
+        rows = stacking.timed.take(np.unique(stacking.original.row_of, return_index=True)[1])
         transition, group = (part[risk.group[has_event]] for part in np.nonzero(stacking.stratum >= 0))
         count = np.bincount(risk.last, risk.event) if self.data.is_sampled else risk.n_events
         where = {"group": group, "time": risk.time[has_event], "state": stacking.moves[transition, 0]}
         exits = pd.DataFrame(where | {"weight": risk.n_events[has_event], "count": count[has_event]})
+        exits = exits[exits["state"] != stacking.moves[transition, 1]]
         leaving = exits.groupby(list(where)).transform("sum")
-        is_heavy = (leaving["count"] > 1) & (leaving["weight"] >= HEAVY_TIE * risk.n_at_risk[has_event])
+        is_heavy = (leaving["count"] > 1) & (leaving["weight"] >= HEAVY_TIE * risk.n_at_risk[has_event][exits.index])
         chosen = exits[is_heavy.groupby([exits["group"], exits["time"]]).transform("any")]
         if chosen.empty:
             return
@@ -141,9 +146,9 @@ class StackedFit(CoxFit):
             own = own[(rows.state[own] == state) & (rows.entry[own] < time) & (time <= rows.exit[own])]
             yield steps.to_numpy(), risks[np.ix_(own, transition[steps])], data.weights[own]
 
-    def risks_of(self, rows: Rows) -> Risks:
+    def risks_of(self, rows: Rows, with_recurrences: bool = False) -> Risks:
         """For rows of the original kind."""
-        stacked, source, transition = self.stacking.rows(rows)
+        stacked, source, transition = (self.stacking.rows if with_recurrences else self.stacking.moving)(rows)
         log_risk, bounds = self._predictor.log_risk(stacked), np.searchsorted(source, np.arange(len(rows.x) + 1))
         risk = np.exp(np.minimum(log_risk(self.parameters) - self._state.shift, 300.0))
         return Risks(bounds, stacked.group, transition, risk, log_risk.jacobian(self.parameters))

@@ -102,8 +102,7 @@ class Fit(Predictions):
         from hazardry.core.results.plots import add_at_risk, new_axes
 
         newdata = arms(self.data) if newdata is None else newdata
-        start = {"from_state": options.pop("from_state")} if "from_state" in options and hasattr(self, "states") else {}
-        curves = getattr(self, self._plotted)(newdata, times, given=given, subject=subject, **start)
+        curves = getattr(self, self._plotted)(newdata, times, given=given, subject=subject)
         counts = AtRisk(self.data, answer_rows(read_newdata(self.data, newdata, subject)).labels) if at_risk else None
         drawn = len((ax := new_axes(ax)).lines)
         curves.plot(ax, **options)

@@ -96,8 +96,12 @@ def parse_formula(text: str) -> Formula:
     left, right = tokens[: tildes[0]], tokens[tildes[0] + 1 :]
     if len(left) < 3 or not _is(left[1], "(") or _closing(left, 1) != len(left) - 1:
         raise DataError(f"The left side of {text!r} must be one outcome, as in {EXAMPLE}.")
-    arguments, options = _arguments(text, left[2:-1])
-    return replace(_RightSide(text, right).read(), outcome=left[0].value, arguments=arguments, options=options)
+    outcome, inside, first = left[0].value, left[2:-1], _split(left[2:-1], ",")[0]
+    if outcome == "Competing" and [token.value for token in first[:2]] == ["Interval", "("]:
+        end = _closing(inside, 1)
+        outcome, inside = "IntervalCompeting", inside[2:end] + inside[end + 1 :]
+    arguments, options = _arguments(text, inside)
+    return replace(_RightSide(text, right).read(), outcome=outcome, arguments=arguments, options=options)
 
 
 class _RightSide:

@@ -58,6 +58,26 @@ class Exponential(Weibull, name="exponential"):
     parameters: ClassVar = {"location": _LOCATION}
 
 
+class ConstantRate(Hazard, name="constant"):
+    """The exponential distribution for causes and states, whose covariates multiply the hazard."""
+
+    sd: float = 3.0
+    _title = "Constant"
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:  # type: ignore[override]
+        return {"log_hazard": (0.0, self.sd)}
+
+    def cumulative(self, math: Math, t: Any, **parameters: Any) -> Any:
+        return math.exp(parameters["log_hazard"]) * t
+
+    def log_rate(self, math: Math, t: Any, **parameters: Any) -> Any:
+        return parameters["log_hazard"] + 0 * t
+
+    def _reported(self, unit: float, at_zero: np.ndarray, **parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return {"rate": np.exp(parameters["log_hazard"] + at_zero) / unit}
+
+
 class LogNormal(Accelerated, name="lognormal"):
     _title = "Log-normal"
 

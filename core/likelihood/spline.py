@@ -99,6 +99,8 @@ class SplineForm(Form):
     early: float
     roughness: float
     strata: list[str]
+    level_sd: float = _LEVEL_SD
+    slope_sd: float = _SLOPE_SD
 
     @classmethod
     def of(cls, prior: Spline, data: Sample, later: np.ndarray, end: float) -> "SplineForm":
@@ -139,8 +141,8 @@ class SplineForm(Form):
     def priors(self) -> list[Prior]:  # type: ignore[override]
         n_steps = len(self.strata) * (len(self._walk) - 2)
         return [
-            NamedNormal("hazard_level", "stratum", self.strata, 0.0, _LEVEL_SD),
-            NamedNormal("hazard_slope", "stratum", self.strata, 0.0, _SLOPE_SD),
+            NamedNormal("hazard_level", "stratum", self.strata, 0.0, self.level_sd),
+            NamedNormal("hazard_slope", "stratum", self.strata, 0.0, self.slope_sd),
             ScaledNormal("hazard", n_steps, ["sd(hazard)"], 1 / self.roughness),
         ]
 
@@ -149,8 +151,8 @@ class SplineForm(Form):
         inner = ", ".join(f"{knot:.{digits}g}" for knot in self.knots[1:-1])
         return {
             "Baseline": f"a spline from {self.knots[0]:g} to {self.end:g}, with knots at [{inner}]",
-            "Prior of the log hazard": f"level Normal(log {self.rate:.3g}, {_LEVEL_SD:g}), slope in log time "
-            f"Normal(0, {_SLOPE_SD:g}), and a random walk",
+            "Prior of the log hazard": f"level Normal(log {self.rate:.3g}, {self.level_sd:g}), slope in log time "
+            f"Normal(0, {self.slope_sd:g}), and a random walk",
         } | self.priors[-1].describe()
 
     def over(self, start: np.ndarray, stop: np.ndarray, group: np.ndarray) -> OverStretches:

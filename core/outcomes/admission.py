@@ -12,8 +12,14 @@ from hazardry.core.formula.kinds import KINDS, ROBUST
 from hazardry.core.formula.parsing import Formula
 from hazardry.core.limits import check_count
 from hazardry.core.outcomes import Competing, Interval, Outcome, Surv
+from hazardry.core.outcomes.transition import Transition
 
 MAX_CAUSES = 30
+_TAKEN_BY = {
+    "Panel": "hz.MultiStateCox",
+    "IntervalCompeting": "hz.CauseSpecificCox",
+    "Recurrent": "hz.BetaProcessCox, GammaChainCox or SplineCox, or hz.baselines.cox or nelson_aalen",
+}
 
 
 def check_formula(parsed: Formula, allowed: tuple[type[Outcome], ...], strata: bool, logistic: bool) -> type[Outcome]:
@@ -21,7 +27,9 @@ def check_formula(parsed: Formula, allowed: tuple[type[Outcome], ...], strata: b
     kind = next((outcome for outcome in allowed if outcome.__name__ == parsed.outcome), None)
     if kind is None:
         usages = "; or ".join(outcome.usage for outcome in allowed)
-        raise DataError(f"This method does not take the outcome {parsed.outcome}(...). It takes {usages}.")
+        written = "Competing(Interval(...), ...)" if parsed.outcome == "IntervalCompeting" else f"{parsed.outcome}(...)"
+        where = f" For that one, use {_TAKEN_BY[parsed.outcome]}." if parsed.outcome in _TAKEN_BY else ""
+        raise DataError(f"This method does not take the outcome {written}. It takes {usages}.{where}")
     kind.check_call(parsed)
     if parsed.strata and not strata:
         names = listing([expression.name for expression in parsed.strata])
@@ -125,7 +133,7 @@ def _changes_within_rows(parsed: Formula, data: Any, of_exit: set[str]) -> bool:
     return not all(np.allclose(a, b, rtol=1e-9, atol=0) for a, b in pairs)
 
 
-def check_causes(outcome: Competing) -> None:
+def check_causes(outcome: Competing | Transition) -> None:
     """Refuse data with no cause of failure, or with implausibly many."""
     if not outcome.causes:
         raise DataError("There are no events, so there is no cause to estimate. Check censored=.")

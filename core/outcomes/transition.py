@@ -1,7 +1,7 @@
 """`Transition`: the outcome of a multi-state model, and the checks that its rows are a possible history."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from hazardry.core.formula.parsing import Formula
 from hazardry.core.formula.specials import Reader
 from hazardry.core.formula.words import spelt_as_in
 from hazardry.core.limits import check_count
-from hazardry.core.outcomes import Competing, Outcome
+from hazardry.core.outcomes import Competing, Outcome, Surv
 
 MAX_STATES = 31
 EVENT_FREE = "event-free"
@@ -22,6 +22,10 @@ FROM_STATE = "(state)"
 """The key in `Rows.extra` of the state in which each row's spell starts, if that is given."""
 ENTRY_STATE = "(entry state)"
 """The key in `Rows.extra` of the state in which each subject is at the start of the data, if that is known."""
+ENTERED = "(entered)"
+"""The key in `Rows.extra` of when the state `FROM_STATE` was entered."""
+STOPS_AT = "(stops at)"
+"""The key in `Rows.extra` of a state that is taken to be absorbing."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,9 @@ class Transition(Outcome):
     column_options = ("id",)
     arities = (4,)
     option_names = ("censored", "absorbing")
+    state_argument: ClassVar[int] = 2
+    is_exact: ClassVar[bool] = True
+    """Whether every move is seen when it is made."""
 
     @classmethod
     def read(cls, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
@@ -61,7 +68,7 @@ class Transition(Outcome):
         target = np.where(target == held.codes, -1, target)
         outcome = cls(ends.exit, ends.entry, held.codes, target, subject, states, len(transient))
         if subject is not None:
-            check_histories(outcome, subject, frame.index)
+            outcome.check_histories(subject, frame.index)
         return outcome
 
     def read_like(self, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
@@ -114,6 +121,60 @@ class Transition(Outcome):
         """Likewise whether it does."""
         return (self.state[:, None] == moves[:, 0]) & (self.next_state[:, None] == moves[:, 1])
 
+    def times_entered(self, subject: np.ndarray) -> np.ndarray:
+        """When each row's state was entered. A subject's first state counts from the earliest entry of all."""
+        order = np.lexsort([self.entry, subject])
+        is_first = np.diff(subject[order], prepend=-1) != 0
+        is_new = is_first | np.roll(self.is_event[order], 1)
+        entered = np.where(is_first, self.origin, np.roll(self.exit[order], 1))[is_new][np.cumsum(is_new) - 1]
+        return entered[np.argsort(order)]
+
+    @property
+    def origin(self) -> float:
+        """When the process starts."""
+        return max(float(self.entry.min()), 0.0)
+
+    @property
+    def can_be_entered(self) -> np.ndarray:
+        """Whether any move leads to each state from another."""
+        source, target = self.transitions.T
+        return np.isin(np.arange(len(self.states)), target[source != target])
+
+    @property
+    def passage_order(self) -> list[int]:
+        """The states as they are passed through: first those from which most can be reached, and then the nearest."""
+        from scipy.sparse.csgraph import shortest_path
+
+        graph, is_first = np.zeros((len(self.states),) * 2), (self.entry == self.entry.min()) & (self.state >= 0)
+        graph[tuple(self.transitions.T)] = 1.0
+        steps = shortest_path(graph)
+        depth = steps[np.bincount(self.state[is_first]).argmax()].copy()
+        depth[self.n_transient :] = 0.0
+        return np.lexsort([depth, -np.isfinite(steps).sum(axis=1)]).tolist()
+
+    def check_histories(self, subject: np.ndarray, labels: pd.Index) -> None:
+        """Refuse successive rows of a subject that cannot follow each other. Time out of observation may part them."""
+        order = np.lexsort([self.exit, self.entry, subject])
+        same = subject[order[1:]] == subject[order[:-1]]
+        earlier, later = order[:-1][same], order[1:][same]
+        reached = np.where(self.is_event, self.next_state, self.state)[earlier]
+        faults = {
+            "A subject's spells overlap": (
+                self.entry[later] < self.exit[earlier],
+                "Each must start no earlier than the last one ended. Check the times and id=.",
+            ),
+            "A subject is followed after reaching an absorbing state, in which no row is spent": (
+                reached >= self.n_transient,
+                "Remove the later rows, or correct the states.",
+            ),
+            "A subject jumps between states: a spell starts in another state than the last one led to": (
+                self.state[later] != reached,
+                "Correct the states, or add the missing spell.",
+            ),
+        }
+        for rule, (bad, remedy) in faults.items():
+            refuse_rows(np.isin(np.arange(len(order)), [earlier[bad], later[bad]]), labels, rule, remedy)
+
     @property
     def times(self) -> np.ndarray:
         return np.concatenate([self.exit, self.entry[self.entry > 0]])
@@ -125,6 +186,11 @@ class Transition(Outcome):
     @property
     def is_event(self) -> np.ndarray:
         return self.next_state >= 0
+
+
+def has_exact_times(outcome: Outcome) -> bool:
+    """Whether it is known at every time who is at risk."""
+    return isinstance(outcome, Surv) or (isinstance(outcome, Transition) and outcome.is_exact)
 
 
 class EntryStates(Reader):
@@ -196,27 +262,3 @@ def _check_labels(formula: Formula, frame: pd.DataFrame, states: tuple[Any, ...]
             f"No row is spent in {listing(others)}, so nobody could leave it, but absorbing= lacks it. Add it there, "
             "or add the rows that follow it."
         )
-
-
-def check_histories(outcome: Transition, subject: np.ndarray, labels: pd.Index) -> None:
-    """Refuse successive rows of a subject that cannot follow each other. Time out of observation may part them."""
-    order = np.lexsort([outcome.exit, outcome.entry, subject])
-    same = subject[order[1:]] == subject[order[:-1]]
-    earlier, later = order[:-1][same], order[1:][same]
-    reached = np.where(outcome.is_event, outcome.next_state, outcome.state)[earlier]
-    faults = {
-        "A subject's spells overlap": (
-            outcome.entry[later] < outcome.exit[earlier],
-            "Each must start no earlier than the last one ended. Check the times and id=.",
-        ),
-        "A subject is followed after reaching an absorbing state, in which no row is spent": (
-            reached >= outcome.n_transient,
-            "Remove the later rows, or correct the states.",
-        ),
-        "A subject jumps between states: a spell starts in another state than the last one led to": (
-            outcome.state[later] != reached,
-            "Correct the states, or add the missing spell.",
-        ),
-    }
-    for rule, (bad, remedy) in faults.items():
-        refuse_rows(np.isin(np.arange(len(order)), [earlier[bad], later[bad]]), labels, rule, remedy)

@@ -7,8 +7,7 @@ import pandas as pd
 
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError
-from hazardry.core.outcomes import Surv
-from hazardry.core.outcomes.transition import Transition
+from hazardry.core.outcomes.transition import has_exact_times
 from hazardry.core.tables import is_categorical
 
 MOST_ARMS = 8
@@ -52,7 +51,7 @@ class AtRisk:
     """The fitted subjects who share the categories of each of some curves. Curves that share all get one count."""
 
     def __init__(self, data: SurvivalData[Any], labels: pd.DataFrame) -> None:
-        if not isinstance(data.outcome, Surv | Transition):
+        if not has_exact_times(data.outcome):
             raise DataError("With interval censoring it is not known how many are at risk. Leave out at_risk=.")
         self._data, frame = data, data.frame
         known = data.groups.iloc[data.group[data.row_of]].set_axis(frame.index)

@@ -10,8 +10,7 @@ import pandas as pd
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, refuse_rows
 from hazardry.core.formula.expressions import Expression, as_numbers
-from hazardry.core.outcomes import Surv
-from hazardry.core.outcomes.transition import ENTRY_STATE, Transition
+from hazardry.core.outcomes.transition import ENTRY_STATE, Transition, has_exact_times
 from hazardry.core.results.spells import alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.rows import Rows
@@ -51,7 +50,7 @@ class CovariatePaths(NamedTuple):
         A *history* is a subject's rows as they were observed. It may have gaps, through which the last covariates hold,
         and its first covariates hold from the very start.
         """
-        if not isinstance(data.outcome, Surv | Transition):
+        if not has_exact_times(data.outcome):
             raise DataError("A covariate path needs a fit of rows with exact times, which say when it changes.")
         if newdata is None or not isinstance(subject, str):
             raise DataError("subject= must name the column of newdata that says whose each row is.")
@@ -177,7 +176,9 @@ def read_ends(data: SurvivalData[Any], table: pd.DataFrame) -> list[np.ndarray] 
 
 def _has_times(data: SurvivalData[Any], table: pd.DataFrame) -> bool:
     names = [str(name) for name in table]
-    return all(find_column(names, column) for end in _ends(data) for column in end.columns)
+    return has_exact_times(data.outcome) and all(
+        find_column(names, column) for end in _ends(data) for column in end.columns
+    )
 
 
 def _times(data: SurvivalData[Any], table: pd.DataFrame) -> list[np.ndarray]:
@@ -191,4 +192,4 @@ def _times(data: SurvivalData[Any], table: pd.DataFrame) -> list[np.ndarray]:
 
 def _ends(data: SurvivalData[Any]) -> list[Expression]:
     """The formula's entry, if it has one, and its exit."""
-    return data.schema.formula.arguments[: -2 if isinstance(data.outcome, Transition) else -1]
+    return data.schema.formula.arguments[: 2 if isinstance(data.outcome, Transition) else -1]

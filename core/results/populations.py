@@ -93,7 +93,9 @@ def _members(data: SurvivalData[Any], table: pd.DataFrame, settings: list[dict[A
 
 def _warn_of_late_states(data: SurvivalData[Any], starting: Subjects, table: pd.DataFrame) -> None:
     outcome = starting.outcome
-    if isinstance(outcome, Transition) and set(data.schema.formula.arguments[2].columns) <= set(table):
+    if isinstance(outcome, Transition) and set(data.schema.formula.arguments[outcome.state_argument].columns) <= set(
+        table
+    ):
         is_late = outcome.entry > outcome.entry.min()
         if is_late.any() and np.ptp(outcome.state):
             warn(

@@ -11,7 +11,6 @@ import numpy as np
 from hazardry.core.checks import checked_times, one_of, positive, probability
 from hazardry.core.errors import DataError, ExtrapolationWarning
 from hazardry.core.formula.specials import NO_CLUSTER
-from hazardry.core.outcomes import Competing
 from hazardry.core.progress import if_slow
 from hazardry.core.results.estimate import Estimate, average_rows, labelled, numbers_of, stack_rows, with_numbers
 from hazardry.core.results.no_events import reach_of_mean, widened_like
@@ -131,6 +130,14 @@ class Standardized:
         """The share in each state, over `row`, `state` and `time`, for a fit with states."""
         return self._curves("state_probabilities", times, given, from_state)
 
+    def ever_in_state(self, times: Any = None, *, given: float | None = None, from_state: Any = None) -> Estimate:
+        """The share that has been in each state, over `row`, `state` and `time`, for a fit with states."""
+        return self._curves("ever_in_state", times, given, from_state)
+
+    def mean_count(self, times: Any = None, *, given: float | None = None) -> Estimate:
+        """The mean number of recurrences of a subject, over `row` and `time`, for a `Recurrent` outcome."""
+        return self._curves("mean_count", times, given, None)
+
     def time_in_state(self, tau: float, *, given: float | None = None, from_state: Any = None) -> Estimate:
         """The mean time in each state up to `tau`, over `row` and `state`, for a fit with states."""
         return self._areas("time_in_state", tau, given, from_state)
@@ -138,8 +145,9 @@ class Standardized:
     def plot(
         self, ax: "Axes | None" = None, *, times: Any = None, given: float | None = None, **options: Any
     ) -> "Axes":
-        """Draw the survival curves or, under competing risks, the incidences. `options` go to `Estimate.plot`."""
-        curves = self.cumulative_incidence if isinstance(self._fit.data.outcome, Competing) else self.survival
+        """Draw the survival curves, the incidences of causes or the mean counts. `options` go to `Estimate.plot`."""
+        name = getattr(self._fit, "_plotted", "survival")
+        curves = getattr(self, name) if name in ("cumulative_incidence", "mean_count") else self.survival
         return curves(times, given=given).plot(ax, **options)
 
     def describe(self) -> str:

@@ -9,7 +9,7 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.formula.specials import NO_CLUSTER
 from hazardry.core.outcomes import Competing, Surv
-from hazardry.core.outcomes.transition import ENTRY_STATE, FROM_STATE
+from hazardry.core.outcomes.transition import ENTERED, ENTRY_STATE, FROM_STATE
 from hazardry.core.results.spells import during
 from hazardry.core.rows import Rows
 from hazardry.core.scoring.held_out import HeldOut
@@ -93,6 +93,8 @@ class Forecaster(NamedTuple):
             rows = rows.having(name, np.hstack([np.maximum(codes, NO_CLUSTER - 1), others]))
         if ENTRY_STATE in rows.extra:
             rows = rows.without(ENTRY_STATE).having(FROM_STATE, rows.extra[ENTRY_STATE])
+        if ENTERED in subjects.table:
+            rows = rows.having(ENTERED, subjects.table[[ENTERED]].to_numpy())
         return self.among_survivors(rows, held.start) if held.is_landmark else rows
 
     def risk(self, rows: Rows, times: np.ndarray, cause: Any) -> np.ndarray:

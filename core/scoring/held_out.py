@@ -11,7 +11,8 @@ from hazardry.core.checks import checked_times, positive
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, listing
 from hazardry.core.outcomes import Competing, Surv
-from hazardry.core.outcomes.transition import Transition
+from hazardry.core.outcomes.transition import ENTERED, Transition, has_exact_times
+from hazardry.core.outcomes.visits import Visits
 from hazardry.core.subjects.subjects import Subjects, why_not_held
 from hazardry.core.times import snap_times
 
@@ -57,10 +58,13 @@ class HeldOut:
             )
         start, clock = float(subjects.entry.min()), fitted.set_by_clock(subjects)
         if given is not None:
-            if not isinstance(subjects.outcome, Surv | Transition):
+            if not has_exact_times(subjects.outcome):
                 raise DataError("With interval censoring it is not known who survives past given=. Leave it out.")
             asked = np.array([positive("given", given, zero=True)])
             start = max(start, float(snap_times(asked, np.unique(subjects.outcome.times))[0]))
+            if isinstance(subjects.outcome, Transition):
+                entered = subjects.outcome.times_entered(subjects.owner).clip(fitted.outcome.origin)
+                subjects = replace(subjects, table=subjects.table.assign(**{ENTERED: entered}))
             subjects = subjects.under_observation(start).held_fixed(list(clock))
         if not len(subjects.row):
             raise DataError("There are no rows to score: nobody is under observation at given=.")
@@ -135,6 +139,11 @@ def _until_absorbed(subjects: Subjects) -> Subjects:
     if subjects.linkage == "spells":
         raise DataError("Scoring states needs each subject's whole history. Fit with id=, or pass subject=.")
     outcome, (first, last) = subjects.outcome, subjects.unbroken(ends_at_event=False)
+    if isinstance(outcome, Visits) and set(range(outcome.n_transient, len(outcome.states))) - set(outcome.exact_states):
+        raise DataError(
+            "Scores are of the time of absorption, and here that is known only between visits. Compare such fits by "
+            "the log likelihood of to_arviz()."
+        )
     cause = np.maximum(outcome.next_state[last] - outcome.n_transient, -1)
     whole = Competing(outcome.exit[last], outcome.entry[first], cause >= 0, cause, outcome.causes)
     return replace(subjects.take(first), outcome=whole)

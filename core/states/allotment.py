@@ -11,6 +11,9 @@ from hazardry.core.formula.kinds import DRIFT
 from hazardry.core.limits import MAX_TERMS, check_count
 from hazardry.core.rows import CLUSTER
 
+BASELINE = "(baseline)"
+"""The key of the effect by which a transition's hazard differs from one whose baseline it shares."""
+
 
 class Effect(NamedTuple):
     """A column by its number, or a special term by its name, with the transitions in which it has one coefficient."""
@@ -28,10 +31,14 @@ class Allotment:
     has : dict
         For each column and special term, whether each transition has it.
     effects : list of Effect
-        Of the plain columns, in the order of their first transition and then of their column.
+        Of the plain columns, in the order of their first transition and then of their column; and any of baselines.
+    leader : ndarray
+        For each transition, the one whose baseline it has.
     """
 
-    def __init__(self, data: SurvivalData[Any], names: list[Any], dimension: str, terms: Any, shared: Any) -> None:
+    def __init__(
+        self, data: SurvivalData[Any], names: list[Any], dimension: str, terms: Any, shared: Any, baselines: Any
+    ) -> None:
         self._data, self._names, self._dimension = data, names, dimension
         self._specials = {_squeezed(special.name): special for special in data.specials if special.kind != CLUSTER}
         keys = [*range(len(data.terms)), *(special.name for special in self._specials.values())]
@@ -55,6 +62,8 @@ class Allotment:
             effect._replace(name=f"{effect.name}: {data.terms[effect.key]}".replace("`", "'"))
             for effect in self.shared_out(keys[: len(data.terms)])
         ]
+        self.leader, each = self._leaders(baselines), np.arange(len(names))
+        self.effects += [Effect(f"{names[q]}: {BASELINE}", BASELINE, each == q) for q in each[self.leader != each]]
         check_count("coefficients", len(self.effects), MAX_TERMS, "Give some transitions fewer with terms=.")
 
     def find(self, name: Any) -> int:
@@ -89,6 +98,18 @@ class Allotment:
                         Effect("all" if acts_on.sum() == len(acts_on) > 1 else self._named(acts_on), key, acts_on)
                     )
         return effects
+
+    def _leaders(self, baselines: Any) -> np.ndarray:
+        leader, taken = np.arange(len(self._names)), set[int]()
+        for names in _listed(baselines):
+            own = [self.find(name) for name in _listed(names)]
+            if len(set(own)) < 2 or taken & set(own):
+                raise DataError(
+                    f"shared_baseline= is a list of separate lists of {self._dimension}s, with two or more in each, "
+                    f"such as {[self._names[:2]]!r}; not {baselines!r}."
+                )
+            leader[own], taken = own[0], taken | set(own)
+        return leader
 
     def _named(self, chosen: np.ndarray) -> str:
         return ", ".join(str(self._names[transition]) for transition in np.flatnonzero(chosen))

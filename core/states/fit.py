@@ -12,8 +12,7 @@ from hazardry.core.errors import DataError, listing
 from hazardry.core.fits.fit import Fit
 from hazardry.core.formula.words import spelt_as_in
 from hazardry.core.limits import check_count, check_memory
-from hazardry.core.outcomes import Competing
-from hazardry.core.outcomes.transition import ENTRY_STATE, FROM_STATE, Transition
+from hazardry.core.outcomes.transition import ENTRY_STATE, FROM_STATE, STOPS_AT, Transition
 from hazardry.core.results.arms import arms
 from hazardry.core.results.covariate_paths import (
     CovariatePaths,
@@ -26,12 +25,11 @@ from hazardry.core.results.covariate_paths import (
     with_rows,
 )
 from hazardry.core.results.estimate import Estimate, labelled
-from hazardry.core.results.predictions import row_labels, stated
-from hazardry.core.results.spells import during, spells_of
+from hazardry.core.results.predictions import row_labels
+from hazardry.core.results.spells import spells_of
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.rows import Rows
 from hazardry.core.states.courses import along_paths, from_history, starting_in
-from hazardry.core.states.stacking import Stacking
 from hazardry.core.tables import as_frame
 
 if TYPE_CHECKING:
@@ -61,6 +59,7 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
     ) -> Estimate:
         """The chance of being in each state at each time.
@@ -74,14 +73,42 @@ class StateFit(Fit):
         from_state : optional
             The state at `given`, or at the start. By default subjects begin in their own state, if `newdata` has its
             column; and else in the shares that were at risk at their group's first transition.
+        entered : float, optional
+            Under a reset clock, when `from_state` was entered. It is needed for a state that others lead to.
 
         Returns
         -------
         Estimate
             Over `row`, `state` and `time`.
         """
-        who = self._starting(newdata, given, from_state, subject)
+        who = self._starting(newdata, given, from_state, subject, entered)
         return self._curve("State probability", self._state_probabilities, who, times, state=self._state_labels)
+
+    def ever_in_state(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: float | None = None,
+        from_state: Any = None,
+        entered: float | None = None,
+    ) -> Estimate:
+        """The chance of having been in each state at some moment, from the start or from `given` up to each time.
+
+        Parameters
+        ----------
+        newdata, times, given, from_state, entered
+            As in `state_probabilities`. With `given`, the state at that time must be named.
+
+        Returns
+        -------
+        Estimate
+            Over `row`, `state` and `time`.
+        """
+        rows = self._rows(self._starting_in(newdata, from_state, None, given, entered), given)
+        if given is not None and self._outcome.n_transient > 1 and FROM_STATE not in rows.extra:
+            raise DataError("ever_in_state() from given= needs the state at that time. Name it with from_state=.")
+        return self._curve("Chance of having been in the state", self._ever, rows, times, state=self._state_labels)
 
     def time_in_state(
         self,
@@ -90,6 +117,7 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
     ) -> Estimate:
         """The mean time spent in each state, from `given` or from 0 up to `tau`.
@@ -98,7 +126,7 @@ class StateFit(Fit):
         ----------
         tau : float
             The end, on the data's clock.
-        newdata, given, from_state, subject
+        newdata, given, from_state, entered, subject
             As in `state_probabilities`.
 
         Returns
@@ -106,7 +134,7 @@ class StateFit(Fit):
         Estimate
             Over `row` and `state`. For an absorbing state it is the time lost to that cause.
         """
-        who, end = self._starting(newdata, given, from_state, subject), self._end_of_area(tau, given)
+        who, end = self._starting(newdata, given, from_state, subject, entered), self._end_of_area(tau, given)
         rows, marks = answer_rows(who), self._flags(who, end, True)
         name = self._stated(f"Time in state to {tau:g}", who)
         numbers = self._numbers(self._areas, "area", who, end, len(self.states))
@@ -119,13 +147,14 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
     ) -> Estimate:
         """The chance of having failed from each cause, or of having reached each absorbing state, by each time.
 
         Parameters
         ----------
-        newdata, times, given, from_state, subject
+        newdata, times, given, from_state, entered, subject
             As in `state_probabilities`.
 
         Returns
@@ -134,7 +163,7 @@ class StateFit(Fit):
             Over `row`, `cause` and `time`.
         """
         self._require_absorbing()
-        who = self._starting(newdata, given, from_state, subject)
+        who = self._starting(newdata, given, from_state, subject, entered)
         return self._cause_curve("Cumulative incidence", self._incidence, who, times)
 
     def survival(
@@ -144,10 +173,11 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
     ) -> Estimate:
         """The chance of not yet being absorbed, over `row` and `time`."""
-        return super().survival(self._starting_in(newdata, from_state, subject, given), times, given=given)
+        return super().survival(self._starting_in(newdata, from_state, subject, given, entered), times, given=given)
 
     def cumulative_hazard(
         self,
@@ -156,10 +186,13 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
     ) -> Estimate:
         """The cumulative hazard of being absorbed, over `row` and `time`."""
-        return super().cumulative_hazard(self._starting_in(newdata, from_state, subject, given), times, given=given)
+        return super().cumulative_hazard(
+            self._starting_in(newdata, from_state, subject, given, entered), times, given=given
+        )
 
     def hazard(
         self,
@@ -168,10 +201,11 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
     ) -> Estimate:
         """The rate of being absorbed, over `row` and `time`, for models that have one."""
-        return super().hazard(self._starting_in(newdata, from_state, subject, given), times, given=given)
+        return super().hazard(self._starting_in(newdata, from_state, subject, given, entered), times, given=given)
 
     def quantile(
         self,
@@ -180,10 +214,11 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
     ) -> Estimate:
         """The time by which a share `q` have been absorbed, over `row`. See `Fit.quantile`."""
-        return super().quantile(q, self._starting_in(newdata, from_state, subject, given), given=given)
+        return super().quantile(q, self._starting_in(newdata, from_state, subject, given, entered), given=given)
 
     def restricted_mean(
         self,
@@ -192,18 +227,25 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
         discount: float = 0.0,
     ) -> Estimate:
         """The mean time before absorption, up to `tau` and with that up to `given`, over `row`. It has no discount."""
-        who = self._starting_in(newdata, from_state, subject, given)
+        who = self._starting_in(newdata, from_state, subject, given, entered)
         return super().restricted_mean(tau, who, given=given, discount=discount)
 
     def median_residual_life(
-        self, newdata: Any = None, given: float = 0.0, *, from_state: Any = None, subject: str | None = None
+        self,
+        newdata: Any = None,
+        given: float = 0.0,
+        *,
+        from_state: Any = None,
+        entered: float | None = None,
+        subject: str | None = None,
     ) -> Estimate:
         """The median of the time left until absorption, over `row`."""
-        return super().median_residual_life(self._starting_in(newdata, from_state, subject, given), given)
+        return super().median_residual_life(self._starting_in(newdata, from_state, subject, given, entered), given)
 
     def plot(
         self,
@@ -213,11 +255,15 @@ class StateFit(Fit):
         times: Any = None,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
         **options: Any,
     ) -> "Axes":
         """Draw the incidence of each cause or, for a `Transition` outcome, the chance of each state. See `Fit.plot`."""
-        return Fit.plot(self, ax, newdata, times=times, given=given, from_state=from_state, subject=subject, **options)
+        newdata = self._starting_in(
+            arms(self.data) if newdata is None else newdata, from_state, subject, given, entered
+        )
+        return Fit.plot(self, ax, newdata, times=times, given=given, **options)
 
     def plot_states(
         self,
@@ -226,6 +272,7 @@ class StateFit(Fit):
         *,
         given: float | None = None,
         from_state: Any = None,
+        entered: float | None = None,
         subject: str | None = None,
         axes: Any = None,
     ) -> "Figure":
@@ -233,7 +280,7 @@ class StateFit(Fit):
 
         Parameters
         ----------
-        newdata, times, given, from_state, subject
+        newdata, times, given, from_state, entered, subject
             As in `state_probabilities`.
         axes : Axes or a list of them, optional
             Where to draw. By default, a new figure.
@@ -246,11 +293,13 @@ class StateFit(Fit):
         from hazardry.core.states.plots import plot_stacked
 
         newdata = arms(self.data) if newdata is None else newdata
-        labels = row_labels(answer_rows(self._starting(newdata, given, from_state, subject)))
+        labels = row_labels(answer_rows(self._starting(newdata, given, from_state, subject, entered)))
         if axes is None:
             check_count("panels", len(labels), MOST_PANELS, "Give fewer rows as newdata=.")
-        curves = self.state_probabilities(newdata, times, given=given, from_state=from_state, subject=subject)
-        return plot_stacked(curves, labels, self.states, self._steps, self.data.time_name, axes)
+        curves = self.state_probabilities(
+            newdata, times, given=given, from_state=from_state, entered=entered, subject=subject
+        )
+        return plot_stacked(curves, labels, self._outcome, self._steps, self.data.time_name, axes)
 
     # What a fit supplies. A spell starts in any `FROM_STATE`. Else the process leads up to it, from any `ENTRY_STATE`.
 
@@ -266,6 +315,21 @@ class StateFit(Fit):
         cells = np.arange(len(rows.x) * len(self.states) * len(times)).reshape(len(rows.x), -1, len(times))
         return self._state_probabilities(rows, times).take(cells[:, self._outcome.n_transient :].ravel())
 
+    def _ever(self, rows: Rows, times: np.ndarray) -> Uncertainty:
+        """Whoever has been in a state is still there, if it is made absorbing."""
+        outcome, plain, parts = self._outcome, self._state_probabilities(rows, times), []
+        cells = np.arange(len(rows.x) * len(self.states) * len(times)).reshape(len(rows.x), -1, len(times))
+        for state in range(len(self.states)):
+            if state >= outcome.n_transient:
+                parts.append(plain.take(cells[:, state].ravel()))
+            elif outcome.n_transient == 1:
+                parts.append(plain.take(cells[:, 0].ravel()).scaled(np.zeros(cells[:, 0].size), 1.0))
+            else:
+                stopping = rows.having(STOPS_AT, np.full((len(rows.x), 1), state))
+                parts.append(self._state_probabilities(stopping, times).take(cells[:, state].ravel()))
+        place = np.arange(cells.size).reshape(len(self.states), len(rows.x), -1).swapaxes(0, 1)
+        return parts[0].joined(parts[1:]).take(place.ravel()).on_scale_of(plain)
+
     # Shared steps.
 
     @cached_property
@@ -280,8 +344,17 @@ class StateFit(Fit):
     def _plotted(self) -> str:
         return "cumulative_incidence" if self._outcome.by_cause else "state_probabilities"
 
-    def _starting_in(self, newdata: Any, state: Any, subject: str | None = None, given: float | None = None) -> Who:
+    def _starting_in(
+        self,
+        newdata: Any,
+        state: Any,
+        subject: str | None = None,
+        given: float | None = None,
+        entered: float | None = None,
+    ) -> Who:
         """Whom a prediction is for, with the state to start in."""
+        if entered is not None:
+            raise DataError('In a Markov model it does not matter when a state was entered. Fit with clock="reset".')
         who, transient = read_newdata(self.data, newdata, subject), self.states[: self._outcome.n_transient]
         rows = spell_rows(who)
         if state is None:
@@ -291,8 +364,10 @@ class StateFit(Fit):
             raise DataError(f"from_state must be a state that can be left, {listing(transient, 10)}; not {state!r}.")
         return with_rows(who, starting_in(rows, transient.index(label)))
 
-    def _starting(self, newdata: Any, given: float | None, state: Any, subject: str | None) -> Who:
-        return self._who(self._starting_in(newdata, state, subject, given), given, None)
+    def _starting(
+        self, newdata: Any, given: float | None, state: Any, subject: str | None, entered: float | None = None
+    ) -> Who:
+        return self._who(self._starting_in(newdata, state, subject, given, entered), given, None)
 
     def _who(self, newdata: Any, given: float | None, subject: str | None, is_rate: bool = False) -> Who:
         who = read_newdata(self.data, newdata, subject)
@@ -367,66 +442,6 @@ class StateFit(Fit):
             raise DataError("No state is absorbing, so there is no time of failure. Use state_probabilities().")
 
     def _summary_curves(self) -> Estimate:
-        if isinstance(self.data.outcome, Competing):
-            return self._at_summary_times("Cumulative incidence", self._incidence, self.data.outcome.causes)
+        if self._outcome.by_cause:
+            return self._at_summary_times("Cumulative incidence", self._incidence, self._outcome.causes)
         return self._at_summary_times("State probability", self._state_probabilities, self.states)
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class TransitionsFit(StateFit):
-    """A fit of the rows stacked by transition."""
-
-    def transition_counts(self) -> pd.DataFrame:
-        """How many rows end in each way.
-
-        Returns
-        -------
-        DataFrame
-            With a row for each state that can be left, and a column for each next state and for `(none)`.
-        """
-        outcome, weights = self._outcome, 1 if self.data.is_sampled else self.data.own_weights.astype(int)
-        counts = np.zeros((outcome.n_transient, len(outcome.states) + 1), dtype=int)
-        np.add.at(counts, (outcome.state, outcome.next_state), weights)
-        ends = pd.Index([*self.states, "(none)"], name="to")
-        return pd.DataFrame(counts, pd.Index(self.states[: len(counts)], name="from"), ends)
-
-    def transition_hazards(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
-        """The cumulative hazard of each transition.
-
-        Parameters
-        ----------
-        newdata, times, given
-            As in `survival`.
-
-        Returns
-        -------
-        Estimate
-            Over `row`, `transition` (`cause`, for competing risks) and `time`. Where nobody was at risk of the
-            transition it is marked `extrapolated`, and in a stratum where nobody ever was it is 0.
-        """
-        rows, stacking = self._rows(newdata, given), self._stacking
-        (grid, asked, _), copies = self._grid(rows, times), stacking.rows(rows)
-        place = np.full((len(rows.x), len(stacking.names)), -1)
-        place[copies.source, copies.transition] = np.arange(len(copies.source))
-        marks = {"extrapolated": self._unseen(copies.rows, grid)[place] | (place < 0)[..., None]}
-        each = during(copies.rows.take(place.ravel()), -np.inf, np.where(place < 0, -1.0, np.inf).ravel())
-        axes: dict[str, Any] = {"row": row_labels(rows), stacking.dimension: stacking.names, "time": asked}
-        name = stated("Cumulative hazard", rows)
-        return labelled(name, self._transition_hazards(each, grid), axes, marks, self._steps, self.data.time_name)
-
-    @property
-    @abstractmethod
-    def _stacking(self) -> Stacking: ...
-
-    @abstractmethod
-    def _transition_hazards(self, rows: Rows, times: np.ndarray) -> Uncertainty:
-        """The cumulative hazards of stacked rows."""
-
-    def _unseen(self, rows: Rows, times: np.ndarray) -> np.ndarray:
-        """For stacked rows, which (row, time) cells the data do not reach."""
-        return times > self._stacking.data.follow_up[rows.group, None]
-
-    def _transition_details(self) -> dict[str, str]:
-        stacking, counts = self._stacking, self.transition_counts().to_numpy()
-        made = (f"{name} ({counts[a, b]:,})" for name, (a, b) in zip(stacking.names, stacking.moves, strict=True))
-        return {f"{stacking.dimension.capitalize()}s": ", ".join(made)}

@@ -43,6 +43,7 @@ class Flow(NamedTuple):
 
 def end_to_end(each: list[Paths]) -> Paths:
     """Several sets of paths as one."""
+    each = each or [Paths(np.zeros(1, dtype=np.int64), *np.zeros((3, 0)))]
     lengths = np.concatenate([np.diff(paths.bounds) for paths in each])
     parts = (np.concatenate([paths[field][: paths.bounds[-1]] for paths in each]) for field in (1, 2, 3))
     return Paths(np.append(0, np.cumsum(lengths)), *parts)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.plots import axes_for, literal
 
@@ -13,16 +14,17 @@ _TITLE_WIDTH = 32
 
 
 def plot_stacked(
-    curves: Estimate, labels: pd.DataFrame, states: list[Any], steps: bool, time_name: str, axes: Any
+    curves: Estimate, labels: pd.DataFrame, outcome: Transition, steps: bool, time_name: str, axes: Any
 ) -> Figure:
-    """Draw an estimate over row, state and time, with the first state at the bottom."""
-    own_figure = axes is None
+    """Draw an estimate over row, state and time, with the state that comes first at the bottom."""
+    own_figure, order = axes is None, outcome.passage_order
+    states = [outcome.states[state] for state in order]
     axes = axes_for(len(labels), axes)
     for row, (ax, values) in enumerate(zip(axes, curves.values, strict=False)):
         cells = curves.sel(row=row, state=states[0]).to_frame()
         time, step = cells["time"].to_numpy(), "post" if steps else None
         colours = [f"C{state}" for state in range(len(states))]
-        areas = ax.stackplot(time, values, colors=colours, step=step, alpha=0.85, linewidth=0)
+        areas = ax.stackplot(time, values[order], colors=colours, step=step, alpha=0.85, linewidth=0)
         if "extrapolated" in cells:
             pale = cells["extrapolated"] | cells["extrapolated"].shift(-1, fill_value=False)
             ax.fill_between(time, 0, 1, where=pale, color="white", alpha=0.6, linewidth=0)

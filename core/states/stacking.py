@@ -22,10 +22,12 @@ from hazardry.core.formula.parsing import Formula, Special
 from hazardry.core.formula.specials import NO_CLUSTER, Clusters
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Surv
-from hazardry.core.outcomes.transition import Transition
+from hazardry.core.outcomes.recurrent import Recurrent
+from hazardry.core.outcomes.transition import STOPS_AT, Transition
 from hazardry.core.results.spells import SPELL
 from hazardry.core.rows import FRAILTY, NODE, OWN, Rows
-from hazardry.core.states.allotment import Allotment, Effect
+from hazardry.core.states.allotment import BASELINE, Allotment, Effect
+from hazardry.core.states.sojourns import since_entering
 
 
 class StackedRows(NamedTuple):
@@ -65,6 +67,10 @@ class Stacking:
         The terms that have one coefficient in all their transitions; or for each, the transitions that share one.
     center
         Whether covariates and offsets are measured from their mean in the original rows, and not from 0.
+    baselines
+        Lists of transitions that share their strata. All but the first of a list get an effect for the difference.
+    clock
+        "forward", or "reset" for times that are measured from the entry to each state.
 
     Attributes
     ----------
@@ -74,6 +80,8 @@ class Stacking:
         The states that each leaves and enters.
     allotment : Allotment
         Which terms act on which transitions.
+    timed : Transition
+        The rows of the original frame, on the clock of the hazards.
     data : SurvivalData
         The stacked rows.
     source, transition : ndarray
@@ -81,16 +89,28 @@ class Stacking:
     stratum : ndarray, shape (transitions, original strata)
         The stratum of `data`, or -1 if no row of that original stratum is at risk of the transition.
     transition_of_stratum : ndarray, shape (strata of `data`,)
+        Of several that share it, the first.
     """
 
-    def __init__(self, original: SurvivalData[Any], terms: Any = None, shared: Any = None, center: bool = True) -> None:
+    def __init__(
+        self,
+        original: SurvivalData[Any],
+        terms: Any = None,
+        shared: Any = None,
+        center: bool = True,
+        baselines: Any = None,
+        clock: str = "forward",
+    ) -> None:
         self._center = center
         self.original, self.outcome = original, Transition.of(original.outcome)
         self.moves, self.names = self.outcome.transitions, self.outcome.names
         if not len(self.moves):
             raise DataError("There are no events, so there is no transition to estimate. Check censored=.")
         self.dimension = "cause" if self.outcome.by_cause else "transition"
-        self.allotment = Allotment(original, self.names, self.dimension, terms, shared)
+        self.allotment = Allotment(original, self.names, self.dimension, terms, shared, baselines)
+        if baselines and isinstance(self.outcome, Recurrent):
+            raise DataError("A recurrence and the terminal event cannot share a baseline. Drop shared_baseline=.")
+        self.timed = since_entering(original) if clock == "reset" else self.outcome.take(original.row_of)
 
         self.source, self.transition = np.nonzero(self.outcome.at_risk(self.moves)[original.row_of])
         check_memory(
@@ -98,8 +118,10 @@ class Stacking:
         )
         is_used = np.zeros((len(self.moves), len(original.groups)), dtype=bool)
         is_used[self.transition, original.group[original.row_of[self.source]]] = True
-        self.stratum = np.where(is_used, np.cumsum(is_used).reshape(is_used.shape) - 1, -1)
-        self.transition_of_stratum = np.nonzero(is_used)[0]
+        leader, is_own = self.allotment.leader, np.zeros_like(is_used)
+        np.logical_or.at(is_own, leader, is_used)
+        self.stratum = np.where(is_used, (np.cumsum(is_own).reshape(is_own.shape) - 1)[leader], -1)
+        self.transition_of_stratum, self._group_of_stratum = np.nonzero(is_own)
         self._readers: list[tuple[Special, Effect]] = []
         self.data = self._stacked()
 
@@ -107,7 +129,10 @@ class Stacking:
     def places(self) -> dict[str, dict[int, int]]:
         """For each transition by name, the column of `data` that holds each of its original columns."""
         effects = list(enumerate(self.allotment.effects))
-        return {str(name): {e.key: k for k, e in effects if e.acts_on[q]} for q, name in enumerate(self.names)}
+        return {
+            str(name): {e.key: k for k, e in effects if e.acts_on[q] and e.key != BASELINE}
+            for q, name in enumerate(self.names)
+        }
 
     def check_rank(self, wide: bool = False) -> None:
         """Refuse columns that have no effect to estimate in their transitions."""
@@ -116,9 +141,18 @@ class Stacking:
         except DataError as error:
             raise DataError(f"{error} terms= says which terms each {self.dimension} has.") from None
 
-    def rows(self, rows: Rows) -> StackedRows:
+    @property
+    def shares_baselines(self) -> bool:
+        return any(effect.key == BASELINE for effect in self.allotment.effects)
+
+    def moving(self, rows: Rows) -> StackedRows:
+        """As `rows`, for the transitions that change the state and do not leave any that a row `STOPS_AT`."""
+        source, target = self.moves.T
+        return self.rows(rows, (source != target) & (source != rows.extra.get(STOPS_AT, -1)))
+
+    def rows(self, rows: Rows, is_wanted: np.ndarray | bool = True) -> StackedRows:
         """Rows of the original kind as rows of `data`: one for each transition that their stratum has."""
-        source, transition = np.nonzero(self.stratum.T[rows.group] >= 0)
+        source, transition = np.nonzero((self.stratum.T[rows.group] >= 0) & is_wanted)
         copies = rows.take(source)
         extra = {key: copies.extra[key] for key in (SPELL, NODE) if key in copies.extra}
         if FRAILTY in copies.extra:
@@ -136,7 +170,12 @@ class Stacking:
         data, outcome = self.original, self.outcome
         first = data.follow_up.copy()
         np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
-        rows = np.flatnonzero((outcome.entry < first[data.group]) & (first[data.group] <= outcome.exit))
+        rows = np.flatnonzero(
+            (outcome.entry < first[data.group])
+            & (first[data.group] <= outcome.exit)
+            & (outcome.state >= 0)
+            & (outcome.state < outcome.n_transient)
+        )
         counts = np.zeros((len(first), len(outcome.states)))
         np.add.at(counts, (data.group[rows], outcome.state[rows]), data.weights[rows])
         return rows, counts
@@ -144,14 +183,14 @@ class Stacking:
     def _stacked(self) -> SurvivalData[Surv]:
         original, transition, effects = self.original, self.transition, self.allotment.effects
         merged = original.row_of[self.source]
-        outcome, rows = self.outcome.take(merged), original.fitted_rows.take(merged)
+        outcome, rows = self.timed.take(self.source), original.fitted_rows.take(merged)
         columns: dict[str, Any] = {"(entry)": outcome.entry} if np.isfinite(outcome.entry).all() else {}
         columns |= {"(exit)": outcome.exit, "(event)": self.outcome.makes(self.moves)[merged, transition]}
         arguments = [_column(name) for name in columns]
         columns |= dict(zip([effect.name for effect in effects], self._design(rows, transition).T, strict=True))
         strata = [
             ", ".join(filter(None, [str(self.names[q]), original.group_name(g)]))
-            for q, g in np.argwhere(self.stratum >= 0)
+            for q, g in zip(self.transition_of_stratum, self._group_of_stratum, strict=True)
         ]
         columns[self.dimension] = pd.Categorical.from_codes(self.stratum[transition, rows.group], pd.Index(strata))
         columns["(weights)"] = original.row_weights[self.source]
@@ -191,6 +230,8 @@ class Stacking:
         reading = {one.name: one for one in self.original.specials if one.reads_numbers or one.slopes}
         for effect in self.allotment.shared_out(list(reading)):
             special = reading[effect.key]
+            if self.shares_baselines and not special.slopes and special.kind not in ("offset", DRIFT):
+                raise DataError(f"shared_baseline= cannot be combined with {special.name}. Write it as bs() or cr().")
             values = self._values(special, effect, rows, self.transition)
             if special.slopes:
                 reader = self._reader(effect.key)
@@ -211,9 +252,10 @@ class Stacking:
     def _design(self, rows: Rows, transition: np.ndarray) -> np.ndarray:
         x = np.zeros((len(transition), len(self.allotment.effects)))
         for j, (_, column, acts_on) in enumerate(self.allotment.effects):
-            x[:, j] = np.where(
-                acts_on[transition], rows.x[:, column] - self._center * self.original.x_mean[column], 0.0
-            )
+            x[:, j] = acts_on[transition]
+            if column != BASELINE:  # centred as the leader is, so that baselines are compared at covariates of 0
+                mean = self._center * self.original.x_mean[column] * acts_on[self.allotment.leader[transition]]
+                x[:, j] = x[:, j] * rows.x[:, column] - mean + 0.0
         return x
 
     def _values(self, special: Special, effect: Effect, rows: Rows, transition: np.ndarray) -> np.ndarray:

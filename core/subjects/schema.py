@@ -16,6 +16,7 @@ from hazardry.core.formula.parsing import Formula
 from hazardry.core.outcomes import Outcome
 from hazardry.core.outcomes.admission import complete_rows
 from hazardry.core.outcomes.transition import Transition
+from hazardry.core.outcomes.visits import Panel
 from hazardry.core.subjects.labels import labels_for
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.subjects.succession import Succession, check_subjects, linkage_of
@@ -75,7 +76,7 @@ class Schema:
         optional = [column for by in effects for one in by for column in one.columns]
         optional += [column for one in random for column in one.columns]
         if isinstance(outcome, Transition) and outcome.n_transient > 1:
-            optional += formula.arguments[2].columns
+            optional += formula.arguments[outcome.state_argument].columns
         optional = [name for name in dict.fromkeys(optional) if name not in covariates]
         identifier = formula.options.get("id") if id_column is None else column_named(id_column)
         cluster = clusters[0].expressions[0] if clusters else None
@@ -193,8 +194,9 @@ class Schema:
 
     @property
     def _left_side(self) -> Formula:
-        """The outcome alone, without any identifier among its options."""
-        options = {name: option for name, option in self.formula.options.items() if name != "id"}
+        """The outcome alone, without any identifier among its options. Visits cannot be read without theirs."""
+        is_needed = isinstance(self.like, Panel)
+        options = {name: option for name, option in self.formula.options.items() if name != "id" or is_needed}
         return replace(self.formula, options=options, factors={}, terms=[], strata=[], specials=[])
 
     def _present(self, table: pd.DataFrame) -> list[str]:

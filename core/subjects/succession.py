@@ -7,7 +7,7 @@ import pandas as pd
 
 from hazardry.core.errors import refuse_rows
 from hazardry.core.outcomes import Competing, Outcome
-from hazardry.core.outcomes.transition import Transition, check_histories
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.thresholds import AFTER_ANY_EXIT, AFTER_CENSORING
 
 Linkage = Literal["stated", "rows", "doubtful", "spells"]
@@ -75,7 +75,7 @@ def changes(column: pd.Series) -> np.ndarray:
 def check_subjects(outcome: Outcome, owner: np.ndarray, labels: pd.Index, name: str) -> None:
     """Refuse rows that cannot be those of the subjects that the column `name` gives."""
     if isinstance(outcome, Transition):
-        check_histories(outcome, owner, labels)
+        outcome.check_histories(owner, labels)
         return
     rows = Succession.of(outcome, owner)
     overlaps = rows.overlaps(outcome)

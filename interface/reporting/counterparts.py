@@ -7,7 +7,9 @@ from hazardry.baselines.accelerated.fit import AftFit
 from hazardry.baselines.distributions.fit import ParametricFit
 from hazardry.core.fits.fit import Fit
 from hazardry.core.outcomes import Competing, DoubleInterval, Interval
+from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.outcomes.transition import Transition
+from hazardry.core.outcomes.visits import Visits
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.pooling.fit import PooledFit
 
@@ -26,6 +28,10 @@ def counterpart(fit: Fit) -> Any:
         return one_sample(pooled, **options) if isinstance(fit, AftFit | ParametricFit) else None
     if isinstance(outcome, DoubleInterval):
         return baselines.double_interval(pooled if covariates else data.formula, **options)
+    if isinstance(outcome, Visits):
+        return None
+    if isinstance(outcome, Recurrent):
+        return baselines.nelson_aalen(pooled if covariates else data.formula, **options)
     if isinstance(outcome, Competing | Transition):
         return baselines.aalen_johansen(pooled if covariates else data.formula, **options)
     if data.is_net:

@@ -1,7 +1,8 @@
 """`ComposedModel`: a family of baseline hazards that holds a predictor."""
 
+import inspect
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -41,6 +42,19 @@ class ComposedModel(GenerativeModel[FitT]):
     _baseline: Baseline
     _is_checked = True
     """False for a model that is fitted only to be set beside another."""
+    _family: ClassVar[str | None] = None
+    """The `baseline=` under which `MultiStateCox` stands in for this class, given a `Recurrent` outcome."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        formula = arguments[0] if arguments else options.get("formula")
+        if not (cls._family and isinstance(formula, str) and formula.partition("(")[0].strip() == "Recurrent"):
+            return super().__new__(cls, *arguments, **options)
+        from hazardry.models.states.cox import MultiStateCox
+
+        taken = inspect.signature(MultiStateCox.__init__).parameters.keys() - {"baseline"}
+        if others := sorted(options.keys() - taken):
+            raise DataError(f"With a Recurrent(...) outcome, {cls.__name__} takes no {others[0]}=.")
+        return MultiStateCox(*arguments, baseline=cls._family, **options)
 
     def priors(self) -> dict[str, str]:
         return self._baseline.describe() | self._predictor.describe()

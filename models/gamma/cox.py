@@ -67,7 +67,7 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
     """
 
     methods = ("plain", "nuts")
-    _prior_type = GammaChain
+    _prior_type, _family = GammaChain, "gamma-chain"
 
     def __init__(
         self,

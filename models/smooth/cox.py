@@ -9,7 +9,7 @@ from hazardry.core.errors import Caution, DataError
 from hazardry.core.lifetimes.modifiers import Counts, Modifiers
 from hazardry.core.lifetimes.mortality import Mortality
 from hazardry.core.likelihood.distributions import DISTRIBUTIONS
-from hazardry.core.likelihood.forms import FormulaForm
+from hazardry.core.likelihood.forms import Form, FormulaForm
 from hazardry.core.likelihood.hazard import Hazard
 from hazardry.core.likelihood.spline import Spline, SplineForm
 from hazardry.core.outcomes import Interval, Surv
@@ -23,19 +23,19 @@ from hazardry.models.smooth.baseline import SmoothBaseline
 from hazardry.models.smooth.fit import SmoothFit
 
 
-def smooth_baseline(predictor: Predictor, baseline: Any, tail: Any) -> SmoothBaseline:
-    """From a `Spline` or a `Hazard`, as a user gave it."""
+def smooth_form(predictor: Predictor, baseline: Any, tail: Any) -> tuple[Form, Tail | None]:
+    """From a `Spline` or a `Hazard`, and a tail, as a user gave them."""
     if isinstance(baseline, Spline):
         data = predictor.data
         form = SplineForm.of(baseline, data, (data.modifiers or Modifiers()).later_times, end_of_evidence(data))
-        return SmoothBaseline(predictor, form, chosen_tail(tail))
+        return form, chosen_tail(tail)
     if not isinstance(baseline, Hazard):
         raise DataError(f"The baseline must be a hz.Spline() or an instance of a hz.parts.Hazard, not {baseline!r}.")
     if tail is not None:
         raise DataError("A hazard that is a formula holds for ever, so it takes no tail=. Drop that, or use a spline.")
     if baseline.accelerates and predictor.data.cluster_column is not None:
         raise DataError("A frailty multiplies the hazard, but here covariates act on time. Write (1 | g) instead.")
-    return SmoothBaseline(predictor, FormulaForm.of(baseline, predictor.data), None)
+    return FormulaForm.of(baseline, predictor.data), None
 
 
 class Cox(ComposedModel[SmoothFit]):
@@ -101,7 +101,7 @@ class Cox(ComposedModel[SmoothFit]):
             modifiers=Modifiers.of(background, cure, cured_after, external),
         )
         self._hold(Predictor(self.data, "exp", RISK_SET, frailty_prior), coef_prior, sd_prior)
-        self._baseline = smooth_baseline(self._predictor, baseline, tail)
+        self._baseline = SmoothBaseline(self._predictor, *smooth_form(self._predictor, baseline, tail))
 
     def _remedy(self) -> str:
         return "Give the spline more knots, or use hz.PartialLikelihoodCox, which has no prior on the baseline."
@@ -154,7 +154,7 @@ class SplineCox(Cox):
     1.5
     """
 
-    _prior_type = Spline
+    _prior_type, _family = Spline, "spline"
 
     def __init__(
         self,

@@ -90,7 +90,7 @@ class StateCurves(Curves):
 
         With several states to start in, the process runs from the start of the data up to the spell.
         """
-        (starts, stops), copies = spells_of(rows), self.stacking.rows(rows)
+        (starts, stops), copies = spells_of(rows), self.stacking.moving(rows)
         each = self.stacked.paths(draws, copies.rows, max(horizon, starts.max()))
         bounds = np.searchsorted(copies.source, np.arange(len(rows.x) + 1))
         for row, group in enumerate(rows.group):

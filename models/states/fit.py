@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hazardry.baselines.states.markov import MarkovTest
 from hazardry.core.archive import record
 from hazardry.core.effects.ratios import LogRatios, RatiosFit
 from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, warn
+from hazardry.core.likelihood.distributions import ConstantRate
 from hazardry.core.outcomes import Outcome
 from hazardry.core.outcomes.transition import FROM_STATE, Transition
 from hazardry.core.priors.tail import Tail
@@ -18,13 +20,13 @@ from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.spells import Gaps, spells_of
 from hazardry.core.results.uncertainty import Draws, Uncertainty
 from hazardry.core.rows import Rows
-from hazardry.core.states.fit import TransitionsFit
 from hazardry.core.states.stacking import Stacking
 from hazardry.core.subjects.succession import entry_of
 from hazardry.core.terms.centring import RISK_SET
 from hazardry.models.bayesian_fit import BayesianFit
 from hazardry.models.composed.fit import ComposedFit
 from hazardry.models.curves.curves import Curves
+from hazardry.models.states.counts import mean_counts, widened
 from hazardry.models.states.curves import StateCurves
 from hazardry.models.states.hazards import stacked_fit
 from hazardry.models.states.many import ManySubjects
@@ -34,7 +36,7 @@ _FEW_ROWS = 4
 
 @record("multi_state_cox")
 @dataclass(eq=False, repr=False, kw_only=True)
-class MultiStateFit(TransitionsFit, BayesianFit, RatiosFit):
+class MultiStateFit(MarkovTest, BayesianFit, RatiosFit):
     """The posterior of `CauseSpecificCox` or `MultiStateCox`.
 
     In every draw the state probabilities are from 0 to 1 and add to 1. If subjects start in several states, their
@@ -42,7 +44,7 @@ class MultiStateFit(TransitionsFit, BayesianFit, RatiosFit):
 
     Attributes
     ----------
-    baseline, terms, shared
+    baseline, terms, shared, shared_baseline
         As they were given to the model.
     baseline_priors : list
         With the defaults filled in: for each transition's Beta processes, or for each of the gamma chains. A
@@ -57,13 +59,15 @@ class MultiStateFit(TransitionsFit, BayesianFit, RatiosFit):
     shared: Any
     center: bool | str
     tail: Tail | None = None
+    shared_baseline: Any = None
 
     relative_risk, _takes_discount = "exp", False
 
     @property
     def title(self) -> str:
         kind = "cause-specific" if self._stacking.dimension == "cause" else "multi-state"
-        return f"{self.baseline.capitalize()} {kind} Cox model"
+        kind = "recurrent-event" if self._has_counts else kind
+        return f"{self.baseline.capitalize()}{'-rate' * (self.baseline == ConstantRate.name)} {kind} Cox model"
 
     def details(self) -> dict[str, str]:
         tail = {} if self.tail is None else {"Past the follow-up": str(self.tail)}
@@ -120,7 +124,7 @@ class MultiStateFit(TransitionsFit, BayesianFit, RatiosFit):
 
     @cached_property
     def _stacking(self) -> Stacking:
-        return Stacking(self.data.whole, self.terms, self.shared, bool(self.center))
+        return Stacking(self.data.whole, self.terms, self.shared, bool(self.center), self.shared_baseline, self.clock)
 
     @cached_property
     def _stacked(self) -> ComposedFit:
@@ -141,13 +145,26 @@ class MultiStateFit(TransitionsFit, BayesianFit, RatiosFit):
         return LogRatios("Hazard ratio", self.coefficients(), self._stacking.places, others)
 
     def _summary_parts(self) -> list[Estimate]:
-        return self._stacked._summarised if self._stacked._predictor.size else [self._summary_curves()]
+        stacked = self._stacked
+        if stacked._predictor.size:
+            return stacked._summarised
+        return stacked._summarised[1:] if self.baseline == ConstantRate.name else [self._summary_curves()]
 
     def _judged_parts(self) -> list[Estimate]:
         return self._stacked._judged_parts() if self._stacked._predictor.size else self._summarised
 
     def _cautions(self) -> list[Caution]:
-        return super()._cautions() if self.data.own_variables else self._stacked._cautions()
+        if self.data.own_variables:
+            return super()._cautions()
+        return self._stacked._cautions() + self._markov_cautions() + self._dispersion_cautions()
+
+    def _point_log_risks(self) -> np.ndarray:
+        stacked = self._stacked
+        return stacked._predictor.log_risk(stacked.data.fitted_rows)(stacked._parameters.mean(axis=0))
+
+    def _mean_count(self, rows: Rows, times: np.ndarray) -> Draws:
+        counts = self._own_curves.of_all(mean_counts(self._own_curves, rows, times), rows, times)
+        return self._draws(counts if self._is_prior else widened(counts, self._dispersion(times)))
 
     @property
     def _has_rate(self) -> bool:  # type: ignore[override]

@@ -40,6 +40,8 @@ def by_transition(prior: Any, baseline: str, stacking: Stacking) -> list[Any]:
         if isinstance(prior, Mapping)
         else dict.fromkeys(range(n), prior)
     )
+    if isinstance(prior, Mapping) and (led := [q for q in given if stacking.allotment.leader[q] != q]):
+        raise DataError(f"{stacking.names[led[0]]!r} has the baseline of another, so it takes no prior of its own.")
     priors = [kind() if given.get(transition) is None else given[transition] for transition in range(n)]
     if not all(isinstance(one, kind) for one in priors):
         raise DataError(
@@ -50,11 +52,10 @@ def by_transition(prior: Any, baseline: str, stacking: Stacking) -> list[Any]:
 
 
 def _counts(stacking: Stacking) -> tuple[np.ndarray, np.ndarray]:
-    """Each transition's number of events and crude rate."""
+    """Each transition's number of events and crude rate. Those that share a baseline count together."""
     data, transition = stacking.data, stacking.transition_of_stratum[stacking.data.group]
-    events, exposure = (
-        np.bincount(transition, data.weights * part) for part in (data.outcome.event, data.outcome.duration)
-    )
+    parts = data.outcome.event, data.outcome.duration
+    events, exposure = (np.bincount(transition, data.weights * part)[stacking.allotment.leader] for part in parts)
     return events, np.array([crude_rate(*own) for own in zip(events, exposure, strict=True)])
 
 

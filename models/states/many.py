@@ -66,13 +66,13 @@ class ManySubjects(Pieces):
     def _strata(self, rows: Rows) -> Iterator[tuple[np.ndarray, Rows, Rows, Network]]:
         """Each stratum's places and rows, those stacked by transition, and its transitions. Like rows lie together."""
         stacking, (start, stop) = self._curves.stacking, spells_of(rows)
-        copies = stacking.rows(rows)
+        copies = stacking.moving(rows)
         risk = np.bincount(
             copies.source, self._curves.stacked.period_risks(copies.rows, np.zeros(1, dtype=np.int64))[0, 0]
         )
         for own in by_value(rows.group):
             own = own[np.lexsort([risk[own], start[own], stop[own]])]
-            stacked, _, transition = stacking.rows(some := rows.take(own))
+            stacked, _, transition = stacking.moving(some := rows.take(own))
             source, target = stacking.moves[np.unique(transition)].T.copy()
             network = Network(source, target, stacking.outcome.n_transient)
             yield own, some, stacked.take(np.argsort(transition, kind="stable")), network

@@ -1,0 +1,253 @@
+"""The likelihood of states that are seen only at visits.
+
+A *run* leads from a visit at which the state is known to the next such visit, or to the last. It is cut into *pieces*.
+Over a piece the probabilities move by exp(A), where A holds the rise of each transition's cumulative hazard. That is
+exact for constant rates, and else leaves out only how the ratios of the hazards change within a piece. A run's
+likelihood is the chance of its last state or, if that was entered just then, the density of entering it.
+
+Runs are taken in blocks, with the loop over the runs innermost, so that the processor takes several at a time.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hazardry.core.events.cuts import number_runs
+from hazardry.core.jit import inline, vector_kernel
+from hazardry.core.outcomes.visits import ALIVE, Visits
+
+_LANES = 64
+MOST_RISE = 256.0
+"""A point at which a state is left more often than this in one piece is given no chance. No visits could show that."""
+_TOLERANCE = 1e-9
+
+
+class Runs:
+    """The runs of some rows, cut at any `breaks`, and so that no piece is longer than the gaps of the `marks` there.
+
+    Attributes
+    ----------
+    row, start, stop : ndarray
+        Of each piece.
+    last_piece : ndarray
+        Of each run.
+    """
+
+    def __init__(self, outcome: Visits, breaks: np.ndarray, marks: np.ndarray) -> None:
+        legs, (source, target), n_states = outcome.legs(), outcome.transitions.T, len(outcome.states)
+        leg, start, stop = _cut(legs.start, legs.stop, breaks, marks)
+        self.row, self.start, self.stop, is_sighting = legs.row[leg], start, stop, np.diff(leg, append=-1) != 0
+        run = (np.cumsum(legs.first != ALIVE) - 1)[leg]
+        depth = np.bincount(run)
+        self.last_piece = np.cumsum(depth) - 1
+        last, self._is_entry = legs.last[leg[self.last_piece]], legs.is_entry[leg[self.last_piece]]
+        self._entering = np.nonzero(self._is_entry[:, None] & (target == last[:, None]))
+
+        # Like runs lie together, and each block has as many layers as its longest run has pieces.
+        order = np.lexsort([np.bincount(run, self.stop - self.start), -depth])
+        self._block, self._lane = np.divmod(np.argsort(order), _LANES)
+        self._bounds = np.append(0, np.cumsum(depth[order[::_LANES]]))
+        layer, shape = self._bounds[self._block[run]] + number_runs(depth)[1], (len(self._bounds) - 1, n_states, _LANES)
+        self._slots = (layer[:, None] * len(source) + np.arange(len(source))) * _LANES + self._lane[run, None]
+        self._must_live = np.zeros((self._bounds[-1], _LANES))
+        self._must_live[layer, self._lane[run]] = is_sighting & (legs.last[leg] == ALIVE)
+        self._initial, self._final = np.zeros(shape), np.zeros(shape)
+        self._initial[self._block, legs.first[legs.first != ALIVE], self._lane] = 1.0
+        is_found = (last[:, None] == np.arange(n_states)) | (last[:, None] == ALIVE)
+        self._final[self._block, :, self._lane] = is_found & ~self._is_entry[:, None]
+        # Whoever enters an exact state unseen is lost to the run.
+        self._chain = (
+            source.copy(),
+            np.where(np.isin(target, outcome.exact_states), n_states, target),
+            outcome.n_transient,
+        )
+
+    def log_chances(self, rise: np.ndarray, log_rate: np.ndarray) -> np.ndarray:
+        """Of each run, from each transition's rise over each piece and its log hazard at the end: (pieces, moves)."""
+        return self._follow(rise, log_rate, False)[0]
+
+    def with_slopes(self, rise: np.ndarray, log_rate: np.ndarray, weights: np.ndarray) -> tuple[float, Any, Any]:
+        """Their weighted sum, and its derivatives in the two arguments."""
+        terms, by_rise, ends = self._follow(rise, log_rate, True)
+        (run, move), by_log_rate = self._entering, np.zeros(log_rate.shape)
+        factor, piece = weights * np.exp(-terms), self.last_piece[run]
+        reached = ends[self._block[run], self._chain[0][move], self._lane[run]]
+        by_log_rate[piece, move] = factor[run] * reached * np.exp(log_rate[piece, move])
+        by_piece = np.repeat(factor, np.diff(self.last_piece, prepend=-1))[:, None]
+        return float(terms @ weights), by_rise.take(self._slots) * by_piece, by_log_rate
+
+    def _follow(self, rise: np.ndarray, log_rate: np.ndarray, with_slopes: bool) -> tuple[np.ndarray, ...]:
+        (run, move), final, ends = self._entering, self._final.copy(), self._initial.copy()
+        final[self._block[run], self._chain[0][move], self._lane[run]] = np.exp(log_rate[self.last_piece[run], move])
+        layers = np.zeros((len(self._must_live), rise.shape[1], _LANES))
+        layers.ravel()[self._slots] = rise
+        is_done = _follow(*self._chain, self._bounds, layers, self._must_live, ends, final, with_slopes)
+        chances = np.einsum("bsl,bsl->bl", ends, final)[self._block, self._lane]
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(is_done & (chances > 0), chances, 0.0)), layers, ends
+
+
+def _cut(start: np.ndarray, stop: np.ndarray, breaks: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The leg that each piece belongs to, and its ends."""
+    first = np.searchsorted(breaks, start, "right")
+    leg, number = number_runs(np.searchsorted(breaks, stop) - first + 1)
+    edges, period = np.concatenate([[-np.inf], breaks, [np.inf]]), first[leg] + number
+    start, stop = np.maximum(start[leg], edges[period]), np.minimum(stop[leg], edges[period + 1])
+    low, high = np.interp([start, stop], marks, np.arange(len(marks)))
+    count = np.ceil(high - low - 1e-9).clip(1).astype(np.int64)
+    whole, number = number_runs(count)
+    inner = np.interp(
+        (low + (high - low) / count)[whole] + number * ((high - low) / count)[whole], np.arange(len(marks)), marks
+    )
+    stops = np.where(number == count[whole] - 1, stop[whole], inner)
+    return leg[whole], np.where(number == 0, start[whole], np.roll(stops, 1)), stops
+
+
+@vector_kernel
+def _follow(
+    source: np.ndarray,
+    target: np.ndarray,
+    n_transient: int,
+    bounds: np.ndarray,
+    layers: np.ndarray,
+    must_live: np.ndarray,
+    ends: np.ndarray,
+    final: np.ndarray,
+    with_slopes: bool,
+) -> bool:
+    """Move `ends` from the runs' first states to their last. `layers` is replaced by the slopes of ends · final.
+
+    exp(A) is Taylor's series by Horner's rule, in steps of A small enough that no state loses more than 1.
+    """
+    n_states, n_moves = ends.shape[1], len(source)
+    n_steps, n_terms = np.zeros(len(layers), dtype=np.int64), np.zeros(len(layers), dtype=np.int64)
+    p, other, total = np.zeros((3, n_states + 1, _LANES))
+    slopes, kept = np.zeros((n_moves, _LANES)), np.zeros((0, n_states + 1, _LANES))
+    for block in range(len(ends)):
+        room = 0
+        for layer in range(bounds[block], bounds[block + 1]):
+            fastest = _fastest(source, layers[layer], other)
+            if not fastest <= MOST_RISE:
+                return False
+            n_steps[layer] = int(fastest) + 1
+            size, term, k = 2 * fastest / n_steps[layer], 1.0, 0
+            while term > _TOLERANCE or k < n_states + 2:
+                k += 1
+                term *= size / k
+            n_terms[layer] = k
+            room += n_steps[layer] * k
+        if room > len(kept):
+            kept = np.zeros((room, n_states + 1, _LANES))
+
+        _fill(p, ends[block])
+        n = 0
+        for layer in range(bounds[block], bounds[block + 1]):
+            for _ in range(n_steps[layer]):
+                _forward(source, target, layers[layer], n_steps[layer], p, kept[n : n + n_terms[layer]], total)
+                n += n_terms[layer]
+            _keep_the_living(p, must_live[layer], n_transient)
+        _fill(ends[block], p)
+        if not with_slopes:
+            continue
+
+        p[n_states] = 0.0
+        _fill(p, final[block])
+        for layer in range(bounds[block + 1] - 1, bounds[block] - 1, -1):
+            _keep_the_living(p, must_live[layer], n_transient)
+            slopes[:] = 0.0
+            for _ in range(n_steps[layer]):
+                n -= n_terms[layer]
+                before = kept[n : n + n_terms[layer]]
+                _backward(source, target, layers[layer], n_steps[layer], p, before, slopes, total, other)
+            _fill(layers[layer], slopes)
+    return True
+
+
+@inline
+def _forward(
+    source: np.ndarray,
+    target: np.ndarray,
+    rise: np.ndarray,
+    n_steps: int,
+    p: np.ndarray,
+    kept: np.ndarray,
+    first: np.ndarray,
+) -> None:
+    """One step. `kept` gets what each term of the series was made from."""
+    _fill(first, p)
+    for n in range(len(kept)):
+        _fill(kept[n], p)
+        _fill(p, first)
+        factor = 1 / ((len(kept) - n) * n_steps)
+        for q in range(len(source)):
+            _add_product(p[source[q]], -factor, rise[q], kept[n, source[q]])
+            _add_product(p[target[q]], factor, rise[q], kept[n, source[q]])
+
+
+@inline
+def _backward(
+    source: np.ndarray,
+    target: np.ndarray,
+    rise: np.ndarray,
+    n_steps: int,
+    pull: np.ndarray,
+    kept: np.ndarray,
+    slopes: np.ndarray,
+    term: np.ndarray,
+    last: np.ndarray,
+) -> None:
+    """From the derivatives in the probabilities after that step to those before it, and to those in the rises."""
+    _fill(term, pull)
+    for k in range(1, len(kept) + 1):
+        for s in range(len(pull)):
+            for i in range(pull.shape[1]):
+                last[s, i], term[s, i] = term[s, i], 0.0
+        factor = 1 / (k * n_steps)
+        for q in range(len(source)):
+            left, entered = last[source[q]], last[target[q]]
+            _add_gain(slopes[q], factor, kept[len(kept) - k, source[q]], entered, left)
+            _add_gain(term[source[q]], factor, rise[q], entered, left)
+        for s in range(len(pull)):
+            for i in range(pull.shape[1]):
+                pull[s, i] += term[s, i]
+
+
+@inline
+def _add_product(total: np.ndarray, factor: float, a: np.ndarray, b: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += factor * a[i] * b[i]
+
+
+@inline
+def _add_gain(total: np.ndarray, factor: float, a: np.ndarray, more: np.ndarray, less: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += factor * a[i] * (more[i] - less[i])
+
+
+@inline
+def _fill(to: np.ndarray, values: np.ndarray) -> None:
+    for s in range(min(len(to), len(values))):
+        for i in range(to.shape[1]):
+            to[s, i] = values[s, i]
+
+
+@inline
+def _keep_the_living(p: np.ndarray, must_live: np.ndarray, n_transient: int) -> None:
+    for s in range(n_transient, len(p)):
+        for i in range(_LANES):
+            p[s, i] *= 1 - must_live[i]
+
+
+@inline
+def _fastest(source: np.ndarray, rise: np.ndarray, leaving: np.ndarray) -> float:
+    """The largest total rise out of a state, or NaN if any is."""
+    for s in range(len(leaving)):
+        for i in range(_LANES):
+            leaving[s, i] = 0.0
+    fastest = 0.0
+    for q in range(len(source)):
+        for i in range(_LANES):
+            leaving[source[q], i] += rise[q, i]
+            if not leaving[source[q], i] <= fastest and fastest == fastest:
+                fastest = leaving[source[q], i]
+    return fastest
