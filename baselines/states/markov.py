@@ -78,7 +78,7 @@ class MarkovTest(TransitionsFit):
         each = table["p_value"].iloc[:-1]
         message = (
             f"The time of entering a state predicts leaving it (p = {p:.2g}, most plainly in "
-            f"{listing([each.idxmin()])}), which a Markov model denies. Predictions from that state may be far off. See "
+            f"{listing([each.idxmin()])}), which a Markov model denies. Predictions from it may be far off. See "
             'test_markov(), and try clock="reset" in hz.MultiStateCox or hz.baselines.cox.'
         )
         return [(AssumptionWarning, message)]

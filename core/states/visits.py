@@ -16,7 +16,7 @@ from hazardry.core.events.cuts import number_runs
 from hazardry.core.jit import inline, vector_kernel
 from hazardry.core.outcomes.visits import ALIVE, Visits
 
-_LANES = 64
+_LANES = 128
 MOST_RISE = 256.0
 """A point at which a state is left more often than this in one piece is given no chance. No visits could show that."""
 _TOLERANCE = 1e-9
@@ -117,71 +117,70 @@ def _follow(
 ) -> bool:
     """Move `ends` from the runs' first states to their last. `layers` is replaced by the slopes of ends · final.
 
-    exp(A) is Taylor's series by Horner's rule, in steps of A small enough that no state loses more than 1.
+    With λ the largest rise out of a state, exp(A) = exp(-λ) exp(A + λI), whose series has no negative term (Jensen
+    1953). It is summed by Horner's rule.
     """
-    n_states, n_moves = ends.shape[1], len(source)
-    n_steps, n_terms = np.zeros(len(layers), dtype=np.int64), np.zeros(len(layers), dtype=np.int64)
-    p, other, total = np.zeros((3, n_states + 1, _LANES))
-    slopes, kept = np.zeros((n_moves, _LANES)), np.zeros((0, n_states + 1, _LANES))
+    n_states = ends.shape[1]
+    fastest, n_terms = np.zeros(len(layers)), np.zeros(len(layers), dtype=np.int64)
+    work = np.zeros((4, n_states + 1, _LANES))
+    p, term, last, stays = work[0], work[1], work[2], work[3]
+    slopes, kept = np.zeros((len(source), _LANES)), np.zeros((0, n_states + 1, _LANES))
     for block in range(len(ends)):
-        room = 0
-        for layer in range(bounds[block], bounds[block + 1]):
-            fastest = _fastest(source, layers[layer], other)
-            if not fastest <= MOST_RISE:
+        first, stop = bounds[block], bounds[block + 1]
+        for layer in range(first, stop):
+            _staying(source, layers[layer], 0.0, stays)
+            for s in range(n_transient):
+                for i in range(_LANES):
+                    fastest[layer] = max(fastest[layer], -stays[s, i])
+            if fastest[layer] > MOST_RISE:
                 return False
-            n_steps[layer] = int(fastest) + 1
-            size, term, k = 2 * fastest / n_steps[layer], 1.0, 0
-            while term > _TOLERANCE or k < n_states + 2:
+            chance, k = np.exp(-fastest[layer]), 0
+            while chance > _TOLERANCE or k < n_states + fastest[layer]:
                 k += 1
-                term *= size / k
-            n_terms[layer] = k
-            room += n_steps[layer] * k
+                chance *= fastest[layer] / k
+            n_terms[layer] = k + 1
+        room = n_terms[first:stop].sum()
         if room > len(kept):
-            kept = np.zeros((room, n_states + 1, _LANES))
+            kept = np.empty((room, n_states + 1, _LANES))
 
-        _fill(p, ends[block])
-        n = 0
-        for layer in range(bounds[block], bounds[block + 1]):
-            for _ in range(n_steps[layer]):
-                _forward(source, target, layers[layer], n_steps[layer], p, kept[n : n + n_terms[layer]], total)
-                n += n_terms[layer]
+        p[n_states], n = 0.0, 0
+        _scale(p, 1.0, ends[block])
+        for layer in range(first, stop):
+            _staying(source, layers[layer], fastest[layer], stays)
+            _forward(source, target, layers[layer], stays, p, kept[n : n + n_terms[layer]])
+            n += n_terms[layer]
+            _scale(p, np.exp(-fastest[layer]), kept[n - 1])
             _keep_the_living(p, must_live[layer], n_transient)
-        _fill(ends[block], p)
+        _scale(ends[block], 1.0, p)
         if not with_slopes:
             continue
 
         p[n_states] = 0.0
-        _fill(p, final[block])
-        for layer in range(bounds[block + 1] - 1, bounds[block] - 1, -1):
+        _scale(p, 1.0, final[block])
+        for layer in range(stop - 1, first - 1, -1):
             _keep_the_living(p, must_live[layer], n_transient)
+            _scale(p, np.exp(-fastest[layer]), p)
+            _staying(source, layers[layer], fastest[layer], stays)
+            n -= n_terms[layer]
             slopes[:] = 0.0
-            for _ in range(n_steps[layer]):
-                n -= n_terms[layer]
-                before = kept[n : n + n_terms[layer]]
-                _backward(source, target, layers[layer], n_steps[layer], p, before, slopes, total, other)
-            _fill(layers[layer], slopes)
+            _backward(source, target, layers[layer], stays, p, kept[n : n + n_terms[layer] - 1], slopes, term, last)
+            _scale(layers[layer], 1.0, slopes)
     return True
 
 
 @inline
 def _forward(
-    source: np.ndarray,
-    target: np.ndarray,
-    rise: np.ndarray,
-    n_steps: int,
-    p: np.ndarray,
-    kept: np.ndarray,
-    first: np.ndarray,
+    source: np.ndarray, target: np.ndarray, rise: np.ndarray, stays: np.ndarray, p: np.ndarray, kept: np.ndarray
 ) -> None:
-    """One step. `kept` gets what each term of the series was made from."""
-    _fill(first, p)
-    for n in range(len(kept)):
-        _fill(kept[n], p)
-        _fill(p, first)
-        factor = 1 / ((len(kept) - n) * n_steps)
+    """Fill `kept` with the stages of Horner's rule, of which the last is the sum."""
+    _scale(kept[0], 1.0, p)
+    for n in range(1, len(kept)):
+        factor, before, after = 1 / (len(kept) - n), kept[n - 1], kept[n]
+        for s in range(len(p)):
+            for i in range(p.shape[1]):
+                after[s, i] = p[s, i] + factor * stays[s, i] * before[s, i]
         for q in range(len(source)):
-            _add_product(p[source[q]], -factor, rise[q], kept[n, source[q]])
-            _add_product(p[target[q]], factor, rise[q], kept[n, source[q]])
+            _add_product(after[target[q]], factor, rise[q], before[source[q]])
 
 
 @inline
@@ -189,27 +188,40 @@ def _backward(
     source: np.ndarray,
     target: np.ndarray,
     rise: np.ndarray,
-    n_steps: int,
+    stays: np.ndarray,
     pull: np.ndarray,
     kept: np.ndarray,
     slopes: np.ndarray,
     term: np.ndarray,
     last: np.ndarray,
 ) -> None:
-    """From the derivatives in the probabilities after that step to those before it, and to those in the rises."""
-    _fill(term, pull)
+    """From the derivatives in that sum to those in the probabilities before it, and to those in the rises."""
+    _scale(term, 1.0, pull)
     for k in range(1, len(kept) + 1):
+        term, last, factor = last, term, 1 / k
         for s in range(len(pull)):
             for i in range(pull.shape[1]):
-                last[s, i], term[s, i] = term[s, i], 0.0
-        factor = 1 / (k * n_steps)
+                term[s, i] = factor * stays[s, i] * last[s, i]
         for q in range(len(source)):
-            left, entered = last[source[q]], last[target[q]]
-            _add_gain(slopes[q], factor, kept[len(kept) - k, source[q]], entered, left)
-            _add_gain(term[source[q]], factor, rise[q], entered, left)
+            before, left, entered, slope = kept[len(kept) - k, source[q]], last[source[q]], last[target[q]], slopes[q]
+            for i in range(len(slope)):
+                slope[i] += factor * before[i] * (entered[i] - left[i])
+            _add_product(term[source[q]], factor, rise[q], entered)
         for s in range(len(pull)):
             for i in range(pull.shape[1]):
                 pull[s, i] += term[s, i]
+
+
+@inline
+def _staying(source: np.ndarray, rise: np.ndarray, shift: float, stays: np.ndarray) -> None:
+    """The diagonal of A + shift × I."""
+    for s in range(len(stays)):
+        for i in range(stays.shape[1]):
+            stays[s, i] = shift
+    for q in range(len(source)):
+        own = stays[source[q]]
+        for i in range(len(own)):
+            own[i] -= rise[q, i]
 
 
 @inline
@@ -219,35 +231,14 @@ def _add_product(total: np.ndarray, factor: float, a: np.ndarray, b: np.ndarray)
 
 
 @inline
-def _add_gain(total: np.ndarray, factor: float, a: np.ndarray, more: np.ndarray, less: np.ndarray) -> None:
-    for i in range(len(total)):
-        total[i] += factor * a[i] * (more[i] - less[i])
-
-
-@inline
-def _fill(to: np.ndarray, values: np.ndarray) -> None:
+def _scale(to: np.ndarray, factor: float, values: np.ndarray) -> None:
     for s in range(min(len(to), len(values))):
         for i in range(to.shape[1]):
-            to[s, i] = values[s, i]
+            to[s, i] = factor * values[s, i]
 
 
 @inline
 def _keep_the_living(p: np.ndarray, must_live: np.ndarray, n_transient: int) -> None:
     for s in range(n_transient, len(p)):
-        for i in range(_LANES):
+        for i in range(p.shape[1]):
             p[s, i] *= 1 - must_live[i]
-
-
-@inline
-def _fastest(source: np.ndarray, rise: np.ndarray, leaving: np.ndarray) -> float:
-    """The largest total rise out of a state, or NaN if any is."""
-    for s in range(len(leaving)):
-        for i in range(_LANES):
-            leaving[s, i] = 0.0
-    fastest = 0.0
-    for q in range(len(source)):
-        for i in range(_LANES):
-            leaving[source[q], i] += rise[q, i]
-            if not leaving[source[q], i] <= fastest and fastest == fastest:
-                fastest = leaving[source[q], i]
-    return fastest
