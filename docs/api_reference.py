@@ -19,7 +19,10 @@ from sphinx.util.docutils import SphinxDirective
 
 import hazardry as hz
 from hazardry.core.fits.fit import Fit
+from hazardry.core.results.standardized import Standardized
 from hazardry.models.model import GenerativeModel, Model
+from hazardry.models.trials.forecast import TrialForecast
+from hazardry.replication import Study
 
 SHARED = {
     "ax": "The Matplotlib axes to draw on. By default, a new figure.",
@@ -86,10 +89,7 @@ def classes() -> dict[str, type]:
     for package in (hz.baselines, hz.models):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)
-    others = map(
-        pkgutil.resolve_name, ["hazardry.core.results.standardized:Standardized", "hazardry.replication:Study"]
-    )
-    every = [*family(Fit), GenerativeModel, *others]
+    every = [*family(Fit), GenerativeModel, Standardized, Study, TrialForecast]
     return {base.__name__: base for cls in every for base in cls.__mro__ if base.__module__.startswith("hazardry.")}
 
 
