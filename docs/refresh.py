@@ -50,7 +50,7 @@ def refresh(page: Path) -> None:
     namespace: dict[str, Any] = {"__name__": "example"}
 
     def run(match: re.Match[str]) -> str:
-        output = output_of(match["language"], match["code"], namespace)
+        output = output_of(match, namespace)
         if match["language"] == "python" and "savefig" not in match["code"]:
             save_figures([page.parent / image for image in images(match)])
         pyplot.close("all")

@@ -1,7 +1,7 @@
 """Comparing the output that a page shows with what its examples print.
 
-With the same seed on a like processor, the two are the same. Elsewhere a chain takes another course, so each number's
-Monte Carlo error is then measured, from runs with other seeds. A number that no seed moves must match as it is printed.
+With the same seed on a like processor, the two are the same. Elsewhere a chain takes another course. `differences` then
+measures each number's Monte Carlo error, from runs with other seeds, and `plain_differences` passes over such numbers.
 """
 
 import re
@@ -14,16 +14,21 @@ from monte_carlo import Z
 
 N_RUNS = 8
 _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
-_BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 
 
-def shown_output(text):
-    """For each block of Python on a page, the `text` block that follows it, which is empty if there is none."""
-    return dict(_BLOCK.findall(text))
+def plain_differences(shown, printed, rests_on_draws):
+    """What is wrong with one output, as far as a single run on any processor can tell.
 
-
-def with_seed(code, seed):
-    return re.sub(r"\brandom_seed=(\d+)", lambda match: f"random_seed={int(match[1]) + 1000 * seed}", code)
+    Output that rests on draws must have the same lines. Their numbers, their order and their flags may be chance.
+    """
+    if rests_on_draws:
+        old, new = (sorted(map(_words, re.sub("True|False", "?", text).splitlines())) for text in (shown, printed))
+        is_same = old == new
+    else:
+        is_same = _words(shown) == _words(printed) and np.allclose(
+            _values([printed]), _values([shown]), rtol=1e-5, atol=_last_digits([shown]) + 1e-12
+        )
+    return [] if is_same else [f"{shown}is now\n{printed}"]
 
 
 def differences(shown, printed, print_again):
@@ -34,7 +39,7 @@ def differences(shown, printed, print_again):
         return reworded
     written = _NUMBER.findall("\n".join(shown))
     values, first = _values(shown), _values(printed)
-    last_digit = np.array([1.001 * 10.0 ** Decimal(number).as_tuple().exponent * ("." in number) for number in written])
+    last_digit = _last_digits(shown)
     if (np.abs(values - first) <= last_digit).all():
         return []
     runs = np.array([first, *(_values(print_again(seed)) for seed in range(1, N_RUNS))])
@@ -42,6 +47,12 @@ def differences(shown, printed, print_again):
     allowed = stats.t.isf(stats.norm.sf(Z), N_RUNS - 1) * error + last_digit + 1e-12 * np.abs(mean)
     wrong = np.flatnonzero(np.abs(values - mean) > allowed)
     return [f"{written[k]} is now {mean[k]:.6g}, with a Monte Carlo error of {error[k]:.2g}" for k in wrong]
+
+
+def _last_digits(outputs):
+    """A unit in the last place of each number, or 0 for a count."""
+    written = _NUMBER.findall("\n".join(outputs))
+    return np.array([1.001 * 10.0 ** Decimal(number).as_tuple().exponent * ("." in number) for number in written])
 
 
 def _values(outputs):

@@ -1,4 +1,4 @@
-"""What the quick form of each case study must find. Its page in the manual has the tables of the full run.
+"""What the quick form of each case study must find. Its page and `case_studies/results/` have the full run's tables.
 
 A figure that takes no draws must be the page's. One that does must be within Monte Carlo error of the page's.
 """
@@ -16,10 +16,10 @@ from monte_carlo import Z
 
 @dataclass
 class Study:
-    """The folder that a quick run wrote, and the study's page."""
+    """The folder that a quick run wrote, and the study's pages."""
 
     folder: Path
-    page: Path
+    pages: list[Path]
 
     def table(self, name):
         (table,) = _tables(self.folder / f"{name}.md")
@@ -28,8 +28,9 @@ class Study:
     def with_page(self, name, place=None):
         """A table, and the page's with the same heading and first column. If there are several, `place` picks one."""
         ours = self.table(name)
-        alike = [t for t in _tables(self.page) if list(t) == list(ours) and t.iloc[:, 0].equals(ours.iloc[:, 0])]
-        assert len(alike) == 1 or place is not None, f"{len(alike)} tables of {self.page.name} look like {name}"
+        shown = [table for page in self.pages for table in _tables(page)]
+        alike = [t for t in shown if list(t) == list(ours) and t.iloc[:, 0].equals(ours.iloc[:, 0])]
+        assert len(alike) == 1 or place is not None, f"{len(alike)} tables of {self.pages[0].name} look like {name}"
         return ours, alike[place or 0]
 
     def same(self, name, *columns, rows=slice(None)):

@@ -4,11 +4,10 @@ They also print what their page shows, and call no kernel that `hazardry compile
 """
 
 import contextlib
-import io
 import re
-import shlex
 import tempfile
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +15,11 @@ import pytest
 from matplotlib import pyplot
 
 import hazardry as hz
+from example_output import BLOCK, output_of, rest_on_draws
 from expected_warnings import warns_exactly
-from hazardry import cli
-from hazardry.models.model import Model
 from kernel_use import compiles_nothing_more
 from manual_examples import DIGESTS, FROZEN, PAGES, ROOT, Example, examples_in, with_dependencies
-from printed_numbers import differences, shown_output, with_seed
+from printed_numbers import differences, plain_differences
 
 WARNINGS = {
     "choosing": ["PriorWarning"],
@@ -35,6 +33,8 @@ A frozen page is `released/NAME`. A warning that the page itself filters out, by
 """
 MAY_WARN = {"joint-models": ["ConvergenceWarning"], "architecture": ["ConvergenceWarning"]}
 """Pages that say that their runs are too short to be sure of convergence."""
+ARE_SHOWN_VERSIONS = version("arviz").startswith("0.")
+"""The reference pages show what PyMC 5 and ArviZ 0 print."""
 CURRENT = set(examples_in(PAGES))
 NO_LONGER_SHOWN = [page for page in sorted(FROZEN.glob("*.md")) if not set(examples_in([page])) <= CURRENT]
 
@@ -43,33 +43,31 @@ def label(page):
     return "released/" * (page.parent == FROZEN) + page.stem
 
 
-@pytest.fixture
-def _seeded(monkeypatch):
-    """Give a seed to the fits that have none, so that chance does not decide which warnings they raise."""
-    fit = Model.fit
-
-    def seeded(self, *arguments, random_seed=None, **options):
-        return fit(self, *arguments, random_seed=1 if random_seed is None else random_seed, **options)
-
-    monkeypatch.setattr(Model, "fit", seeded)
+def blocks_of(page):
+    return list(BLOCK.finditer(page.read_text(encoding="utf-8")))
 
 
-def run(page, stderr, seed=0):
-    """Run a page's examples, with their seeds moved on unless `seed` is 0. Returns what each printed."""
-    namespace, output = {"__name__": "example"}, {}
-    for language, code in examples_in([page]):
-        with contextlib.redirect_stdout(io.StringIO()) as stdout:
-            if language == "python":
-                exec(compile(with_seed(code, seed), str(page), "exec"), namespace)
-            else:
-                with contextlib.redirect_stderr(stderr):
-                    assert cli.main(shlex.split(code, comments=True)[1:]) == 0, code + stderr.getvalue()
-        output[code] = stdout.getvalue()
+def run(page, seed=0):
+    """Run a page's examples, with their seeds moved on unless `seed` is 0. Returns what each block printed."""
+    namespace = {"__name__": "example"}
+    output = [output_of(block, namespace, 1000 * seed) for block in blocks_of(page)]
     pyplot.close("all")
     return output
 
 
-@pytest.mark.parametrize("page", PAGES, ids=label)
+def beyond_monte_carlo_error(page, output, folder):
+    def print_again(seed):
+        with contextlib.chdir(tempfile.mkdtemp(dir=folder)), warnings.catch_warnings(action="ignore"):
+            return run(page, seed)
+
+    return differences([block["shown"] or "" for block in blocks_of(page)], output, print_again)
+
+
+def assert_up_to_date(page, wrong):
+    assert not wrong, "\n".join([*wrong, f"If that is right, run python docs/refresh.py {page.relative_to(ROOT)}"])
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("case_studies/results/*.md"))], ids=label)
 def test_links_lead_to_what_exists(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", prose)
@@ -77,7 +75,6 @@ def test_links_lead_to_what_exists(page):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_seeded")
 @pytest.mark.parametrize(
     "page",
     [
@@ -90,26 +87,53 @@ def test_links_lead_to_what_exists(page):
 def test_examples_run_with_the_expected_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     expected, optional = WARNINGS.get(label(page), []), MAY_WARN.get(label(page), [])
-    stderr = io.StringIO()
     is_checkout = Path(hz.__file__).resolve().is_relative_to(ROOT.resolve())  # a wheel need not compile it all again
     with (
         compiles_nothing_more() if is_checkout else contextlib.nullcontext(),
         warns_exactly([], tolerated=expected + optional) as raised,
     ):
-        output = run(page, stderr)
-    printed = re.findall(r"^hazardry: (\w+Warning):", stderr.getvalue(), re.MULTILINE)
-    assert (raised | set(printed)) - set(optional) == set(expected)
+        output = run(page)
+    assert raised - set(optional) == set(expected)
 
-    shown = shown_output(page.read_text(encoding="utf-8"))
-    blocks = [code for code, text in shown.items() if text or page.parent.name == "tutorials"]
+    if page.parent.name == "tutorials":  # their conclusions quote their figures
+        assert_up_to_date(page, beyond_monte_carlo_error(page, output, tmp_path))
+    elif page.parent != FROZEN and ARE_SHOWN_VERSIONS:
+        blocks = blocks_of(page)
+        cases = zip([block["shown"] or "" for block in blocks], output, rest_on_draws(blocks), strict=True)
+        assert_up_to_date(page, [fault for case in cases for fault in plain_differences(*case)])
 
-    def print_again(seed):
-        with contextlib.chdir(tempfile.mkdtemp(dir=tmp_path)), warnings.catch_warnings(action="ignore"):
-            other = run(page, stderr, seed)
-        return [other[code] for code in blocks]
 
-    wrong = differences([shown[code] for code in blocks], [output[code] for code in blocks], print_again)
-    assert not wrong, "\n".join([*wrong, f"If that is right, run python docs/refresh.py {page.relative_to(ROOT)}"])
+@pytest.mark.study
+@pytest.mark.skipif(not ARE_SHOWN_VERSIONS, reason="The manual shows the tables of ArviZ 0.")
+@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples_in([page]) and page.parent.name != "tutorials"], ids=label
+)
+def test_figures_from_draws_are_within_monte_carlo_error_on_every_page(page, tmp_path, monkeypatch):
+    """On another processor this runs each page eight times."""
+    monkeypatch.chdir(tmp_path)
+    assert_up_to_date(page, beyond_monte_carlo_error(page, run(page), tmp_path))
+
+
+def test_one_run_checks_the_lines_of_all_output_and_the_numbers_that_take_no_draws():
+    shown = "a 0.284429 True\nb 205 4.8e-69\n"
+    assert not plain_differences(shown, "a  0.284430 True\nb 205 4.9e-69\n", rests_on_draws=False)
+    assert plain_differences(shown, "a 0.284529 True\nb 205 4.8e-69\n", rests_on_draws=False)
+    assert plain_differences(shown, "a 0.284429 True\nb 204 4.8e-69\n", rests_on_draws=False)
+    assert not plain_differences(shown, "b 204 0\na 0.29 False\n", rests_on_draws=True)
+    assert plain_differences(shown, "a 0.284429 True\n", rests_on_draws=True)
+    assert plain_differences("", shown, rests_on_draws=True)
+
+    codes = ["rows = 1", "fit = model(rows).fit()", "print(fit)", "fit = cox(rows)", "print(fit)"]
+    blocks = BLOCK.finditer("".join(f"```python\n{code}\n```\n\n" for code in codes))
+    assert rest_on_draws(list(blocks)) == [False, True, True, False, False]
+
+
+def test_a_block_shows_its_tables_and_is_run_with_other_seeds():
+    text = "```python\nimport pandas as pd\npd.Series([7])\nprint(dict(random_seed=2))\n3\n```\n\n```text\nold\n```\n"
+    (block,) = BLOCK.finditer(text)
+    assert block["shown"] == "old\n"
+    assert output_of(block, {}, shift=10) == "0    7\ndtype: int64\n{'random_seed': 12}\n"
 
 
 def test_shown_numbers_may_differ_by_monte_carlo_error_and_no_more():
@@ -125,7 +149,6 @@ def test_shown_numbers_may_differ_by_monte_carlo_error_and_no_more():
     assert faults("205 rows, p = 0.009, mean 0.5000\n")[0].startswith("0.009 is now 0.007")
     assert faults("204 rows, p = 0.007, mean 0.5000\n")[0].startswith("204 is now 205")
     assert faults("205 rows, p = 0.007, median 0.5000\n")
-    assert shown_output("```python\na\n```\n\n```python\nb\n```\n\n```text\n1\n```\n") == {"a\n": "", "b\n": "1\n"}
 
 
 def test_every_released_example_is_still_shown_or_is_frozen():

@@ -157,7 +157,8 @@ def test_quick_form_of_each_study(script, tmp_path, monkeypatch):
     published = {path.name for path in (ROOT / "docs" / "studies" / script.stem).glob("*.png")}
     assert set(drawn) == {path.name for path in tmp_path.glob("*.png")} >= published != set()
     assert {name: panels for name, panels in drawn.items() if panels} == {}
-    CHECKS[script.stem](Study(tmp_path, ROOT / "docs" / "studies" / f"{script.stem}.md"))
+    pages = [ROOT / folder / f"{script.stem}.md" for folder in ("docs/studies", "case_studies/results")]
+    CHECKS[script.stem](Study(tmp_path, [page for page in pages if page.exists()]))
     assert any(f"case_studies/{script.name}" in page.read_text(encoding="utf-8") for page in PAGES)
 
 
@@ -165,7 +166,7 @@ def test_the_checks_of_a_study_can_fail(tmp_path):
     def study(*values):
         rows = "".join(f"| {name} | {value} |\n" for name, value in zip("ab", values, strict=True))
         (tmp_path / "values.md").write_text(f"| term | value |\n| --- | --- |\n{rows}")
-        return Study(tmp_path, tmp_path / "page.txt")
+        return Study(tmp_path, [tmp_path / "page.txt"])
 
     (tmp_path / "page.txt").write_text("Text.\n\n| term | value |\n|---|---|\n| a | 0.25 (0.1) |\n| b | 0.5 |\n")
     study("0.25 (0.1)", 0.5).same("values", "value")
