@@ -25,6 +25,7 @@ from hazardry.models.trials.forecast import TrialForecast
 from hazardry.replication import Study
 
 SHARED = {
+    "at": "By column, the values at which to give the ratio of a term that is in an interaction with that column.",
     "ax": "The Matplotlib axes to draw on. By default, a new figure.",
     "band": "Whether to shade the intervals.",
     "bins": "The number of bins of time.",
@@ -36,15 +37,18 @@ SHARED = {
     "given": "Predict for those who survive past this time. Times stay on the data's scale.",
     "idata": "The draws that `pm.sample` returned.",
     "kappas": "The values of κ at which to evaluate the profile likelihood.",
+    "kind": 'One of "martingale", "cox-snell", "schoenfeld", "scaled-schoenfeld", "score" and "dfbeta".',
     "label": "The name in the legend.",
     "merge_times": "Whether times that differ only by rounding error are tied.",
     "method": "The name of one of the model's samplers.",
     "missing": '"raise" makes an incomplete row an error, and "drop" leaves it out with a warning.',
+    "n": "One or more numbers of events, counting those so far.",
     "n_resamples": "The number of bootstrap resamples.",
     "newdata": "A table or a dict of covariates, with a row for each subject. By default the rows are the groups, or "
     "the average subject in each stratum.",
     "overwrite": "Whether to replace a file that exists.",
     "path": "The file's name.",
+    "per": 'By term, the change that the ratio is for, as in {"age": 10}. By default, one unit.',
     "prob": "The probability that each interval holds.",
     "progressbar": "Whether to show progress.",
     "q": "The share who have failed by the time that is sought, such as 0.5 for the median.",
@@ -56,6 +60,7 @@ SHARED = {
     "threshold": "The value to compare with.",
     "time": "The time by which the risks are compared.",
     "times": "The times at which to give the result. By default they span the follow-up.",
+    "transform": "The scale of time along which an effect is tested for a trend.",
     "weights": "A column, or a number for each row, that says how many subjects the row stands for.",
 }
 ROW_OPTIONS = {"weights", "missing", "merge_times"}
@@ -133,9 +138,13 @@ def explain(name: str, item: Any, owner: type | None) -> tuple[list[str], str]:
         if len(names) > 1:  # keep a remark only beside the parameter that it is about
             clause = clause if name in ("prior", "terms") else None
             remark = remark if name == (re.findall(r"^`(\w+)`", remark) or names)[0] else ""
-        return (sharing, " ".join(filter(None, [borrowed, clause and f"Here, {clause}.", remark]))) if borrowed else (
-            [name],
-            text,
+        return (
+            (sharing, " ".join(filter(None, [borrowed, clause and f"Here, {clause}.", remark])))
+            if borrowed
+            else (
+                [name],
+                text,
+            )
         )
     if not text or (len(names) > 1 and set(names) <= ROW_OPTIONS):
         return [name], SHARED.get(name, "")

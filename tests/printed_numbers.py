@@ -22,8 +22,7 @@ def plain_differences(shown, printed, rests_on_draws):
     Output that rests on draws must have the same lines. Their numbers, their order and their flags may be chance.
     """
     if rests_on_draws:
-        old, new = (sorted(map(_words, re.sub("True|False", "?", text).splitlines())) for text in (shown, printed))
-        is_same = old == new
+        is_same = _lines(shown) == _lines(printed)
     else:
         is_same = _words(shown) == _words(printed) and np.allclose(
             _values([printed]), _values([shown]), rtol=1e-5, atol=_last_digits([shown]) + 1e-12
@@ -57,6 +56,12 @@ def _last_digits(outputs):
 
 def _values(outputs):
     return np.array(_NUMBER.findall("\n".join(outputs)), dtype=float)
+
+
+def _lines(output):
+    """The words of each line, without what chance may change. The tests expect warnings by name, and not here."""
+    lines = re.sub("True|False", "?", output).splitlines()
+    return sorted(_words(line) for line in lines if line and "warning" not in line.lower())
 
 
 def _words(output):

@@ -59,7 +59,10 @@ WITH_THE_BASELINE = [
 ]
 
 
-DEPTHS = [pytest.param(False, marks=pytest.mark.slow, id="quick"), pytest.param(True, marks=pytest.mark.study, id="all")]
+DEPTHS = [
+    pytest.param(False, marks=pytest.mark.slow, id="quick"),
+    pytest.param(True, marks=pytest.mark.study, id="all"),
+]
 """Whether every cell makes the further fits of identity 7 and of cross-validation. Otherwise one or two do."""
 
 
