@@ -124,7 +124,7 @@ def test_one_run_checks_the_lines_of_all_output_and_the_numbers_that_take_no_dra
     assert plain_differences(shown, "a 0.284429 True\n", rests_on_draws=True)
     assert plain_differences("", shown, rests_on_draws=True)
 
-    codes = ["rows = 1", "fit = model(rows).fit()", "print(fit)", "fit = cox(rows)", "print(fit)"]
+    codes = ["rows = 1", "fit = model(rows).fit()", "print(fit)", "fit = cox(rows)", "fit.summary()"]
     blocks = BLOCK.finditer("".join(f"```python\n{code}\n```\n\n" for code in codes))
     assert rest_on_draws(list(blocks)) == [False, True, True, False, False]
 
