@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
+import bench_histories
 import bench_interval
 import bench_predictions
 import bench_reading
@@ -65,7 +66,7 @@ def at_size(interpreter: Path, name: str, n: int, *options: str) -> str:
 
 
 def main() -> None:
-    modules = bench_regression, bench_predictions, bench_interval, bench_reading
+    modules = bench_regression, bench_predictions, bench_interval, bench_histories, bench_reading
     peers = {benchmark.__name__: benchmark for module in modules for benchmark in module.BENCHMARKS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", default="python3", help="the interpreter for the fresh install")

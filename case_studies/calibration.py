@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from checks.calibration_designs import DESIGNS
+from checks.calibration_histories import HISTORIES
 from checks.calibration_lifetimes import LIFETIMES
 from checks.calibration_models import MODELS as MAIN_MODELS
 from checks.calibration_models import PARTS as MAIN_PARTS
@@ -28,9 +29,9 @@ from study import Run, start
 import hazardry as hz
 
 KEPT, THINNING, BINS = 99, 5, 10
-MODELS = MAIN_MODELS | TERMS | STATES | DESIGNS | SMOOTH | LIFETIMES
+MODELS = MAIN_MODELS | TERMS | STATES | DESIGNS | SMOOTH | LIFETIMES | HISTORIES
 PARTS = MAIN_PARTS | {"terms": list(TERMS), "states": list(STATES), "designs": list(DESIGNS), "smooth": list(SMOOTH)}
-PARTS["lifetimes"] = list(LIFETIMES)
+PARTS |= {"lifetimes": list(LIFETIMES), "histories": list(HISTORIES)}
 REPLICATIONS = {"BetaProcessCox, frailty": 400, "GammaChainCox, frailty": 200, "models": 500, "defaults": 500}
 """By model, or else by part. For the other parts, whose fits are slower, there are 200."""
 

@@ -105,7 +105,7 @@ class MarkovTest(TransitionsFit):
         message = (
             "Some subjects are more prone to recurrences than their covariates explain, so the intervals of the "
             f"coefficients may be {ratio:.1f} times too narrow. Those of mean_count() allow for it. Add "
-            f"(1 | {self.data.id_column}) to the formula, or use hz.baselines.cox, whose errors are robust."
+            f'frailty="{self.data.id_column}", or use hz.baselines.cox, whose errors are robust.'
         )
         return [(AssumptionWarning, message)] * bool(ratio > OVERDISPERSION)
 

@@ -23,6 +23,7 @@ from hazardry.core.priors.horseshoe import Horseshoe
 NAMES = [*MODELS.values(), *BASELINES.values()]
 _SURV, _INTERVAL, _COMPETING = "Surv(time, event)", "Interval(left, right)", "Competing(time, cause)"
 _DOUBLE = "DoubleInterval(origin - 1, origin, origin + left, origin + right)"
+_RECURRENT = "Recurrent(0, time, cause == 1, terminal=cause == 2)"
 _STATES = "Transition(0, time, origin * 0 - 1, cause)"
 
 
@@ -41,7 +42,7 @@ class Rehearsal:
         """Tied times and untied ones take different kernels."""
         with warnings.catch_warnings(action="ignore", category=HazardryWarning):
             for digits in (6, 1):
-                rows = _rows(self.n_rows, digits)
+                rows = _rows(self.n_rows, digits).assign(row=np.arange(self.n_rows))
                 fit = self._fit(rows)
                 _ask(fit, rows.head(20), rows if self.terms == "x + z" else rows.head(2))
                 if getattr(fit, "_by_blocks", False):  # as a file in format 1 has it
@@ -71,6 +72,9 @@ _LISTED = [
     Rehearsal("MultiStateCox", _STATES),
     Rehearsal("MultiStateCox", _STATES, options={"baseline": "gamma-chain"}),
     Rehearsal("MultiStateCox", "Transition(0, time, state, cause)", "x + z"),
+    Rehearsal("MultiStateCox", "Transition(0, time, state, cause, id=row)", options={"clock": "reset"}),
+    Rehearsal("MultiStateCox", _RECURRENT, options={"id": "row"}),
+    Rehearsal("CauseSpecificCox", "Competing(Interval(left, right), cause)", options={"baseline": "exponential"}),
     Rehearsal("BetaProcessAalen"),
     Rehearsal("BetaProcessAalen", options={"epsilon": 0.01}, method="gibbs"),
     Rehearsal("GammaChainAalen"),
@@ -92,6 +96,9 @@ _LISTED = [
     Rehearsal("cox", options={"ties": "exact"}),
     Rehearsal("cox", _INTERVAL),
     Rehearsal("cox", _COMPETING),
+    Rehearsal("cox", "Transition(0, time, state, cause, id=row)", options={"clock": "reset"}),
+    Rehearsal("nelson_aalen"),
+    Rehearsal("nelson_aalen", _RECURRENT, options={"id": "row"}),
     Rehearsal("aalen_johansen", _COMPETING),
     Rehearsal("aalen_johansen", _STATES),
     Rehearsal("fine_gray", _COMPETING, options={"cause": 1}),
@@ -123,6 +130,7 @@ def _ask(fit: Any, scored: pd.DataFrame, many: pd.DataFrame) -> None:
         ("cumulative_incidence", two, 1),
         ("state_probabilities", two, 1),
         ("time_in_state", 1, two),
+        ("mean_count", two, 1),
         ("average_intensity", 1),
         ("prob_outlives", 0, 1),
         ("score", scored, 0.5),
