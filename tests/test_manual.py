@@ -26,6 +26,7 @@ WARNINGS = {
     "gamma-chains": ["PriorWarning"],
     "scoring": ["ExtrapolationWarning"],
     "prognosis": ["ExtrapolationWarning"],
+    "released/additive-hazards": ["InconsistentEstimatorWarning"],
 }
 """By page, every warning that its examples raise or its commands print, as in `"results": ["RankWarning"]`.
 
