@@ -32,8 +32,8 @@ WARNINGS = {
 
 A frozen page is `released/NAME`. A warning that the page itself filters out, by name, needs no entry.
 """
-MAY_WARN = {"joint-models": ["ConvergenceWarning"], "architecture": ["ConvergenceWarning"]}
-"""Pages that say that their runs are too short to be sure of convergence."""
+MAY_WARN = {page: ["ConvergenceWarning"] for page in ("joint-models", "architecture", "lifetimes")}
+"""Pages that say that a run of theirs is not sure to converge."""
 ARE_SHOWN_VERSIONS = version("arviz").startswith("0.")
 """The reference pages show what PyMC 5 and ArviZ 0 print."""
 CURRENT = set(examples_in(PAGES))
