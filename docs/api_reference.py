@@ -60,7 +60,7 @@ SHARED = {
     "threshold": "The value to compare with.",
     "time": "The time by which the risks are compared.",
     "times": "The times at which to give the result. By default they span the follow-up.",
-    "transform": 'The scale of time, g, along which an effect is tested for a trend.',
+    "transform": "The scale of time, g, along which an effect is tested for a trend.",
     "weights": "A column, or a number for each row, that says how many subjects the row stands for.",
 }
 ROW_OPTIONS = {"weights", "missing", "merge_times"}
