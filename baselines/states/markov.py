@@ -78,7 +78,7 @@ class MarkovTest(TransitionsFit):
         each = table["p_value"].iloc[:-1]
         message = (
             f"The time of entering a state predicts leaving it (p = {p:.2g}, most plainly in "
-            f"{listing([each.idxmin()])}), which a Markov model denies. Predictions from that state may be far off. See "
+            f"{listing([each.idxmin()])}), which a Markov model denies. Predictions from it may be far off. See "
             'test_markov(), and try clock="reset" in hz.MultiStateCox or hz.baselines.cox.'
         )
         return [(AssumptionWarning, message)]
@@ -105,7 +105,7 @@ class MarkovTest(TransitionsFit):
         message = (
             "Some subjects are more prone to recurrences than their covariates explain, so the intervals of the "
             f"coefficients may be {ratio:.1f} times too narrow. Those of mean_count() allow for it. Add "
-            f"(1 | {self.data.id_column}) to the formula, or use hz.baselines.cox, whose errors are robust."
+            f'frailty="{self.data.id_column}", or use hz.baselines.cox, whose errors are robust.'
         )
         return [(AssumptionWarning, message)] * bool(ratio > OVERDISPERSION)
 
