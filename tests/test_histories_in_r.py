@@ -70,7 +70,7 @@ def test_the_mean_count_of_the_bladder_trial():
         (', exact="dead"', "1", 3968.797),
         ("", "1", 3986.091),
         (', exact="dead"', "donor_age", 3949.365),
-        (', exact="dead", censored="alive"', "1", 3635.845),
+        (', exact="dead", censored="alive"', "1", 3635.555),
     ],
 )
 def test_the_likelihood_of_visits_has_the_maximum_of_msm(options, terms, deviance):

@@ -165,8 +165,12 @@ class SplineForm(Form):
 
     def places(self, stratum: int) -> np.ndarray:
         """Those of a stratum's level, slope and steps among the coefficients."""
+        return self._places[stratum]
+
+    @cached_property
+    def _places(self) -> np.ndarray:
         n, n_steps = len(self.strata), len(self._walk) - 2
-        return np.concatenate([[stratum, n + stratum], 2 * n + stratum * n_steps + np.arange(n_steps)])
+        return np.column_stack([np.arange(2 * n).reshape(2, n).T, 2 * n + np.arange(n * n_steps).reshape(n, n_steps)])
 
     @cached_property
     def _basis(self) -> Any:

@@ -62,25 +62,30 @@ class Runs:
             outcome.n_transient,
         )
 
+    def arrange(self, order: np.ndarray) -> None:
+        """Say in which order the arguments below have the pairs of a piece and a transition, and set their `place`."""
+        (run, move), n_moves = self._entering, len(self._chain[0])
+        self.place = np.argsort(order).reshape(-1, n_moves)
+        self._slot, self._run = self._slots.ravel()[order], np.searchsorted(self.last_piece, order // n_moves)
+        self._rates = self.place[self.last_piece[run], move]
+        self._left = self._block[run], self._chain[0][move], self._lane[run]
+
     def log_chances(self, rise: np.ndarray, log_rate: np.ndarray) -> np.ndarray:
-        """Of each run, from each transition's rise over each piece and its log hazard at the end: (pieces, moves)."""
+        """Of each run, from each transition's rise over each piece and its log hazard at the end."""
         return self._follow(rise, log_rate, False)[0]
 
     def with_slopes(self, rise: np.ndarray, log_rate: np.ndarray, weights: np.ndarray) -> tuple[float, Any, Any]:
         """Their weighted sum, and its derivatives in the two arguments."""
         terms, by_rise, ends = self._follow(rise, log_rate, True)
-        (run, move), by_log_rate = self._entering, np.zeros(log_rate.shape)
-        factor, piece = weights * np.exp(-terms), self.last_piece[run]
-        reached = ends[self._block[run], self._chain[0][move], self._lane[run]]
-        by_log_rate[piece, move] = factor[run] * reached * np.exp(log_rate[piece, move])
-        by_piece = np.repeat(factor, np.diff(self.last_piece, prepend=-1))[:, None]
-        return float(terms @ weights), by_rise.take(self._slots) * by_piece, by_log_rate
+        factor, by_log_rate = weights * np.exp(-terms), np.zeros(len(log_rate))
+        by_log_rate[self._rates] = factor[self._entering[0]] * ends[self._left] * np.exp(log_rate[self._rates])
+        return float(terms @ weights), by_rise.take(self._slot) * factor.take(self._run), by_log_rate
 
     def _follow(self, rise: np.ndarray, log_rate: np.ndarray, with_slopes: bool) -> tuple[np.ndarray, ...]:
-        (run, move), final, ends = self._entering, self._final.copy(), self._initial.copy()
-        final[self._block[run], self._chain[0][move], self._lane[run]] = np.exp(log_rate[self.last_piece[run], move])
-        layers = np.zeros((len(self._must_live), rise.shape[1], _LANES))
-        layers.ravel()[self._slots] = rise
+        final, ends = self._final.copy(), self._initial.copy()
+        final[self._left] = np.exp(log_rate[self._rates])
+        layers = np.zeros((len(self._must_live), len(self._chain[0]), _LANES))
+        layers.ravel()[self._slot] = rise
         is_done = _follow(*self._chain, self._bounds, layers, self._must_live, ends, final, with_slopes)
         chances = np.einsum("bsl,bsl->bl", ends, final)[self._block, self._lane]
         with np.errstate(divide="ignore"):

@@ -35,6 +35,7 @@ from hazardry.models.composed.baseline import Baseline, symbolic
 from hazardry.models.smooth.cox import smooth_form
 from hazardry.models.states.fit import MultiStateFit
 from hazardry.samplers.chains import Sampler
+from hazardry.samplers.regression.hamiltonian import Hamiltonian
 from hazardry.samplers.regression.smooth import smooth_sampler
 
 _LEVEL_SD, _SLOPE_SD = 1.5, 0.5
@@ -60,12 +61,12 @@ class VisitRows:
         stacked[stacking.source, stacking.transition] = data.row_of
         row = stacked[first[runs.row]].ravel()
         order = np.argsort(data.group[row], kind="stable")
-        self._order, self._place = order, np.argsort(order).reshape(len(runs.row), -1)
+        runs.arrange(order)
         self.rows, piece = data.fitted_rows.take(row[order]), order // len(stacking.moves)
         self.ends, self.row_of_run = (runs.start[piece], runs.stop[piece]), runs.row[runs.last_piece]
         self.log_risk = predictor.log_risk(self.rows, self.ends[1] if len(predictor.breaks) else None)
         self.weights, self._run_weights = original.weights[runs.row[piece]], original.weights[self.row_of_run]
-        self._stretch_of_run = self._place[runs.last_piece, 0]
+        self._stretch_of_run = runs.place[runs.last_piece, 0]
 
     def of_runs(self, terms: np.ndarray) -> np.ndarray:
         """The terms of the runs, from those of the stretches."""
@@ -74,12 +75,12 @@ class VisitRows:
     def terms(self, math: Math, own: Any, rise: np.ndarray, log_rate: np.ndarray) -> np.ndarray:
         terms, log_rate = np.zeros(rise.shape), np.broadcast_to(log_rate, rise.shape)
         for draw, (rises, log_rates) in enumerate(zip(rise, log_rate, strict=True)):
-            terms[draw, self._stretch_of_run] = self.runs.log_chances(rises[self._place], log_rates[self._place])
+            terms[draw, self._stretch_of_run] = self.runs.log_chances(rises, log_rates)
         return terms
 
     def value_and_slopes(self, own: np.ndarray, rise: np.ndarray, log_rate: np.ndarray) -> tuple[Any, ...]:
-        value, *slopes = self.runs.with_slopes(rise[self._place], log_rate[self._place], self._run_weights)
-        return value, np.zeros(0), *(one.take(self._order) for one in slopes)
+        value, by_rise, by_log_rate = self.runs.with_slopes(rise, log_rate, self._run_weights)
+        return value, np.zeros(0), by_rise, by_log_rate
 
 
 def visits_likelihood(stacking: Stacking, predictor: Predictor, form: Form) -> SmoothLikelihood[Any]:
@@ -131,6 +132,8 @@ class VisitsBaseline(Baseline):
     def _sampler(self) -> Sampler:
         sampler = smooth_sampler(self._likelihood, [*self.variables, *self._predictor.priors])
         sampler.threaded = len(self._likelihood.rows.weights) > 10_000
+        if isinstance(sampler, Hamiltonian):  # two routes that explain the same visits leave a curved ridge
+            sampler.longest, sampler.n_walks = 2.8, 2
         return sampler
 
 

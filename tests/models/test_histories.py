@@ -159,7 +159,8 @@ def test_the_markov_test_has_its_level():
     tables = [
         hz.baselines.cox(f"{STATES} ~ x", spells(100, False, levels, seed), id="id").test_markov() for seed in range(60)
     ]
-    assert abs(np.mean([table.loc["GLOBAL", "statistic"] for table in tables]) - 2) < Z * 2 / 60**0.5
+    assert abs(np.mean([table.loc["GLOBAL", "statistic"] for table in tables]) - 4) < Z * (8 / 60) ** 0.5
+    assert all(table.loc["GLOBAL", "df"] == 4 for table in tables)
 
 
 def test_what_a_reset_clock_cannot_know_is_refused():

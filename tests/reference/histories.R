@@ -7,7 +7,7 @@ cav <- read.csv("interface/data/cav.csv")
 cav$s <- match(cav$state, c("well", "mild", "severe", "dead"))
 allowed <- rbind(c(0, .1, 0, .05), c(.2, 0, .3, .05), c(0, .1, 0, .3), 0)
 fit <- function(data, ...) {
-  msm(s ~ years, subject = id, data = data, qmatrix = allowed, control = list(fnscale = 4000, reltol = 1e-12, maxit = 2000), ...)
+  msm(s ~ years, subject = id, data = data, qmatrix = allowed, opt.method = "nlm", ...)
 }
 plain <- fit(cav, deathexact = 4)
 print(plain)
