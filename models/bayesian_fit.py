@@ -37,6 +37,9 @@ from hazardry.samplers.exact import PATH_KEY
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+ADDED = "Added to the density"
+"""The key in `priors` of the names of what the user added to the PyMC model."""
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class BayesianFit(Fit):

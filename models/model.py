@@ -24,7 +24,7 @@ from hazardry.core.limits import MAX_CHAINS, check_count, check_memory
 from hazardry.core.outcomes import Outcome
 from hazardry.core.progress import if_slow
 from hazardry.core.rows import Rows
-from hazardry.models.bayesian_fit import BayesianFit, judge, seed_of
+from hazardry.models.bayesian_fit import ADDED, BayesianFit, judge, seed_of
 from hazardry.models.bridge.export import OUTCOME
 from hazardry.models.bridge.options import check_sample_options, check_var_names, nuts_options
 from hazardry.models.likelihood.graphs import graphs
@@ -35,7 +35,6 @@ from hazardry.samplers.exact import PATH_KEY
 from hazardry.samplers.scope import MODEL_KEY, NO_DO, Scope
 from hazardry.samplers.threads import available_cores
 
-_BUILD_YOUR_OWN = "Build your own pm.Model around a likelihood of hz.models."
 _OFFERED_BY = dict.fromkeys(OPTIONS, "hz.SplineCox, ParametricSurvival or GammaChainCox") | dict.fromkeys(
     ("borrow", "sd_prior"), "a Cox-type model, such as hz.SplineCox or, for competing risks, hz.CauseSpecificCox"
 )
@@ -82,8 +81,7 @@ class Model(ABC, Generic[FitT]):
                 self._observe(pm, terms)
         is_smooth = all(v.dtype.startswith("float") and v.name != PATH_KEY for v in model.free_RVs)
         suits_nuts = is_smooth and "nuts" in self.methods
-        remedy = "Use fit(), or pm.sample with no step." if suits_nuts else _BUILD_YOUR_OWN
-        self._scope = Scope.of(model, self._key(), remedy, suits_nuts)
+        self._scope = Scope.of(model, self._key(), suits_nuts)
         if not suits_nuts and (sampler := self._sampler(self._method(None))):
             from hazardry.samplers.steps import assign
 
@@ -94,7 +92,8 @@ class Model(ABC, Generic[FitT]):
         """The custom steps, for `pm.sample(model=model.pymc_model, step=model.step())`.
 
         They are built for the model's own density. If a term has been added to that, they are slower ones that honour
-        it: NUTS, with a step of ours for any random knots. A model that has neither raises `DataError`.
+        it: NUTS, with a step of ours for any random knots; or, where NUTS cannot serve, the same sampler with a test
+        of each draw against that term.
         """
         return self._steps(self._sampler(self._method(method)))
 
@@ -289,6 +288,11 @@ class Model(ABC, Generic[FitT]):
             return []
         return self._scope.additions(self.pymc_model) + self._scope.replaced(self.pymc_model)
 
+    def _require_unchanged(self, what: str) -> None:
+        """Refuse something that would ignore a change to `pymc_model`."""
+        if self._additions():
+            self._scope.require_unchanged(self.pymc_model, what)
+
     def _key(self) -> float:
         """A digest of the priors, the options and the data."""
         plain = sorted((name, value) for name, value in self._options.items() if isinstance(value, str | bool))
@@ -337,7 +341,7 @@ class Model(ABC, Generic[FitT]):
         fit = Model._finish(self, draws, recorded, settings)  # a subclass's checks presume the model's own priors
         if is_own:
             priors = {f"{name}, before the additions": text for name, text in fit.priors.items()}
-            priors["Added to the density"] = ", ".join(changes)
+            priors[ADDED] = ", ".join(changes)
         else:
             priors = {"Priors": "not known: the draws' sample_stats do not show that they are from pymc_model"}
         return replace(fit, priors=priors, _log_prior=None)
@@ -369,8 +373,7 @@ class GenerativeModel(Model[FitT]):
 
     def sample_prior(self, draws: int = 1000, random_seed: int | None = None) -> FitT:
         """Draws from the prior, with the same calls as a fit, to see what the prior says about the curves."""
-        if self._additions():
-            self._scope.require_unchanged(self.pymc_model, "draws from the prior")
+        self._require_unchanged("draws from the prior")
         seed = _seed(random_seed)
         arrays = self._draw_prior(np.random.default_rng(seed), whole("draws", draws))
         posterior = self._dataset({name: values[None] for name, values in arrays.items()})

@@ -1,5 +1,7 @@
 """`Scope`: the density that a sampler was built for, against which a PyMC model and its draws are checked."""
 
+import zlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from hazardry.core.errors import DataError, listing
 
 MODEL_KEY = "model_key"
 """The statistic by which a step marks its draws."""
+_REMEDY = "Use fit(), or pm.sample with no step."
 NO_DO = "A fit cannot follow pm.do or pm.observe. To fix a coefficient, write offset() in the formula."
 
 
@@ -25,8 +28,8 @@ class Scope(NamedTuple):
         For each of those, each potential and each observed variable, an outline of how it is worked out.
     key
         A number that stands for its data and priors.
-    remedy, suits_nuts
-        What to do once its density has been changed; and whether NUTS can then take all the variables.
+    suits_nuts
+        Whether NUTS can take all the variables.
     """
 
     free: tuple[str, ...]
@@ -34,15 +37,14 @@ class Scope(NamedTuple):
     derived: tuple[str, ...]
     definitions: dict[str, list[str]]
     key: float
-    remedy: str
     suits_nuts: bool
 
     @classmethod
-    def of(cls, model: Any, key: float, remedy: str, suits_nuts: bool) -> "Scope":
+    def of(cls, model: Any, key: float, suits_nuts: bool) -> "Scope":
         """For a model as it stands now."""
         names = frozenset(model.named_vars)
         free, derived = (tuple(variable.name for variable in some) for some in (model.free_RVs, model.deterministics))
-        return cls(free, names, derived, _definitions(model, names), key, remedy, suits_nuts)
+        return cls(free, names, derived, _definitions(model, names), key, suits_nuts)
 
     def additions(self, model: Any) -> list[str]:
         """The names of all that has been added."""
@@ -62,11 +64,13 @@ class Scope(NamedTuple):
         added = [factor for factor in (*model.basic_RVs, *model.potentials) if factor.name not in self.names]
         return [factor.name for factor in added if not own.isdisjoint(ancestors([factor]))] + self.replaced(model)
 
-    def require_unchanged(self, model: Any, what: str = "hazardry's own samplers") -> None:
-        """Refuse a density other than the original."""
+    def require_unchanged(
+        self, model: Any, what: str = "hazardry's own samplers", honoured: Sequence[str] = ()
+    ) -> None:
+        """Refuse a density other than the original, with any factors that are `honoured`."""
         self.require_readable(model)
-        if changes := self.changes(model):
-            raise DataError(f"{listing(changes)} changed pymc_model, and {what} would ignore that. {self.remedy}")
+        if changes := [name for name in self.changes(model) if name not in honoured]:
+            raise DataError(f"{listing(changes)} changed pymc_model, and {what} would ignore that. {_REMEDY}")
 
     def require_readable(self, model: Any) -> None:
         """Refuse a model whose draws a fit would misread, whichever sampler made them.
@@ -97,11 +101,15 @@ class Scope(NamedTuple):
         if wrong:
             raise DataError(f"In these draws {listing(wrong)} is missing, or is not as pymc_model defines it. {NO_DO}")
 
+    def mark(self, model: Any) -> float:
+        """A number that stands for the data, the priors and the names of any changes."""
+        return self.key + zlib.crc32("\n".join(self.changes(model)).encode())
+
     def made(self, model: Any, posterior: xr.Dataset, stats: xr.Dataset | None) -> bool:
         """Whether draws are known to be from the model as it stands: by a step's mark, or by their log density."""
         recorded = {str(name): values.to_numpy() for name, values in (stats or {}).items()}
         if MODEL_KEY in recorded:
-            return bool((recorded[MODEL_KEY] == self.key).all()) and not self.changes(model)
+            return bool((recorded[MODEL_KEY] == self.mark(model)).all())
         theirs = recorded.get("lp", recorded.get("logp"))
         if theirs is None or theirs.ndim != 2 or any(variable.name not in posterior for variable in model.free_RVs):
             return False

@@ -1,19 +1,21 @@
 """The PyMC step around a `Sampler`. Importing this module imports PyMC."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hazardry.core import compat
-from hazardry.core.errors import DataError
+from hazardry.core.errors import DataError, listing
 from hazardry.samplers.chains import Point, Sampler
+from hazardry.samplers.exact import PATH_KEY
 from hazardry.samplers.gamma.any_density import RandomChains
 from hazardry.samplers.gamma.step import KnotStep, mark, mark_of
 from hazardry.samplers.scope import MODEL_KEY, Scope
 
 BlockedStep: Any = compat.pymc().step_methods.compound.BlockedStep
 Competence: Any = compat.pymc().step_methods.compound.Competence
+MOST_TRIES = 100
 
 
 class _Variable(NamedTuple):
@@ -47,6 +49,9 @@ class SamplerStep(compat.ChainStart, BlockedStep):
 
     name = "hazardry"
     default_blocked = True
+    _own_stats: tuple[str, ...] = ()
+    _honoured: Sequence[str] = ()
+    """The changes to the density that the step allows for."""
 
     def __init__(
         self, vars: list[Any], sampler: Sampler, model: Any = None, blocked: bool = True, scope: Scope | None = None
@@ -55,8 +60,9 @@ class SamplerStep(compat.ChainStart, BlockedStep):
         self.name = type(sampler).__name__
         self.default_tune_steps = sampler.tune
         self._model, self._scope = compat.pymc().modelcontext(model), scope
-        self._mark = {MODEL_KEY: scope.key} if scope else {}
-        self.stats_dtypes_shapes: dict[str, Any] = {stat: (np.float64, []) for stat in (*sampler.stats, *self._mark)}
+        self._mark = {MODEL_KEY: scope.mark(self._model)} if scope else {}
+        stats = (*sampler.stats, *self._own_stats, *self._mark)
+        self.stats_dtypes_shapes: dict[str, Any] = {stat: (np.float64, []) for stat in stats}
         self.stats_dtypes = [dict.fromkeys(self.stats_dtypes_shapes, np.float64)]
         self._dtypes = {var.name: var.dtype for var in vars}
         self.var_names = tuple(self._dtypes)
@@ -65,7 +71,7 @@ class SamplerStep(compat.ChainStart, BlockedStep):
 
     def begin_chain(self) -> None:
         if self._scope:  # the model may have grown since the step was made
-            self._scope.require_unchanged(self._model)
+            self._scope.require_unchanged(self._model, honoured=self._honoured)
         # PyMC turns tuning back on neither in a worker process nor for a member of a compound step.
         self.tune = True
         self._state: Any = None
@@ -73,30 +79,99 @@ class SamplerStep(compat.ChainStart, BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """One draw."""
-        if not self._last or not all(np.array_equal(point[name], value) for name, value in self._last.items()):
-            self._state = self.sampler.begin(
-                {v.name: v.backward(point[name]) for name, v in self._variables.items()}, self.rng
-            )
-        batch = self.sampler.advance(self._state, self.rng, 1, self.tune)
-        self._last = {
+        if not self._last or self._was_moved(point):
+            self._state = self._begin(point)
+        self._last, stats = self._draw(self._state, self.tune)
+        return point | self._last, [stats]
+
+    def _was_moved(self, point: Point) -> bool:
+        return not all(np.array_equal(point[name], value) for name, value in self._last.items())
+
+    def _begin(self, point: Point) -> Any:
+        return self.sampler.begin({v.name: v.backward(point[name]) for name, v in self._variables.items()}, self.rng)
+
+    def _draw(self, state: Any, tuning: bool) -> tuple[Point, dict[str, float]]:
+        batch = self.sampler.advance(state, self.rng, 1, tuning)
+        values = {
             name: np.array(v.forward(batch[v.name][0]), dtype=self._dtypes[name]) for name, v in self._variables.items()
         }
-        return point | self._last, [{stat: float(batch[stat][0]) for stat in self.sampler.stats} | self._mark]
+        return values, {stat: float(batch[stat][0]) for stat in self.sampler.stats} | self._mark
+
+
+class ExchangeStep(SamplerStep):
+    """Updates the variables of a sampler whose density π has been multiplied by some factors w.
+
+    Beside the chain's own x it keeps a y, and their joint density is π(x) w(x) π(y). The sampler moves y. Then the two
+    change places with the chance min(1, w(y) / w(x)), as in parallel tempering. That is exact for any sampler of π,
+    where a Metropolis test of the sampler's own move would need it to be reversible. The further w pulls from π, the
+    fewer exchanges are accepted, so warm-up sets how many a draw tries. `exchange_rate` is the share that were.
+    """
+
+    _own_stats = ("exchange_rate",)
+
+    def __init__(self, vars: list[Any], sampler: Sampler, model: Any, scope: Scope, compile_kwargs: Any = None) -> None:
+        self._honoured = scope.changes(model)
+        super().__init__(vars, sampler, model=model, scope=scope)
+        self.default_tune_steps = max(sampler.tune, 200)
+        density = model.logp([model[name] for name in self._honoured])
+        options = {"point_fn": False, "on_unused_input": "ignore", **(compile_kwargs or {})}
+        self._log_factors = model.compile_fn(density, inputs=model.value_vars, **options)
+        self._inputs = [value.name for value in model.value_vars]
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        """One draw."""
+        if not self._last:  # a start that w favours, and π does not, would never be left
+            self._state, self._spare = self._warmed_up(point), self._warmed_up(point)
+            self._last, self._n_tries, self._rate = self._draw(self._state, False)[0], 1, 1.0
+        elif self._was_moved(point):
+            raise DataError(f"With {listing(self._honoured)} added, no other step may move this model's own variables.")
+        weight, n_accepted = self._log_weight(point | self._last), 0
+        for _ in range(self._n_tries):
+            other, stats = self._draw(self._spare, False)
+            if (other_weight := self._log_weight(point | other)) > weight - self.rng.standard_exponential():
+                self._state, self._spare, self._last = self._spare, self._state, other
+                weight, n_accepted = other_weight, n_accepted + 1
+        stats["exchange_rate"] = n_accepted / self._n_tries
+        if self.tune:
+            self._rate += (stats["exchange_rate"] - self._rate) / 20
+            self._n_tries = int(min(MOST_TRIES, 1 + 3 / (self._rate + 1e-9)))
+        elif weight == -np.inf:
+            raise DataError(f"{listing(self._honoured)} ruled out every draw of the model's own posterior in warm-up.")
+        return point | self._last, [stats]
+
+    def _warmed_up(self, point: Point) -> Any:
+        state = self._begin(point)
+        for _ in range(self.sampler.tune):
+            self.sampler.advance(state, self.rng, 1, True)
+        return state
+
+    def _log_weight(self, point: Point) -> float:
+        value = float(self._log_factors(*(point[name] for name in self._inputs)))
+        return -np.inf if np.isnan(value) else value
 
 
 def steps_for(vars: list[Any], sampler: Sampler, scope: Scope, model: Any, compile_kwargs: Any = None) -> list[Any]:
     """The steps for some variables of one of our models: its own sampler if that serves.
 
     Where the density has been changed, or other steps have some of the variables, any random knots are moved given
-    the rest, which go to NUTS. A model that suits neither is refused.
+    the rest, which go to NUTS. In a model that suits neither, the variables move together by `ExchangeStep`.
     """
     scope.require_readable(model)
-    is_whole = len(vars) == len(scope.free)
-    if (scope.suits_nuts or any(map(mark_of, model.free_RVs))) and (scope.changes(model) or not is_whole):
+    is_whole, changes = len(vars) == len(scope.free), scope.changes(model)
+    if (scope.suits_nuts or any(map(mark_of, model.free_RVs))) and (changes or not is_whole):
         return conditioning(vars, model, compile_kwargs)
-    scope.require_unchanged(model)
+    if changes and PATH_KEY in scope.free:
+        raise DataError(
+            f"{listing(changes)} changed pymc_model, but {PATH_KEY!r} is only a seed. The curves are drawn in closed "
+            "form, outside the graph, so nothing in it can act on them. Use a gamma chain or a spline, whose hazard "
+            "is in the graph."
+        )
+    if scope.replaced(model):
+        scope.require_unchanged(model)
     if not is_whole:
         raise DataError("This model's variables move together. Give none of them a step, or use model.step().")
+    if changes:
+        return [ExchangeStep(vars, sampler, model=model, scope=scope, compile_kwargs=compile_kwargs)]
     return [SamplerStep(vars, sampler, model=model, scope=scope)]
 
 

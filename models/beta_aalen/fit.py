@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hazardry.core.archive import record
+from hazardry.core.errors import DataError
 from hazardry.core.fits.additive import MeanAtRisk
 from hazardry.core.paths import Paths
 from hazardry.core.priors.beta_process import BetaProcess
@@ -15,6 +16,7 @@ from hazardry.core.results.estimate import labelled
 from hazardry.core.results.uncertainty import Draws
 from hazardry.core.rows import Rows
 from hazardry.models.additive_fit import BayesianAdditiveFit
+from hazardry.models.bayesian_fit import ADDED
 from hazardry.models.beta_aalen.moments import posterior_moments
 from hazardry.models.beta_aalen.posterior import AalenPosterior
 from hazardry.samplers.beta_aalen.jumps import exact_jumps
@@ -66,6 +68,8 @@ class BetaProcessAalenFit(BayesianAdditiveFit):
         xarray.Dataset
             `estimate` and `sd` over `term` and `time`, and `covariance` over `term`, `other_term` and `time`.
         """
+        if ADDED in self.priors:
+            raise DataError(f"The closed form would ignore {self.priors[ADDED]}. Use cumulative_coefficients().")
         return posterior_moments(self._exact, times, form, levy_density, given, self.from_first_entry)
 
     @cached_property

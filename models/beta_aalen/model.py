@@ -169,6 +169,7 @@ class BetaProcessAalen(Model[BetaProcessAalenFit]):
             `estimate` and `sd` over `term` and `time`, and `covariance` over `term`, `other_term` and `time`.
             The coordinate `extrapolated` marks times past the follow-up, or after a stretch with nobody at risk.
         """
+        self._require_unchanged("the closed form")
         from_first_entry = self._options.get("prior") is None
         moments = posterior_moments(self._exact, times, form, levy_density, given, from_first_entry)
         for category, message in self._cautions():

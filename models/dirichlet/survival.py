@@ -211,6 +211,7 @@ class DirichletSurvival(DirichletModel["DirichletSurvivalFit"]):
         0   5.0      0.77  0.03
         """
         self._require_conjugate("A closed form")
+        self._require_unchanged("the closed form")
         asked = checked_times(times)
         grid, moments = self.data.snap(asked), []
         for group in self._groups:

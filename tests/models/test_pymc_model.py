@@ -49,7 +49,7 @@ def test_an_added_potential_is_refused_by_all_that_would_ignore_it():
     process = hz.BetaProcessCox("Surv(t, e) ~ 1", ROWS)
     with process.pymc_model as own:
         pm.Normal("outside", own["path_key"], observed=0.0)
-    with pytest.raises(hz.DataError, match=r"'outside' changed pymc_model.*your own pm.Model"):
+    with pytest.raises(hz.DataError, match=r"'outside' changed pymc_model.*only a seed"):
         sample(process)
 
 
