@@ -17,7 +17,13 @@ def graphs() -> Math:
         low, high = pt.minimum(x, 0.0) / np.sqrt(2), pt.maximum(x, 0.0) / np.sqrt(2)
         return pt.switch(x < 0, pt.log(pt.erfcx(-low) / 2) - low**2, pt.log1p(-pt.erfc(high) / 2))
 
+    def logaddexp(a: Any, b: Any) -> Any:
+        """PyTensor's own overflows in any mode that does not rewrite it."""
+        top = pt.maximum(a, b)
+        return top + pt.log(pt.exp(a - top) + pt.exp(b - top))
+
     own: dict[str, Function] = {
+        "logaddexp": logaddexp,
         "log_ndtr": log_ndtr,
         "gamma_tail": lambda k, u, is_upper: pt.switch(is_upper, pt.gammaincc(k, u), pt.gammainc(k, u)),
         "sum_by": lambda values, label: pt.inc_subtensor(pt.zeros(label.max() + 1)[label], values),

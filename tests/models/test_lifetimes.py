@@ -146,6 +146,41 @@ def test_a_gamma_chain_takes_all_the_parts_and_agrees_with_the_spline():
     np.testing.assert_allclose(chain.idata.log_likelihood["outcome"][..., 7], by_hand[..., 0, 0], rtol=1e-8)
 
 
+@pytest.mark.slow
+@any_warning
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        ("Surv(entry, t, e)", "tv(x, k=3) + s(age, k=4) + (1 | g)"),
+        ("Interval(left, right, entry=entry)", "strata(x) + s(age, k=4) + (1 | g)"),
+    ],
+)
+def test_the_graph_of_a_gamma_chain_with_all_the_parts_is_the_likelihood_of_its_curves(left, right):
+    model = everything(
+        hz.GammaChainCox, left, right, external=hz.Counts(COUNTS), coef_prior=compat.pymc().Normal.dist()
+    )
+    fit, own = model.sample_prior(3, random_seed=1), model.pymc_model
+    terms = [compat.pymc().logp(own["outcome"], own.rvs_to_values[own["outcome"]]), own["outside_counts"]]
+    graph = own.compile_fn(terms, inputs=own.free_RVs, on_unused_input="ignore", mode="FAST_COMPILE")
+    found = [graph({one.name: fit.posterior[one.name][0, k].values for one in own.free_RVs}) for k in range(3)]
+
+    def at(call, name):
+        times, place = np.unique(ROWS[name].clip(1e-12, 1e3), return_inverse=True)
+        return call(ROWS, times, given=0).draws.to_numpy()[0][:, ROWS.index, place]
+
+    entered, died = at(fit.cumulative_hazard, "entry"), ROWS["e"].to_numpy() == 1
+    if "Surv" in left:
+        by_hand = entered - at(fit.cumulative_hazard, "t") + died * np.log(at(fit.hazard, "t"))
+    else:
+        before, after = (at(fit.cumulative_hazard, name) for name in ("left", "right"))
+        by_hand = entered - before + died * np.log(-np.expm1(before - after))
+    np.testing.assert_allclose([rows for rows, _ in found], by_hand, rtol=1e-6)
+    curve = fit.survival({"x": 0, "age": 60}, [16, 22, 30]).draws.to_numpy()[0, :, 0]
+    lives, died = curve[:, 1:] / curve[:, :-1], COUNTS["at_risk"] - COUNTS["survived"]
+    outside = np.log(lives) @ COUNTS["survived"] + np.log1p(-lives) @ died
+    np.testing.assert_allclose([counts for _, counts in found], outside, rtol=1e-6)
+
+
 @any_warning
 @pytest.mark.parametrize("make", [hz.SplineCox, hz.ParametricSurvival])
 def test_every_answer_follows_from_the_net_survival(make):
@@ -290,3 +325,31 @@ def test_the_command_fits_reports_and_writes_draws_by_cycle(tmp_path, monkeypatc
     assert cli.main(["predict", "out", *asked]) == 0
     draws = fit.net.standardize({"x": [0, 1]}, waning=(2, 4)).survival(np.arange(11) / 2).draws.to_numpy()
     np.testing.assert_allclose(pd.read_csv("draws.csv").loc[:, "draw_1":], draws.reshape(80, -1)[::2].T)
+
+
+@any_warning
+def test_the_command_discounts_and_gives_the_cured_share(tmp_path, monkeypatch, capsys):
+    """An exponential hazard with a cured share has its discounted mean in closed form."""
+    monkeypatch.chdir(tmp_path)
+    model = hz.ParametricSurvival("Surv(t, e) ~ 1", ROWS, distribution="exponential", cure="~ x")
+    (fit := model.fit(20, chains=1, tune=30, **QUIET)).save("fit.nc")
+    pd.DataFrame({"x": [0, 1]}).to_csv("arms.csv", index=False)
+
+    def predicted(*options):
+        assert cli.main(["predict", "fit.nc", *options, "--out", "out.csv", "--overwrite"]) == 0
+        return pd.read_csv("out.csv")["estimate"]
+
+    cured, force = fit.cure_fraction({"x": [0, 1]}).draws.to_numpy()[0], np.log(1.05)
+    rate = fit.hazard({"x": [0, 1]}, 1e-9).draws.to_numpy()[0, :, :, 0] / (1 - cured)
+    np.testing.assert_allclose(predicted("arms.csv", "--quantity", "cure-fraction"), cured.mean(axis=0), rtol=1e-5)
+    for tau, who in ((12, ["arms.csv"]), (np.inf, ["--by", "x"])):
+        means = -cured * np.expm1(-force * tau) / force - (1 - cured) * np.expm1(-(force + rate) * tau) / (force + rate)
+        found = predicted(*who, "--quantity", "restricted-mean", "--tau", str(tau), "--discount", "0.05")
+        np.testing.assert_allclose(found, means.mean(axis=0), rtol=1e-3)
+    for options, words in (
+        (["--discount", "0.05"], "--discount does not apply to a survival"),
+        (["--quantity", "restricted-mean", "--tau", "9", "--discount", "5"], "such as 0.035"),
+        (["--quantity", "cure-fraction", "--times", "3"], "--times does not apply to a cure-fraction"),
+    ):
+        assert cli.main(["predict", "fit.nc", "arms.csv", *options])
+        assert words in capsys.readouterr().err
