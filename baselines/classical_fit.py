@@ -39,7 +39,10 @@ class ClassicalFit(Fit):
         """The sorted distinct times at which any curve changes."""
 
     @abstractmethod
-    def _survival(self, rows: Rows, times: np.ndarray) -> Normal: ...
+    def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal: ...
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
+        return self._cumulative_hazard(rows, times).as_survival()
 
     def _default_times(self) -> np.ndarray:
         return np.unique(np.concatenate([[0.0], self._jump_times(), self._follow_up]))

@@ -156,9 +156,6 @@ class AftFit(ClassicalFit, RatiosFit):
     def _log_survival(self, times: np.ndarray | float, location: np.ndarray, scale: float) -> np.ndarray:
         return self._errors.log_survival((np.log(np.maximum(times, 0.0)) - location) / scale)
 
-    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._cumulative_hazard(rows, times).as_survival()
-
     def _hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         def log_hazard(location: np.ndarray, scale: float) -> np.ndarray:
             inside = self._errors.log_hazard((np.log(times) - location) / scale) - np.log(scale * times)

@@ -207,9 +207,6 @@ class PiecewiseAalenFit(AdditiveFit, ClassicalFit):
     def _cumulative_coefficients(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._cumulative_hazard(rows, times)
 
-    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._cumulative_hazard(rows, times).as_survival()
-
     def _average_intensity(self, times: np.ndarray) -> Normal:
         at_risk, ends = self._mean_at_risk, np.minimum(times[:, None], self.edges)
         slot = np.searchsorted(at_risk.time, ends)

@@ -151,9 +151,6 @@ class ParametricFit(ClassicalFit, RatiosFit):
         start, end = (np.maximum(ends, 0.0) for ends in spans(rows, times))
         return self._positive(rows, lambda at: np.maximum(at(end)[0] - at(start)[0], 0.0))
 
-    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._cumulative_hazard(rows, times).as_survival()
-
     def _hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         return self._positive(rows, lambda at: np.where(is_inside(rows, times), np.exp(at(times)[1]), 0.0))
 

@@ -231,9 +231,6 @@ class IntervalCoxFit(ClassicalFit, ProportionalFit):
         noise += Noise.linear(self._source, slope * r[:, None])
         return Normal(np.where(sums[:, 1] > 0, np.inf, sums[:, 0] * r), noise, "log", (0.0, np.inf))
 
-    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
-        return self._cumulative_hazard(rows, times).as_survival()
-
     def _undetermined(self, group: int) -> np.ndarray:
         layout = self._point.problem.layout
         own = self._falls & (layout.stratum == group) & (layout.left < layout.right)
