@@ -43,8 +43,10 @@ FORMS = {
     "strata": Form("x + strata(z)"),
     "flexible": Form("tv(x, k=3) + s(u, k=4) + offset(z / 10) + (1 | g)"),
 }
+MODIFIERS = ("background", "cure", "cured_after", "external")
 LIFETIMES = {
-    "lifetimes": Form("x + strata(z)", latest_entry=1.5, modifiers=("background", "cure", "cured_after", "external")),
+    "lifetimes": Form("x + strata(z)", latest_entry=1.5, modifiers=MODIFIERS),
+    "lifetimes with terms": Form("tv(x, k=3) + s(u, k=4) + (1 | g)", latest_entry=1.5, modifiers=MODIFIERS),
     "background with terms": Form("x + s(u, k=4) + (1 | g)", 1.5, switches=True, modifiers=("background",)),
 }
 """Forms for the models that take those arguments."""
@@ -136,6 +138,10 @@ class Case:
         return float(self.at(5))
 
     @property
+    def waning(self):
+        return tuple(self.at([1.5, 4.0]))
+
+    @property
     def landmark(self):
         return None if "Interval" in self.entry.outcome else self.given
 
@@ -154,10 +160,10 @@ class Case:
         """They are true of the simulated rows, or nearly so, and move with the clock."""
         table = {"age": [0, *self.at([3, 6]) / self.unit], "rate": [0.01, 0.02, 0.04]}
         counts = {
-            "start": self.at([10, 16]),
-            "stop": self.at([16, 22]),
+            "start": self.at([14, 18]),
+            "stop": self.at([18, 22]),
             "at_risk": 40,
-            "survived": 22,
+            "survived": 27,
             "x": 0,
             "z": 0,
             "u": 1,
@@ -220,6 +226,13 @@ def passage(c, quantile):
     return np.column_stack([draws.mean(["chain", "draw"]), draws.std(["chain", "draw"])])
 
 
+def discounted_mean(c):
+    """What is left after `given`, discounted from then, which is the same on every clock."""
+    rate = 0.1 / c.unit
+    mean = c.fit.restricted_mean(c.end, c.newdata, given=c.given, discount=np.expm1(rate))
+    return numbers(mean, c.unit * np.exp(-rate * c.given), -np.expm1(-rate * c.given) / rate)
+
+
 def calibration(c):
     table = c.fit.calibration(c.other, c.end, given=c.landmark, groups=1)
     return np.array([table[[name, "sd"]].to_numpy()[0] for name in ("n", "predicted", "observed")])
@@ -257,6 +270,7 @@ QUESTIONS = {
     "hazard": lambda c: numbers(c.fit.hazard(c.newdata, c.times), 1 / c.unit),
     "quantile": lambda c: passage(c, c.fit.quantile(0.2, c.newdata, given=c.given)),
     "restricted_mean": lambda c: numbers(c.fit.restricted_mean(c.end, c.newdata, given=c.given), c.unit, c.origin),
+    "discounted restricted_mean": discounted_mean,
     "hazard_ratios": lambda c: numbers(c.fit.hazard_ratios()),
     "cumulative_incidence": lambda c: numbers(c.fit.cumulative_incidence(c.newdata, c.times, given=c.given)),
     "state_probabilities": lambda c: numbers(c.fit.state_probabilities(c.newdata, c.times, given=c.given)),
@@ -267,6 +281,9 @@ QUESTIONS = {
     "standardize survival": lambda c: numbers(c.population(covariates="sampled").survival(c.times, given=c.given)),
     "standardize restricted_mean": lambda c: numbers(
         c.population(ARMS).restricted_mean(c.end, given=c.given), c.unit, c.origin
+    ),
+    "standardize waning survival": lambda c: numbers(
+        c.population(ARMS, waning=c.waning).survival(c.end, given=c.given)
     ),
     "standardize quantile": lambda c: passage(c, c.population().quantile(0.2, given=c.given)),
     "standardize cumulative_incidence": lambda c: numbers(c.population().cumulative_incidence(c.end, given=c.given)),

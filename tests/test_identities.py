@@ -12,8 +12,9 @@
 Each cell holds, or refuses in the words that `REFUSALS` lists. A new fit joins through `catalogue.py`, and a new
 question or form of data through `crossing.py`.
 
-Identity 7 and cross-validation fit further tables. `refits` says in which cells they always run, and `make test-study`
-runs them in the others.
+A cell has a brief form and a thorough one. `is_thorough` says where CI runs the second, which it does for each fit and
+for each form; `make test-study` runs it in the other cells. The brief form leaves out identity 7 and the questions in
+`COSTLY`, asks a copy only one question about a table, and leaves identity 3 to identity 1 where that implies it.
 """
 
 import pickle
@@ -31,6 +32,7 @@ from hazardry.core.subjects.subjects import Subjects
 from hazardry.models.composed.model import ComposedModel
 from hazardry.reporting import markup
 from hazardry.reporting.counterparts import counterpart
+from hazardry.samplers.scope import _log_density
 from monte_carlo import Z
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
@@ -41,7 +43,7 @@ REFUSALS = [
     ("*", "clusters", "fit", r"does not take the term cluster\(g\)|no robust errors|no rule for ties|frailty needs"),
     ("*", "flexible seasonal", "fit twin", r"does not take the term (tv|s|season)\("),
     ("*-extended", "flexible", "fit", "takes no term or prior that learns a scale"),
-    ("*Interval*", "flexible", "fit", "needs to know who is at risk when"),
+    ("*Interval*", "flexible lifetimes?with?terms", "fit", "needs to know who is at risk when"),
     ("*Aalen* aalen-* aft* parametric* Dirichlet* turnbull* double_interval*", "strata", "fit", "has no strata"),
     ("*DoubleInterval*", "spells age", "fit", "The outcome is written DoubleInterval"),
     ("gray_test*", "spells age", "fit", "not defined under delayed entry"),
@@ -55,6 +57,8 @@ REFUSALS = [
     ("*-lognormal parametric-gamma", "*", "hazard_ratios", "hazards are not proportional"),
     ("*Interval*", "*", "score_from* calibration", "With interval censoring it is not known"),
     ("pohar_perme", "*", "score* calibration cross_validate", "net survival cannot be held against them"),
+    ("[a-z]* *Specific* *State* *Competing*", "*", "discounted*", "needs a Bayesian fit of one event"),
+    ("[a-z]* Beta* Logistic* Partial* *Specific* *State* Dirichlet* *Aalen*", "*", "*waning*", "waning= needs a fit"),
     ("*Transition*", "*", "predictive_check", "needs one row for each subject"),
     ("Beta* Logistic* Partial* CauseSpecific* MultiState* Dirichlet*", "*", "to_arviz", "no group log_likelihood"),
 ]
@@ -63,6 +67,8 @@ ANCHORED = "aft* parametric* Parametric* *Makeham* aalen-piecewise aalen-nonnega
 """Fits in which time 0 is part of the model, so that it cannot be moved."""
 INCONSISTENT = "BetaProcessAalen aalen-npmle"
 """Fits that warn that they do not approach the truth."""
+COSTLY = {"cross_validate", "standardize quantile"}
+"""The one fits further tables, and the other searches a curve that "standardize survival" checks."""
 
 
 @pytest.fixture(autouse=True)
@@ -74,14 +80,18 @@ def _unchecked(monkeypatch):
 class Crossed:
     """One fit with one form of data."""
 
-    def __init__(self, entry, form, refit=True):
-        self.entry, self.form, self.refit = entry, form, refit
+    def __init__(self, entry, form, is_thorough=True):
+        self.entry, self.form, self.is_thorough = entry, form, is_thorough
         self.case = self.simulated(72)
         self.answers = {}
 
     def simulated(self, n):
         form = (FORMS | LIFETIMES)[self.form]
         return Case(self.entry, form, simulated(form, n, self.entry.outcome == "Transition"), form.has_entry)
+
+    @property
+    def is_asked_of_cut_rows(self):
+        return self.entry.outcome != "DoubleInterval" and (self.case.has_entry or self.entry.outcome == "Transition")
 
     def attempt(self, question, call):
         """The result, or None for a refusal that is listed."""
@@ -96,7 +106,7 @@ class Crossed:
             raise AssertionError(f"{question} is refused, which is not listed: {error}") from error
 
     def ask(self, case, questions=QUESTIONS):
-        asked = [name for name in questions if is_asked(case.fit, name) and (self.refit or name != "cross_validate")]
+        asked = [name for name in questions if is_asked(case.fit, name) and (self.is_thorough or name not in COSTLY)]
         return {name: self.attempt(name, lambda name=name: QUESTIONS[name](case)) for name in asked}
 
     def assert_as_before(self, case, questions=QUESTIONS, error=None):
@@ -129,7 +139,7 @@ def rows_and_clocks_change_nothing(crossed):
     if entry.outcome != "DoubleInterval":
         origin = 0.0 if entry.is_among(ANCHORED) or entry.name == "gray_test" else 64.0
         case = replace(case, table=cut(case.table), has_entry=True).on_clock(4.0, origin)
-        if crossed.case.has_entry or entry.outcome == "Transition":  # the very same posterior, asked of the cut table
+        if crossed.is_asked_of_cut_rows:  # the very same posterior, asked of the cut table
             crossed.assert_as_before(replace(crossed.case, other=cut(crossed.case.table)), OF_A_TABLE)
     else:
         case = case.on_clock(4.0, 0.0)
@@ -149,14 +159,19 @@ def a_weight_is_a_repeat(crossed):
         case = replace(case, table=crossed.case.table.eval("n = n / 3"))
     if crossed.entry.is_bayesian:  # short chains show that the sampler is the same, so the long ones can be shared
         models, fit = (crossed.case.build(), case.build()), crossed.case.fit
-        short = [model.fit(4, chains=1, tune=8, random_seed=1, progressbar=False).posterior for model in models]
-        assert short[0].identical(short[1])
+        if fit.settings["method"] == "pm.sample":  # a graph sums in the subjects' order, and NUTS magnifies rounding
+            some = fit.posterior.isel(chain=0, draw=[0, -1])
+            np.testing.assert_allclose(*(_log_density(model.pymc_model, some) for model in models), rtol=1e-12)
+        else:
+            short = [model.fit(4, chains=1, tune=8, random_seed=1, progressbar=False).posterior for model in models]
+            assert short[0].identical(short[1])
         case.fitted = models[1]._assemble(fit.posterior, fit.sample_stats, fit.settings)
     crossed.assert_as_before(case)
 
 
 def the_fitted_table_is_the_default(crossed):
-    crossed.assert_as_before(replace(crossed.case, other=crossed.case.table[::-1]), OF_A_TABLE)
+    if crossed.is_thorough or not crossed.is_asked_of_cut_rows:
+        crossed.assert_as_before(replace(crossed.case, other=crossed.case.table[::-1]), OF_A_TABLE)
 
 
 def a_condition_is_a_ratio(crossed):
@@ -165,6 +180,8 @@ def a_condition_is_a_ratio(crossed):
     calls = [lambda times, **given: fit.survival(case.newdata, times, **given), case.population().survival]
     if fit.data.schema.effects:
         unclustered = fit.standardize(ARMS, over=case.table.drop(columns="g"))
+    if waned := crossed.attempt("waning", lambda: case.population(ARMS, waning=case.waning)):
+        calls.append(waned.survival)
     for call in [*calls, unclustered.survival]:
         ratio = call(case.times) / call(case.given).sel(time=case.given)
         np.testing.assert_allclose(numbers(call(case.times, given=case.given)), numbers(ratio), rtol=1e-5, atol=1e-7)
@@ -201,7 +218,7 @@ def nothing_later_is_used(crossed):
 
 
 def predictions_come_true(crossed):
-    if crossed.entry.is_among(INCONSISTENT) or not crossed.refit:
+    if crossed.entry.is_among(INCONSISTENT) or not crossed.is_thorough:
         return
     case = crossed.simulated(600)
     first = case.table.groupby("id").head(1).query(f"lifetime > {case.given}")
@@ -229,7 +246,8 @@ def a_copy_answers_alike(crossed, folder):
     case = crossed.case
     case.fit.save(folder / "fit.nc", overwrite=True)
     copy = pickle.loads(pickle.dumps(hz.load(folder / "fit.nc")))
-    crossed.assert_as_before(replace(case, fitted=copy), set(QUESTIONS) - {"cross_validate"})
+    left_out = set() if crossed.is_thorough else set(OF_A_TABLE) - {"standardize survival"}
+    crossed.assert_as_before(replace(case, fitted=copy), set(QUESTIONS) - {"cross_validate"} - left_out)
     population, quantile = case.population(ARMS), case.fit.quantile(0.2, case.newdata)
     copies = pickle.loads(pickle.dumps((population, quantile, population.survival(case.end))))
     np.testing.assert_array_equal(numbers(copies[1]), numbers(quantile))
@@ -249,15 +267,15 @@ IDENTITIES = [
 ]
 
 
-def refits(entry, form):
-    """Every fit does with one form, and a few do with every form."""
+def is_thorough(entry, form):
+    """Every fit is with one form, and a few are with every form."""
     own_form = "spells" if entry.takes_entry else "interaction"
-    return form == own_form or entry.is_among("cox kaplan_meier BetaProcessCox SplineCox")
+    return form == own_form or entry.is_among("cox kaplan_meier BetaProcessCox")
 
 
-def broken_identities(entry, form, folder, refit=True):
+def broken_identities(entry, form, folder, is_thorough=True):
     """By number, what went wrong with each."""
-    crossed, broken = Crossed(entry, form, refit), {}
+    crossed, broken = Crossed(entry, form, is_thorough), {}
     if crossed.attempt("fit", lambda: crossed.case.fit) is None:
         return broken
     for number, identity in enumerate(IDENTITIES, start=1):
@@ -272,24 +290,40 @@ def broken_identities(entry, form, folder, refit=True):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("entry", ENTRIES, ids=str)
 def test_the_identities_hold(entry, form, tmp_path):
-    broken = broken_identities(entry, form, tmp_path, refits(entry, form))
+    broken = broken_identities(entry, form, tmp_path, is_thorough(entry, form))
     assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
 
 
 @pytest.mark.study
 @pytest.mark.parametrize(
-    ("entry", "form"), [(entry, form) for entry in ENTRIES for form in FORMS if not refits(entry, form)], ids=str
+    ("entry", "form"), [(entry, form) for entry in ENTRIES for form in FORMS if not is_thorough(entry, form)], ids=str
 )
-def test_the_identities_hold_with_every_refit(entry, form, tmp_path):
+def test_the_identities_hold_thoroughly(entry, form, tmp_path):
     broken = broken_identities(entry, form, tmp_path)
     assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("form", LIFETIMES)
-@pytest.mark.parametrize("name", ["SplineCox", "ParametricSurvival-Interval-gompertz"])
-def test_the_identities_hold_over_whole_lifetimes(name, form, tmp_path):
-    broken = broken_identities(next(entry for entry in ENTRIES if str(entry) == name), form, tmp_path)
+LIFETIMES_IN_CI = [
+    ("SplineCox", "lifetimes", True),
+    ("SplineCox", "background with terms", False),
+    ("ParametricSurvival-Interval-gompertz", "lifetimes", True),
+    ("ParametricSurvival-Interval-gompertz", "background with terms", False),
+]
+"""A gamma chain compiles a graph for each fit. In CI, `models/test_lifetimes.py` holds that graph to the curves."""
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "thoroughly"),
+    [pytest.param(*cell, marks=pytest.mark.slow) for cell in LIFETIMES_IN_CI]
+    + [
+        pytest.param(name, form, not name.startswith("Gamma"), marks=pytest.mark.study)
+        for name in ("SplineCox", "ParametricSurvival-Interval-gompertz", "GammaChainCox", "GammaChainCox-Interval")
+        for form in LIFETIMES
+        if (name, form, True) not in LIFETIMES_IN_CI
+    ],
+)
+def test_the_identities_hold_over_whole_lifetimes(name, form, thoroughly, tmp_path):
+    broken = broken_identities(next(entry for entry in ENTRIES if str(entry) == name), form, tmp_path, thoroughly)
     assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
 
 

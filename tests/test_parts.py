@@ -59,21 +59,24 @@ WITH_THE_BASELINE = [
 ]
 
 
-DEPTHS = [pytest.param(False, marks=pytest.mark.slow, id="quick"), pytest.param(True, marks=pytest.mark.study, id="all")]
-"""Whether every cell makes the further fits of identity 7 and of cross-validation. Otherwise one or two do."""
+DEPTHS = [
+    pytest.param(False, marks=pytest.mark.slow, id="quick"),
+    pytest.param(True, marks=pytest.mark.study, id="all"),
+]
+"""Whether every cell has its thorough form. Otherwise one or two do."""
 
 
-@pytest.mark.parametrize("refit", DEPTHS)
+@pytest.mark.parametrize("is_thorough", DEPTHS)
 @pytest.mark.parametrize("entry", WITH_THE_TERM, ids=str)
-def test_the_identities_hold_with_a_new_term(entry, refit, tmp_path, monkeypatch):
+def test_the_identities_hold_with_a_new_term(entry, is_thorough, tmp_path, monkeypatch):
     monkeypatch.setitem(FORMS, "seasonal", Form(SEASONAL, latest_entry=1.5, switches=True))
-    assert broken_identities(entry, "seasonal", tmp_path, refit or entry.is_among("BetaProcessCox SplineCox")) == {}
+    assert broken_identities(entry, "seasonal", tmp_path, is_thorough or entry.is_among("BetaProcessCox")) == {}
 
 
-@pytest.mark.parametrize("refit", DEPTHS)
+@pytest.mark.parametrize("is_thorough", DEPTHS)
 @pytest.mark.parametrize(("entry", "form"), WITH_THE_BASELINE, ids=str)
-def test_the_identities_hold_with_a_new_baseline(entry, form, refit, tmp_path):
-    assert broken_identities(entry, form, tmp_path, refit or form == "spells") == {}
+def test_the_identities_hold_with_a_new_baseline(entry, form, is_thorough, tmp_path):
+    assert broken_identities(entry, form, tmp_path, is_thorough or form == "spells") == {}
 
 
 @pytest.fixture(scope="module")

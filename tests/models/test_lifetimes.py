@@ -131,15 +131,25 @@ def test_the_graph_and_the_gradient_are_those_of_the_likelihood():
     assert graph(values) == pytest.approx(likelihood.value_and_gradient(np.full(likelihood.size, 0.2))[0], rel=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @any_warning
-def test_a_gamma_chain_takes_all_the_parts_and_agrees_with_the_spline():
+def test_a_gamma_chain_with_all_the_parts_agrees_with_the_spline():
     chain, spline = (
         everything(make).fit(150, chains=1, tune=150, **QUIET) for make in (hz.GammaChainCox, hz.SplineCox)
     )
     for ask in (lambda fit: fit.survival({"x": [0, 1], "age": 60}, [5, 15, 40]), lambda fit: fit.net.survival(times=8)):
         ours, theirs = ask(chain).to_frame(), ask(spline).to_frame()
         assert (np.abs(ours["estimate"] - theirs["estimate"]) < theirs["sd"]).all()
+
+
+@pytest.mark.slow
+@any_warning
+def test_a_gamma_chain_with_all_the_parts_is_sampled_and_has_the_log_likelihood_of_its_curves():
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):  # compiling would take far longer than these few draws
+        chain = everything(hz.GammaChainCox).fit(4, chains=1, tune=4, **QUIET)
+    assert np.ptp(chain.posterior["log_levels"].to_numpy()[..., 0]) > 0
     row = ROWS.iloc[[7]]
     when = {"newdata": row, "times": row["t"].item(), "given": row["entry"].item()}
     by_hand = np.log(chain.survival(**when).draws) + row["e"].item() * np.log(chain.hazard(**when).draws)
