@@ -14,7 +14,7 @@ test: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "not slow and not study" $(PYTEST_ARGS)
 
 test-slow: $(VENV)/.with-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "slow and not study" $(PYTEST_ARGS)
 
 test-study: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m study $(PYTEST_ARGS)

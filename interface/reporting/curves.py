@@ -151,7 +151,8 @@ class Shown:
                         "linewidth": 1.0,
                         "color": f"C{row}" if self.names[1:] else "black",
                     }
-                    beside.sel(row=row, **part).plot(ax, band=False, label=title if row == 0 else "", **dashed)
+                    is_last = row == len(self.names) - 1
+                    beside.sel(row=row, **part).plot(ax, band=False, label=title if is_last else "", **dashed)
             ax.set(ylabel=literal(curves.name), title=literal(self.words(label)) if layer else "", ylim=(0, None))
             ax.set_xlabel(literal(self.words.axis(self.fit.data.time_name)))
             ax.spines[["top", "right"]].set_visible(False)
@@ -161,6 +162,11 @@ class Shown:
                 ticks = [tick for tick in ax.get_xticks() if self._grid_start <= tick <= ax.get_xlim()[1]]
                 add_count_table(ax, "At risk", self._at_risk(ticks), [f"C{row}" for row in range(len(self.names))])
         dashed_lines = f" Dashed: {title}." * (beside is not None)
+        if beside is not None and self.fit.data.is_net:
+            dashed_lines += (
+                " It can rise, and is erratic where few of the old are left. A gap before then may mean that the excess "
+                "hazard depends on age, which the formula then needs."
+            )
         dotted = " Dotted stretches are extrapolated." * ("extrapolated" in curves.to_frame())
         caption = f"{curves.name}, with {100 * prob:g}% pointwise bands.{dashed_lines}{dotted} {self.note}"
         return markup.image(figure, caption.strip())
@@ -173,7 +179,7 @@ class Shown:
             what = (
                 "Survival" if layer is None else f"{'Incidence of' if layer == 'cause' else 'In'} {self.words(label)}"
             )
-            what = "Mean number of events" if self.fit._recurs else what
+            what = "Mean number of events" if self.fit._recurs else "Net survival" if self.fit.data.is_net else what
             for time in self.times:
                 quantities[f"{what} at {self.words.time(time, True)}"] = curves.sel(
                     time=time, **{layer: label} if layer else {}

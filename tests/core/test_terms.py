@@ -123,7 +123,9 @@ def test_the_horseshoe_agrees_with_weighted_prior_draws():
     assert_agree(found, of_weighted(values, ordered_likelihood(coef @ x.T)))
 
 
+@pytest.mark.study
 def test_every_term_agrees_with_nuts_on_a_model_written_by_hand():
+    """The other tests here check its pieces: each basis, the rows of tv(), the random effects and the density."""
     pm, data = compat.pymc(), rows(60)
     x, w, g, period = standardised(data["x"]), standardised(data["w"]), data["g"].to_numpy(), np.arange(60) // 15
     with pm.Model():
@@ -139,11 +141,11 @@ def test_every_term_agrees_with_nuts_on_a_model_written_by_hand():
         )
         pm.Deterministic("shown", pm.math.concatenate([beta[[0, 3]], sd, [rho], smooth[:3] - smooth[3]]))
         options = {"tune": 500, "chains": 2, "cores": 1, "nuts_sampler": "pymc", "target_accept": 0.9}
-        shown = pm.sample(2000, compute_convergence_checks=False, **options, **OPTIONS).posterior["shown"]
+        shown = pm.sample(1000, compute_convergence_checks=False, **options, **OPTIONS).posterior["shown"]
     unit = data["x"].std(ddof=0)
     prior = {"x": pm.Normal.dist(0.3 / unit, 0.2)}
-    for model, draws in ((hz.PartialLikelihoodCox, 2000), (hz.GammaChainCox, 600)):  # they share the terms' sampler
-        fit = model(EVERY_TERM, data, coef_prior=prior).fit(draws, chains=2, **OPTIONS)
+    for model in (hz.PartialLikelihoodCox, hz.GammaChainCox):
+        fit = model(EVERY_TERM, data, coef_prior=prior).fit(3000, **OPTIONS)
         beta = fit.coefficients(data["t"][[0, 59]]).sel(term="x").draws * unit
         effect = fit.effect("w", data["w"][:3], reference=data["w"][3]).draws
         assert_agree(of_draws(beta, fit.coefficients().draws[..., 2:] * [1, 1, 1, unit, 1], effect), of_draws(shown))

@@ -330,6 +330,7 @@ def test_the_command_fits_reports_and_writes_draws_by_cycle(tmp_path, monkeypatc
     assert cli.main(["fit", "rows.csv", "Surv(t, e) ~ x", *model, *more]) == 0
     page, fit = (tmp_path / "out/report.html").read_text(encoding="utf-8"), hz.load("out/fit.nc")
     assert page.index("all-cause survival") < page.index("Dashed: Kaplan-Meier") < page.index("Dashed: Pohar-Perme")
+    assert page.index(">Survival at") < page.index("Dashed: Pohar-Perme") < page.index(">Net survival at")
     assert fit.tail == hz.Tail(trend=1)
     asked = ["--net", "--by", "x", "--waning", "2", "4", "--cycles", "0.5", "10", "--draws", "40", "--out", "draws.csv"]
     assert cli.main(["predict", "out", *asked]) == 0

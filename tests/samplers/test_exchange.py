@@ -13,6 +13,7 @@ pm = compat.pymc()
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::hazardry.InconsistentEstimatorWarning", "ignore::hazardry.PriorWarning"),
+    pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning"),  # the comparisons allow for autocorrelation
 ]
 ROWS = ordinary(24).eval("entry = (g % 3) * left / 4")
 QUIET = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
