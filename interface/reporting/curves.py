@@ -164,8 +164,8 @@ class Shown:
         dashed_lines = f" Dashed: {title}." * (beside is not None)
         if beside is not None and self.fit.data.is_net:
             dashed_lines += (
-                " It can rise, and is erratic where few of the old are left. A gap before then may mean that the excess "
-                "hazard depends on age, which the formula then needs."
+                " It can rise, and is erratic where few of the old are left. A gap before then may mean that the "
+                "excess hazard depends on age, which the formula then needs."
             )
         dotted = " Dotted stretches are extrapolated." * ("extrapolated" in curves.to_frame())
         caption = f"{curves.name}, with {100 * prob:g}% pointwise bands.{dashed_lines}{dotted} {self.note}"
