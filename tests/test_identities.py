@@ -57,7 +57,7 @@ REFUSALS = [
     ("*-lognormal parametric-gamma", "*", "hazard_ratios", "hazards are not proportional"),
     ("*Interval*", "*", "score_from* calibration", "With interval censoring it is not known"),
     ("pohar_perme", "*", "score* calibration cross_validate", "net survival cannot be held against them"),
-    ("[a-z]* *Specific* *State* *Competing*", "*", "discounted*", "needs a Bayesian fit of one event"),
+    ("[a-oq-z]* pohar_perme *Specific* *State*", "*", "discounted*", "needs a Bayesian fit of one event"),
     ("[a-z]* Beta* Logistic* Partial* *Specific* *State* Dirichlet* *Aalen*", "*", "*waning*", "waning= needs a fit"),
     ("*Transition*", "*", "predictive_check", "needs one row for each subject"),
     ("Beta* Logistic* Partial* CauseSpecific* MultiState* Dirichlet*", "*", "to_arviz", "no group log_likelihood"),
