@@ -77,15 +77,6 @@ def group_of(idata: Any, name: str) -> xr.Dataset | None:
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
 
 
-def diagnose(draws: np.ndarray) -> tuple[float, float, float]:
-    """R-hat, bulk ESS and tail ESS of draws of shape (chains, draws). ArviZ 1 wants the tails spelt out."""
-    az = arviz()
-    chains = draws if len(draws) > 1 else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
-    with np.errstate(all="ignore"):
-        tail = az.ess(draws, method="tail", prob=(0.05, 0.95))
-        return float(az.rhat(chains)), float(az.ess(draws, method="bulk")), float(tail)
-
-
 def with_pullback(op_class: type) -> type:
     """Let an operation that defines `pullback` (PyTensor 3) have its gradient found as `L_op` (PyTensor 2)."""
     if not hasattr(op_class.__mro__[1], "pullback"):

@@ -140,7 +140,6 @@ class Model(ABC, Generic[FitT]):
         settings = {"method": method if sampler else "nuts", "tune": tune, "random_seed": seed}
         settings |= {"method": "pm.sample"} if "step" in sample_options or (sampler and is_changed) else {}
         rngs = np.random.default_rng(seed).spawn(chains)
-        compat.arviz()  # it judges the draws, which would be lost if it failed to import then
         if sampler is not None and not sample_options and not self._additions():
             sampler = self._direct_sampler(sampler, chains * draws)
             arrays = run_chains(sampler, rngs, draws, tune, cores, progressbar)

@@ -113,11 +113,12 @@ print(fit.survival(times=5).values.item(), fit.summary()["r_hat"].max())
     assert "compiling" not in run.stderr
 
 
-def test_a_broken_arviz_is_found_before_sampling(melanoma, monkeypatch):
+def test_a_broken_arviz_loses_no_draws(melanoma, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
-    monkeypatch.setattr("hazardry.models.model.run_chains", lambda *_: pytest.fail("the draws would be lost"))
+    fit = hz.BetaProcessCox(FORMULA, melanoma).fit(random_seed=1, progressbar=False)
+    assert np.isfinite(fit.summary()["r_hat"]).all()
     with pytest.raises(ImportError, match="arviz"):
-        hz.BetaProcessCox(FORMULA, melanoma).fit()
+        fit.to_arviz()
 
 
 @pytest.mark.parametrize("outcome", ["Competing(t, id)", "Transition(0, t, t * 0 - 1, id)"])

@@ -101,10 +101,9 @@ import sys, hazardry as hz
 assert "numpy" not in sys.modules
 data, formula = hz.datasets.melanoma(), "Surv(years, died) ~ age"
 hz.baselines.cox(formula, data).survival().to_frame()
-assert "arviz" not in sys.modules
 hz.BetaProcessCox(formula, data).fit().save("fit.nc")
 hz.load("fit.nc").survival()
-assert not {"pymc", "pytensor"} & set(sys.modules)
+assert not {"arviz", "pymc", "pytensor"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 

@@ -1,12 +1,12 @@
-"""Whether chains have converged, by ArviZ's R-hat and effective sample sizes."""
+"""Whether chains have converged, by R-hat and effective sample sizes."""
 
 import numpy as np
 import pandas as pd
 
-from hazardry.core import compat
 from hazardry.core.errors import Caution, ConvergenceWarning, listing
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.thresholds import MAX_R_HAT, MIN_ESS_PER_CHAIN
+from hazardry.models.checking.mixing import diagnose
 
 
 def diagnostics(parts: list[Estimate]) -> pd.DataFrame:
@@ -15,7 +15,7 @@ def diagnostics(parts: list[Estimate]) -> pd.DataFrame:
     for draws in (part.draws for part in parts):
         for term, values in zip(draws["term"].to_numpy(), np.moveaxis(draws.to_numpy(), -1, 0), strict=True):
             judged = values.shape[1] >= 8 and values.min() < values.max()
-            table[str(term)] = compat.diagnose(values) if judged else (np.nan,) * 3
+            table[str(term)] = diagnose(values) if judged else (np.nan,) * 3
     return pd.DataFrame(list(table.values()), list(table), ["r_hat", "ess_bulk", "ess_tail"])
 
 

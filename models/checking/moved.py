@@ -11,7 +11,6 @@ from scipy import special
 
 from hazardry.baselines.inflation import Inflation
 from hazardry.baselines.interval.regression import profile_maximum
-from hazardry.core import compat
 from hazardry.core.errors import Caution, PriorWarning
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.predictor.predictor import Predictor
@@ -23,6 +22,7 @@ from hazardry.core.thresholds import (
     SMALL_SAMPLE_SHIFT,
     TINY_RISK_SET,
 )
+from hazardry.models.checking.mixing import diagnose
 from hazardry.samplers.chains import Sampler, run_chains
 
 _WORTH_A_LOOK = 0.25
@@ -128,7 +128,7 @@ def doubt_of_efron(risk: RiskSets) -> float:
 def _error_of_mean(draws: np.ndarray) -> float:
     """Chains too short to judge count as one draw each."""
     can_judge = draws.shape[1] >= 8 and np.ptp(draws) > 0
-    return float(draws.std() / np.sqrt(compat.diagnose(draws)[1] if can_judge else len(draws)))
+    return float(draws.std() / np.sqrt(diagnose(draws)[1] if can_judge else len(draws)))
 
 
 def _under_prior(
