@@ -6,8 +6,9 @@ import numpy as np
 
 from hazardry.core import paths
 from hazardry.core.paths import Paths
+from hazardry.core.results.discount import discount_of
 from hazardry.core.results.passages import HORIZONS
-from hazardry.core.results.spells import SPELL, alike, spells_of
+from hazardry.core.results.spells import SPELL, alike, by_value, spells_of, within
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.rows import Rows
 from hazardry.core.terms.log_risk import limited_exp
@@ -15,6 +16,7 @@ from hazardry.models.curves.baselines import BaselinePaths
 from hazardry.models.curves.curves import ByDraws, Curves, Extent, Question, differences, spell_grid
 from hazardry.models.curves.nodes import AT_NODE, Nodes, ScaledSurvival
 from hazardry.models.curves.passages import FEW_ROWS
+from hazardry.models.curves.series import accumulate_at_risks, areas_at_risks
 
 LogRisksOfRows = Callable[[Rows, np.ndarray, float | None], np.ndarray]
 """From rows, draws and a time, or None for the average over time, to log relative risks of shape (draws, rows)."""
@@ -59,13 +61,46 @@ class RiskCurves(Curves):
             return None
         return nodes.interpolated(self.answer(question, nodes.rows, times), 1.0 if question == "survival" else np.inf)
 
-    def _at_risk(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+    def _from_baselines(
+        self, rows: Rows, times: np.ndarray, summarise: Callable[[Paths, np.ndarray], np.ndarray]
+    ) -> ByDraws:
+        """A summary of each stratum's path within each spell, at the relative risks of all the rows that share it."""
+        first, place = alike(rows, list(spells_of(rows)))
+        kinds, members = rows.take(first), by_value(place)
+
+        def run(draws: np.ndarray) -> np.ndarray:
+            r, found = limited_exp(self.log_risks(rows, draws)), np.empty((len(draws), len(rows.x), len(times)))
+            for own, path in zip(members, within(self._baselines(draws, kinds, times[-1]), kinds), strict=True):
+                found[:, own] = summarise(path, r.take(own, axis=1))
+            return found
+
+        return run
+
+    def _baselines(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        """The paths of each row's stratum."""
         baselines = {group: self.source.draw(draws, int(group), horizon) for group in np.unique(rows.group)}
+        return (baselines[group] for group in rows.group)
+
+    def _at_risk(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
+        baselines = self._baselines(draws, rows, horizon)
         some = max(1, _RISKS_AT_ONCE // (len(draws) * (len(self.breaks) + 1)))
         for start in range(0, len(rows.x), some):
-            risks = self.period_risks(part := rows.take(slice(start, start + some)), draws)
-            for i, group in enumerate(part.group):
-                yield self.source.at_risk(baselines[group], risks[..., i], self.breaks)
+            for risks in np.moveaxis(self.period_risks(rows.take(slice(start, start + some)), draws), -1, 0):
+                yield self.source.at_risk(next(baselines), risks, self.breaks)
+
+
+class LogisticCurves(RiskCurves):
+    """Where one relative risk multiplies each of the baseline's chances of failing."""
+
+    cost_of_a_cell = 1.0
+
+    def exponents(self, rows: Rows, times: np.ndarray) -> ByDraws:
+        return self._from_baselines(rows, times, lambda path, r: accumulate_at_risks(path, times, r, True))
+
+    def cumulative_hazards(self, rows: Rows, times: np.ndarray) -> ByDraws:
+        return self._from_baselines(
+            rows, times, lambda path, r: r[..., None] * paths.accumulate(path, times, True)[:, None]
+        )
 
 
 class ProportionalCurves(RiskCurves):
@@ -89,6 +124,16 @@ class ProportionalCurves(RiskCurves):
         )
         return lambda draws: plain(draws) * limited_exp(self.log_risks(rows, draws))[..., None]
 
+    def cumulative_hazards(self, rows: Rows, times: np.ndarray) -> ByDraws:
+        if not self.jumps_are_chances:
+            return self.exponents(rows, times)
+        return self._from_baselines(rows, times, lambda path, r: accumulate_at_risks(path, times, r, False))
+
+    def areas(self, rows: Rows, times: np.ndarray) -> ByDraws:
+        if discount_of(rows):
+            return super().areas(rows, times)
+        return self._from_baselines(rows, times, lambda path, r: areas_at_risks(path, times[0], r)[..., None])
+
     def _at_nodes(self, question: Question, nodes: Nodes, times: np.ndarray) -> Uncertainty | None:
         if question != "survival":
             return super()._at_nodes(question, nodes, times)
@@ -107,11 +152,10 @@ class ProportionalCurves(RiskCurves):
         self, draws: np.ndarray, kinds: Rows, horizon: float, rows: Rows, rises: np.ndarray
     ) -> Iterator[Paths]:
         rises /= limited_exp(self.log_risks(rows, draws))
-        baselines = {group: self.source.draw(draws, int(group), horizon) for group in np.unique(kinds.group)}
-        return (baselines[group] for group in kinds.group)
+        return self._baselines(draws, kinds, horizon)
 
 
 def curves_by_risk(extent: Extent, source: BaselinePaths, log_risks: LogRisksOfRows, breaks: np.ndarray) -> RiskCurves:
     """The curves with the shortest routes that are right."""
-    kind = ProportionalCurves if source.is_proportional and not len(breaks) else RiskCurves
+    kind = RiskCurves if len(breaks) else ProportionalCurves if source.is_proportional else LogisticCurves
     return kind(extent, source, log_risks, breaks)

@@ -14,20 +14,21 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hazardry.core.jit import kernel
+from hazardry.core.jit import vector_kernel
 from hazardry.core.results.pieces import Pieces
 from hazardry.core.results.spells import alike, by_value, spells_of
 from hazardry.core.results.uncertainty import Draws, Uncertainty
 from hazardry.core.rows import Rows
 from hazardry.core.terms.log_risk import LOG_RISK_LIMIT, limited_exp
 from hazardry.models.curves.curves import Extent
+from hazardry.samplers.threads import in_batches
 
 AT_NODE = "(log risk)"
 """The key in `Rows.extra` of a log relative risk for each draw, which stands in for the row's own."""
 TOLERANCE = 1e-8
 """The error of interpolation that the number of nodes is chosen for, as a share of the largest value."""
 STRIP = 1.4
-_IN_CACHE = 500_000
+_IN_CACHE, _ROWS_AT_ONCE = 500_000, 1024
 
 
 class Nodes:
@@ -81,15 +82,17 @@ class Nodes:
 
         def block(rows: np.ndarray, times: np.ndarray) -> Draws:
             some, place = self._rows.take(rows), self.place[rows]
+            members, found = by_value(place), np.empty((len(rows), len(times), self.n_draws))
 
-            def run(draws: np.ndarray) -> np.ndarray:
-                found, basis = np.empty((len(draws), len(rows), len(times))), self._polynomials(some, draws)
-                for own in by_value(place):
-                    series = self._to_series @ values[draws, place[own[0]]][..., times]
-                    found[:, own] = (basis if len(own) == len(rows) else basis[:, own]) @ series
-                return found.clip(0.0, most, out=found)
+            def fill(batch: slice) -> None:
+                x = self._in_span(some, np.arange(self.n_draws)[batch])
+                for own in members:
+                    series = self._to_series @ values[batch, place[own[0]]][..., times]
+                    part = _chebyshev_series(x.take(own, axis=1), series)
+                    found[own, :, batch] = part.clip(0.0, most, out=part).T
 
-            return Draws(self._map_draws(run, len(rows) * (self.count + len(times))).reshape(*self.shape, -1))
+            in_batches(fill, self.n_draws, (len(rows) + self.count) * (1 + len(times)))
+            return Draws(found.reshape(-1, *self.shape).transpose(1, 2, 0))  # a cell's draws lie together
 
         return _Table(self, block, values.shape[-1], lambda draws: values[draws])
 
@@ -98,14 +101,13 @@ class Nodes:
 
         `at_nodes` gives the values of some draws, of shape (draws, kinds, nodes, times).
         """
-        members = by_value(self.place)
+        order, bounds = np.argsort(self.place), np.append(0, np.cumsum(np.bincount(self.place)))
 
         def run(draws: np.ndarray) -> np.ndarray:
-            basis, own_weights = self._polynomials(self._rows, draws), weights[draws, None, :]
-            means = [own_weights @ basis] if len(members) == 1 else [own_weights[..., m] @ basis[:, m] for m in members]
-            return np.einsum("dkn,dknt->dt", np.hstack(means) @ self._to_series, at_nodes(draws))
+            sums = _chebyshev_sums(self._in_span(self._rows, draws), weights[draws], order, bounds, self.count)
+            return np.einsum("dkn,dknt->dt", sums @ self._to_series, at_nodes(draws))
 
-        length = self.count * (len(self.place) + len(members) * width)
+        length = len(self.place) + self.count * len(self.kinds.x) * width
         return Draws(np.maximum(self._map_draws(run, length), 0.0).reshape(*self.shape, -1))
 
     @cached_property
@@ -127,10 +129,12 @@ class Nodes:
     def _log_risks(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
         return self._of_rows(rows, draws).clip(-LOG_RISK_LIMIT, LOG_RISK_LIMIT)
 
-    def _polynomials(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
-        """The Chebyshev polynomials of some rows' η: (draws, rows, nodes)."""
-        x = (self._log_risks(rows, draws) - self._span[draws, :1]) / self._span[draws, 1:]
-        return _chebyshev(np.ascontiguousarray(x.clip(-1.0, 1.0)), self.count).transpose(0, 2, 1)
+    def _in_span(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
+        """Some rows' η, on a scale on which the span is -1 to 1: (draws, rows)."""
+        x = self._log_risks(rows, draws)
+        x -= self._span[draws, :1]
+        x *= 1 / self._span[draws, 1:]
+        return np.ascontiguousarray(x.clip(-1.0, 1.0, out=x))
 
 
 class _Table(Pieces):
@@ -176,14 +180,37 @@ class ScaledSurvival(_Table):
         super().__init__(nodes, block, exponent.shape[-1], at_nodes, values_at_once=_IN_CACHE)
 
 
-@kernel
-def _chebyshev(x: np.ndarray, count: int) -> np.ndarray:
-    """T_k(x) by its recurrence, of shape (draws, count, rows)."""
-    values = np.empty((x.shape[0], count, x.shape[1]))
-    for d in range(x.shape[0]):
-        values[d, 0], values[d, 1] = 1.0, x[d]
-        for k in range(2, count):
-            own, new, last, older = x[d], values[d, k], values[d, k - 1], values[d, k - 2]
-            for i in range(len(own)):
-                new[i] = 2.0 * own[i] * last[i] - older[i]
-    return values
+@vector_kernel
+def _chebyshev_sums(
+    x: np.ndarray, weights: np.ndarray, order: np.ndarray, bounds: np.ndarray, count: int
+) -> np.ndarray:
+    """Σ weight × T_k(x) over each kind's rows, which `bounds` marks off in `order`: (draws, kinds, count)."""
+    sums = np.zeros((len(x), len(bounds) - 1, count))
+    own, now, before = np.empty(_ROWS_AT_ONCE), np.empty(_ROWS_AT_ONCE), np.empty(_ROWS_AT_ONCE)
+    for d in range(len(x)):
+        for kind in range(len(bounds) - 1):
+            for start in range(bounds[kind], bounds[kind + 1], _ROWS_AT_ONCE):
+                rows = order[start : min(start + _ROWS_AT_ONCE, bounds[kind + 1])]
+                for i, row in enumerate(rows):
+                    own[i], now[i], before[i] = x[d, row], weights[d, row], weights[d, row] * x[d, row]
+                for k in range(count):
+                    total = 0.0
+                    for i in range(len(rows)):
+                        total += now[i]
+                        now[i], before[i] = 2.0 * own[i] * now[i] - before[i], now[i]
+                    sums[d, kind, k] += total
+    return sums
+
+
+@vector_kernel
+def _chebyshev_series(x: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Σ_k series[d, k, t] T_k(x[d, i]) by Clenshaw's recurrence, of shape (draws, times, rows)."""
+    found, before = np.zeros((len(x), series.shape[2], x.shape[1])), np.empty(x.shape[1])
+    for d in range(len(x)):
+        for t in range(series.shape[2]):
+            own, now, before[:] = x[d], found[d, t], 0.0
+            for k in range(series.shape[1] - 1, -1, -1):
+                term, factor = series[d, k, t], 2.0 if k else 1.0
+                for i in range(len(own)):
+                    now[i], before[i] = term + factor * own[i] * now[i] - before[i], now[i]
+    return found

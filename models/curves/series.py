@@ -2,7 +2,7 @@
 
 A path over a large sample has thousands of tiny steps. A function of r × step is a power series in r, whose coefficients
 are sums over those steps and serve every r. The few large steps are taken for each r in closed form. The terms that are
-left out come to less than 1e-13 of the result.
+left out come to less than 1e-13 of a cumulative hazard, or of the time over which an area is taken.
 """
 
 import math
