@@ -14,7 +14,7 @@ class SideBySide(Sampler):
         self.parts = (first, second)
         self.stats = first.stats + second.stats  # type: ignore[misc]
         self.tune = max(first.tune, second.tune)
-        self.batch = min(max(first.batch, second.batch), 128)
+        self.batch = min(first.batch, second.batch)
         self.threaded = first.threaded or second.threaded
 
     def initial_point(self, rng: np.random.Generator) -> Point:

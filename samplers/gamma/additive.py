@@ -16,6 +16,8 @@ from hazardry.samplers.gamma.space import ChainSpace
 from hazardry.samplers.gamma.tables import Chains, Tables
 from hazardry.samplers.numeric.stream import new_stream
 
+_MOVES_IN_A_BATCH = 100_000
+
 
 def additive_tables(risk: RiskSets, x: np.ndarray, window: float) -> tuple[Tables, np.ndarray]:
     """The kernels' tables for one stratum of rows, and each term's exposure for each event."""
@@ -79,6 +81,8 @@ class GammaChainSampler(Sampler):
             # Large steps let terms exchange whole stretches of hazard, which many events make slow.
             self.n_sweeps = round(self.n_sweeps * max(1.0, n_events / 1000) ** 0.2)
         self.batch = 25 if n_events < 5000 else 5
+        if not tempered and not tables.load.size:  # a move then passes over no events, and is cheap at any size
+            self.batch = 32 * int(np.clip(_MOVES_IN_A_BATCH / (32 * self.n_sweeps * self.priors.n_moves.sum()), 1, 32))
 
     def initial_point(self, rng: np.random.Generator) -> Point:
         return {name: values[0] for name, values in self.space.variables(self.space.dispersed(rng, self.unit)).items()}

@@ -30,10 +30,12 @@ from hazardry.samplers.gamma.runs import (
     ratio_without_likelihood,
 )
 from hazardry.samplers.gamma.tables import Chains, Priors, Tables, look_up
-from hazardry.samplers.numeric.stream import exponential, uniform
+from hazardry.samplers.numeric.stream import exponential, log_gamma, uniform
 
-_SCALE, _REDRAW, _SHIFT, _BIRTH = 0.34, 0.42, 0.56, 0.78
-"""Cumulative shares of the moves; the rest are deaths, as many as births."""
+_REFIT, _SCALE, _REDRAW, _SHIFT, _BIRTH = 0.24, 0.34, 0.42, 0.56, 0.78
+"""Cumulative shares of the moves; the rest are deaths, as many as births. A chain that shares events scales for a refit."""
+_SYMMETRIC_PULL = 0.4
+"""Roughly the precision of a symmetric step, as a share of its smoothness. It shapes only a proposal."""
 
 
 @spliced
@@ -53,7 +55,9 @@ def update_component(
         if move >= _REDRAW and m == 0 and not is_birth:
             continue
         piece = int(uniform(stream) * (m + 1 if move < _REDRAW else m))
-        if move < _SCALE:
+        if move < _REFIT and len(work.others) == 0:
+            run = _refit(stream, law, old, new, m, piece)
+        elif move < _SCALE:
             run = _scale(stream, law, old, new, m, piece)
         elif move < _REDRAW:
             run = _redraw(stream, law, old, new, m, piece)
@@ -98,6 +102,26 @@ def _redraw(stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, 
     copy_run(old, new, first, m + 1, 0, before + z - old.level[first], first)
     prior_now = log_increment(law.increments, first, old.level[first] - before)
     return Run(first, m + 1, 0, prior_now - log_increment(law.increments, first, z))
+
+
+@inline
+def _refit(stream: np.ndarray, law: Law, old: StepFunction, new: StepFunction, m: int, k: int) -> Run:
+    """Draw one level afresh from a gamma distribution that is close to its conditional, if it shares no events.
+
+    The likelihood is then a gamma density. Each neighbour counts as a few more events, at the neighbours' mean level.
+    """
+    a0, b0, a, symmetric = law.increments
+    shape = law.beta * (old.seen[k + 1] - old.seen[k]) + (a0 if k == 0 else 0.0)
+    rate = law.beta * (old.exposure[k + 1] - old.exposure[k]) + (b0 if k == 0 else 0.0)
+    if m > 0:
+        before, after = old.level[k - 1 if k > 0 else 1], old.level[k + 1 if k < m else m - 1]
+        pull = ((k > 0) + (k < m)) * a * (_SYMMETRIC_PULL if symmetric else 1.0)
+        shape, rate = shape + pull, rate + pull * math.exp(-(before + after) / 2)
+    if not 0.0 < rate < np.inf:
+        return NO_RUN
+    change = log_gamma(stream, shape) - math.log(rate) - old.level[k]
+    copy_run(old, new, k, k + 1, 0, change, k)
+    return Run(k, k + 1, 0, rate * (math.exp(new.level[0]) - math.exp(old.level[k])) - shape * change)
 
 
 @inline

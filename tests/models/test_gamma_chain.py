@@ -99,6 +99,23 @@ def test_additive_agrees_with_brute_force(case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["plain", "tempered"])
+@pytest.mark.parametrize("prior", [ROUGH, SITES], ids=["rough", "sites"])
+def test_a_lone_chain_agrees_with_brute_force(prior, method):
+    """Only a chain that shares no events has its levels drawn from gamma distributions."""
+
+    def simulate(rng):
+        chain = Chains(rng, N, **prior)
+        curves = [bounded(curve(t)) for curve in (chain.cumulative, chain.hazard) for t in TIMES[:3]]
+        return curves, brute_force.chain_log_likelihood([chain], [np.ones(8)])
+
+    model = hz.GammaChainAalen("Surv(entry, time, event) ~ 1", DATA, prior=hz.GammaChain(**prior))
+    fit = model.fit(2500, method=method, **OPTIONS)
+    ours = of_draws(*(bounded(curve(TIMES[:3]).draws) for curve in (fit.cumulative_coefficients, fit.coefficients)))
+    assert_agree(ours, brute_force.posterior(simulate, batches=2))
+
+
+@pytest.mark.slow
 def test_brute_force_sees_a_missing_term():
     assert_differ(
         additive_moments(additive_model("smooth", DATA.assign(entry=0)).fit(2500, **OPTIONS)),
