@@ -1,5 +1,6 @@
 """Speed of the Dirichlet-process posterior and of Turnbull's estimator, each beside a peer in the same run."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -78,7 +79,7 @@ def dirichlet_cosmesis() -> list[Row]:
         result = in_r(f"seed <- {seed}{JAGS}", arm)
         return least_ess(np.array(result["draws"])), result["seconds"]
 
-    ours, theirs = in_turn(timed(run), jags)[0]
+    ours, theirs = in_turn(timed(run, time.perf_counter), jags)[0]
     return [Row("`DirichletSurvival`, one cosmesis arm", ours, "ESS/s", "JAGS", theirs)]
 
 

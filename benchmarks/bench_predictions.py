@@ -15,19 +15,25 @@ import hazardry as hz
 def predictions() -> Iterator[Row]:
     warnings.simplefilter("ignore", hz.NotReachedWarning)
     formula, data = proportional(5000, 5)
-    fit = hz.BetaProcessCox(formula, data).fit(random_seed=1, progressbar=False)
+
+    def default_fit() -> Any:
+        return hz.BetaProcessCox(formula, data).fit(random_seed=1, progressbar=False)
+
+    fit, plain = default_fit(), seconds(default_fit, clock=time.process_time)
 
     def cost(call: Callable[[Any], hz.Estimate], n: int) -> float:
         return seconds(lambda: call(data[:n]).to_frame(), 1, warm_up=False, clock=time.process_time)
 
     calls = {
+        "Survival at three times": partial(fit.survival, times=[2, 5, 8]),
         "Restricted means": partial(fit.restricted_mean, 10),
         "Medians": partial(fit.quantile, 0.5),
         "A standardised curve": lambda rows: fit.standardize(over=rows).survival(),
     }
     for name, call in calls.items():
-        cost(call, 40)  # loads the kernels
-        yield Row(f"{name} of 5,000 subjects", cost(call, 5000), "s", "50 subjects", cost(call, 50))
+        cost(call, 100)  # loads the kernels
+        for n in (50, 5000):
+            yield Row(f"{name}, {n:,} subjects", cost(call, n), "s", "the fit", plain)
 
 
 def causes() -> Iterator[Row]:

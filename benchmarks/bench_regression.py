@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,21 @@ def additive() -> Iterator[Row]:
         yield Row(f"`GammaChainAalen`, {work}", in_turn(trial, repeats=3)[0, 0], "ESS/s")
 
 
+def lanes() -> Iterator[Row]:
+    """The processor time to fit and predict, with the kernels that take 16 draws at once and without them."""
+    formula, data = proportional(5000, 5)
+    for model in (hz.BetaProcessCox, hz.PartialLikelihoodCox, hz.LogisticCox):
+        run = partial(draws_of, partial(model, formula, data), 1)
+        ours = seconds(run, clock=time.process_time)
+        with (
+            mock.patch("hazardry.samplers.lane_risks.MOST_ROWS", 0),
+            mock.patch("hazardry.samplers.redraw.beta.MOST_ROWS", 0),
+            mock.patch("hazardry.samplers.beta.logistic.HAS_LANES", False),
+        ):
+            alone = seconds(run, 1, clock=time.process_time)
+        yield Row(f"`{model.__name__}`, 5,000 rows", ours, "s", "one draw at a time", alone)
+
+
 def partial_likelihood() -> Iterator[Row]:
     import survival
 
@@ -123,4 +139,4 @@ def partial_likelihood() -> Iterator[Row]:
     yield Row(work, ours, "s", "R `coxph`", in_r(code, data))
 
 
-BENCHMARKS = [plain_models, spline, terms, beside_a_plain_fit, logistic, additive, partial_likelihood]
+BENCHMARKS = [plain_models, spline, terms, beside_a_plain_fit, logistic, additive, lanes, partial_likelihood]

@@ -1,4 +1,4 @@
-"""How the benchmarks measure: effective samples a second, wall time, and comparisons with a peer."""
+"""How the benchmarks measure: effective samples a second, time, and comparisons with a peer."""
 
 import json
 import subprocess
@@ -43,13 +43,13 @@ Trial = Callable[[int], tuple[float, float]]
 """From a seed to the least bulk ESS and the seconds that it took."""
 
 
-def timed(run: Callable[[int], Sequence[Any]]) -> Trial:
+def timed(run: Callable[[int], Sequence[Any]], clock: Callable[[], float] = time.process_time) -> Trial:
     """`run(seed)` builds a model, fits it, and returns the draws of its coefficients and its curves at three times."""
 
     def trial(seed: int) -> tuple[float, float]:
-        start = time.perf_counter()
+        start = clock()
         draws = run(seed)
-        elapsed = time.perf_counter() - start
+        elapsed = clock() - start
         return least_ess(*draws), elapsed
 
     return trial

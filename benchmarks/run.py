@@ -51,11 +51,11 @@ def fresh_install(python: str, folder: Path) -> tuple[Path, str]:
 
 
 def first_result(interpreter: Path, name: str) -> str:
-    """A whole process, with no kernel compiled beforehand and then again."""
+    """The processor time of a whole process, with no kernel compiled beforehand and then again."""
     with tempfile.TemporaryDirectory() as cache:
         command = [interpreter, HERE / "scaling.py", name, "200", "full", "first"]
         run = partial(subprocess.check_output, command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-        cold, later = (seconds(run, 1, warm_up=False) for _ in range(2))
+        cold, later = (seconds(run, 1, warm_up=False, clock=lambda: sum(os.times()[2:4])) for _ in range(2))
     return f"{number(cold)} s, then {number(later)} s"
 
 

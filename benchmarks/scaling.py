@@ -1,6 +1,6 @@
 """Time and peak memory of one model at one size. `run.py` starts this in a new process for each.
 
-Usage: scaling.py MODEL ROWS [full] [first]. It prints the seconds to build, fit and predict, and the peak megabytes.
+Usage: scaling.py MODEL ROWS [full] [first]. It prints the processor's seconds to build, fit and predict, and the peak megabytes.
 "full" takes the default chains and draws, and "first" leaves out the fit that warms the process.
 """
 
@@ -45,11 +45,11 @@ def fit_and_predict(name: str, n: int, options: dict[str, Any]) -> float:
         left=np.maximum(data["time"] - rng.random(n) * data["event"], 0),
         right=np.where(data["event"], data["time"] + rng.random(n), np.inf),
     )
-    start = time.perf_counter()
+    start = time.process_time()
     getattr(hz, name)(MODELS[name], data).fit(random_seed=1, progressbar=False, **options).survival(
         times=[2, 5, 8]
     ).to_frame()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def peak_megabytes() -> float:

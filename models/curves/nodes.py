@@ -104,7 +104,8 @@ class Nodes:
         order, bounds = np.argsort(self.place), np.append(0, np.cumsum(np.bincount(self.place)))
 
         def run(draws: np.ndarray) -> np.ndarray:
-            sums = _chebyshev_sums(self._in_span(self._rows, draws), weights[draws], order, bounds, self.count)
+            x, own_weights = self._in_span(self._rows, draws), np.ascontiguousarray(weights[draws])
+            sums = _chebyshev_sums(x, own_weights, order, bounds, self.count)
             return np.einsum("dkn,dknt->dt", sums @ self._to_series, at_nodes(draws))
 
         length = len(self.place) + self.count * len(self.kinds.x) * width
