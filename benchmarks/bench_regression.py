@@ -115,18 +115,22 @@ def additive() -> Iterator[Row]:
 
 
 def lanes() -> Iterator[Row]:
-    """The processor time to fit and predict, with the kernels that take 16 draws at once and without them."""
+    """Processor time with the kernels that take 16 draws at once, and without them."""
     formula, data = proportional(5000, 5)
-    for model in (hz.BetaProcessCox, hz.PartialLikelihoodCox, hz.LogisticCox):
-        run = partial(draws_of, partial(model, formula, data), 1)
+
+    def fit(model: Any) -> Any:
+        return model(formula, data).fit(random_seed=1, progressbar=False)
+
+    models, fitted = (hz.BetaProcessCox, hz.PartialLikelihoodCox, hz.LogisticCox), fit(hz.BetaProcessCox)
+    runs = {f"Fitting `{model.__name__}`": partial(fit, model) for model in models}
+    for work, run in (runs | {"A curve of `BetaProcessCox`": lambda: fitted.survival(times=YEARS).draws}).items():
         ours = seconds(run, clock=time.process_time)
         with (
             mock.patch("hazardry.samplers.lane_risks.MOST_ROWS", 0),
             mock.patch("hazardry.samplers.redraw.beta.MOST_ROWS", 0),
             mock.patch("hazardry.samplers.beta.logistic.HAS_LANES", False),
         ):
-            alone = seconds(run, 1, clock=time.process_time)
-        yield Row(f"`{model.__name__}`, 5,000 rows", ours, "s", "one draw at a time", alone)
+            yield Row(work, ours, "s", "one draw at a time", seconds(run, 1, clock=time.process_time))
 
 
 def partial_likelihood() -> Iterator[Row]:
