@@ -1,7 +1,7 @@
 """Comparing the output that a page shows with what its examples print.
 
-With the same seed on a like processor, the two are the same. Elsewhere a chain takes another course, so each number's
-Monte Carlo error is then measured, from runs with other seeds. A number that no seed moves must match as it is printed.
+With the same seed on a like processor, the two are the same. Elsewhere a chain takes another course. `differences` then
+measures each number's Monte Carlo error, from runs with other seeds, and `plain_differences` passes over such numbers.
 """
 
 import re
@@ -14,16 +14,20 @@ from monte_carlo import Z
 
 N_RUNS = 8
 _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
-_BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 
 
-def shown_output(text):
-    """For each block of Python on a page, the `text` block that follows it, which is empty if there is none."""
-    return dict(_BLOCK.findall(text))
+def plain_differences(shown, printed, rests_on_draws):
+    """What is wrong with one output, as far as a single run on any processor can tell.
 
-
-def with_seed(code, seed):
-    return re.sub(r"\brandom_seed=(\d+)", lambda match: f"random_seed={int(match[1]) + 1000 * seed}", code)
+    Output that rests on draws must have the same lines. Their numbers, their order and their flags may be chance.
+    """
+    if rests_on_draws:
+        is_same = _lines(shown) == _lines(printed)
+    else:
+        is_same = _words(shown) == _words(printed) and np.allclose(
+            _values([printed]), _values([shown]), rtol=1e-5, atol=_last_digits([shown]) + 1e-12
+        )
+    return [] if is_same else [f"{shown}is now\n{printed}"]
 
 
 def differences(shown, printed, print_again):
@@ -34,7 +38,7 @@ def differences(shown, printed, print_again):
         return reworded
     written = _NUMBER.findall("\n".join(shown))
     values, first = _values(shown), _values(printed)
-    last_digit = np.array([1.001 * 10.0 ** Decimal(number).as_tuple().exponent * ("." in number) for number in written])
+    last_digit = _last_digits(shown)
     if (np.abs(values - first) <= last_digit).all():
         return []
     runs = np.array([first, *(_values(print_again(seed)) for seed in range(1, N_RUNS))])
@@ -44,8 +48,20 @@ def differences(shown, printed, print_again):
     return [f"{written[k]} is now {mean[k]:.6g}, with a Monte Carlo error of {error[k]:.2g}" for k in wrong]
 
 
+def _last_digits(outputs):
+    """A unit in the last place of each number, or 0 for a count."""
+    written = _NUMBER.findall("\n".join(outputs))
+    return np.array([1.001 * 10.0 ** Decimal(number).as_tuple().exponent * ("." in number) for number in written])
+
+
 def _values(outputs):
     return np.array(_NUMBER.findall("\n".join(outputs)), dtype=float)
+
+
+def _lines(output):
+    """The words of each line, without what chance may change. The tests expect warnings by name, and not here."""
+    lines = re.sub("True|False", "?", output).splitlines()
+    return sorted(_words(line) for line in lines if line and "warning" not in line.lower())
 
 
 def _words(output):
