@@ -21,7 +21,7 @@ from scaling import MODELS
 
 HERE = Path(__file__).parent
 SIZES = (10_000, 100_000)
-IN_FULL = ("LogisticCox", "BetaProcessCox", "CauseSpecificCox", "SplineCox")
+IN_FULL = ("LogisticCox", "BetaProcessCox")
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:

@@ -126,6 +126,7 @@ def _ask(fit: Any, scored: pd.DataFrame, many: pd.DataFrame) -> None:
         ("hazard", two, 1),
         ("quantile", 0.5, two),
         ("median_residual_life", two, 0.5),
+        ("restricted_mean", 1, two),
         ("restricted_mean", 1, many),
         ("cumulative_incidence", two, 1),
         ("state_probabilities", two, 1),
