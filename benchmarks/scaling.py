@@ -1,6 +1,7 @@
 """Time and peak memory of one model at one size. `run.py` starts this in a new process for each.
 
-Usage: scaling.py MODEL ROWS [full] [first]. It prints the processor's seconds to build, fit and predict, and the peak megabytes.
+Usage: scaling.py MODEL ROWS [full] [first].
+It prints the processor's seconds to build, fit and predict, and the peak megabytes.
 "full" takes the default chains and draws, and "first" leaves out the fit that warms the process.
 """
 

@@ -1,8 +1,8 @@
 """Summaries of one path of a baseline at many relative risks r, from a single pass over it.
 
-A path over a large sample has thousands of tiny steps. A function of r × step is a power series in r, whose coefficients
-are sums over those steps and serve every r. The few large steps are taken for each r in closed form. The terms that are
-left out come to less than 1e-13 of a cumulative hazard, or of the time over which an area is taken.
+A path over a large sample has thousands of tiny steps. A function of r × step is a power series in r, whose
+coefficients are sums over those steps and serve every r. The few large steps are taken for each r in closed form. The
+terms left out come to less than 1e-13 of a cumulative hazard, or of the time over which an area is taken.
 """
 
 import math
@@ -57,7 +57,7 @@ def accumulate_at_risks(paths: Paths, times: np.ndarray, r: np.ndarray, logistic
 def areas_at_risks(paths: Paths, tau: float, r: np.ndarray) -> np.ndarray:
     """∫ exp(-r V(t)) dt from 0 to `tau`, in the shape (paths, rows) of `r`.
 
-    The entries are gathered into *runs*, over which V stays within `reach` of a `centre`. With u = (V - centre) / reach,
+    Entries are gathered into *runs*, over which V stays within `reach` of a `centre`. With u = (V - centre) / reach,
     `moments[n]` is (n + 1) ∫ u^n dt over the run. A run may rise by a quarter of 1 / r or of V.
     """
     areas, moments = np.zeros(r.shape), np.zeros(_TERMS)

@@ -33,7 +33,7 @@ from hazardry.samplers.gamma.tables import Chains, Priors, Tables, look_up
 from hazardry.samplers.numeric.stream import exponential, log_gamma, uniform
 
 _REFIT, _SCALE, _REDRAW, _SHIFT, _BIRTH = 0.24, 0.34, 0.42, 0.56, 0.78
-"""Cumulative shares of the moves; the rest are deaths, as many as births. A chain that shares events scales for a refit."""
+"""Cumulative shares of the moves; the rest are deaths, as many as births. With shared events, a refit is a scaling."""
 _SYMMETRIC_PULL = 0.4
 """Roughly the precision of a symmetric step, as a share of its smoothness. It shapes only a proposal."""
 
