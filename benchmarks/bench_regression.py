@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,25 @@ def additive() -> Iterator[Row]:
         yield Row(f"`GammaChainAalen`, {work}", in_turn(trial, repeats=3)[0, 0], "ESS/s")
 
 
+def lanes() -> Iterator[Row]:
+    """Processor time with the kernels that take 16 draws at once, and without them."""
+    formula, data = proportional(5000, 5)
+
+    def fit(model: Any) -> Any:
+        return model(formula, data).fit(random_seed=1, progressbar=False)
+
+    models, fitted = (hz.BetaProcessCox, hz.PartialLikelihoodCox, hz.LogisticCox), fit(hz.BetaProcessCox)
+    runs = {f"Fitting `{model.__name__}`": partial(fit, model) for model in models}
+    for work, run in (runs | {"A curve of `BetaProcessCox`": lambda: fitted.survival(times=YEARS).draws}).items():
+        ours = seconds(run, clock=time.process_time)
+        with (
+            mock.patch("hazardry.samplers.lane_risks.MOST_ROWS", 0),
+            mock.patch("hazardry.samplers.redraw.beta.MOST_ROWS", 0),
+            mock.patch("hazardry.samplers.beta.logistic.HAS_LANES", False),
+        ):
+            yield Row(work, ours, "s", "one draw at a time", seconds(run, 1, clock=time.process_time))
+
+
 def partial_likelihood() -> Iterator[Row]:
     import survival
 
@@ -123,4 +143,4 @@ def partial_likelihood() -> Iterator[Row]:
     yield Row(work, ours, "s", "R `coxph`", in_r(code, data))
 
 
-BENCHMARKS = [plain_models, spline, terms, beside_a_plain_fit, logistic, additive, partial_likelihood]
+BENCHMARKS = [plain_models, spline, terms, beside_a_plain_fit, logistic, additive, lanes, partial_likelihood]
