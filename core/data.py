@@ -12,8 +12,8 @@ import pandas as pd
 from hazardry.core import outcomes
 from hazardry.core.archive import record
 from hazardry.core.checks import one_of
-from hazardry.core.conventions import Conventions
 from hazardry.core.errors import AssumptionWarning, DataError, refuse_rows, warn
+from hazardry.core.formats.conventions import Conventions
 from hazardry.core.formula.design import Design, Groups, check_rank, per_row
 from hazardry.core.formula.doubts import check_group_count, review
 from hazardry.core.formula.expressions import tokenize

@@ -6,9 +6,10 @@ from importlib import import_module
 from typing import Any
 
 from hazardry import baselines, models, pooling
-from hazardry.core import archive, old_formats  # noqa: F401  (it registers the migrations)
+from hazardry.core import archive
 from hazardry.core.errors import DataError
 from hazardry.core.fits.fit import Fit
+from hazardry.core.formats import old  # noqa: F401  (it registers the migrations)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

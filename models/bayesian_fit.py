@@ -182,9 +182,10 @@ class BayesianFit(Fit):
         Returns
         -------
         DataFrame
-            `estimate`, `sd`, `lower` and `upper`. The *historical drift* is the coefficient that tells their hazard from
-            the study's if its prior is left vague. The *events borrowed* are as many of the study's own as would tell as
-            much of its hazard. Each coefficient follows, with borrowing and without.
+            `estimate`, `sd`, `lower` and `upper`. The *historical drift* is the log of their hazard over the study's,
+            if its prior is left vague. The *events borrowed* are as many of the study's own as would tell as much of
+            its hazard. Each coefficient follows, with borrowing and without, and then the mean survival of the study's
+            subjects at a few times.
         """
         if self._borrowing is None:
             raise DataError("This fit has borrowed nothing. Build the model with borrow=hz.CommensuratePrior(table).")
@@ -216,13 +217,13 @@ class BayesianFit(Fit):
         now
             The calendar time of the data. By default, that of the last contact with any patient.
         accrual
-            Further patients, as `(rate, number)`: so many more arrive at random, at that rate for each unit of time, and
-            each is like a fitted one. Or a table of them, with the covariates and the column `entry`.
+            Further patients, as `(rate, number)`: so many more arrive at random, at that rate for each unit of time,
+            and each is like a fitted one. Or a table of them, with the covariates and the column `entry`.
         dropout
             The hazard of being lost to follow-up. By default it is learnt from those who have been.
         ongoing
-            A column, or a flag for each row, that says who is still followed. By default those are who were last seen at
-            `now`, and all who were censored earlier have dropped out.
+            A column, or a flag for each row, that says who is still followed. By default that is whoever was last seen
+            at `now`, and all who were censored earlier have dropped out.
         unit
             With dates, that of the outcome: "days", "weeks", "months" or "years".
         data

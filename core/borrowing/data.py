@@ -17,6 +17,8 @@ from hazardry.core.formula.parsing import Formula, Special, parse_formula
 from hazardry.core.formula.ranges import Ranges
 from hazardry.core.formula.shorthand import spelt_out
 from hazardry.core.formula.specials import Reader
+from hazardry.core.outcomes import Competing
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.subjects.schema import column_named
 from hazardry.core.tables import as_frame, find_column, is_categorical, select_columns, with_column
 
@@ -33,6 +35,10 @@ class _Joined(SurvivalData[Any]):
             options = {name: Expression(repr(getattr(self.borrow, name))) for name in ("weight", "narrow", "wide")}
             parsed.specials.append(Special(DRIFT, DRIFT, [column_named(HISTORICAL)], options))
         return parsed
+
+    @property
+    def own_weights(self) -> np.ndarray:
+        return np.bincount(self.row_of, self.row_weights * (self.frame[HISTORICAL] == 0), len(self.weights))
 
 
 class _InTheStudy(Reader):
@@ -53,7 +59,8 @@ class BorrowingData(SurvivalData[Any]):
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         weights = np.append(self.row_weights, self.borrow._power * past.get(self.weights_column, np.ones(len(past))))
         frame = _joined(own, past).assign(**{_WEIGHTS: weights})
-        self._whole = _Joined(**given | {"frame": frame, "weights_column": _WEIGHTS, "kept_apart": HISTORICAL})
+        given |= {"frame": frame, "weights_column": _WEIGHTS, "kept_apart": HISTORICAL}
+        self._whole = _Joined(**given)
         vars(self).update({name: value for name, value in vars(self._whole).items() if name not in given})
         self.row_of = self.row_of[: len(own)]
         self.readers = self.readers | ({DRIFT: _InTheStudy()} if DRIFT in self.readers else {})
@@ -106,15 +113,30 @@ def prepare_study(formula: str, data: Any, borrow: Any, **options: Any) -> Survi
     frame = both.frame.drop(columns=HISTORICAL)
     study = frame[~is_past].set_axis(pd.Index(frame.index[~is_past].astype(own.index.dtype)))
     given = {field.name: getattr(both, field.name) for field in fields(both)}
-    found = BorrowingData(**given | {"frame": study, "kept_apart": None}, borrow=borrow._of(frame[is_past]))
+    given |= {"frame": study, "kept_apart": None, "borrow": borrow._of(frame[is_past])}
+    found = BorrowingData(**given)
     if len(alone := np.setdiff1d(found.group, found.group[found.row_of])):
         raise DataError(f"Only historical rows have {found.group_name(alone[0])}, so they tell nothing. Drop them.")
+    if isinstance(found.outcome, Competing | Transition):
+        _require_a_start(found)
     vars(found)["source"] = source
     return found
 
 
+def _require_a_start(data: BorrowingData) -> None:
+    """The states that subjects start in are those of the study's own, at the first move of either source."""
+    outcome, first = data.outcome, data.follow_up.copy()
+    np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
+    is_there = (outcome.entry < first[data.group]) & (first[data.group] <= outcome.exit)
+    if not np.bincount(data.group, data.own_weights * is_there).all():
+        raise DataError(
+            "The first historical event comes when nobody in the study is at risk. With causes or states, leave out "
+            "the historical follow-up from before the study's first entry."
+        )
+
+
 def _joined(own: pd.DataFrame, past: pd.DataFrame) -> pd.DataFrame:
-    """The study's levels come first, so that its reference level stays; but a single arm is compared with the others."""
+    """The study's levels come first, to keep its reference level; but a single arm is compared with the others."""
     columns: dict[Any, Any] = {}
     for name in own:
         pair = [own[name], past[name]]

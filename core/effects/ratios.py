@@ -75,7 +75,7 @@ class RatiosFit:
         -------
         Estimate
             Over `term`, with a `label` such as `rx: Lev+5FU vs Obs`. Its `plot()` is a forest plot. Subgroups have
-            the `events` and `subjects` of both arms, and `p_interaction`, which is small if a column's subgroups differ.
+            the `events` and `subjects` of both arms, and `p_interaction`, which is small if the subgroups differ.
 
         Examples
         --------

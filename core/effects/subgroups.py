@@ -10,13 +10,13 @@ from scipy import special
 
 from hazardry.core.checks import positive
 from hazardry.core.data import SurvivalData
+from hazardry.core.effects.grouping import grouping
 from hazardry.core.errors import DataError, listing
 from hazardry.core.outcomes import Competing
 from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.estimate import Estimate, labelled
 from hazardry.core.results.uncertainty import Draws, Uncertainty
 from hazardry.core.rows import Rows
-from hazardry.core.subjects.grouping import grouping
 from hazardry.core.tables import find_column, is_categorical
 
 Change = Callable[[Rows, Rows, np.ndarray], Mapping[str, Uncertainty]]

@@ -109,7 +109,8 @@ class Estimate:
             As `to_frame`, with one column of text in place of `estimate`, `sd`, `lower` and `upper`.
         """
         table, is_ratio = self.to_frame(prob), self._cells.attrs["is_ratio"]
-        texts = [with_limits(*row, is_ratio=is_ratio) for row in table[["estimate", "lower", "upper"]].to_numpy()]
+        rows = table[["estimate", "lower", "upper"]].to_numpy()
+        texts = [with_limits(value, lower, upper, is_ratio) for value, lower, upper in rows]
         table = table.assign(estimate=texts).drop(columns=["sd", "lower", "upper"])
         if "p_interaction" in table:
             table["p_interaction"] = table["p_interaction"].map(p_value)

@@ -138,7 +138,7 @@ class Stacking:
         np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
         rows = np.flatnonzero((outcome.entry < first[data.group]) & (first[data.group] <= outcome.exit))
         counts = np.zeros((len(first), len(outcome.states)))
-        np.add.at(counts, (data.group[rows], outcome.state[rows]), data.weights[rows])
+        np.add.at(counts, (data.group[rows], outcome.state[rows]), data.own_weights[rows])
         return rows, counts
 
     def _stacked(self) -> SurvivalData[Surv]:

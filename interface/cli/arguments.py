@@ -9,6 +9,7 @@ from hazardry.core.priors.horseshoe import Horseshoe
 from hazardry.core.priors.tail import Tail
 
 _COEFFICIENT_PRIORS = ("Cauchy", "HalfNormal", "Laplace", "Logistic", "Normal", "StudentT", "Uniform")
+_SD_PRIORS = ("Exponential", "Gamma", "HalfCauchy", "HalfNormal", "HalfStudentT", "LogNormal")
 
 
 def keywords(text: str) -> dict[str, Any]:
@@ -59,6 +60,25 @@ def coefficient_prior(texts: list[str]) -> Any:
     if len(priors) < len(texts) or ("" in priors and len(priors) > 1):
         raise DataError('Give --coef-prior once for all terms, or once for each as "TERM: PRIOR".')
     return priors.get("", priors)
+
+
+def sd_prior(texts: list[str]) -> dict[str, Any]:
+    """A dict of distributions from texts such as `centre: HalfNormal(0.3)`."""
+    priors = {}
+    for term, _, text in (one.rpartition(":") for one in texts):
+        call = _parse(text, text)
+        name = {known.lower(): known for known in _SD_PRIORS}.get(getattr(call.func, "id", "").lower())
+        if name is None or not term.strip() or term.strip() in priors:
+            raise DataError(f'Give --sd-prior once for each term, as "TERM: PRIOR", with {", ".join(_SD_PRIORS)}.')
+        priors[term.strip()] = _call(getattr(compat.pymc(), name).dist, call, text)
+    return priors
+
+
+def labels(texts: list[str]) -> dict[str, str]:
+    """A report's words from texts such as `sex = 1: Men`."""
+    if not all(":" in text for text in texts):
+        raise DataError('Write --label as "NAME: WORDS", such as "rx: Treatment" or "sex = 1: Men".')
+    return {name.strip(): words.strip() for name, _, words in (text.partition(":") for text in texts)}
 
 
 def _coefficient_prior(text: str) -> Any:

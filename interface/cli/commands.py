@@ -29,12 +29,18 @@ from hazardry.core.jit import notice
 from hazardry.core.progress import progress
 from hazardry.core.tables import find_column, is_categorical, select_columns
 from hazardry.reporting.curves import scenarios_by
+from hazardry.reporting.words import Words
 
 OUTPUTS = ("fit.nc", "curves.csv", "report.html")
 _MOST_REPORTED_TIMES = 6
 _FLAGS = {
     r"overwrite=True": "--overwrite",
     r'missing="drop"': "--missing drop",
+    r"^borrow must be a .*": "Give the historical subjects as --borrow FILE.",
+    r"^sd_prior is a dict .*": 'Give that prior as --sd-prior "TERM: PRIOR".',
+    r"Use hz.CommensuratePrior\.": "Leave out --power.",
+    r"^by=(?= must name columns)": "--subgroups",
+    r"^of=": "--of",
     r"merge_case=False": "--keep-case",
     r"row_names=True": "--row-names",
     r"keep_default_na=False": "--no-default-na",
@@ -105,6 +111,8 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
         curves = getattr(fit, quantity)(newdata, times, given=options.given)
     fit.warnings[:] = dict.fromkeys([*seen, *fit.warnings])
     _print(fit.describe(options.prob))
+    if options.borrow is not None and options.power != 0:
+        _print(fit.borrowing(options.prob).to_string(float_format="{:.4g}".format))
     options.out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # all three are complete before any is moved into place
         saved, csv, page = (
@@ -166,6 +174,7 @@ def _predict(options: argparse.Namespace) -> None:
         + ["subject", "id"] * is_standardised
         + ["id"] * (options.contrast or bool(options.subject))
         + ["discount"] * (name != "restricted_mean")
+        + ["of", "subgroups"] * (name != "hazard_ratios")
         + ["simultaneous", "contrast", "id"] * (options.draws is not None)
     )
     unused += ["cycles"] * ("times" in unused or bool(options.times))
@@ -181,7 +190,7 @@ def _predict(options: argparse.Namespace) -> None:
             positive("The length of a cycle", length) * k
             for k in range(whole("cycles", int(count) if count % 1 == 0 else count) + 1)
         ]
-    arguments |= {"discount": options.discount}
+    arguments |= {"discount": options.discount, "of": options.of, "by": options.subgroups}
     arguments |= {"given": options.given, "subject": options.subject, "newdata": None if is_standardised else newdata}
     if is_standardised:
         scenarios = None if options.by is None else scenarios_by(fit.data, options.by)[0]
@@ -268,6 +277,8 @@ def _page_options(options: argparse.Namespace, fit: Any, is_main: bool = True) -
     times = [time for time in _times(options) or () if time > (options.given or 0.0)]
     rows = _subjects(options.validation, options, fit, is_main, with_outcome=True)
     chosen = {"by": options.by, "given": options.given, "subject": options.subject, "prob": options.prob}
+    chosen |= {"labels": arguments.labels(options.label), "time_unit": options.time_unit}
+    Words.of(chosen["labels"], options.time_unit, fit.data)  # fails before the sampling if it is going to
     return chosen | {"validation": rows, "times": times if 0 < len(times) <= _MOST_REPORTED_TIMES else None}
 
 
@@ -334,6 +345,8 @@ def _model_arguments(
             "prior",
             "origin_prior",
             "coef_prior",
+            "sd_prior",
+            "borrow",
             "id",
             "weights",
             "frailty",
@@ -359,6 +372,15 @@ def _model_arguments(
             given[name] = arguments.prior(build._prior_type, texts)
     if options.coef_prior is not None:
         given["coef_prior"] = arguments.coefficient_prior(options.coef_prior)
+    if options.sd_prior is not None:
+        given["sd_prior"] = arguments.sd_prior(options.sd_prior)
+    if options.borrow is not None:
+        formulas = options.formulas if is_shared else [options.formula]
+        past = _read(options.borrow, options, [c for one in formulas for c in _named_columns(one, given)], {}, False)
+        is_fixed = options.power is not None
+        given["borrow"] = hazardry.PowerPrior(past, options.power) if is_fixed else hazardry.CommensuratePrior(past)
+    elif options.power is not None:
+        raise DataError("--power needs --borrow, the file of historical subjects.")
     return given, sampling
 
 

@@ -90,6 +90,11 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         "once a term",
     )
     model.add_argument(
+        "--sd-prior", action="append", metavar="PRIOR", help='of a learnt sd, as "centre: HalfNormal(0.3)"; once a term'
+    )
+    model.add_argument("--borrow", type=Path, metavar="FILE", help="historical subjects, under a commensurate prior")
+    model.add_argument("--power", type=float, help="borrow them under a power prior instead, from 0 to 1")
+    model.add_argument(
         "--id", metavar="COLUMN", help="the column of subjects, who may have several rows; it also labels --newdata"
     )
     model.add_argument("--weights", metavar="COLUMN", help="a column of frequencies")
@@ -131,6 +136,8 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     )
     predict.add_argument("--tau", type=float, help="the horizon of a restricted mean, which may be inf")
     predict.add_argument("--discount", type=float, metavar="D", help="of a restricted mean, per unit of time")
+    predict.add_argument("--of", metavar="COLUMN", help="for hazard ratios: this treatment's, in each of --subgroups")
+    predict.add_argument("--subgroups", nargs="+", metavar="COLUMN", help="the columns that --of interacts with")
     predict.add_argument("--net", action="store_true", help="leave out the background")
     predict.add_argument("--waning", type=float, nargs=2, metavar="T", help="with --by: the effect wanes between these")
     predict.add_argument(
@@ -191,6 +198,10 @@ def _add_output_options(command: argparse.ArgumentParser, kind: Any) -> None:
         output.add_argument("--simultaneous", action="store_true", help="in the CSV, bands that hold whole curves")
     if kind in (_add_fit, _add_report):
         output.add_argument("--validation", type=Path, metavar="FILE", help="other rows for the report to score")
+        output.add_argument(
+            "--label", action="append", default=[], metavar="TEXT", help='the report\'s words, as "rx: Arm"; once each'
+        )
+        output.add_argument("--time-unit", metavar="WORD", help="what the report calls the unit, such as years")
     output.add_argument("--times", nargs="+", metavar="T", help="such as 2 5 10 or 2,5,10")
     output.add_argument("--given", type=float, metavar="T", help="only for those who survive past this time")
     output.add_argument(

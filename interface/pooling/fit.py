@@ -243,8 +243,8 @@ def pool(fits: Iterable[Fit]) -> PooledFit:
     if any(not np.allclose(fit.data.design.transform(first.data.frame), first.data.design.matrix) for fit in given[1:]):
         warn(
             AssumptionWarning,
-            "A term takes its knots or its scale from an imputed column, so its coefficients mean something else in each "
-            "fit. Pooled predictions are right, but those coefficients are not. State the knots, or scale beforehand.",
+            "A term takes its knots or its scale from an imputed column, so its coefficients mean something else in "
+            "each fit. Pooled predictions are right, but those coefficients are not. State the knots, or scale first.",
         )
     return pooled
 

@@ -78,9 +78,12 @@ def _numbers(parts: list[Uncertainty], source: Source | None) -> Uncertainty:
         return replace(first, values=np.concatenate([part.values for part in wholes]))
     values = np.array([part.point() for part in wholes])
     if not all(isinstance(part, Normal) for part in wholes):
-        return Inverted(
-            values.mean(axis=0), lambda prob: _limits(values, *np.stack([p.interval(prob) for p in wholes], 1), prob)
-        )
+
+        def limits(prob: float) -> Limits:
+            lower, upper = np.stack([part.interval(prob) for part in wholes], axis=1)
+            return _limits(values, lower, upper, prob)
+
+        return Inverted(values.mean(axis=0), limits)
     # A ratio is averaged on the log scale. Anything else is averaged as it is, so that chances still add up to 1.
     is_ratio = first.scale == "log" and np.isinf(first.bounds).all() and (first.offset, first.factor) == (0, 1)
     is_ratio = is_ratio and bool((values > 0).all())

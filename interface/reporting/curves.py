@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from hazardry.baselines.marginal import nonparametric
 from hazardry.core.checks import checked_times, positive
+from hazardry.core.effects.grouping import MOST_VALUES, grouping
 from hazardry.core.errors import DataError, listing
 from hazardry.core.fits.fit import forecaster
 from hazardry.core.outcomes import Competing, Surv
@@ -18,7 +19,6 @@ from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.plots import add_count_table, literal
 from hazardry.core.results.rounding import p_value, with_limits
 from hazardry.core.results.spells import Gaps
-from hazardry.core.subjects.grouping import MOST_VALUES, grouping
 from hazardry.core.subjects.subjects import why_not_held
 from hazardry.core.tables import as_frame, find_column, is_categorical
 from hazardry.reporting import markup
@@ -151,7 +151,8 @@ class Shown:
                         "linewidth": 1.0,
                         "color": f"C{row}" if self.names[1:] else "black",
                     }
-                    beside.sel(row=row, **part).plot(ax, band=False, label=title if row == 0 else "", **dashed)
+                    is_last = row == len(self.names) - 1
+                    beside.sel(row=row, **part).plot(ax, band=False, label=title if is_last else "", **dashed)
             ax.set(ylabel=literal(curves.name), title=literal(self.words(label)) if layer else "", ylim=(0, None))
             ax.set_xlabel(literal(self.words.axis(self.fit.data.time_name)))
             ax.spines[["top", "right"]].set_visible(False)

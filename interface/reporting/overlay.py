@@ -8,12 +8,12 @@ import numpy as np
 
 from hazardry.baselines.marginal import nonparametric
 from hazardry.core.checks import positive
+from hazardry.core.effects.grouping import grouping
 from hazardry.core.errors import DataError, ExtrapolationWarning
 from hazardry.core.events.whereabouts import event_quantiles, rough_spells
 from hazardry.core.fits.fit import Fit
 from hazardry.core.lifetimes.mortality import BACKGROUND
 from hazardry.core.outcomes import Interval, Surv
-from hazardry.core.subjects.grouping import grouping
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

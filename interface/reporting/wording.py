@@ -63,25 +63,27 @@ def curves(shown: Shown, prob: float) -> list[str]:
     medians = shown.ask("quantile", 0.5).to_frame(prob) if np.isinf(shown.until) and not shown.fit._recurs else None
     for i, name in enumerate(shown.names):
         is_set = shown.standardized is not None and shown.standardized.scenarios.size
-        who = (f"If all subjects had {name}" if is_set else f"For {name}") + shown.condition
+        setting = f"had {name}" if " = " in name else f"were in the group {name}"
+        who = (f"If all subjects {setting}" if is_set else f"For {name}") + shown.condition
         event = f"event of {shown.fit.cause}" if hasattr(shown.fit, "cause") else "event"
-        median = "" if medians is None else _median(medians.iloc[i], spread)
+        median = "" if medians is None else _median(medians.iloc[i], spread, shown.words.unit)
         what = "mean number of events" if shown.fit._recurs else f"chance of no {event}"
         what += ", were there no other causes of death," * shown.fit.data.is_net
         lines.append(f"{who}, the {what} by {shown.words.time(time)} is {spread(value.iloc[i])}.{median}")
     return lines
 
 
-def _median(row: pd.Series, spread: Any) -> str:
+def _median(row: pd.Series, spread: Any, unit: str | None) -> str:
     if (beyond := row["not_reached"]) >= 0.5:
         return " The median time is not reached within the follow-up."
     caveat = f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" * bool(beyond > 0.005)
-    return f" The median time is {spread(row)}{caveat}."
+    return f" The median time is {spread(row, unit=unit)}{caveat}."
 
 
-def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False) -> str:
+def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False, unit: str | None = None) -> str:
     kind = f"{100 * prob:g}% {'credible' if fit._is_bayesian else 'confidence'} interval"
     value, lower, upper = figures(row["estimate"], row["lower"], row["upper"], is_ratio)
+    value += f" {unit}" if unit else ""
     return f"{value} ({kind} {lower} to {upper})"
 
 
@@ -150,6 +152,5 @@ def _change(fit: Fit, term: str, words: Words) -> str:
 
 
 def _having(name: str, level: Any, reference: Any, words: Words) -> str:
-    return (
-        f"Having {words(f'{name} = {level}')} rather than {words.labels.get(f'{name} = {reference}', words(reference))}"
-    )
+    new, old = words(f"{name} = {level}"), words.labels.get(f"{name} = {reference}", words(reference))
+    return f"{'Having' if ' = ' in new else 'Being in the group'} {new} rather than {old}"

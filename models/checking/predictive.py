@@ -8,11 +8,11 @@ import pandas as pd
 
 from hazardry.baselines.marginal import nonparametric
 from hazardry.core.data import SurvivalData
+from hazardry.core.effects.grouping import grouping
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Surv
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.spells import by_value
-from hazardry.core.subjects.grouping import grouping
 from hazardry.core.subjects.subjects import Subjects
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
-"""How much a fit has borrowed, and whether it should have: from the same model without borrowing, and with a free drift."""
+"""How much a fit has borrowed, and whether it should have: by fitting it without history, and with a free drift."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,40 +10,42 @@ from hazardry.core.borrowing.data import BorrowingData
 from hazardry.core.borrowing.drift import Drift
 from hazardry.core.borrowing.priors import CommensuratePrior
 from hazardry.core.effects.ratios import BASIS
-from hazardry.core.errors import Caution, DataError, PriorWarning
+from hazardry.core.errors import Caution, DataError, HazardryWarning, PriorWarning
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.terms.plain import DEFAULT_SCALE
 from hazardry.core.terms.priors import Point
 from hazardry.core.thresholds import CONFLICT_DEVIATE, DRIFT_DEVIATE
+from hazardry.models.bayesian_fit import BayesianFit
 
 _WITH, _WITHOUT = ", with borrowing", ", without borrowing"
 
-Refit = Callable[[Any], tuple[Predictor, Point]]
-"""From a `borrow=` to the predictor of the same model under that, and its draws."""
+Refit = Callable[[Any], tuple[Predictor, BayesianFit]]
+"""From a `borrow=` to the predictor of the same model under that, and its fit."""
 
 
-def compare(data: BorrowingData, predictor: Predictor, point: Point, refit: Refit) -> Point:
+def compare(data: BorrowingData, predictor: Predictor, fit: BayesianFit, refit: Refit) -> Point:
     """The draws of each row of `fit.borrowing()`."""
-    borrow = data.borrow
-    free, free_point = refit(CommensuratePrior(borrow.historical, weight=0.0, wide=DEFAULT_SCALE))
+    borrow, point = data.borrow, fit._variables
+    free, free_fit = refit(CommensuratePrior(borrow.historical, weight=0.0, wide=DEFAULT_SCALE))
     drifts = [term for term in free.terms if isinstance(term, Drift)]
-    found = {label: draws for term in drifts for label, draws in term.prior.summarised(free_point).items()}
+    found = {label: draws for term in drifts for label, draws in term.prior.summarised(free_fit._variables).items()}
     if own := [term for term in predictor.terms if isinstance(term, Drift)]:
         each = (term.prior.events_borrowed(term.prior.coefficients(point)[:, 0], term.n_events) for term in own)
         found["events borrowed"] = np.sum(list(each), axis=0)
     else:
         found["events borrowed"] = np.array([borrow._power * sum(term.n_events for term in drifts)])
     try:
-        alone = _effects(*refit(None))
+        plain, plain_fit = refit(None)
+        alone = _effects(plain, plain_fit._variables) | _survival(plain_fit, plain_fit)
     except DataError:  # as for a study with a single arm
-        alone = {}
-    for label, draws in _effects(predictor, point).items():
+        alone, plain_fit = {}, fit
+    for label, draws in (_effects(predictor, point) | _survival(fit, plain_fit)).items():
         found |= {label + _WITH: draws} | ({label + _WITHOUT: alone[label]} if label in alone else {})
     return found
 
 
 def cautions(found: Point, lets_go: bool) -> list[Caution]:
-    """A warning if the sources differ in their hazard, or else in an effect (Hausman 1978)."""
+    """A warning if the sources differ in their hazard, or else in an effect or in the curve's shape (Hausman 1978)."""
     for label, draws in found.items():
         if label.endswith("historical drift") and abs(draws.mean()) > DRIFT_DEVIATE * draws.std():
             consequence = (
@@ -54,13 +57,12 @@ def cautions(found: Point, lets_go: bool) -> list[Caution]:
             return [(PriorWarning, f"The historical rows conflict with the study: {figures}. {consequence}")]
     for label in (name.removesuffix(_WITHOUT) for name in found if name.endswith(_WITHOUT)):
         pooled, alone = found[label + _WITH], found[label + _WITHOUT]
-        if abs(pooled.mean() - alone.mean()) > CONFLICT_DEVIATE * np.sqrt(
-            max(alone.var() - pooled.var(), alone.var() / 4)
-        ):
+        variance = max(alone.var() - pooled.var(), alone.var() / 4)
+        if abs(pooled.mean() - alone.mean()) > CONFLICT_DEVIATE * np.sqrt(variance):
             message = (
                 f"The historical rows conflict with the study: they move {label!r} from {alone.mean():.3g} (sd "
-                f"{alone.std():.2g}) to {pooled.mean():.3g}. Its effect, or the shape of the hazard, differs between the "
-                "sources, which no drift allows for. See fit.borrowing()."
+                f"{alone.std():.2g}) to {pooled.mean():.3g}. An effect, or the shape of the hazard, differs between "
+                "the sources, which no drift allows for. See fit.borrowing()."
             )
             return [(PriorWarning, message)]
     return []
@@ -70,3 +72,15 @@ def _effects(predictor: Predictor, point: Point) -> Point:
     """A spline's coefficients are left out, since its knots depend on the rows."""
     every = predictor.coefficients.prior.summarised(point) if predictor.data.terms else {}
     return {label: draws for label, draws in every.items() if not BASIS.match(label.rpartition(": ")[2])}
+
+
+def _survival(fit: BayesianFit, timed_by: BayesianFit) -> Point:
+    """The mean over the study's subjects, at times when `timed_by` has all its strata under observation."""
+    start, times = max(float(timed_by._gaps.first_entry.max()), 0.0), timed_by.summary_times()
+    try:
+        with warnings.catch_warnings(action="ignore", category=HazardryWarning):  # they concern neither source
+            curve = fit.standardize().survival(times := times[times > start], given=start or None)
+    except DataError:  # a model that has no such curve
+        return {}
+    since = f" from {start:g} to" if start else " at"
+    return {f"survival{since} {time:g}": curve.sel(time=time).draws.to_numpy().ravel() for time in times}

@@ -90,17 +90,17 @@ class ComposedModel(GenerativeModel[FitT]):
         fit = super()._finish(posterior, stats, settings)
         cautions = self._leak_cautions(fit) + self._inflation_cautions(fit) + self._change_cautions(fit)
         if isinstance(data := self.data, BorrowingData):
-            fit._borrowing = borrowing.compare(data, self._predictor, fit._variables, partial(self._refit, fit))
+            fit._borrowing = borrowing.compare(data, self._predictor, fit, partial(self._refit, fit))
             cautions += borrowing.cautions(fit._borrowing, isinstance(data.borrow, CommensuratePrior))
         for caution in cautions:
             warn_of(fit, *caution)
         return fit
 
-    def _refit(self, fit: FitT, borrow: Any) -> tuple[Predictor, Point]:
+    def _refit(self, fit: FitT, borrow: Any) -> tuple[Predictor, FitT]:
         other = self.builder()(self.data.frame, borrow=borrow)  # type: ignore[call-arg]
         other._is_checked = False
         draws = min(fit._extent.n_draws, _DRAWS_OF_A_REFIT)
-        return other._predictor, other.fit(draws, chains=1, random_seed=fit.path_seed, progressbar=False)._variables
+        return other._predictor, other.fit(draws, chains=1, random_seed=fit.path_seed, progressbar=False)
 
     def _leak_cautions(self, fit: FitT) -> list[Caution]:
         """A warning if the baseline's prior has moved a coefficient, or else if the design leaves it room to."""

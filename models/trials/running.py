@@ -73,8 +73,8 @@ class RunningTrial:
     def of(cls, data: SurvivalData[Any], entry: Any, now: Any, ongoing: Any, unit: Any, given: Any) -> "RunningTrial":
         if type(data.outcome) is not Surv or data.subjects.recurs or data.subjects.linkage == "spells" or data.is_net:
             raise DataError(
-                "A forecast needs a fit of all causes to Surv(...), with one event at most for each patient, and id= if "
-                "a patient has several rows."
+                "A forecast needs a fit of all causes to Surv(...), with one event at most for each patient, and id= "
+                "if a patient has several rows."
             )
         table, columns = _fitted_table(data, given, entry=entry, ongoing=ongoing)
         entries = select_columns(table, [columns["entry"]])[columns["entry"]]
@@ -112,14 +112,14 @@ class RunningTrial:
         return cls(data, calendar, columns["entry"], table, *rows, now)
 
 
-def _fitted_table(data: SurvivalData[Any], given: Any, **wanted: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+def _fitted_table(data: SurvivalData[Any], given: Any, **wanted: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The fitted rows with their other columns, and the name there of each argument that is a column or values."""
     source = data.source if given is None else as_frame(given)
     table, names = data.frame if source is None else source, {}
     for argument, values in wanted.items():
         if source is None and isinstance(values, str) and values not in table:
             raise DataError(f"A saved fit has only the model's columns, and not {values!r}. Give its table as data=.")
-        table, names[argument] = with_column(table, values, argument)  # type: ignore[assignment]
+        table, names[argument] = with_column(table, values, argument)
     own = select_columns(table, data.schema.formula.left_columns)
     rows = by_label(pd.Series(np.arange(len(own)), own.index), data.frame.index, "data", "the fitted table").to_numpy()
     if not np.array_equal(own.iloc[rows].astype(object), data.frame[list(own)].astype(object)):

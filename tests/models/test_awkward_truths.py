@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hazardry as hz
-from hazardry.core.old_formats import UpToFormat3
+from hazardry.core.formats.old import UpToFormat3
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.terms.smooth_bases import RankSpline
 from manual_examples import ROOT

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hazardry.core.archive import migration, record
-from hazardry.core.conventions import Conventions
+from hazardry.core.formats.conventions import Conventions
 from hazardry.core.formula.design import Design
 from hazardry.core.formula.expressions import Expression
 from hazardry.core.formula.parsing import Formula

@@ -10,7 +10,7 @@ from hazardry.core.formula.parsing import Formula, parse_formula
 @record("conventions")
 @dataclass(frozen=True)
 class Conventions:
-    """Today's. `core.old_formats` has those of earlier files."""
+    """Today's. `core.formats.old` has those of earlier files."""
 
     design = Design
     joins_spells = True

@@ -1,0 +1,1 @@
+"""The rules for reading rows that each format of saved fits keeps."""
