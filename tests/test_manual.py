@@ -22,6 +22,7 @@ from manual_examples import DIGESTS, FROZEN, PAGES, ROOT, Example, examples_in, 
 from printed_numbers import differences, plain_differences
 
 WARNINGS = {
+    "borrowing": ["PriorWarning"],
     "choosing": ["PriorWarning"],
     "gamma-chains": ["PriorWarning"],
     "scoring": ["ExtrapolationWarning"],

@@ -21,7 +21,7 @@ def figure(value: float, decimals: int | None = None) -> str:
 
 
 def figures(estimate: float, lower: float, upper: float, is_ratio: bool = False) -> list[str]:
-    """An estimate and its limits, rounded alike. A ratio keeps two decimals, or two digits if it is far from 1."""
+    """An estimate and its limits, rounded alike. A ratio keeps two decimals, or a few digits if it is far from 1."""
     decimals = decimals_for(lower, upper)
     if not is_ratio:
         if decimals is not None and np.isfinite(estimate) and estimate != 0:  # a long tail must not erase it
@@ -30,7 +30,7 @@ def figures(estimate: float, lower: float, upper: float, is_ratio: bool = False)
             )
         return [figure(value, decimals) for value in (estimate, lower, upper)]
     usual = max(decimals or 0, 2)
-    return [figure(value, usual if 0.1 <= value < 10 else None) for value in (estimate, lower, upper)]
+    return [figure(value, max(usual, 2 + int(value < 0.1)) if 0.01 <= value < 10 else None) for value in (estimate, lower, upper)]
 
 
 def with_limits(estimate: float, lower: float, upper: float, is_ratio: bool = False) -> str:

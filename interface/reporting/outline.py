@@ -58,7 +58,8 @@ def columns(fit: Fit, words: Words) -> str:
             column, weights = column.iloc[subjects.row], subjects.weights
         if is_categorical(column) or column.nunique() <= 2:
             counts = pd.Series(weights, column.index).groupby(column, observed=True).sum().sort_values(ascending=False)
-            shown = [f"{words(level)}: {count:,.0f}" for level, count in counts.head(8).items()]
+            counts = counts.rename(lambda level, name=name: words.labels.get(f"{name} = {level}", words(level)))
+            shown = [f"{level}: {count:,.0f}" for level, count in counts.head(8).items()]
             texts[words(name)] = ", ".join(shown) + (f", and {len(counts) - 8} more levels" if len(counts) > 8 else "")
         elif column.dtype.kind in "mM":
             texts[words(name)] = f"from {column.min()} to {column.max()}"

@@ -167,6 +167,8 @@ def _comparison(fit: Fit, words: Words, prob: float) -> tuple[Any, str]:
                 return None, ""
             table = markup.estimates(other.summary(prob).rename(index=words), "Term", prob)
     except DataError as error:
+        if term := next((one.name for one in fit.data.specials if f"the term {one.name}" in str(error)), None):
+            return None, markup.tag("p", f"No classical fit is shown for comparison, since none takes {words(term)}.")
         return None, markup.tag("p", f"The matching classical estimator could not be fitted: {error}")
     heading = markup.tag("h3", f"For comparison: {other.title}") + f"<p>{markup.tag('code', other.data.formula)}</p>"
     return other, heading + table + "".join(markup.warning(*note) for note in other.warnings)

@@ -107,6 +107,8 @@ def _time_ratios(fit: Any, prob: float) -> dict[str, Any]:
 def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any, words: Words) -> str | None:
     """`row` is the summary of the coefficient, if the effect is that of one alone."""
     name, change, where = effect.column, _change(fit, effect.column, words), words(effect.condition)
+    if " = " in effect.condition and " = " not in where:  # the user's name for a group
+        where = where.replace(" at ", " among ", 1)
     what = f"the hazard of {words(effect.cause)}" if effect.cause else fit._hazard_name
     what = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else what
     what = (
