@@ -15,6 +15,7 @@ import bench_interval
 import bench_predictions
 import bench_reading
 import bench_regression
+import bench_trials
 from measure import Row, seconds
 from scaling import MODELS
 
@@ -65,7 +66,7 @@ def at_size(interpreter: Path, name: str, n: int, *options: str) -> str:
 
 
 def main() -> None:
-    modules = bench_regression, bench_predictions, bench_interval, bench_reading
+    modules = bench_regression, bench_predictions, bench_interval, bench_reading, bench_trials
     peers = {benchmark.__name__: benchmark for module in modules for benchmark in module.BENCHMARKS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", default="python3", help="the interpreter for the fresh install")

@@ -63,6 +63,9 @@ class Sample(Protocol):
     readers: dict[str, Reader]
 
     @property
+    def own_weights(self) -> np.ndarray: ...
+
+    @property
     def n_events(self) -> int: ...
 
     @property

@@ -169,6 +169,14 @@ def extrapolation(study):
     assert (nth(table["CRPS"]) < 0.35).all()
 
 
+def borrowing(study):
+    """At a large drift pooling always errs, and the commensurate prior seldom does. Most intervals cover."""
+    errors = study.table("type-i-error").iloc[-1:]
+    assert nth(errors["Pooling"]) == 100 > 50 > nth(errors["Commensurate prior"])
+    for name in ("forecasts", "imputations"):
+        assert nth(study.with_page(name)[0]["coverage"]).mean() > 60
+
+
 def _assert_mostly(chance, shares):
     assert len(shares) > 10
     assert np.mean(shares) > chance - Z * np.sqrt(chance * (1 - chance) / len(shares)), shares
@@ -177,6 +185,7 @@ def _assert_mostly(chance, shares):
 CHECKS = {
     check.__name__: check
     for check in (
+        borrowing,
         calibration,
         cosmesis,
         default_coverage,

@@ -12,6 +12,7 @@ from hazardry.core.checks import positive
 from hazardry.core.data import SurvivalData
 from hazardry.core.effects.grouping import grouping
 from hazardry.core.errors import DataError, listing
+from hazardry.core.formula.design import plain_name
 from hazardry.core.outcomes import Competing
 from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.estimate import Estimate, labelled
@@ -32,8 +33,10 @@ def subgroup_ratios(
     if changing := [column for column in (of, *columns) if column in data.subjects.changing]:
         raise DataError(f"{listing(changing)} changes within subjects, so they are in no one arm or subgroup.")
     members = {("", "All subjects"): np.ones(len(subjects.row), dtype=bool)}
+    labels = {*map(plain_name, data.references), *(c for term in data.specials if term.slopes for c in term.columns)}
     for column in columns:
-        groups = grouping(data, column).iloc[subjects.row]
+        by = data.frame[column].astype("category") if column in labels else column
+        groups = grouping(data, by).iloc[subjects.row]
         members |= {(column, level): (groups == level).to_numpy() for level in groups.cat.categories}
     is_in = np.array(list(members.values()))
     shares = is_in * subjects.weights / (is_in @ subjects.weights)[:, None]

@@ -30,7 +30,10 @@ def figures(estimate: float, lower: float, upper: float, is_ratio: bool = False)
             )
         return [figure(value, decimals) for value in (estimate, lower, upper)]
     usual = max(decimals or 0, 2)
-    return [figure(value, max(usual, 2 + int(value < 0.1)) if 0.01 <= value < 10 else None) for value in (estimate, lower, upper)]
+    return [
+        figure(value, max(usual, 2 if value >= 0.1 else 3) if 0.01 <= value < 10 else None)
+        for value in (estimate, lower, upper)
+    ]
 
 
 def with_limits(estimate: float, lower: float, upper: float, is_ratio: bool = False) -> str:

@@ -30,9 +30,8 @@ class Centring:
         data = self._data
         if self.moves:
             return weighted_means(values, data.spell_weights, data.group)
-        return np.tile(
-            data.spell_weights @ values / data.spell_weights.sum() * bool(self.center), (len(data.groups), 1)
-        )
+        weights = data.spell_weights * (data.own_weights > 0)  # a link or a prior describes the study's own subjects
+        return np.tile(weights @ values / weights.sum() * bool(self.center), (len(data.groups), 1))
 
     @cached_property
     def block(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial, update_wrapper
@@ -13,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from hazardry.core import archive, compat
-from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
+from hazardry.core.errors import AssumptionWarning, DataError, ExtrapolationWarning, listing, warn
 from hazardry.core.fits.fit import Fit, term_table
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.noise import Source
@@ -240,7 +241,10 @@ def pool(fits: Iterable[Fit]) -> PooledFit:
         )
     elif len(given) < FEWEST_IMPUTATIONS:
         warn(AssumptionWarning, f"With only {len(given)} imputed tables the intervals are rough. Twenty are usual.")
-    if any(not np.allclose(fit.data.design.transform(first.data.frame), first.data.design.matrix) for fit in given[1:]):
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+        matrices = (fit.data.design.transform(first.data.frame) for fit in given[1:])
+        is_one_design = all(np.allclose(matrix, first.data.design.matrix) for matrix in matrices)
+    if not is_one_design:
         warn(
             AssumptionWarning,
             "A term takes its knots or its scale from an imputed column, so its coefficients mean something else in "

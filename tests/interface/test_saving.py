@@ -51,6 +51,9 @@ OTHERS = {
     "late-intervals": lambda d: hz.DirichletSurvival("Interval(left, right, entry=left / 3) ~ x", d).fit(**SHORT),
     "own-model": own_model,
     "cured": cured,
+    "borrowed": lambda d: hz.GammaChainCox("Surv(t, e) ~ x", d, borrow=hz.CommensuratePrior(d[::2])).fit(**SHORT),
+    "power": lambda d: hz.ParametricSurvival("Surv(t, e) ~ x", d, borrow=hz.PowerPrior(d[::2])).fit(**SHORT),
+    "pooled": lambda d: hz.pool(hz.baselines.cox("Surv(t, e) ~ x", d.eval(f"x = x * (g != {k})")) for k in range(5)),
     "lifetimes": lambda d: hz.SplineCox(
         "Surv(t, e) ~ x", d, background=TABLE, cure="~ x", cured_after=40, external=COUNTS
     ).fit(**SHORT),
