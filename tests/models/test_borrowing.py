@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from crossing import Form, simulated
 from scipy import special, stats
 
 import hazardry as hz
@@ -160,6 +161,38 @@ def test_subjects_start_in_the_states_of_the_study():
     late = rows.assign(entry=2.5, t=rows["t"] + 3)
     with pytest.raises(hz.DataError, match="nobody in the study is at risk"):
         hz.CauseSpecificCox("Competing(entry, t, cause) ~ x", late, borrow=hz.CommensuratePrior(rows))
+
+
+@pytest.mark.parametrize("form", ["reset", "recurrences", "visits"])
+def test_event_histories_borrow_at_the_power_1_as_if_the_tables_were_joined(form):
+    """The two sources number their subjects alike, and are still kept apart."""
+    visits = [(i, k, "well" if k <= i % 5 else "ill", i % 2) for i in range(60) for k in range(min(i % 5 + 2, 4))]
+    formula, rows, options = {
+        "reset": (
+            'Transition(entry, t, state, to, censored="none") ~ x',
+            simulated(Form(), 80, True),
+            {"clock": "reset"},
+        ),
+        "recurrences": (
+            "Recurrent(start, stop, status == 1, terminal=status > 1) ~ x",
+            hz.datasets.bladder1().query("stop > start").eval("x = treatment == 'thiotepa'"),
+            {},
+        ),
+        "visits": (
+            'Panel(t, state, id=id, transitions=["well -> ill"]) ~ x',
+            pd.DataFrame(visits, columns=["id", "t", "state", "x"]),
+            {"baseline": "exponential"},
+        ),
+    }[form]
+    options, past = options | ({} if form == "visits" else {"id": "id"}), rows.query("id % 3 > 0")
+    joined = pd.concat([rows, past.eval("id = id + 1000")], ignore_index=True)
+    models = [
+        hz.MultiStateCox(formula, rows, borrow=hz.PowerPrior(past, 1), **options),
+        hz.MultiStateCox(formula, joined, **options),
+    ]
+    fits = [model.fit(**LONG | {"draws": 300}) for model in models]
+    assert_agree(*(of_draws(fit.posterior["coef"]) for fit in fits))
+    assert fits[0].data.subjects.size == rows["id"].nunique()
 
 
 def test_a_conflict_in_shape_alone_warns():
