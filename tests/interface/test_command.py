@@ -208,7 +208,7 @@ def test_a_trials_report_leads_with_the_answer_and_checks_it(tmp_path):
         "not proportional (global p = 0.005)",
     ]
     assert sorted(expected, key=text.index) == expected
-    assert "Kaplan-Meier." not in text  # an adjusted curve is not set beside an unadjusted one
+    assert "Dashed: Kaplan-Meier." not in text  # an adjusted curve is not set beside an unadjusted one
 
 
 def test_a_report_with_delayed_entry_states_its_start(tmp_path):

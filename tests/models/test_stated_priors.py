@@ -47,8 +47,8 @@ def test_a_mixture_in_a_dict():
     rng = np.random.default_rng(0)
     mixture = pm.NormalMixture.dist([0.6, 0.4], [-0.3, 0.8], [0.25, 0.4])
     drawn = of_draws(model("x + z", coef_prior={"x": mixture, "z": pm.Normal.dist(0, 1)}).fit(**LONG).posterior["coef"])
-    for share, check in ((0.6, assert_agree), (0.99, assert_differ)):
-        x = np.where(rng.random(N) < share, rng.normal(-0.3, 0.25, N), rng.normal(0.8, 0.4, N))
+    for mean, check in ((0.8, assert_agree), (1.2, assert_differ)):
+        x = np.where(rng.random(N) < 0.6, rng.normal(-0.3, 0.25, N), rng.normal(mean, 0.4, N))
         values = np.column_stack([x, rng.standard_normal(N)])
         check(drawn, of_weighted(values, log_likelihood(values @ [X, Z])))
 
