@@ -177,7 +177,7 @@ class Stacking:
             & (outcome.state < outcome.n_transient)
         )
         counts = np.zeros((len(first), len(outcome.states)))
-        np.add.at(counts, (data.group[rows], outcome.state[rows]), data.weights[rows])
+        np.add.at(counts, (data.group[rows], outcome.state[rows]), data.own_weights[rows])
         return rows, counts
 
     def _stacked(self) -> SurvivalData[Surv]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from hazardry.baselines.marginal import nonparametric
 from hazardry.core.checks import checked_times, positive
+from hazardry.core.effects.grouping import MOST_VALUES, grouping
 from hazardry.core.errors import DataError, listing
 from hazardry.core.fits.fit import forecaster
 from hazardry.core.outcomes import Competing, Surv
@@ -18,7 +19,6 @@ from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.plots import add_count_table, literal
 from hazardry.core.results.rounding import p_value, with_limits
 from hazardry.core.results.spells import Gaps
-from hazardry.core.subjects.grouping import MOST_VALUES, grouping
 from hazardry.core.subjects.subjects import why_not_held
 from hazardry.core.tables import as_frame, find_column, is_categorical
 from hazardry.reporting import markup
