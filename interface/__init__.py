@@ -36,14 +36,14 @@ if TYPE_CHECKING:
     from hazardry.core.results.estimate import Estimate
     from hazardry.loading import load
     from hazardry.models.beta.competing import BetaProcessCompetingRisks
-    from hazardry.models.beta.cox import BetaProcessCox, LogisticCox
+    from hazardry.models.beta.cox import LogisticCox
     from hazardry.models.beta_aalen.model import BetaProcessAalen
+    from hazardry.models.cox import BetaProcessCox, GammaChainCox, SplineCox
     from hazardry.models.dirichlet.double import DirichletDoubleInterval
     from hazardry.models.dirichlet.survival import DirichletSurvival
     from hazardry.models.gamma.aalen import GammaChainAalen
-    from hazardry.models.gamma.cox import GammaChainCox
     from hazardry.models.partial_cox import PartialLikelihoodCox
-    from hazardry.models.smooth.cox import ParametricSurvival, SplineCox
+    from hazardry.models.smooth.cox import ParametricSurvival
     from hazardry.models.states.cox import CauseSpecificCox, MultiStateCox
     from hazardry.pooling.fit import pool
     from hazardry.reading.table import read_table

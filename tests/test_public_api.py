@@ -21,6 +21,10 @@ INTERNAL = {"StackedFit", "StackedBetaFit"}
 """Fits that others hold, and that no call returns."""
 CORRECTED = {f"hz.{name}.__init__(keyword_only: center=True)" for name in ("BetaProcessCox", "GammaChainCox")}
 """Released defaults that gave wrong results. Each is still taken as an argument."""
+RESPELT = {
+    f"hz.{name}.__init__(keyword_only: baseline='beta-process')" for name in ("CauseSpecificCox", "MultiStateCox")
+}
+"""Defaults that are now None, which means the same for every outcome that was released."""
 
 
 def family(cls):
@@ -85,7 +89,7 @@ def listed():
 def test_nothing_released_is_gone_and_nothing_new_is_unlisted():
     offered = surface()
     optional = {line.partition("=")[0] + ")" for line in offered if "=" in line}  # an argument may gain a default
-    assert listed() - offered - optional == CORRECTED
+    assert listed() - offered - optional == CORRECTED | RESPELT
     assert sorted(offered - listed()) == []
 
 

@@ -50,7 +50,7 @@ class Recurrent(Transition):
 
     def require_both(self) -> None:
         """Refuse fitted rows that lack one of the two kinds of event."""
-        recurs, ends = self.makes(self.transitions).any(axis=0)
+        recurs, ends = map(np.any, self.makes(self.transitions).T)
         if not ends:
             raise DataError("No row has the terminal event. Check terminal=, or write Surv(entry, exit, event).")
         if not recurs:

@@ -49,7 +49,7 @@ class Transition(Outcome):
     usage = 'Transition(entry, exit, state, next_state, censored="none"), with id=column and absorbing= if wanted'
     column_options = ("id",)
     arities = (4,)
-    option_names = ("censored", "absorbing")
+    option_names: ClassVar[tuple[str, ...]] = ("censored", "absorbing")
     state_argument: ClassVar[int] = 2
     is_exact: ClassVar[bool] = True
     """Whether every move is seen when it is made."""

@@ -86,7 +86,8 @@ class Panel(Visits):
             raise DataError(f"exact= names {listing(unknown)}, but the states are {listing(states, 10)}.")
         graph = tuple(sorted((states.index(a), states.index(b)) for a, b in moves))
         none = np.zeros(0)
-        like = cls(*[none] * 5, states, len(sources), found=none, graph=graph, exact=tuple(map(states.index, exact)))  # type: ignore[call-overload, arg-type]
+        places = tuple(map(states.index, exact))
+        like = cls(none, none, none, none, None, states, len(sources), found=none, graph=graph, exact=places)
         return like.read_like(formula, frame, merge_times)
 
     def read_like(self, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:

@@ -88,7 +88,7 @@ class ResetClock(TransitionsFit):
         start, stop = start.clip(origin), spells_of(rows)[1]
         whole, shape = during(rows.without(SPELL), -np.inf, stop), (len(rows.x), len(sets), len(times))
         before, one_time = during(whole, -np.inf, start), start.max(keepdims=True)
-        is_absorbing = sets[:, self._outcome.n_transient :].any(axis=1)[:, None]
+        is_absorbing = sets[:, self._outcome.n_transient :].any(axis=1, keepdims=True)
         cell = np.broadcast_to(np.arange(shape[0] * shape[1]).reshape(*shape[:2], 1), shape).ravel()
         result = self._from_known(whole, times, sets, measure, start)
         like, passed = result, self._from_known(before, one_time, sets, "value").take(cell)

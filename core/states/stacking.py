@@ -189,7 +189,7 @@ class Stacking:
         arguments = [_column(name) for name in columns]
         columns |= dict(zip([effect.name for effect in effects], self._design(rows, transition).T, strict=True))
         strata = [
-            ", ".join(filter(None, [str(self.names[q]), original.group_name(g)]))
+            ", ".join(filter(None, [str(self.names[q]), original.group_name(int(g))]))
             for q, g in zip(self.transition_of_stratum, self._group_of_stratum, strict=True)
         ]
         columns[self.dimension] = pd.Categorical.from_codes(self.stratum[transition, rows.group], pd.Index(strata))

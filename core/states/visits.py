@@ -2,8 +2,9 @@
 
 A *run* leads from a visit at which the state is known to the next such visit, or to the last. It is cut into *pieces*.
 Over a piece the probabilities move by exp(A), where A holds the rise of each transition's cumulative hazard. That is
-exact for constant rates, and else leaves out only how the ratios of the hazards change within a piece. A run's
-likelihood is the chance of its last state or, if that was entered just then, the density of entering it.
+exact for constant rates. Where they change, pieces come in pairs of equal length, and rises a and b are replaced by
+(7a - b) / 6 and (7b - a) / 6. That allows for the order of the moves, to an error of the fourth order (Blanes and Moan
+2006). A run's likelihood is the chance of its last state or, if that was entered just then, the density of entering it.
 
 Runs are taken in blocks, with the loop over the runs innermost, so that the processor takes several at a time.
 """
@@ -20,10 +21,12 @@ _LANES = 128
 MOST_RISE = 256.0
 """A point at which a state is left more often than this in one piece is given no chance. No visits could show that."""
 _TOLERANCE = 1e-9
+_FINER = 6
+"""A leg that ends in an exact entry is cut so many times finer, since its density depends on the latest rates."""
 
 
 class Runs:
-    """The runs of some rows, cut at any `breaks`, and so that no piece is longer than the gaps of the `marks` there.
+    """The runs of some rows, cut at any `breaks`. With `marks`, pieces are in pairs no longer than the gaps there.
 
     Attributes
     ----------
@@ -33,9 +36,13 @@ class Runs:
         Of each run.
     """
 
-    def __init__(self, outcome: Visits, breaks: np.ndarray, marks: np.ndarray) -> None:
+    def __init__(self, outcome: Visits, breaks: np.ndarray, marks: np.ndarray | None) -> None:
         legs, (source, target), n_states = outcome.legs(), outcome.transitions.T, len(outcome.states)
-        leg, start, stop = _cut(legs.start, legs.stop, breaks, marks)
+        leg, start, stop = _cut(legs.start, legs.stop, breaks)
+        self._is_paired = marks is not None
+        if marks is not None:
+            whole, start, stop = _in_pairs(start, stop, marks, np.where(legs.is_entry[leg], _FINER, 1))
+            leg = leg[whole]
         self.row, self.start, self.stop, is_sighting = legs.row[leg], start, stop, np.diff(leg, append=-1) != 0
         run = (np.cumsum(legs.first != ALIVE) - 1)[leg]
         depth = np.bincount(run)
@@ -86,26 +93,48 @@ class Runs:
         final[self._left] = np.exp(log_rate[self._rates])
         layers = np.zeros((len(self._must_live), len(self._chain[0]), _LANES))
         layers.ravel()[self._slot] = rise
+        if self._is_paired:
+            _draw_apart(layers, True)
         is_done = _follow(*self._chain, self._bounds, layers, self._must_live, ends, final, with_slopes)
+        if self._is_paired and with_slopes:
+            _draw_apart(layers, False)
         chances = np.einsum("bsl,bsl->bl", ends, final)[self._block, self._lane]
         with np.errstate(divide="ignore"):
             return np.log(np.where(is_done & (chances > 0), chances, 0.0)), layers, ends
 
 
-def _cut(start: np.ndarray, stop: np.ndarray, breaks: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, ...]:
+def _cut(start: np.ndarray, stop: np.ndarray, breaks: np.ndarray) -> tuple[np.ndarray, ...]:
     """The leg that each piece belongs to, and its ends."""
     first = np.searchsorted(breaks, start, "right")
     leg, number = number_runs(np.searchsorted(breaks, stop) - first + 1)
     edges, period = np.concatenate([[-np.inf], breaks, [np.inf]]), first[leg] + number
-    start, stop = np.maximum(start[leg], edges[period]), np.minimum(stop[leg], edges[period + 1])
+    return leg, np.maximum(start[leg], edges[period]), np.minimum(stop[leg], edges[period + 1])
+
+
+def _in_pairs(start: np.ndarray, stop: np.ndarray, marks: np.ndarray, per_gap: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The stretch that each piece belongs to, and its ends."""
     low, high = np.interp([start, stop], marks, np.arange(len(marks)))
-    count = np.ceil(high - low - 1e-9).clip(1).astype(np.int64)
+    count = np.ceil(per_gap * (high - low) - 1e-9).clip(1).astype(np.int64)
     whole, number = number_runs(count)
     inner = np.interp(
         (low + (high - low) / count)[whole] + number * ((high - low) / count)[whole], np.arange(len(marks)), marks
     )
     stops = np.where(number == count[whole] - 1, stop[whole], inner)
-    return leg[whole], np.where(number == 0, start[whole], np.roll(stops, 1)), stops
+    starts = np.where(number == 0, start[whole], np.roll(stops, 1))
+    ends = np.column_stack([starts, (starts + stops) / 2, stops])
+    return np.repeat(whole, 2), ends[:, :2].ravel(), ends[:, 1:].ravel()
+
+
+@vector_kernel
+def _draw_apart(layers: np.ndarray, are_rises: bool) -> None:
+    """The change within each pair, which is its own transpose. No rise may fall below 0, as few hazards would ask."""
+    for layer in range(0, len(layers), 2):
+        a, b = layers[layer].ravel(), layers[layer + 1].ravel()
+        for i in range(len(a)):
+            shift = (a[i] - b[i]) / 6
+            shift = min(max(shift, -a[i]), b[i]) if are_rises else shift
+            a[i] += shift
+            b[i] -= shift
 
 
 @vector_kernel

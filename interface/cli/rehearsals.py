@@ -74,7 +74,7 @@ _LISTED = [
     Rehearsal("MultiStateCox", "Transition(0, time, state, cause)", "x + z"),
     Rehearsal("MultiStateCox", "Transition(0, time, state, cause, id=row)", options={"clock": "reset"}),
     Rehearsal("MultiStateCox", _RECURRENT, options={"id": "row"}),
-    Rehearsal("CauseSpecificCox", "Competing(Interval(left, right), cause)", options={"baseline": "exponential"}),
+    Rehearsal("CauseSpecificCox", "Competing(Interval(left + 1, right + 1), cause)"),
     Rehearsal("BetaProcessAalen"),
     Rehearsal("BetaProcessAalen", options={"epsilon": 0.01}, method="gibbs"),
     Rehearsal("GammaChainAalen"),

@@ -77,7 +77,7 @@ class BetaProcessCox(ComposedModel[BetaCoxFit]):
     """
 
     methods = ("marginal", "nuts", "gibbs")
-    _prior_type, _family = BetaProcess, "beta-process"
+    _prior_type = BetaProcess
 
     def __init__(
         self,

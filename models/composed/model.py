@@ -42,19 +42,17 @@ class ComposedModel(GenerativeModel[FitT]):
     _baseline: Baseline
     _is_checked = True
     """False for a model that is fitted only to be set beside another."""
-    _family: ClassVar[str | None] = None
-    """The `baseline=` under which `MultiStateCox` stands in for this class, given a `Recurrent` outcome."""
+    _for_recurrences: ClassVar[tuple[Any, str] | None] = None
+    """The class that stands in for this one given a `Recurrent` outcome, and its `baseline=`. Subclasses have none."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
-        formula = arguments[0] if arguments else options.get("formula")
-        if not (cls._family and isinstance(formula, str) and formula.partition("(")[0].strip() == "Recurrent"):
+        formula, stand_in = arguments[0] if arguments else options.get("formula"), vars(cls).get("_for_recurrences")
+        if not (stand_in and isinstance(formula, str) and formula.partition("(")[0].strip() == "Recurrent"):
             return super().__new__(cls, *arguments, **options)
-        from hazardry.models.states.cox import MultiStateCox
-
-        taken = inspect.signature(MultiStateCox.__init__).parameters.keys() - {"baseline"}
-        if others := sorted(options.keys() - taken):
+        other, baseline = stand_in
+        if others := sorted(options.keys() - (inspect.signature(other.__init__).parameters.keys() - {"baseline"})):
             raise DataError(f"With a Recurrent(...) outcome, {cls.__name__} takes no {others[0]}=.")
-        return MultiStateCox(*arguments, baseline=cls._family, **options)
+        return other(*arguments, baseline=baseline, **options)
 
     def priors(self) -> dict[str, str]:
         return self._baseline.describe() | self._predictor.describe()

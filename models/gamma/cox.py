@@ -67,7 +67,7 @@ class GammaChainCox(ComposedModel[GammaCoxFit]):
     """
 
     methods = ("plain", "nuts")
-    _prior_type, _family = GammaChain, "gamma-chain"
+    _prior_type = GammaChain
 
     def __init__(
         self,

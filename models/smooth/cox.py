@@ -154,7 +154,7 @@ class SplineCox(Cox):
     1.5
     """
 
-    _prior_type, _family = Spline, "spline"
+    _prior_type = Spline
 
     def __init__(
         self,

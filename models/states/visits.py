@@ -39,8 +39,8 @@ from hazardry.samplers.regression.hamiltonian import Hamiltonian
 from hazardry.samplers.regression.smooth import smooth_sampler
 
 _LEVEL_SD, _SLOPE_SD = 1.5, 0.5
-_N_PIECES = 8
-"""Where hazards change with time, no piece is longer than one of so many stretches of the follow-up."""
+_N_PAIRS = 4
+"""Where hazards change with time, no pair of pieces is longer than one of so many stretches of the follow-up."""
 
 
 class VisitRows:
@@ -56,7 +56,7 @@ class VisitRows:
         outcome, first = original.outcome, np.unique(original.row_of, return_index=True)[1]
         assert isinstance(outcome, Visits)
         is_constant = isinstance(form, FormulaForm) and isinstance(form.hazard, ConstantRate)
-        self.runs = runs = Runs(outcome, predictor.breaks, _marks(original, 1 if is_constant else _N_PIECES))
+        self.runs = runs = Runs(outcome, predictor.breaks, None if is_constant else _marks(original, _N_PAIRS))
         stacked = np.zeros((len(original.frame), len(stacking.moves)), dtype=np.int64)
         stacked[stacking.source, stacking.transition] = data.row_of
         row = stacked[first[runs.row]].ravel()
@@ -131,9 +131,8 @@ class VisitsBaseline(Baseline):
     @cached_property
     def _sampler(self) -> Sampler:
         sampler = smooth_sampler(self._likelihood, [*self.variables, *self._predictor.priors])
-        sampler.threaded = len(self._likelihood.rows.weights) > 10_000
         if isinstance(sampler, Hamiltonian):  # two routes that explain the same visits leave a curved ridge
-            sampler.longest, sampler.n_walks = 2.8, 2
+            sampler.longest, sampler.n_walks = 1.8, 3
         return sampler
 
 
