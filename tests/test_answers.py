@@ -25,6 +25,8 @@ def posterior(formula, data, model=hz.BetaProcessCox, draws=250, **options):
 
 both = pytest.mark.parametrize("make", [cox, pytest.param(posterior, marks=pytest.mark.slow)])
 
+not_markov = pytest.mark.filterwarnings("ignore:The time of entering a state")  # true of the prothrombin data
+
 
 def read(name):
     return pd.read_csv(HERE / "data" / f"{name}.csv")
@@ -192,6 +194,7 @@ def test_a_period_is_not_held_for_ever(right, tmp_path):
 @pytest.mark.parametrize(
     "make", [cox, pytest.param(partial(posterior, model=hz.MultiStateCox), marks=pytest.mark.slow)]
 )
+@not_markov
 def test_subjects_start_in_their_own_state(make):
     rows = read("prothr")
     fit = make('Transition(start, stop, state, to, censored="censored") ~ treat', rows, id="id")
@@ -413,6 +416,7 @@ def test_awkward_rows_are_scored_or_explained(melanoma):
 @pytest.mark.parametrize(
     "make", [cox, pytest.param(partial(posterior, model=hz.MultiStateCox, draws=20), marks=pytest.mark.slow)]
 )
+@not_markov
 def test_every_prediction_starts_from_a_state(make):
     fit = make('Transition(start, stop, state, to, censored="censored") ~ treat', read("prothr"), id="id")
     who, start = {"treat": "Placebo"}, {"given": 200, "from_state": "low"}
@@ -475,6 +479,7 @@ def test_weights_that_cannot_follow_a_table_are_not_dropped_in_silence(melanoma)
         cox("Surv(start, stop, died) ~ ulcer", rows, id="id", sampling_weights="w").calibration(rows, 5)
 
 
+@not_markov
 def test_a_history_starts_where_its_state_is_known():
     rows = read("prothr")
     fit = cox('Transition(start, stop, state, to, censored="censored") ~ treat', rows, id="id")

@@ -73,7 +73,7 @@ def _histories(monkeypatch):
 )
 @pytest.mark.parametrize("name", ENTRIES)
 def test_the_identities_hold(name, form, tmp_path):
-    broken = broken_identities(ENTRIES[name], form, tmp_path, refit=False)
+    broken = broken_identities(ENTRIES[name], form, tmp_path)
     assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
 
 

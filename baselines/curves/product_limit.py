@@ -332,3 +332,6 @@ class NelsonAalenFit(CountingFit):
 
     def _cumulative_hazard(self, rows: Rows, times: np.ndarray) -> Normal:
         return Normal(*self._sums(*self._increments, rows, times), self.interval, (0.0, np.inf))
+
+    def _survival(self, rows: Rows, times: np.ndarray) -> Normal:
+        return self._cumulative_hazard(rows, times).as_survival()

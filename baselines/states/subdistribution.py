@@ -256,12 +256,14 @@ class FineGrayFit(CoxFit):
 
     _ratio_name = "Subdistribution hazard ratio"
 
-    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, given: float | None = None) -> Estimate:
+    def cumulative_incidence(
+        self, newdata: Any = None, times: Any = None, *, given: float | None = None, subject: str | None = None
+    ) -> Estimate:
         """F(t), the chance of having failed from the cause by time t.
 
         Parameters
         ----------
-        newdata, times, given
+        newdata, times, given, subject
             As in `survival`.
 
         Returns
@@ -269,7 +271,7 @@ class FineGrayFit(CoxFit):
         Estimate
             Over `row`, `cause` (the one) and `time`.
         """
-        rows = self._rows(newdata, given)
+        rows = self._who(newdata, given, subject)
         return self._curve("Cumulative incidence", self._incidence, rows, times, "incidence", cause=[self.cause])
 
     def _stated(self, name: str, who: Who) -> str:

@@ -298,7 +298,7 @@ def test_mistakes_in_arguments_are_named():
 def test_the_stacked_plot_has_a_panel_for_each_row():
     figure = baselines.aalen_johansen(f"{OUTCOME} ~ z", HISTORIES).plot_states()
     assert [ax.get_title() for ax in figure.axes] == ["z=0", "z=1"]
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["ill", "well", "dead"]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["well", "ill", "dead"]
 
 
 @pytest.mark.slow
