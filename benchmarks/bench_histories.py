@@ -33,7 +33,14 @@ def visits() -> Iterator[Row]:
     once, ess = fitting(cav)
     yield Row(f"cav at visits, default fit (least ESS {ess:,.0f})", once, "s")
     copies = pd.concat([cav.assign(id=cav["id"] * 10 + k) for k in range(10)], ignore_index=True)
-    yield Row("ten times its subjects", fitting(copies)[0], "s", "ten fits of cav", 10 * once)
+    short = {"draws": 200, "chains": 2}
+    yield Row(
+        "ten times its subjects, 2 chains of 200",
+        fitting(copies, **short)[0],
+        "s",
+        "cav, ten times",
+        10 * fitting(cav, **short)[0],
+    )
 
 
 BENCHMARKS = [visits]

@@ -516,6 +516,7 @@ def prepare(
     others = [*parsed.right_columns, *(name for name in (weights, cluster, id, kept_apart) if name is not None)]
     others += modifiers.columns if modifiers else []
     frame = select_columns(table, [*parsed.left_columns, *others, *subtracted(formula, columns)])
+    frame = kind.with_idle_cells(parsed, frame, [name for name in others if name not in parsed.left_columns])
     lacking = kind.needed(parsed, frame) | {name: frame[name].isna().to_numpy() for name in others}
     frame, n_dropped = complete_rows(frame, lacking, missing)
     if weights is not None:

@@ -38,6 +38,9 @@ FEWEST_EVENTS_FOR_A_MIX = 5
 """Of the second commonest cause, for each added column. With fewer, the chi-squared distribution is no guide."""
 MARKOV_LEVEL = 0.01
 """The level of the test that the time of entering a state does not matter."""
+UNSHARED_FRAILTY = 2.0
+"""The mean over some draws of a score statistic, past which a frailty is not shared with the terminal event."""
+FEWEST_TIED_RECURRENCES = 50
 OVERDISPERSION = 1.2
 """Recurrences cluster within subjects if their rate's robust sd is this many times the model's."""
 UNIDENTIFIED_SD, MOST_STAYS_IN_A_GAP = 0.8, 3.0

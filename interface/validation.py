@@ -21,11 +21,13 @@ from hazardry.core.checks import probability, whole
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import DataError, HazardryWarning, RangeWarning, listing, warn
 from hazardry.core.fits.fit import Fit, forecaster
+from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.progress import progress
 from hazardry.core.scoring.forecast import Forecast
 from hazardry.core.scoring.held_out import HeldOut
 from hazardry.core.scoring.log_score import bin_edges
 from hazardry.core.scoring.metrics import mean_by_subject, score_table
+from hazardry.core.states.transitions import TransitionsFit
 from hazardry.core.subjects.labels import labels_for
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.tables import as_frame, find_column
@@ -39,6 +41,7 @@ _ESTIMATORS = {
     "CoxFit": "cox",
     "IntervalCoxFit": "cox",
     "TransitionCoxFit": "cox",
+    "ResetCoxFit": "cox",
     "FineGrayFit": "fine_gray",
     "AftFit": "aft",
     "ParametricFit": "parametric",
@@ -339,8 +342,9 @@ def _estimator(fit: Any) -> Callable[[pd.DataFrame], Any]:
             f"A fit of {fit.title} does not keep all its options. Give a function instead, as in "
             "cross_validate(lambda rows: hz.baselines.aalen(formula, rows, method=...), data=table)."
         )
-    estimator = getattr(baselines, name)
+    estimator = getattr(baselines, "nelson_aalen" if isinstance(data.outcome, Recurrent) and name != "cox" else name)
     known = data.row_options | {"frailty": data.cluster_column, "censoring_by": data.kept_apart}
+    known |= {"clock": fit.clock} if isinstance(fit, TransitionsFit) else {}
     names = list(inspect.signature(estimator).parameters)[2:]
     options = {
         key: known[key] if key in known else getattr(fit, key) for key in names if key in known or key in vars(fit)

@@ -23,6 +23,8 @@ ENTRIES = {
     "GammaChainCox-Recurrent": Entry("GammaChainCox", "cox", "Recurrent"),
     "CauseSpecificCox-Interval": Entry("CauseSpecificCox", "cox", "IntervalCompeting"),
 }
+COSTLY = "MultiStateCox-reset"
+"""It solves a renewal equation for each subject in each draw, so it takes the brief form, and apart from CI."""
 REFUSALS = [
     ("*-reset*", "spells age", "fit", "it must be known when each state was entered"),
     ("*Transition*", "flexible", "fit", r"shared_baseline= cannot be combined with s\("),
@@ -68,12 +70,17 @@ def _histories(monkeypatch):
 
 @pytest.mark.usefixtures("_histories")
 @pytest.mark.parametrize(
-    "form",
-    [pytest.param(form, marks=pytest.mark.slow if form == "interaction" else pytest.mark.study) for form in FORMS],
+    ("name", "form"),
+    [
+        pytest.param(
+            name, form, marks=pytest.mark.slow if form == "interaction" and name != COSTLY else pytest.mark.study
+        )
+        for name in ENTRIES
+        for form in FORMS
+    ],
 )
-@pytest.mark.parametrize("name", ENTRIES)
 def test_the_identities_hold(name, form, tmp_path):
-    broken = broken_identities(ENTRIES[name], form, tmp_path)
+    broken = broken_identities(ENTRIES[name], form, tmp_path, is_thorough=name != COSTLY)
     assert not broken, "\n".join(f"Identity {number}: {text}" for number, text in broken.items())
 
 

@@ -162,7 +162,8 @@ def fit_transitions(
     )
     remedy = f"Leave it out of that {stacking.dimension} with terms=."
     fit = estimate(make, predictor, CoxProblem.of(predictor, ties), stacked_units(stacking) if robust else None, remedy)
-    for caution in fit._markov_cautions():
+    is_efron_for_counts = fit._has_counts and ties != "breslow" and len(fit.parameters) > 0
+    for caution in fit._coarse_count_cautions() if is_efron_for_counts else fit._markov_cautions():
         warn_of(fit, *caution)
     return fit
 

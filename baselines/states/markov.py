@@ -12,12 +12,12 @@ from scipy import special
 from hazardry.baselines.influence import needs_robust_errors
 from hazardry.baselines.partial.likelihood import Factors, PartialLikelihood
 from hazardry.baselines.proportional.checks import chi_squared
-from hazardry.core.errors import AssumptionWarning, Caution, DataError, listing
+from hazardry.core.errors import AssumptionWarning, Caution, DataError, TiesWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes.transition import Transition
 from hazardry.core.rows import CLUSTER
 from hazardry.core.states.transitions import TransitionsFit
-from hazardry.core.thresholds import MARKOV_LEVEL, OVERDISPERSION
+from hazardry.core.thresholds import FEWEST_TIED_RECURRENCES, HEAVY_TIE, MARKOV_LEVEL, OVERDISPERSION, UNSHARED_FRAILTY
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -104,10 +104,38 @@ class MarkovTest(TransitionsFit):
         ratio = self._dispersion(self._typical_times()).max()
         message = (
             "Some subjects are more prone to recurrences than their covariates explain, so the intervals of the "
-            f"coefficients may be {ratio:.1f} times too narrow. Those of mean_count() allow for it. Add "
-            f'frailty="{self.data.id_column}", or use hz.baselines.cox, whose errors are robust.'
+            f"coefficients may be {ratio:.1f} times too narrow. Those of mean_count() allow for it. For the "
+            "coefficients use hz.baselines.cox, whose errors are robust."
         )
         return [(AssumptionWarning, message)] * bool(ratio > OVERDISPERSION)
+
+    def _frailty_cautions(self, log_risks: np.ndarray, log_frailties: np.ndarray) -> list[Caution]:
+        """From some draws for the stacked rows: the score test that the terminal hazard has the frailty to the power 1.
+
+        If the model is right, the statistic of each draw is standard normal (Johnson 2007), and their mean varies less.
+        """
+        (state, order), stacking = self._residual_state, self._stacking
+        rows, statistics = stacking.data.row_of[order], []
+        for log_risk, log_frailty in zip(log_risks[:, rows], log_frailties[:, rows], strict=True):
+            one, z = PartialLikelihood(state.risk, state.factors, log_risk), log_frailty * stacking.transition[order]
+            statistics.append(one.score @ z / np.sqrt(one.information(z[:, None]).item() + 1e-300))
+        message = (
+            "frailty= multiplies the hazards of the recurrences and of the terminal event alike, but it bears "
+            f"{'less' if np.mean(statistics) < 0 else 'more'} on the terminal event in these data. So the curves and "
+            "counts are biased. Leave frailty= out: the band of mean_count() allows for subjects who differ."
+        )
+        return [(AssumptionWarning, message)] * bool(abs(np.mean(statistics)) > UNSHARED_FRAILTY)
+
+    def _coarse_count_cautions(self) -> list[Caution]:
+        """For Efron's rule, which takes tied recurrences for ones that came apart in a shrinking risk set."""
+        risk = self._residual_state[0].risk
+        events = risk.n_events * (self._stacking.transition_of_stratum[risk.group] == 0) * (risk.n_events > 1)
+        share = events @ (events / risk.n_at_risk.clip(1e-300)) / max(events.sum(), 1.0)
+        message = (
+            f"A typical tied recurrence is shared by {share:.0%} of those at risk. Efron's rule then makes the mean "
+            'counts of different subjects differ too much. Pass ties="breslow".'
+        )
+        return [(TiesWarning, message)] * bool(share > HEAVY_TIE and events.sum() >= FEWEST_TIED_RECURRENCES)
 
     @cached_property
     def _residual_state(self) -> tuple[PartialLikelihood, np.ndarray]:

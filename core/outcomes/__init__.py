@@ -37,6 +37,11 @@ class Outcome:
             raise DataError(f"The outcome is written {cls.usage}.{hint * (len(formula.arguments) == 1)}")
 
     @classmethod
+    def with_idle_cells(cls, formula: Formula, frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        """The frame, with any blanks of these columns filled in where their values can have no effect."""
+        return frame
+
+    @classmethod
     def needed(cls, formula: Formula, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """For each column or set of columns that a row needs, the rows that lack it."""
         return {name: frame[name].isna().to_numpy() for name in formula.left_columns}

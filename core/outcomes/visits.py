@@ -69,6 +69,19 @@ class Panel(Visits):
             raise DataError('Visits do not show which moves are possible. List them: transitions=["well -> ill", ...].')
 
     @classmethod
+    def with_idle_cells(cls, formula: Formula, frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        """Nothing follows a subject's last visit, often a death, so it may take the values of the one before."""
+        if not frame[columns].isna().any(axis=None):
+            return frame
+        rows = frame.reset_index(drop=True).dropna(subset=formula.left_columns)
+        rows = rows.iloc[np.argsort(_column(formula.arguments[0], rows).to_numpy(), kind="stable")]
+        subject = _column(formula.options["id"], rows).to_numpy()
+        last, filled = ~pd.Index(subject).duplicated(keep="last"), frame.copy()
+        for name in columns:
+            filled.iloc[rows.index[last], frame.columns.get_loc(name)] = rows[name].groupby(subject).ffill().array[last]
+        return filled
+
+    @classmethod
     def read(cls, formula: Formula, frame: pd.DataFrame, merge_times: bool) -> Self:
         written = [_pair(text) for text in _listed(_option(formula, "transitions", []))]
         labels, state_name = _labels(formula, frame), formula.arguments[1].name

@@ -30,7 +30,12 @@ def plot_stacked(
             ax.fill_between(time, 0, 1, where=pale, color="white", alpha=0.6, linewidth=0)
         parts = [f"{name}={_text(column.iloc[row])}" for name, column in labels.items()]
         title = textwrap.fill(", ".join(part.replace(" ", "\N{NO-BREAK SPACE}") for part in parts), _TITLE_WIDTH)
-        ax.set(xlabel=literal(time_name), ylabel=literal(curves.name), title=literal(title), ylim=(0, 1))
+        ax.set(
+            xlabel=literal(time_name),
+            ylabel=literal(textwrap.fill(curves.name, _TITLE_WIDTH)),
+            title=literal(title),
+            ylim=(0, 1),
+        )
         ax.margins(x=0)
     figure, names = axes[0].figure, [literal(state) for state in states]
     if own_figure:

@@ -135,7 +135,9 @@ def _direct(start: float, ends: np.ndarray, width: float, measure: Measure) -> t
         return np.maximum(ends, start + width / 64)[:, None] - [width / 64, 0.0], np.tile(
             [-64, 64], (len(ends), 1)
         ) / width
-    edges = start + (ends - start)[:, None] * np.linspace(0, 1, _PARTS_OF_AN_AREA + 1) ** 2
+    begin = np.clip(0.0, start, ends)[:, None]  # nothing happens before the stay begins, so one part does for that
+    edges = begin + (ends[:, None] - begin) * np.linspace(0, 1, _PARTS_OF_AN_AREA + 1) ** 2
+    edges = np.column_stack([np.full(len(ends), start), edges])
     return (edges[:, 1:] + edges[:, :-1]) / 2, np.diff(edges)
 
 

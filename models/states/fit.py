@@ -31,7 +31,7 @@ from hazardry.models.states.curves import StateCurves
 from hazardry.models.states.hazards import stacked_fit
 from hazardry.models.states.many import ManySubjects
 
-_FEW_ROWS = 4
+_FEW_ROWS, _DRAWS_CHECKED = 4, 20
 
 
 @record("multi_state_cox")
@@ -156,7 +156,14 @@ class MultiStateFit(MarkovTest, BayesianFit, RatiosFit):
     def _cautions(self) -> list[Caution]:
         if self.data.own_variables:
             return super()._cautions()
-        return self._stacked._cautions() + self._markov_cautions() + self._dispersion_cautions()
+        stacked = self._stacked
+        cautions = stacked._cautions() + self._markov_cautions() + self._dispersion_cautions()
+        if self._has_counts and self.data.cluster_column:
+            some = np.linspace(0, len(stacked._parameters) - 1, _DRAWS_CHECKED).astype(int)
+            frailties = stacked._frailty_variable("frailty")[some][:, stacked.data.cluster]
+            log_risks = stacked._predictor.log_risk(stacked.data.fitted_rows)(stacked._parameters[some])
+            cautions += self._frailty_cautions(log_risks, np.log(frailties.clip(1e-80)))
+        return cautions
 
     def _point_log_risks(self) -> np.ndarray:
         stacked = self._stacked

@@ -24,7 +24,7 @@ from hazardry.core.outcomes.visits import Panel, Visits
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.priors.tail import Tail
 from hazardry.core.results.covariate_paths import Who
-from hazardry.core.results.spells import during
+from hazardry.core.results.spells import during, spells_of
 from hazardry.core.rows import Rows
 from hazardry.core.states.stacking import Stacking
 from hazardry.core.states.visits import Runs
@@ -191,6 +191,11 @@ class VisitsFit(MultiStateFit):
             "the spacing of the visits may still be sound. Drop it, merge states, or use shared_baseline=."
         )
         return super()._cautions() + [(PriorWarning, message)] * bool(names)
+
+    def _check_gaps(self, rows: Rows, times: np.ndarray, is_rate: bool = False) -> np.ndarray:
+        """What came before a visit is not worked out."""
+        flags = super()._check_gaps(rows, times, is_rate)
+        return flags | (times < spells_of(rows)[0][:, None]) if FROM_STATE in rows.extra else flags
 
     def _starting_in(
         self,

@@ -1,6 +1,7 @@
 """A reset clock, shared baselines, recurrences and visits, against closed forms, brute force and simulation."""
 
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -242,6 +243,46 @@ def test_a_bayesian_mean_count_allows_for_subjects_who_differ(make):
         assert (ours["sd"] / theirs["sd"]).between(0.7, 1.6).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [0, 1])
+def test_a_frailty_that_the_terminal_event_does_not_share_is_named(power):
+    rng = np.random.default_rng(0)
+    risks = rng.gamma(0.5, 2, (300, 1)) ** [1, power]
+    rows = walk(rng, [(0, 0), (0, 1)], GRID, np.array([GRID, 0.2 * GRID]), risks, rng.uniform(3, 7, 300))
+    with warnings.catch_warnings(action="ignore"):
+        fit = hz.BetaProcessCox(f"{COUNTS} ~ 1", rows, id="id", frailty="id").fit(**SHORT)
+    assert any("bears less on the terminal event" in text for _, text in fit.warnings) == (power == 0)
+
+
+def test_coarse_recurrences_need_breslow_s_rule():
+    rows = recurrences(300, 0.0).eval("event = to == 0").eval("died = to == 1")
+    years = rows.assign(stop=np.ceil(rows["stop"])).groupby(["id", "stop"])[["event", "died", "x"]].max().reset_index()
+    years["start"], formula = (
+        years.groupby("id")["stop"].shift(fill_value=0),
+        "Recurrent(start, stop, event, terminal=died)",
+    )
+    with pytest.warns(hz.TiesWarning, match="breslow"):
+        hz.baselines.cox(f"{formula} ~ x", years, id="id")
+    counts = hz.baselines.cox(f"{formula} ~ x", years, id="id", ties="breslow").mean_count({"x": [0, 1]}, 3).to_frame()
+    crude = years.query("stop <= 3").groupby("x")["event"].sum() / 150
+    assert (abs(counts["estimate"] - crude) < counts["sd"]).all()
+
+
+@pytest.mark.slow
+def test_cross_validation_keeps_the_clock_and_the_recurrences():
+    for make, formula, rows in (
+        (partial(hz.baselines.cox, clock="reset"), STATES, spells(60)),
+        (hz.baselines.nelson_aalen, COUNTS, recurrences(60)),
+    ):
+        build = partial(make, f"{formula} ~ x", id="id")
+        with warnings.catch_warnings(action="ignore", category=hz.HazardryWarning):
+            tables = [
+                hz.cross_validate(model, 2, times=2, random_seed=0, **data).to_frame()
+                for model, data in ((build(rows), {}), (build, {"data": rows}))
+            ]
+        pd.testing.assert_frame_equal(*tables)
+
+
 def test_constant_rates_give_the_mean_count_in_closed_form():
     fit = hz.MultiStateCox(f"{COUNTS} ~ 1", recurrences(100, 0.0), id="id", baseline="exponential").fit(**SHORT)
     rate, death = np.moveaxis(fit.transition_hazards(times=1).draws.to_numpy()[0, :, 0, :, 0], -1, 0)
@@ -390,3 +431,13 @@ def test_the_identities_hold_for_visits(tmp_path):
     pd.testing.assert_frame_equal(fit.score(times=2), fit.score(rows, times=2))
     hz.report(fit, tmp_path / "page.html")
     assert "75 subjects" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+def test_the_last_visit_needs_no_covariates():
+    rows = visits(40).sample(frac=1, random_state=0).eval("arm = x").astype({"arm": str})
+    blank = rows.assign(**{name: rows[name].mask(rows["state"] == 2) for name in ("x", "arm")})
+    for term in ("x", "arm"):
+        whole, filled = (hz.MultiStateCox(f"{PANEL} ~ {term}", one, transitions=NAMES).data for one in (rows, blank))
+        np.testing.assert_array_equal(filled.x, whole.x)
+    with pytest.raises(hz.DataError, match="Values of 'x' are missing"):
+        hz.MultiStateCox(f"{PANEL} ~ x", rows.assign(x=rows["x"].mask(rows["time"] == 0)), transitions=NAMES)
