@@ -44,6 +44,7 @@ def cured(rows):
 
 TABLE = hz.Mortality({"age": [0, 70], "rate": [0.01, 0.03]}, age=60, unit="years")
 COUNTS = hz.Counts({"start": [20], "stop": [25], "at_risk": [30], "survived": [20], "x": [0]}, bias=0.2)
+STATES, BOTH = "Transition(0, t, origin - 1, cause) ~ x", [["-1.0 -> 1", "-1.0 -> 2"]]
 OTHERS = {
     "terms": lambda d: hz.BetaProcessCox("Surv(t, e) ~ tv(x) + (1 | g)", d).fit(**SHORT),
     "life-table": lambda d: hz.BetaProcessCox("Surv(t, e) ~ x", d, prior=hz.BetaProcess(period=1)).fit(**SHORT),
@@ -54,6 +55,16 @@ OTHERS = {
     "borrowed": lambda d: hz.GammaChainCox("Surv(t, e) ~ x", d, borrow=hz.CommensuratePrior(d[::2])).fit(**SHORT),
     "power": lambda d: hz.ParametricSurvival("Surv(t, e) ~ x", d, borrow=hz.PowerPrior(d[::2])).fit(**SHORT),
     "pooled": lambda d: hz.pool(hz.baselines.cox("Surv(t, e) ~ x", d.eval(f"x = x * (g != {k})")) for k in range(5)),
+    "reset": lambda d: hz.baselines.cox(STATES, d.assign(id=d.index), id="id", clock="reset", shared_baseline=BOTH),
+    "reset-posterior": lambda d: hz.MultiStateCox(STATES, d.assign(id=d.index), id="id", clock="reset").fit(**SHORT),
+    "recurrent": lambda d: hz.BetaProcessCox(
+        "Recurrent(0, t, cause == 1, terminal=cause == 2) ~ x", d.assign(id=d.index), id="id"
+    ).fit(**SHORT),
+    "visits": lambda d: hz.MultiStateCox(
+        "Panel(t, cause, id=id, exact=2) ~ x",
+        pd.concat([d.assign(t=0, cause=0, id=d.index), d.assign(id=d.index)]),
+        transitions=["0 -> 1", "0 -> 2", "1 -> 2"],
+    ).fit(**SHORT),
     "lifetimes": lambda d: hz.SplineCox(
         "Surv(t, e) ~ x", d, background=TABLE, cure="~ x", cured_after=40, external=COUNTS
     ).fit(**SHORT),

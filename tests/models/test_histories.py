@@ -277,7 +277,7 @@ def test_cross_validation_keeps_the_clock_and_the_recurrences():
         build = partial(make, f"{formula} ~ x", id="id")
         with warnings.catch_warnings(action="ignore", category=hz.HazardryWarning):
             tables = [
-                hz.cross_validate(model, 2, times=2, random_seed=0, **data).to_frame()
+                hz.cross_validate(model, 2, times=2, random_seed=0, **data)
                 for model, data in ((build(rows), {}), (build, {"data": rows}))
             ]
         pd.testing.assert_frame_equal(*tables)
