@@ -68,8 +68,9 @@ class RatiosFit:
             or, if it is a category or has two values, at each of those.
         of, by : str and list of str, optional
             For the subgroups of a trial: a treatment, and columns that it interacts with or has a random slope for. The
-            result is its ratio within each level of each column, or within each third of a numeric one. Any other
-            interactions are averaged over the subjects of that subgroup, on the log scale.
+            result is its ratio within each level of each column, or within each third of a numeric one. A term
+            that splits a column, such as `I(age > 75)`, gives its own groups. Any other interactions are averaged
+            over the subjects of that subgroup, on the log scale.
 
         Returns
         -------

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import hazardry as hz
+from hazardry.core.effects.subgroups import p_of_equality
+from hazardry.core.results.uncertainty import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::hazardry.ConvergenceWarning")
 SHORT = {"draws": 300, "chains": 1, "random_seed": 1, "progressbar": False}
@@ -84,3 +86,35 @@ def test_each_cause_has_its_own_events():
 def test_refusals(colon, terms, options, words):
     with pytest.raises(hz.DataError, match=words):
         hz.baselines.cox(f"Surv(time, status) ~ {terms}", colon).hazard_ratios(**options)
+
+
+@pytest.mark.parametrize("arm", ["C(name, ref='Obs')", "I(name != 'Obs')", "C(code, ref=1)"])
+def test_the_reference_is_the_models(colon, arm):
+    rows = colon.assign(name=colon["rx"].astype(str), code=1 * (colon["rx"] == "Obs"))
+    found, expected = (
+        hz.baselines.cox(f"Surv(time, status) ~ {term} * sex", rows).hazard_ratios(of=of, by="sex").to_frame()
+        for term, of in ((arm, arm[2:6]), ("rx", "rx"))
+    )
+    columns = ["estimate", "events", "reference_events"]
+    np.testing.assert_allclose(found[columns], expected[columns], rtol=1e-6)
+
+
+@pytest.mark.parametrize("by", ["age", "I(age>70)"])
+def test_a_split_in_the_formula_gives_the_subgroups(colon, by):
+    fit = hz.baselines.cox("Surv(time, status) ~ rx * I(age > 70)", colon)
+    np.testing.assert_allclose(fit.hazard_ratios(of="rx", by=by).values[1:], fit.hazard_ratios().values[:2])
+
+
+def test_ratios_on_a_fitted_line_say_so(colon):
+    fit = hz.baselines.cox("Surv(time, status) ~ rx * (extent + age)", colon)
+    with pytest.warns(hz.AssumptionWarning, match=r"factor\(extent\)"):
+        fit.hazard_ratios(of="rx", by="extent")
+    assert "one fitted trend" in repr(fit.hazard_ratios(of="rx", by="age"))
+
+
+def test_draws_show_one_outlier_and_keep_the_level():
+    rng = np.random.default_rng(0)
+    errors = rng.standard_normal((1, 1000, 12))
+    assert p_of_equality(Draws(errors + 4 * (np.arange(12) == 5))) < 0.005
+    p = np.array([p_of_equality(Draws(errors[..., :4] + rng.standard_normal(4))) for _ in range(100)])
+    assert stats.kstest(p, "uniform").pvalue > 0.001
