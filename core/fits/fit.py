@@ -259,7 +259,8 @@ class Fit(Predictions):
     def calibration_metrics(self, data: Any, time: float, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
         """Observed over expected risk, and the calibration slope, by one time. Both are 1 if the predictions are right.
 
-        A slope below 1 means that the predictions are too extreme, as after overfitting.
+        A slope below 1 means that the predictions are too extreme, as after overfitting. Censoring may depend on the
+        predicted risk, but among subjects with like predictions it must be independent of the outcome.
 
         Parameters
         ----------

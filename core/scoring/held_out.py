@@ -28,6 +28,13 @@ class Cohort(NamedTuple):
     """Whether the event is from the cause that is scored."""
     weights: np.ndarray
 
+    def take(self, members: np.ndarray) -> "Cohort":
+        return Cohort(*(values[members] for values in self))
+
+    def is_known_at(self, time: float) -> bool:
+        """Whether its curve reaches a time: somebody is followed so long, or the last have all failed."""
+        return bool(self.time.max() >= time or self.event[self.time == self.time.max()].all())
+
 
 @dataclass(frozen=True)
 class HeldOut:

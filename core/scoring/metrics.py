@@ -121,12 +121,11 @@ def calibration_table(held: HeldOut, risk: np.ndarray, time: float, n_groups: in
     group = np.searchsorted(np.quantile(risk, shares, weights=cohort.weights, method="inverted_cdf"), risk)
     rows = []
     for own in (np.flatnonzero(group == k) for k in np.unique(group)):
-        part = Cohort(*(values[own] for values in cohort))
+        part = cohort.take(own)
         is_case = part.is_case & (part.time <= time)
         observed, influence = Censoring(part, time).mean(is_case)
-        is_known = part.time.max() >= time or part.event[part.time == part.time.max()].all()
         counts = np.ones(len(own)) if held.subjects.is_sampled else part.weights
-        estimate = (observed, held.subjects.sd(influence, part.spell)) if is_known else (np.nan, np.nan)
+        estimate = (observed, held.subjects.sd(influence, part.spell)) if part.is_known_at(time) else (np.nan, np.nan)
         rows.append(
             (round(counts.sum()), round(counts @ is_case), np.average(risk[own], weights=part.weights), *estimate)
         )

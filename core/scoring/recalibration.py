@@ -1,7 +1,8 @@
 """How far predicted risks are from observed ones, without groups: by regressions of the outcome on the prediction.
 
 They are binomial regressions of having failed by one time, under the link log(-log(1 - p)), with the weights of
-`Censoring` (Scheike, Zhang and Gerds 2008). So they serve competing causes too.
+`Censoring` (Scheike, Zhang and Gerds 2008). So they serve competing causes too. The weights are estimated within
+groups of like predicted risk, so censoring may depend on that.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from scipy import special
 
 from hazardry.core.errors import DataError
 from hazardry.core.newton import Step, climb
-from hazardry.core.scoring.held_out import HeldOut
+from hazardry.core.scoring.held_out import Cohort, HeldOut
 from hazardry.core.scoring.metrics import Censoring
 
 _POINTS = 101
@@ -25,19 +26,48 @@ class _Height(NamedTuple):
     information: np.ndarray
 
 
+class _CensoringByRisk:
+    """`Censoring` within each of ∛n groups by predicted risk. One that is not followed to the time joins the next."""
+
+    def __init__(self, cohort: Cohort, risk: np.ndarray, time: float, n: float) -> None:
+        n_groups, risk = round(n ** (1 / 3)), risk.round(12)
+        edges = np.quantile(risk, np.arange(1, n_groups) / n_groups, weights=cohort.weights, method="inverted_cdf")
+        group = np.searchsorted(edges, risk)
+        self._members: list[np.ndarray] = []
+        waiting = np.zeros(0, dtype=np.int64)
+        for number in np.unique(group):
+            waiting = np.append(waiting, np.flatnonzero(group == number))
+            if cohort.take(waiting).is_known_at(time):
+                self._members.append(waiting)
+                waiting = waiting[:0]
+        while len(waiting) and self._members and not cohort.take(waiting).is_known_at(time):
+            waiting = np.append(self._members.pop(), waiting)
+        self._members += [waiting] * bool(len(waiting))
+        self._parts = [Censoring(cohort.take(own), time) for own in self._members]
+        self._order = np.argsort(np.concatenate(self._members))
+        self.weights = np.concatenate([part.weights for part in self._parts])[self._order]
+
+    def influence(self, by_log_weight: np.ndarray) -> np.ndarray:
+        each = [part.influence(by_log_weight[own]) for part, own in zip(self._parts, self._members, strict=True)]
+        return np.concatenate(each)[self._order]
+
+
 class Recalibration:
     """For the predicted `risk` of each member of a cohort by one time."""
 
     def __init__(self, held: HeldOut, risk: np.ndarray, time: float) -> None:
         self._held, self._cohort, self._risk = held, held.cohort, risk
-        self._censoring, self._is_case = Censoring(held.cohort, time), held.cohort.is_case & (held.cohort.time <= time)
+        self._censoring = _CensoringByRisk(held.cohort, risk, time, held.subjects.counts[held.cohort.spell].sum())
+        self._is_case = held.cohort.is_case & (held.cohort.time <= time)
         self._link = np.log(-np.log1p(-risk.clip(1e-12, 1 - 1e-12)))
 
     def metrics(self, prob: float) -> pd.DataFrame:
         """Observed over expected, and the slope. The slope is left out if all the risks are alike."""
         weights, z = self._cohort.weights, special.ndtri((1 + prob) / 2)
-        (observed, influence), expected = self._censoring.mean(self._is_case), np.average(self._risk, weights=weights)
-        of_log = self._sd(influence / observed - (self._risk / expected - 1) / weights.sum())
+        cases = self._censoring.weights * self._is_case
+        observed, expected = np.average([cases, self._risk], axis=1, weights=weights)
+        influence = cases + self._censoring.influence(weights * cases)
+        of_log = self._sd((influence / observed - self._risk / expected) / weights.sum())
         ratio = observed / expected
         rows = {"observed_over_expected": (ratio, ratio * of_log, *(ratio * np.exp([-z * of_log, z * of_log])))}
         if np.ptp(self._link) > 1e-9:

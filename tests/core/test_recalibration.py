@@ -30,9 +30,11 @@ def test_without_censoring_they_are_a_count_and_a_binomial_regression(fit):
     np.testing.assert_allclose(fit.calibration_metrics(new, 2)["estimate"], expected, rtol=1e-4)
 
 
-def test_with_censoring_the_observed_risk_is_kaplan_meiers(fit):
+def test_with_censoring_the_observed_risk_is_the_mean_of_kaplan_meiers_in_groups(fit):
     new = rows(300, 2)
-    observed = 1 - hz.baselines.kaplan_meier("Surv(time, event) ~ 1", new).survival(times=2).values.item()
+    new["g"] = np.ceil(new["z"].rank() * 7 / 300 - 7 / 300 + 1e-9)
+    curves = (hz.baselines.kaplan_meier("Surv(time, event) ~ 1", own) for _, own in new.groupby("g"))
+    observed = 1 - np.average([one.survival(times=2).values.item() for one in curves], weights=new.groupby("g").size())
     found = fit.calibration_metrics(new, 2).loc["observed_over_expected", "estimate"]
     assert found == pytest.approx(observed / (1 - fit.survival(new, 2).values.mean()))
 
@@ -50,3 +52,11 @@ def test_the_curve_shows_a_doubled_hazard(fit):
     curve = fit.calibration_curve(rows(2000, 3, baseline=0.6), 1)
     assert (np.abs(curve["observed"] - (1 - (1 - curve["predicted"]) ** 2)) < Z * curve["sd"]).all()
     assert curve.eval("lower > predicted").mean() > 0.9
+
+
+def test_censoring_may_depend_on_the_predicted_risk(fit):
+    new = rows(10_000, 4, censoring=None)
+    lost = np.random.default_rng(5).exponential(np.exp(-0.8 * new["z"]) / 0.3)
+    whole = fit.calibration_metrics(new, 2)
+    found = fit.calibration_metrics(new.assign(event=new["time"] < lost, time=np.minimum(new["time"], lost)), 2)
+    assert (np.abs(found["estimate"] - whole["estimate"]) < Z * np.sqrt(found["sd"] ** 2 - whole["sd"] ** 2)).all()
