@@ -168,6 +168,11 @@ class PooledFit(Pooled):
     def __getattr__(self, name: str) -> Any:
         if name == "diagnostics" and self._is_bayesian:
             return lambda: self._worst([fit.diagnostics() for fit in self.fits])
+        if name == "borrowing" and getattr(self, "_borrowing", None):
+            face, each = copy.copy(self.fits[0]), [fit._borrowing for fit in self.fits]
+            shared = [label for label in each[0] if all(label in one for one in each)]
+            face._borrowing = {label: np.concatenate([one[label] for one in each]) for label in shared}
+            return face.borrowing
         return super().__getattr__(name)
 
     @property
@@ -184,7 +189,7 @@ class PooledFit(Pooled):
 
     @property
     def _imputed(self) -> list[str]:
-        first, *others = (fit.data.frame for fit in self.fits)
+        first, *others = (fit.data.whole.frame for fit in self.fits)
         return [name for name in first if any(not np.array_equal(first[name], other[name]) for other in others)]
 
     @staticmethod
@@ -204,7 +209,7 @@ def pool(fits: Iterable[Fit]) -> PooledFit:
     Parameters
     ----------
     fits
-        Of the same class and formula, to tables that differ only in their covariates. Twenty are usual.
+        Of the same class and formula, to tables that differ only in covariates or sampling weights. Twenty are usual.
 
     Returns
     -------
@@ -233,7 +238,8 @@ def pool(fits: Iterable[Fit]) -> PooledFit:
         _require_alike(first, fit)
     if hasattr(first, "p_value"):
         raise DataError(f"A {first.title} cannot be pooled. Pool fits of hz.baselines.cox, and use their tests().")
-    pooled = PooledFit(given)
+    # The errors of the parts are added as independent, which those of one object are not.
+    pooled = PooledFit([copy.deepcopy(f) if any(f is one for one in given[:k]) else f for k, f in enumerate(given)])
     if not pooled._imputed:
         warn(
             AssumptionWarning,
@@ -242,7 +248,7 @@ def pool(fits: Iterable[Fit]) -> PooledFit:
     elif len(given) < FEWEST_IMPUTATIONS:
         warn(AssumptionWarning, f"With only {len(given)} imputed tables the intervals are rough. Twenty are usual.")
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        matrices = (fit.data.design.transform(first.data.frame) for fit in given[1:])
+        matrices = (fit.data.design.transform(first.data.whole.frame) for fit in given[1:])
         is_one_design = all(np.allclose(matrix, first.data.design.matrix) for matrix in matrices)
     if not is_one_design:
         warn(
@@ -255,18 +261,26 @@ def pool(fits: Iterable[Fit]) -> PooledFit:
 
 def _require_alike(first: Any, other: Any) -> None:
     def outcomes(fit: Any) -> list[Any]:
-        return [*fit.data.outcome.take(fit.data.row_of).arrays().values(), fit.data.row_weights]
+        return list(fit.data.outcome.take(fit.data.whole.row_of).arrays().values())
+
+    def borrowed(fit: Any) -> tuple[Any, ...]:
+        borrow = getattr(fit.data, "borrow", None)
+        return type(borrow), borrow and vars(borrow) | {"historical": len(borrow.historical)}
 
     def method(fit: Any) -> tuple[Any, ...]:
         options = (getattr(fit, name, None) for name in ("ties", "relative_risk", "robust", "cause"))
-        return type(fit), fit.title, fit.data.formula, fit.data.cluster_column, *options
+        return type(fit), fit.title, fit.data.formula, fit.data.cluster_column, fit.data.is_sampled, *options
 
     if method(first) != method(other) or first.data.terms != other.data.terms:
         raise DataError("The fits must be of one model, with the same formula, options and levels. Fit each alike.")
+    if borrowed(first) != borrowed(other):
+        raise DataError("The fits must be of one model, but they differ in borrow=. Give each the same prior and rows.")
     if not first.data.groups.equals(other.data.groups):
         raise DataError("The imputed tables differ in which groups or strata they have. Merge the rare ones.")
     if not all(map(np.array_equal, outcomes(first), outcomes(other))):
         raise DataError("The tables must have the same outcomes in the same order, and differ only in covariates.")
+    if not (first.data.is_sampled or np.array_equal(first.data.whole.row_weights, other.data.whole.row_weights)):
+        raise DataError("The tables differ in weights=, which count subjects. Only sampling_weights= may differ.")
     if first._is_bayesian and first._shape != other._shape:
         raise DataError("Each fit must have the same numbers of chains and draws, so that each table counts alike.")
 

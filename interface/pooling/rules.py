@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from hazardry.core.effects.subgroups import differences, p_of_equality
 from hazardry.core.errors import DataError
 from hazardry.core.results.estimate import Estimate, numbers_of
 from hazardry.core.results.no_events import Reach, Widened
@@ -35,9 +36,29 @@ def pooled_estimate(parts: list[Estimate], source: Source | None) -> Estimate:
     for mark in {name for part in parts for name in part._cells.data_vars} - {"cell"}:
         each = np.array([part._cells.get(mark, xr.zeros_like(cells["cell"], dtype=bool)) for part in parts])
         value = each.any(axis=0) if each.dtype == bool else each.mean(axis=0)
-        value = np.median(each, axis=0) if mark == "p_interaction" else value
         cells[mark] = cells["cell"].dims, value.round().astype(np.int64) if mark in _COUNTS else value
-    return Estimate(first.name, cells, _numbers([numbers_of(part) for part in parts], source))
+    numbers = [numbers_of(part) for part in parts]
+    if "p_interaction" in cells:
+        table, p = first.to_frame(), np.full(cells["cell"].size, np.nan)
+        for own in table[table["by"] != ""].groupby(["comparison", "by"]).groups.values():
+            p[own] = _p_of_equality([one.take(own.to_numpy()) for one in numbers])
+        cells["p_interaction"] = cells["cell"].dims, p
+    return Estimate(first.name, cells, _numbers(numbers, source))
+
+
+def _p_of_equality(ratios: list[Uncertainty]) -> float:
+    """From stacked draws, or by Rubin's (1987) F test. For two subgroups that is his t test of their difference."""
+    logs = [Draws(np.log(one.values)) if isinstance(one, Draws) else one.minus_log() for one in ratios]
+    if isinstance(logs[0], Draws) or len(logs[0].point()) == 1:
+        return p_of_equality(_numbers(logs, None))
+    m, (gaps, covariances) = len(logs), map(np.array, zip(*map(differences, logs), strict=True))
+    within, mean = covariances.mean(axis=0), gaps.mean(axis=0)
+    inverse = np.linalg.pinv(within, 1e-9, hermitian=True)
+    if not (k := round(np.trace(inverse @ within))):
+        return np.nan
+    increase = (1 + 1 / m) * np.trace(inverse @ np.atleast_2d(np.cov(gaps.T))) / k
+    df = (k + 1) * (m - 1) / 2 * (1 + 1 / max(increase, 1e-5)) ** 2
+    return float(special.fdtrc(k, df, mean @ inverse @ mean / k / (1 + increase)))
 
 
 def pooled_table(parts: list[pd.DataFrame], prob: float) -> pd.DataFrame | None:

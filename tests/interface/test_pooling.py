@@ -74,7 +74,9 @@ def test_posteriors_are_stacked_and_are_saved_and_reported(tmp_path):
 def test_tests_of_alike_tables_are_their_own():
     fit = hz.baselines.cox(FORMULA, ROWS)
     with pytest.warns(hz.AssumptionWarning, match="all the same"):
-        pd.testing.assert_frame_equal(hz.pool([fit, fit]).tests(), fit.tests())
+        twice = hz.pool([fit, fit])
+    pd.testing.assert_frame_equal(twice.tests(), fit.tests())
+    pd.testing.assert_frame_equal(twice.hazard_ratios().to_frame(), fit.hazard_ratios().to_frame())
 
 
 def test_a_pooled_test_is_near_the_pooled_coefficients():
@@ -98,3 +100,26 @@ def test_warnings_and_refusals(classical):
     ]:
         with pytest.raises(hz.DataError, match=words):
             call()
+
+
+def test_two_subgroups_are_compared_by_rubins_test_even_if_sampling_weights_differ():
+    tables = [table.assign(high=table["z"] > 0, w=np.exp(table["z"] / 4)) for table in TABLES]
+    pooled = hz.pool(hz.baselines.cox("Surv(time, event) ~ arm * high", one, sampling_weights="w") for one in tables)
+    found = pooled.hazard_ratios(of="arm", by="high").to_frame()["p_interaction"]
+    np.testing.assert_allclose(found[1:], pooled.summary()["p_value"].iloc[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")
+def test_fits_that_borrow_are_pooled_if_they_borrow_alike():
+    def fit(table, power):
+        borrow = hz.PowerPrior(ROWS.query("arm == 0"), power)
+        model = hz.ParametricSurvival("Surv(time, event) ~ arm * I(z > 0)", table, borrow=borrow)
+        return model.fit(100, chains=1, random_seed=1, progressbar=False)
+
+    pooled = hz.pool(fit(table, 1) for table in TABLES[:2])
+    assert pooled.borrowing().loc["arm, with borrowing", "sd"] == pytest.approx(pooled.summary().loc["arm", "sd"])
+    row, ratios = pooled.summary().iloc[2], pooled.hazard_ratios(of="arm", by="z").to_frame()
+    assert ratios["p_interaction"][1] == pytest.approx(2 * stats.norm.sf(abs(row["estimate"]) / row["sd"]), rel=0.2)
+    with pytest.raises(hz.DataError, match="differ in borrow="):
+        hz.pool([pooled.fits[0], fit(TABLES[1], 0)])
