@@ -45,7 +45,7 @@ class Pooled(Case):
 class Crossed(identities.Crossed):
     def __init__(self, kind, name, form):
         self.kind, self.own_form = kind, form
-        super().__init__(BY_NAME[name], "trial", refit=False)
+        super().__init__(BY_NAME[name], "trial", is_thorough=False)
 
     def simulated(self, n):
         form = self.own_form
@@ -70,7 +70,7 @@ def _questions(monkeypatch):
 
 def check(crossed, folder, but=()):
     for identity in identities.IDENTITIES:
-        crossed.refit = identity is identities.predictions_come_true
+        crossed.is_thorough = identity is identities.predictions_come_true
         if identity not in but:
             identity(crossed, folder) if identity is identities.a_copy_answers_alike else identity(crossed)
 

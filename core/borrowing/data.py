@@ -11,6 +11,7 @@ from hazardry.core.borrowing import drift  # noqa: F401  (it makes its kind of t
 from hazardry.core.borrowing.priors import CommensuratePrior, Historical
 from hazardry.core.data import SurvivalData, prepare
 from hazardry.core.errors import DataError
+from hazardry.core.formula.design import plain_name
 from hazardry.core.formula.expressions import Expression
 from hazardry.core.formula.kinds import DRIFT
 from hazardry.core.formula.parsing import Formula, Special, parse_formula
@@ -81,6 +82,26 @@ class BorrowingData(SurvivalData[Any]):
     @property
     def counts(self) -> tuple[int, int]:
         return int(self.own_weights.sum()), int(self.own_weights @ self.outcome.is_event)
+
+    @property
+    def foreign_levels(self) -> list[str]:
+        """Those that only historical rows have, of the factors in which the study has several."""
+        design, found = self.design, []
+        for key in filter(design.levels, dict.fromkeys(key for parts in design.parts for key in parts)):
+            if len(own := set(design.factor_values(key, self.frame))) > 1:
+                name = plain_name(design.factor(key).name)
+                found += [f"{name} = {level}" for k, level in enumerate(design.levels(key)) if k not in own]
+        return found
+
+    @property
+    def sets_history_apart(self) -> bool:
+        """Whether a term can absorb the hazard of historical rows, as their own clusters or a single arm's can."""
+        clusters = self.cluster_codes(self.fitted_rows).values()
+        if self.foreign_levels or any(np.setdiff1d(codes, codes[self.row_of]).size for codes in clusters):
+            return True
+        is_past, x = 1.0 * (self.own_weights == 0), self.x - self.x.mean(axis=0)
+        x = np.column_stack([np.ones(len(x)), x / np.maximum(np.ptp(x, axis=0), 1e-300)])
+        return np.allclose(x @ np.linalg.lstsq(x, is_past)[0], is_past, atol=1e-6)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}, borrowing from {self.borrow!r}"

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
+from hazardry.core.events.whereabouts import rough_spells
 from hazardry.core.formula.kinds import DRIFT, KINDS, Kind
 from hazardry.core.formula.parsing import Special
 from hazardry.core.rows import Rows, Sample
@@ -21,16 +22,16 @@ _SLACK = 1.3
 
 
 class TwoNormals(NormalPrior):
-    """A mixture of a narrow and a wide normal about 0, for one coefficient."""
+    """A mixture of a narrow and a wide normal about 0, for one coefficient.
+
+    `narrow` and `wide` are for a log hazard ratio. If the coefficient is a log time ratio, `spread` of it make one.
+    """
 
     is_its_own_guide = False
 
-    def __init__(self, label: str, weight: float, narrow: float, wide: float) -> None:
-        self.shares, self.sds, self.name = (
-            np.array([weight, 1 - weight]),
-            np.array([narrow, wide]),
-            variable_name(label),
-        )
+    def __init__(self, label: str, weight: float, narrow: float, wide: float, spread: float | None = None) -> None:
+        self.shares, self._of_hazard = np.array([weight, 1 - weight]), np.array([narrow, wide])
+        self.sds, self.name, self._spread = self._of_hazard * (spread or 1.0), variable_name(label), spread
         super().__init__([label], self.sds[self.shares > 0][-1:])
 
     def coefficients(self, point: Point) -> np.ndarray:
@@ -66,7 +67,8 @@ class TwoNormals(NormalPrior):
 
         Under a drift with the sd τ, D historical events give the log hazard with the variance 1 / D + τ².
         """
-        return special.softmax(self.by_part(drift[:, None]), axis=1) @ (n_events / (1 + n_events * self.sds**2))
+        chances = special.softmax(self.by_part(drift[:, None]), axis=1)
+        return chances @ (n_events / (1 + n_events * self._of_hazard**2))
 
     def top_level(self, point: Point) -> Point:
         return {self.name: self.log_density(point[self.name])}
@@ -81,7 +83,7 @@ class TwoNormals(NormalPrior):
 
     def describe(self) -> dict[str, str]:
         parts = [f"{share:g} Normal(0, {sd:g})" for share, sd in zip(self.shares, self.sds, strict=True) if share]
-        return {f"Prior of {self.labels[0]}": " + ".join(parts)}
+        return {f"Prior of {self.labels[0]}": " + ".join(parts) + ", as a log time ratio" * bool(self._spread)}
 
     def summarised(self, point: Point) -> Point:
         return {self.labels[0]: point[self.name][:, 0]}
@@ -100,13 +102,44 @@ class Drift(Term):
 
     def __init__(self, special: Special, data: Sample, centring: Centring) -> None:
         self.name = special.name
-        options = {name: float(value.evaluate(pd.DataFrame())) for name, value in special.options.items()}
+        self._options = {name: float(value.evaluate(pd.DataFrame())) for name, value in special.options.items()}
         label = f"{special.copy_for}: " * bool(special.copy_for) + DRIFT
-        self.prior = TwoNormals(label, **options)
+        self.prior = TwoNormals(label, **self._options)
         self.n_events = float((data.weights * data.outcome.is_event) @ data.fitted_rows.extra[self.name][:, 0])
 
     def columns(self, rows: Rows) -> Columns:
         return Columns.of(len(rows.x), x=rows.extra[self.name])
+
+    def act_on_time(self, data: Sample, is_exponential: bool) -> None:
+        """Scale the prior for a model of log time, so that it says about the same of the hazard."""
+        x = np.hstack([data.x, data.fitted_rows.extra[self.name]])
+        spread = 1.0 if is_exponential else _spread_of_log_times(data, x)
+        self.prior = TwoNormals(self.prior.labels[0], **self._options, spread=spread)
+
+
+def _spread_of_log_times(data: Sample, x: np.ndarray) -> float:
+    """To two digits, the scale σ of a rough Weibull regression on `x`, with each stratum's level profiled out."""
+    start, stop = rough_spells(data.outcome)
+    kept = stop > np.maximum(start, 0.0)
+    start, stop, x, group, weights = (values[kept] for values in (start, stop, x, data.group, data.weights))
+    events = weights * data.outcome.is_event[kept]
+    x = (x - weights @ x / weights.sum()) / np.maximum(np.ptp(x, axis=0), 1e-300)
+    log_time, entered, n_events = np.log(stop / stop.max()), start.clip(0.0) / stop, np.bincount(group, events)
+
+    def cost(at: np.ndarray) -> tuple[float, np.ndarray]:
+        shape = np.exp(at[0])
+        eta, before = shape * log_time + x @ at[1:], entered**shape
+        risks = weights * np.exp(eta - eta.max())
+        totals = np.maximum(np.bincount(group, risks * (1 - before)), 1e-300)
+        risks *= (n_events / totals)[group]
+        residuals = events - risks * (1 - before)
+        height = events @ (at[0] + eta - eta.max()) - n_events @ np.log(totals)
+        by_shape = events.sum() + shape * (residuals @ log_time + risks @ special.xlogy(before, entered))
+        precision = np.append(1.5, np.full(x.shape[1], 20.0)) ** -2
+        return precision @ at**2 / 2 - height, precision * at - np.append(by_shape, residuals @ x)
+
+    bounds = [(-5.0, 5.0), *[(None, None)] * x.shape[1]]
+    return float(f"{np.exp(-optimize.minimize(cost, np.zeros(len(bounds)), jac=True, bounds=bounds).x[0]):.2g}")
 
 
 KINDS[DRIFT] = Kind("", make=Drift)

@@ -86,7 +86,8 @@ class CommensuratePrior(Historical):
     weight
         The prior chance that the sources are alike, which is that of the narrow part.
     narrow, wide
-        The sds of the two parts.
+        The sds of the two parts. Where covariates act on time the drift is a log time ratio, and both are multiplied by
+        the scale of a Weibull regression, so that they say about the same of the hazard.
 
     References
     ----------

@@ -11,7 +11,7 @@ from hazardry.baselines.inflation import inflation_cautions
 from hazardry.baselines.partial.likelihood import unbounded_terms
 from hazardry.core.borrowing.data import BorrowingData
 from hazardry.core.borrowing.priors import CommensuratePrior
-from hazardry.core.errors import Caution, DataError, SeparationWarning, listing
+from hazardry.core.errors import AssumptionWarning, Caution, DataError, SeparationWarning, listing
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.fits.fit import warn_of
 from hazardry.core.outcomes import Surv
@@ -94,7 +94,14 @@ class ComposedModel(GenerativeModel[FitT]):
             "curve. Merge rare levels, or try other priors and report that."
         )
         is_news = not self._predictor.coefficients.prior.n_scales and self._unbounded  # a horseshoe is meant for it
-        return ([(SeparationWarning, message)] if is_news else []) + self._baseline.cautions()
+        found: list[Caution] = [(SeparationWarning, message)] if is_news else []
+        if isinstance(self.data, BorrowingData) and (levels := self.data.foreign_levels):
+            message = (
+                f"Only historical rows have {listing(levels)}. That gets its own coefficient, so those rows tell "
+                "nothing of the level of the study's hazard. If it is the study's under another name, rename it."
+            )
+            found.append((AssumptionWarning, message))
+        return found + self._baseline.cautions()
 
     def _finish(self, posterior: xr.Dataset, stats: xr.Dataset, settings: dict[str, Any]) -> FitT:
         if not self._is_checked:

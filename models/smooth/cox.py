@@ -3,6 +3,7 @@
 from typing import Any
 
 from hazardry.core.borrowing.data import prepare_study
+from hazardry.core.borrowing.drift import Drift
 from hazardry.core.borrowing.priors import CommensuratePrior, PowerPrior
 from hazardry.core.checks import one_of
 from hazardry.core.errors import Caution, DataError
@@ -35,6 +36,9 @@ def smooth_form(predictor: Predictor, baseline: Any, tail: Any) -> tuple[Form, T
         raise DataError("A hazard that is a formula holds for ever, so it takes no tail=. Drop that, or use a spline.")
     if baseline.accelerates and predictor.data.cluster_column is not None:
         raise DataError("A frailty multiplies the hazard, but here covariates act on time. Write (1 | g) instead.")
+    for term in predictor.terms:
+        if baseline.accelerates and isinstance(term, Drift):
+            term.act_on_time(predictor.data, is_exponential=len(baseline.parameters) == 1)
     return FormulaForm.of(baseline, predictor.data), None
 
 

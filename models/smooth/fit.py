@@ -81,11 +81,16 @@ class SmoothFit(LifetimeFit):
             return "Its interval leaves out the doubt about that choice. Set it beside hz.SplineCox."
         return advice(self.tail)
 
+    @property
+    def _log_hazard_ratio(self) -> np.ndarray | float | None:
+        """What one unit of η adds to the log hazard in each draw, if the hazards are proportional."""
+        return None if self._acts_on_time and self._predictor.breaks.size else self._form.log_hazard_ratio(self._own)
+
     def _log_ratios(self) -> LogRatios:
         """Of the distributions in which covariates act on time, only the Weibull and the exponential have them."""
-        factor = self._form.log_hazard_ratio(self._own)
-        if factor is None or (self._form.accelerates and self._predictor.breaks.size):
-            why = " with tv()" if factor is not None else " over strata" * (len(self.data.groups) > 1)
+        if (factor := self._log_hazard_ratio) is None:
+            is_tv = self._form.log_hazard_ratio(self._own) is not None
+            why = " with tv()" if is_tv else " over strata" * (len(self.data.groups) > 1)
             raise DataError(f"{self._form.title} hazards are not proportional{why}. Use time_ratios().")
         return LogRatios(
             self._ratio_name,

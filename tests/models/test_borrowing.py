@@ -14,7 +14,7 @@ from expected_warnings import warns_exactly
 from monte_carlo import Z, assert_agree, assert_differ, exact, of_draws
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hazardry.HazardryWarning")]
-FORMULA = "Surv(time, event) ~ arm"
+FORMULA, UNSHRUNK = "Surv(time, event) ~ arm", "unshrunk drift (log hazard ratio)"
 SHORT = {"draws": 100, "chains": 1, "tune": 100, "random_seed": 1, "progressbar": False}
 LONG = {"draws": 2000, "chains": 2, "random_seed": 1, "progressbar": False}
 
@@ -61,7 +61,7 @@ def test_rotterdam_for_gbsg_agrees_with_weighted_coxph(power, effect, error):
     assert row["sd"] == pytest.approx(error, rel=Z / np.sqrt(2 * row["ess_bulk"]))
     if power:
         table = fit.borrowing()
-        assert table.loc["historical drift", ["estimate", "sd"]].tolist() == pytest.approx([0.069, 0.079], abs=0.01)
+        assert table.loc[UNSHRUNK, ["estimate", "sd"]].tolist() == pytest.approx([0.069, 0.079], abs=0.01)
         assert table.loc["events borrowed", "estimate"] == power * past["status"].sum()
         assert table.loc["hormon, without borrowing", "estimate"] == pytest.approx(-0.4036, abs=0.025)
 
@@ -202,7 +202,7 @@ def test_a_conflict_in_shape_alone_warns():
         hz.BetaProcessCox(FORMULA, own, borrow=hz.CommensuratePrior(history(800))).fit(**LONG | {"draws": 500})
     past = history(800, stats.weibull_min(2.5, scale=2.9))
     fit = hz.BetaProcessCox(FORMULA, own, borrow=hz.CommensuratePrior(past)).fit(**LONG | {"draws": 500})
-    drift = fit.borrowing().loc["historical drift"]
+    drift = fit.borrowing().loc[UNSHRUNK]
     assert abs(drift["estimate"]) < 2.5 * drift["sd"]
     assert "they move 'survival at" in dict(fit.warnings)["PriorWarning"]
 
@@ -243,3 +243,27 @@ def test_the_pymc_model_has_the_density_that_is_sampled(borrow):
 def test_refusals(build, words):
     with pytest.raises(hz.DataError, match=words):
         build(trial())
+
+
+@pytest.mark.parametrize(("distribution", "scale", "drift"), [("weibull", "hazard", 1), ("lognormal", "time", -1 / 4)])
+def test_a_power_of_time_changes_nothing_that_is_borrowed(distribution, scale, drift):
+    def table(power):
+        own, past = (rows.eval(f"time = time ** {power}") for rows in (trial(), history(baseline=0.45)))
+        model = hz.ParametricSurvival(FORMULA, own, distribution=distribution, borrow=hz.CommensuratePrior(past))
+        return model.fit(**SHORT | {"draws": 1000}).borrowing()
+
+    plain, steep, name = table(1), table(1 / 4), f"unshrunk drift (log {scale} ratio)"
+    assert steep.loc[name, "estimate"] == pytest.approx(abs(drift) * plain.loc[name, "estimate"], rel=0.15)
+    assert steep.loc[name, "estimate"] * drift > 0
+    gap = steep.loc["events borrowed", "estimate"] - plain.loc["events borrowed", "estimate"]
+    assert abs(gap) < Z * plain.loc["events borrowed", "sd"] / 10
+
+
+@pytest.mark.parametrize(("terms", "label"), [("", "control"), (" + (1 | study)", "placebo")])
+def test_events_that_a_term_absorbs_are_not_counted_as_borrowed(terms, label):
+    own, past = trial().assign(arm=["placebo", "drug"] * 60, study=0), history().assign(arm=label, study=[1, 2] * 100)
+    fit = breslow(own, hz.PowerPrior(past, 1), FORMULA + terms).fit(**SHORT)
+    assert ("Only historical rows have 'arm = control'" in str(fit.warnings)) == (label == "control")
+    with pytest.warns(hz.RangeWarning) as caught:
+        assert "events borrowed" not in fit.borrowing().index
+    assert len(caught) == 1 + bool(terms)
