@@ -68,6 +68,10 @@ DRIFT_DEVIATE = 2.5
 # Forecasts and pooled fits.
 MOST_DROPPED_OUT = 0.5
 """The share of the censored patients that may be taken to have dropped out, without being said to."""
+BUNCHED_RATIO, BUNCHED_LEVEL = 2.0, 1e-3
+"""Dropouts are bunched before now if they are so many times too many for the time at risk, at this level."""
+FEWEST_COMPLETERS = 5
+"""So many dropouts at the longest follow-up of all suggest that it is fixed."""
 MOST_EXTRAPOLATED = 0.25
 """The share of a forecast's new events that may come later in a patient's follow-up than any that was observed."""
 FEWEST_IMPUTATIONS = 5

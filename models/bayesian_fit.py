@@ -14,7 +14,7 @@ from scipy import special
 
 from hazardry.core import compat
 from hazardry.core.checks import whole
-from hazardry.core.errors import Caution, DataError, ExtrapolationWarning
+from hazardry.core.errors import Caution, DataError, ExtrapolationWarning, RangeWarning, warn
 from hazardry.core.fits.fit import Fit, term_table, warn_of
 from hazardry.core.limits import check_memory
 from hazardry.core.outcomes import Outcome
@@ -185,13 +185,25 @@ class BayesianFit(Fit):
         Returns
         -------
         DataFrame
-            `estimate`, `sd`, `lower` and `upper`. The *historical drift* is the log of their hazard over the study's,
-            if its prior is left vague. The *events borrowed* are as many of the study's own as would tell as much of
-            its hazard. Each coefficient follows, with borrowing and without, and then the mean survival of the study's
-            subjects at a few times.
+            `estimate`, `sd`, `lower` and `upper`. The *unshrunk drift* is the log of their hazard over the study's
+            under a vague prior; or of their lifetime, if its label says so. The *events borrowed* are as many of the
+            study's own as would tell as much of its hazard. Each coefficient follows, with borrowing and without, and
+            then the mean survival of the study's subjects at a few times. A warning explains any rows that are missing.
         """
         if self._borrowing is None:
             raise DataError("This fit has borrowed nothing. Build the model with borrow=hz.CommensuratePrior(table).")
+        if "events borrowed" not in self._borrowing:
+            warn(
+                RangeWarning,
+                "The events borrowed are left out. Historical rows have clusters or a coefficient of their own, which "
+                "absorb an unknown part of what they tell.",
+            )
+        if not any(label.endswith("without borrowing") for label in self._borrowing):
+            warn(
+                RangeWarning,
+                "There are no rows without borrowing, since this model cannot be fitted to the study alone, as with "
+                "one arm or (1 | study). To compare, fit the study without that term.",
+            )
         each = (labelled("", Draws(draws[None, :, None]), {"term": [name]}) for name, draws in self._borrowing.items())
         return pd.concat([term_table(part, prob) for part in each])
 
@@ -203,6 +215,7 @@ class BayesianFit(Fit):
         accrual: Any = None,
         dropout: float | None = None,
         ongoing: Any = None,
+        follow_up: float | None = None,
         unit: str | None = None,
         data: Any = None,
         replications: int = 1000,
@@ -221,12 +234,17 @@ class BayesianFit(Fit):
             The calendar time of the data. By default, that of the last contact with any patient.
         accrual
             Further patients, as `(rate, number)`: so many more arrive at random, at that rate for each unit of time,
-            and each is like a fitted one. Or a table of them, with the covariates and the column `entry`.
+            and each is like a fitted one. Or a table of them, with the covariates, and their entries in a column
+            with the name that was passed as `entry`.
         dropout
             The hazard of being lost to follow-up. By default it is learnt from those who have been.
         ongoing
             A column, or a flag for each row, that says who is still followed. By default that is whoever was last seen
-            at `now`, and all who were censored earlier have dropped out.
+            at `now`, and all who were censored earlier have dropped out. What has happened to a patient since their
+            last visit is taken as unknown, and is simulated. If events are reported at once, as deaths may be, censor
+            these patients at `now` before fitting, or the forecast will have too many events.
+        follow_up
+            The time for which each patient is followed, if that is fixed. Those who reach it have not dropped out.
         unit
             With dates, that of the outcome: "days", "weeks", "months" or "years".
         data
@@ -239,7 +257,7 @@ class BayesianFit(Fit):
         TrialForecast
             With `events(times)`, `time_of(n)` and `probability(rule, events=)`.
         """
-        trial = RunningTrial.of(self.data, entry, now, ongoing, unit, data)
+        trial = RunningTrial.of(self.data, entry, now, ongoing, unit, data, follow_up)
         return simulate_rest(self, trial, accrual, dropout, whole("replications", replications), random_seed)
 
     def details(self) -> dict[str, str]:

@@ -79,10 +79,7 @@ class TrialForecast:
         counts = [whole("n", one) for one in np.atleast_1d(n).tolist()]
         times = np.pad(self._calendar_events, [(0, 0), (0, 1)], constant_values=np.inf)
         times = times[:, np.minimum(np.array(counts) - 1, times.shape[1] - 1)]
-        never = np.isinf(times).mean(axis=0)
-        if (never > 0.025).any():
-            message = f"{never.max():.0%} of the simulated trials never reach {counts[never.argmax()]:,} events."
-            warn(NotReachedWarning, f"{message} See the column not_reached.")
+        never = _never_reached(times, counts, "See the column not_reached.")
         marks = {"not_reached": never, "extrapolated": self._extrapolated(times)}
         return labelled("Calendar time", Draws(times[None], by_median=True), {"events": counts}, marks)
 
@@ -112,6 +109,8 @@ class TrialForecast:
             One number, with its Monte Carlo error. `float()` gives it.
         """
         cuts, results = self._cuts(events, time), []
+        if events is not None:
+            _never_reached(cuts[:, None], [events], "The rule gets those as they end, with fewer.")
         for replication, cut in enumerate(cuts):
             if not isinstance(result := rule(self._table(replication, cut)), bool | np.bool_):
                 raise DataError(f"rule must return True or False, and not a {type(result).__name__}.")
@@ -142,10 +141,12 @@ class TrialForecast:
 
     def __repr__(self) -> str:
         trial = self._trial
+        n_completed = np.sum(~(trial.event | trial.is_ongoing | trial.is_lost))
+        completed = f"{n_completed:,} completed, " if n_completed else ""
         return (
             f"{len(self._time):,} simulated trials from {trial.calendar.shown(np.array([trial.now]))[0]}: "
             f"{trial.event.sum():,} events so far, {trial.is_ongoing.sum():,} patients still followed, "
-            f"{(~trial.event & ~trial.is_ongoing).sum():,} dropped out, and {self._like.shape[1]:,} to come"
+            f"{trial.is_lost.sum():,} dropped out, {completed}and {self._like.shape[1]:,} to come"
         )
 
     @property
@@ -204,6 +205,15 @@ class TrialForecast:
         return table[table[exit] > (table[columns[0]] if entry else 0.0)]
 
 
+def _never_reached(times: np.ndarray, counts: list[int], advice: str) -> np.ndarray:
+    """For each number of events, the share of the trials in which its time is infinite. It warns if that is large."""
+    never = np.isinf(times).mean(axis=0)
+    if (never > 0.025).any():
+        message = f"{never.max():.0%} of the simulated trials never reach {counts[never.argmax()]:,} events."
+        warn(NotReachedWarning, f"{message} {advice}")
+    return never
+
+
 def _outcome_columns(trial: RunningTrial) -> list[str]:
     arguments = trial.data.schema.formula.arguments
     if computed := [one.name for one in arguments if one.columns != [one.name]]:
@@ -234,11 +244,11 @@ def simulate_rest(fit: Any, trial: RunningTrial, accrual: Any, dropout: Any, n: 
     lifetime, since = np.hstack([own, of_new]), np.append(trial.time[going], np.zeros(like.shape[1]))
     if dropout is None:  # the posterior of a constant hazard, under the prior 1 / rate
         exposure = data.own_weights @ data.outcome.duration
-        rates = rng.standard_gamma(np.sum(~trial.event & ~trial.is_ongoing), (n, 1)) / exposure
+        rates = rng.standard_gamma(trial.is_lost.sum(), (n, 1)) / exposure
     else:
         rates = np.array([[positive("dropout", dropout, zero=True)]])
     with np.errstate(divide="ignore"):
-        lost = np.minimum(since + rng.standard_exponential(lifetime.shape) / rates, horizon)
+        lost = np.minimum(since + rng.standard_exponential(lifetime.shape) / rates, min(horizon, trial.follow_up))
 
     open_ = np.append(going, len(trial.time) + np.arange(like.shape[1]))
     time, event = (np.tile(np.pad(values, (0, like.shape[1])), (n, 1)) for values in (trial.time, trial.event))

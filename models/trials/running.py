@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from hazardry.core.checks import one_of
+from hazardry.core.checks import one_of, positive
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, DataError, refuse_rows, warn
 from hazardry.core.formula.expressions import as_numbers
@@ -14,7 +15,10 @@ from hazardry.core.formula.words import as_truths
 from hazardry.core.lifetimes.mortality import YEARS
 from hazardry.core.outcomes import Surv
 from hazardry.core.tables import as_frame, by_label, select_columns, with_column
-from hazardry.core.thresholds import MOST_DROPPED_OUT
+from hazardry.core.thresholds import BUNCHED_LEVEL, BUNCHED_RATIO, FEWEST_COMPLETERS, MOST_DROPPED_OUT
+
+_LAST_SHARES = np.array([0.005, 0.02, 0.05, 0.1, 0.2])
+"""The final stretches of the trial so far in which dropouts are counted."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ class RunningTrial:
         The fitted rows, with all the columns that are known.
     first, last : ndarray of int
         Each patient's first and last row in that.
+    follow_up : float
+        The longest that any patient is followed, which may be infinite.
     """
 
     data: SurvivalData[Surv]
@@ -67,10 +73,14 @@ class RunningTrial:
     time: np.ndarray
     event: np.ndarray
     is_ongoing: np.ndarray
+    is_lost: np.ndarray
     now: float
+    follow_up: float
 
     @classmethod
-    def of(cls, data: SurvivalData[Any], entry: Any, now: Any, ongoing: Any, unit: Any, given: Any) -> "RunningTrial":
+    def of(
+        cls, data: SurvivalData[Any], entry: Any, now: Any, ongoing: Any, unit: Any, given: Any, follow_up: Any
+    ) -> "RunningTrial":
         if type(data.outcome) is not Surv or data.subjects.recurs or data.subjects.linkage == "spells" or data.is_net:
             raise DataError(
                 "A forecast needs a fit of all causes to Surv(...), with one event at most for each patient, and id= "
@@ -96,20 +106,41 @@ class RunningTrial:
         slack = 1e-4 * (now - enrolled.min()) + is_dated * (pd.Timedelta(hours=12) / calendar.unit)
         remedy = "Check now=, and that entry and the outcome have one unit."
         refuse_rows(seen > now + slack, table.index[last], "Some patients were seen after now", remedy)
+        follow_up, time = np.inf if follow_up is None else positive("follow_up", follow_up), outcome.exit[last]
+        is_open = ~event & (time < follow_up - slack)
         if ongoing is None:
-            is_ongoing = ~event & (seen >= now - slack)
-            if (dropped := ~event & ~is_ongoing).sum() > MOST_DROPPED_OUT * (~event).sum():
-                warn(
-                    AssumptionWarning,
-                    f"{dropped.sum():,} of the {(~event).sum():,} censored patients were last seen before now, and are "
-                    "taken to have dropped out. If some are still followed, say who with ongoing=.",
-                )
+            is_ongoing = is_open & (seen >= now - slack)
         else:
             flags = as_truths(select_columns(table, [columns["ongoing"]])[columns["ongoing"]])
             refuse_rows(~flags.isin([0, 1]).to_numpy(), table.index, "ongoing must be 0/1 or true/false", "Correct it.")
-            is_ongoing = ~event & flags.to_numpy().astype(bool)[last]
-        rows = (first, last, enrolled[last], outcome.exit[last], event, is_ongoing)
-        return cls(data, calendar, columns["entry"], table, *rows, now)
+            is_ongoing = is_open & flags.to_numpy().astype(bool)[last]
+        is_lost = is_open & ~is_ongoing
+        if (n_completers := np.sum(is_lost & (time >= time.max() - slack))) >= FEWEST_COMPLETERS:
+            warn(
+                AssumptionWarning,
+                f"{n_completers:,} patients left at {time.max():g}, the longest follow-up, and are taken to have "
+                "dropped out. If each patient is followed only so long, give that as follow_up=.",
+            )
+        elif ongoing is None:
+            _doubt_dropouts(now - enrolled[last] - outcome.start[first], now - seen, is_lost, is_open)
+        rows = (first, last, enrolled[last], time, event, is_ongoing, is_lost)
+        return cls(data, calendar, columns["entry"], table, *rows, now, follow_up)
+
+
+def _doubt_dropouts(since_entry: np.ndarray, since_seen: np.ndarray, is_lost: np.ndarray, is_open: np.ndarray) -> None:
+    """Warn if they are most of the censored, or if too many are recent for the time that was then spent at risk."""
+    n_lost, stretches = int(is_lost.sum()), _LAST_SHARES[:, None] * since_entry.max()
+    shares = (np.minimum(since_entry, stretches) - since_seen).clip(0.0).sum(axis=1) / np.sum(since_entry - since_seen)
+    recent = (is_lost & (since_seen <= stretches)).sum(axis=1)
+    chances = np.where(recent > BUNCHED_RATIO * n_lost * shares, special.bdtrc(recent - 1, n_lost, shares), 1.0)
+    if n_lost > MOST_DROPPED_OUT * is_open.sum():
+        who = f"{n_lost:,} of the {is_open.sum():,} censored patients were last seen before now"
+    elif chances.min() < BUNCHED_LEVEL:
+        who = f"{recent[chances.argmin()]:,} censored patients were last seen only shortly before now"
+    else:
+        return
+    message = f"{who}, and are taken to have dropped out. If some are still followed, say who with ongoing=."
+    warn(AssumptionWarning, message)
 
 
 def _fitted_table(data: SurvivalData[Any], given: Any, **wanted: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -124,4 +155,10 @@ def _fitted_table(data: SurvivalData[Any], given: Any, **wanted: Any) -> tuple[p
     rows = by_label(pd.Series(np.arange(len(own)), own.index), data.frame.index, "data", "the fitted table").to_numpy()
     if not np.array_equal(own.iloc[rows].astype(object), data.frame[list(own)].astype(object)):
         raise DataError("The table's outcomes are not those that were fitted. Fit the current table first.")
+    if data.n_dropped and (source is None or len(rows) < len(table)):
+        warn(
+            AssumptionWarning,
+            "The fit left out rows with missing values, so the forecast lacks those patients and all their events, "
+            "past and to come. Impute the values and use hz.pool, or fit without those covariates.",
+        )
     return table.iloc[rows], names

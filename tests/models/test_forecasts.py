@@ -131,3 +131,24 @@ def test_warnings_and_refusals(fit):
     ]:
         with pytest.raises(hz.DataError, match=words):
             call()
+
+
+def test_patients_who_may_be_missing_from_the_forecast_are_warned_of(fit):
+    early = ROWS.assign(time=ROWS["time"] * np.where(ROWS.index.isin(GOING.index[::5]), 0.995, 1))
+    with pytest.warns(hz.AssumptionWarning, match="shortly before now"):
+        fitted(early).forecast("enrolled", replications=10)
+    with pytest.warns(hz.MissingDataWarning):
+        partial = fitted(ROWS.assign(arm=ROWS["arm"].mask(ROWS.index == 3)), missing="drop")
+    with pytest.warns(hz.AssumptionWarning, match="lacks those patients"):
+        partial.forecast("enrolled", replications=10)
+    with pytest.warns(hz.NotReachedWarning, match="never reach"):
+        fit.forecast("enrolled", dropout=1, replications=10).probability(lambda table: True, events=100)
+
+
+def test_a_fixed_follow_up_ends_each_patients_risk_and_is_no_dropping_out():
+    rows = hz.simulate({"arm": [0, 1] * 150}, **DESIGN, follow_up=1, stop_after=40)
+    fit, going = fitted(rows), rows.query("event == 0 and time < 1")
+    with pytest.warns(hz.AssumptionWarning, match="follow_up="):
+        fit.forecast("enrolled", replications=10)
+    counts = fit.forecast("enrolled", follow_up=1, replications=N).events(rows["enrolled"].max() + 2)
+    assert_counts(counts, -np.expm1(-rates(fit, going) * (1 - going["time"].to_numpy())))
