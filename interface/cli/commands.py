@@ -26,6 +26,7 @@ from hazardry.core.formula.expressions import tokenize
 from hazardry.core.formula.parsing import parse_formula
 from hazardry.core.formula.words import as_truths
 from hazardry.core.jit import notice
+from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.progress import progress
 from hazardry.core.tables import find_column, is_categorical, select_columns
 from hazardry.reporting.curves import scenarios_by
@@ -53,6 +54,8 @@ _FLAGS = {
     r"\b(sheet|encoding|header|dayfirst|draws|tune|given|subject)=(?![\w'\"])": r"--\1",
     r"with id= in the model, or with groups=": "with --id",
     r"\bid=(?![\w'\"])": "--id",
+    r"\bfrom_state=": "--from-state",
+    r"\b(entered|given)=(?![\w.-])": r"--\1",
     r"\b(by|given)=": r"--\1 ",
     r": (see )?row(s?) (?=\d)": r": \1line\2 ",
 }
@@ -104,7 +107,7 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
     page_options: dict[str, Any] = _page_options(options, fit, is_main=False) | {"newdata": newdata}
     if options.model in MODELS:
         fit = fit.fit(progressbar=not options.quiet, **sampling)
-    quantity = "cumulative_incidence" if hasattr(fit, "cumulative_incidence") else "survival"
+    quantity = _curves_to_write(fit)
     if scenarios is not None and newdata is None:
         curves = getattr(fit.standardize(scenarios), quantity)(times, given=options.given)
     else:
@@ -123,6 +126,14 @@ def _fit(options: argparse.Namespace, seen: list[tuple[str, str]]) -> None:
         hazardry.report(fit, page, **page_options)
     if not options.quiet:
         print(f"Wrote {', '.join(OUTPUTS)} in {options.out}", file=sys.stderr)
+
+
+def _curves_to_write(fit: Any) -> str:
+    if isinstance(fit.data.outcome, Recurrent):
+        return "mean_count"
+    if not hasattr(fit, "cumulative_incidence"):
+        return "survival"
+    return "cumulative_incidence" if fit.data.outcome.causes else "state_probabilities"
 
 
 def _built(build: Any, options: argparse.Namespace, table: pd.DataFrame | None, given: dict[str, Any]) -> Any:
@@ -151,12 +162,18 @@ def _predict(options: argparse.Namespace) -> None:
         fit = fit.net
     if not hasattr(fit, name):
         raise DataError(f"{fit.title} has no {options.quantity}.")
-    if (name == "restricted_mean") != (options.tau is not None):
-        raise DataError("--tau, the horizon, goes with --quantity restricted-mean, which needs it.")
+    if isinstance(fit.data.outcome, Recurrent) and name in ("hazard", "cumulative_hazard"):
+        raise DataError(
+            f"The {options.quantity} of a Recurrent fit would be that of the terminal event alone. Ask for "
+            "--quantity mean-count for the recurrences, or survival for the terminal event."
+        )
+    if (name in ("restricted_mean", "time_in_state")) != (options.tau is not None):
+        raise DataError("--tau, the horizon, goes with --quantity restricted-mean or time-in-state, which need it.")
     unused = (
         {
             "quantile": ["times"],
             "restricted_mean": ["times"],
+            "time_in_state": ["times"],
             "cure_fraction": ["times", "given", "subject", "by", "standardize"],
             "linear_predictor": ["times", "given", "subject", "by", "standardize"],
             "hazard_ratios": [
@@ -171,7 +188,7 @@ def _predict(options: argparse.Namespace) -> None:
                 "subjects",
             ],
         }.get(name, [])
-        + ["subject", "id"] * is_standardised
+        + ["subject", "id", "entered"] * is_standardised
         + ["id"] * (options.contrast or bool(options.subject))
         + ["discount"] * (name != "restricted_mean")
         + ["of", "subgroups"] * (name != "hazard_ratios")
@@ -179,7 +196,7 @@ def _predict(options: argparse.Namespace) -> None:
     )
     unused += ["cycles"] * ("times" in unused or bool(options.times))
     if options.waning and options.by is None:
-        raise DataError("--waning needs --by, whose first level the others come to be like.")
+        raise DataError("--waning needs --by, whose reference level the others come to be like.")
     if flags := [flag for flag in unused if (value := getattr(options, flag)) is not None and value is not False]:
         raise DataError(f"--{flags[0]} does not apply to a {'standardised ' * is_standardised}{options.quantity}.")
     newdata = _subjects(subjects, options, fit, with_outcome=options.subject is not None)
@@ -192,12 +209,19 @@ def _predict(options: argparse.Namespace) -> None:
         ]
     arguments |= {"discount": options.discount, "of": options.of, "by": options.subgroups}
     arguments |= {"given": options.given, "subject": options.subject, "newdata": None if is_standardised else newdata}
+    arguments |= {"from_state": options.from_state, "entered": options.entered}
+    title = fit.title
     if is_standardised:
-        scenarios = None if options.by is None else scenarios_by(fit.data, options.by)[0]
+        scenarios = scenarios_by(fit.data, options.by, from_reference=bool(options.waning))[0]
         fit = fit.standardize(scenarios, over=newdata, waning=options.waning)
     call, arguments = getattr(fit, name), {key: value for key, value in arguments.items() if value is not None}
-    if "subject" in arguments and "subject" not in inspect.signature(call).parameters:
-        raise DataError(f"{fit.title} has no {options.quantity} along a covariate path.")
+    for key, how in (
+        ("subject", "along a covariate path"),
+        ("from_state", "from a state"),
+        ("entered", "with --entered"),
+    ):
+        if key in arguments and key not in inspect.signature(call).parameters:
+            raise DataError(f"{title} has no {options.quantity} {how}.")
     estimate = call(**arguments)
     if options.draws is not None:
         _write(as_csv(estimate.to_draws(options.draws)), options)

@@ -130,11 +130,16 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     predict.add_argument("subjects", type=Path, nargs="?", metavar="FILE", help="the same as --newdata")
     quantities = ["survival", "cumulative-hazard", "hazard", "cumulative-incidence", "quantile", "restricted-mean"]
     quantities += ["hazard-ratios", "linear-predictor", "cure-fraction"]
+    quantities += ["mean-count", "state-probabilities", "time-in-state", "ever-in-state"]
     predict.add_argument("--quantity", choices=quantities, default="survival", help="(default: survival)")
     predict.add_argument(
         "--q", type=float, default=0.5, help="the share that have failed, for a quantile (default: 0.5)"
     )
-    predict.add_argument("--tau", type=float, help="the horizon of a restricted mean, which may be inf")
+    predict.add_argument(
+        "--tau", type=float, help="the horizon of a restricted mean, which may be inf, or of a time in state"
+    )
+    predict.add_argument("--from-state", metavar="STATE", help="the state at --given, or at the start")
+    predict.add_argument("--entered", type=float, metavar="T", help="under a reset clock, when that state was entered")
     predict.add_argument("--discount", type=float, metavar="D", help="of a restricted mean, per unit of time")
     predict.add_argument("--of", metavar="COLUMN", help="for hazard ratios: this treatment's, in each of --subgroups")
     predict.add_argument("--subgroups", nargs="+", metavar="COLUMN", help="the columns that --of interacts with")

@@ -1,13 +1,16 @@
-"""A report's checks: proportional hazards, the predictive check, convergence, and validation on other rows."""
+"""A report's checks: of the assumptions, of the predictions, of convergence, and on other rows."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from hazardry.core.errors import AssumptionWarning, DataError, listing, warn
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results import rounding
 from hazardry.core.results.plots import literal
+from hazardry.core.states.allotment import BASELINE
 from hazardry.core.thresholds import MAX_R_HAT, REPORTED_LEVEL
 from hazardry.reporting import markup
 from hazardry.reporting.words import Words
@@ -37,10 +40,13 @@ def proportional_hazards(fit: Any, words: Words) -> str:
     fails = overall < REPORTED_LEVEL or terms.iloc[0] < REPORTED_LEVEL / len(terms)
     if fails:
         worst = listing(terms.index[: max(1, (terms < REPORTED_LEVEL).sum())].tolist())
+        remedy = "Put it in strata(), or let it change with tv()."
+        if str(terms.index[0]).endswith(BASELINE):
+            remedy = "Take that transition out of shared_baseline=."
         warn(
             AssumptionWarning,
             f"The hazards are not proportional (global p {_equals(overall)}), most clearly for {worst}. Such a term's "
-            "hazard ratio is only an average over the follow-up. Put it in strata(), or let it change with tv().",
+            f"hazard ratio is only an average over the follow-up. {remedy}",
         )
     doubtful = listing([words(term) for term in terms.index[terms < REPORTED_LEVEL]])
     if fails:
@@ -52,12 +58,40 @@ def proportional_hazards(fit: Any, words: Words) -> str:
         )
     else:
         verdict = "There is no clear sign that an effect changes with time."
-    rows = [
-        ["All terms" if term == "GLOBAL" else words(term), f"{statistic:.1f}", f"{df:.0f}", rounding.p_value(p)]
-        for term, statistic, df, p in table[["statistic", "df", "p_value"]].itertuples()
-    ]
     text = markup.tag("p", f"{verdict} This is Grambsch and Therneau's test, on the Kaplan-Meier scale of time.")
-    return heading + text + markup.table(["Term", "χ²", "df", "p"], rows)
+    return heading + text + _tests(table, "Term", words)
+
+
+def markov(fit: Any, words: Words) -> str:
+    """The test of whether it matters when a state was entered. The fit itself gives any warning."""
+    outcome = fit.data.outcome
+    if not hasattr(fit, "test_markov") or type(outcome) is not Transition or outcome.n_transient < 2:
+        return ""
+    heading = markup.tag("h3", "The time of entering a state")
+    try:
+        table = fit.test_markov()
+    except DataError as error:
+        return heading + markup.tag("p", f"Not tested. {error}")
+    if getattr(fit, "clock", "") == "reset":
+        assumed = (
+            "A reset clock assumes that leaving a state depends on the time spent in it, but not on when it began."
+        )
+    else:
+        assumed = "A Markov model assumes that leaving a state does not depend on when it was entered."
+    if table["p_value"].iloc[-1] < REPORTED_LEVEL:
+        verdict = "The data speak against that, so predictions that start in such a state may be off."
+    else:
+        verdict = "There is no clear sign against that."
+    text = markup.tag("p", f"{assumed} {verdict} This is the score test of test_markov().")
+    return heading + text + _tests(table, "Transition", words)
+
+
+def _tests(table: pd.DataFrame, of: str, words: Words) -> str:
+    rows = [
+        [f"All {of.lower()}s" if name == "GLOBAL" else words(name), f"{value:.1f}", f"{df:.0f}", rounding.p_value(p)]
+        for name, value, df, p in table[["statistic", "df", "p_value"]].itertuples()
+    ]
+    return markup.table([of, "χ²", "df", "p"], rows)
 
 
 def predictive(fit: Any, by: str | None, words: Words, prob: float) -> str:

@@ -1,6 +1,7 @@
 """The curves that a report leads with: whose they are, their figure, and their contrasts."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,9 @@ from hazardry.core.checks import checked_times, positive
 from hazardry.core.effects.grouping import MOST_VALUES, grouping
 from hazardry.core.errors import DataError, listing
 from hazardry.core.fits.fit import forecaster
+from hazardry.core.formula.design import plain_name
 from hazardry.core.outcomes import Competing, Surv
+from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.outcomes.transition import ENTRY_STATE
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.plots import add_count_table, literal
@@ -22,7 +25,7 @@ from hazardry.core.results.spells import Gaps
 from hazardry.core.subjects.subjects import why_not_held
 from hazardry.core.tables import as_frame, find_column, is_categorical
 from hazardry.reporting import markup
-from hazardry.reporting.words import Words
+from hazardry.reporting.words import Words, ending
 
 MOST_ROWS = 12
 _MOST_TIMES = 250
@@ -53,6 +56,8 @@ class Shown:
     note: str = ""
     until: float = np.inf
     """Where the curves must end, because a covariate stands for a period of time."""
+    call: str = field(init=False)
+    """The prediction that is drawn and tabulated."""
 
     @classmethod
     def of(cls, fit: Any, newdata: Any, by: str | None, given: float | None, times: Any, words: Words) -> list["Shown"]:
@@ -77,7 +82,7 @@ class Shown:
         is_read = data.modifiers and (data.modifiers.cure_columns if data.is_net else data.modifiers.columns)
         has_covariates = bool(set(data.terms) - {"Intercept"} or is_read)
         if by is not None or (has_covariates and newdata is None):
-            scenarios, names, groups = scenarios_by(data, by)
+            scenarios, names, groups = scenarios_by(data, by, from_reference=True)
             standardized, thinned = _standardized(fit, scenarios)
             shown.append(
                 make(standardized, None, names, groups, note=thinned + standardized.describe())._within_period(by)
@@ -91,10 +96,22 @@ class Shown:
             groups = pd.Series(data.group[data.row_of], data.frame.index, dtype="category") if is_few else None
             more = "" if is_few else f"Only the first {MOST_ROWS} groups are shown."
             shown.append(make(None, None, _names(data.groups.head(MOST_ROWS)), groups, note=more))
+        if isinstance(data.outcome, Recurrent):  # a count can be low because life is short
+            return [each for one in shown for each in (one, one._of_survival())]
         return shown
 
     def __post_init__(self) -> None:
-        self.names = list(map(self.words, self.names))
+        self.names, self.call = list(map(self.words, self.names)), _leading_call(self.fit)
+
+    def _of_survival(self) -> "Shown":
+        other = copy(self)
+        other.call = "survival"
+        return other
+
+    @property
+    def is_of_terminal_event(self) -> bool:
+        """Whether these are the survival curves that follow the mean counts."""
+        return self.call == "survival" and isinstance(self.fit.data.outcome, Recurrent)
 
     def _within_period(self, by: str | None) -> "Shown":
         clock = {name: times for name, times in self.fit.data.subjects.set_by_clock.items() if name != by}
@@ -113,15 +130,6 @@ class Shown:
         return method(*arguments, given=self.given).sel(row=slice(0, MOST_ROWS - 1))
 
     @property
-    def call(self) -> str:
-        """The curve that answers the question."""
-        if isinstance(self.fit.data.outcome, Competing):
-            return "cumulative_incidence"
-        if self.fit._recurs:
-            return "cumulative_hazard"
-        return "state_probabilities" if hasattr(self.fit, "state_probabilities") else "survival"
-
-    @property
     def condition(self) -> str:
         """Whom the curves are for, if they start late."""
         if not self.given:
@@ -130,7 +138,10 @@ class Shown:
             return f", counted from {self.words.time(self.given)}"
         if hasattr(self.fit, "cause"):
             return f", among those without {self.fit.cause} by {self.words.time(self.given, True)}, alive or not"
-        return f", among those who survive to {self.words.time(self.given, True)}"
+        time, end = self.words.time(self.given, True), ending(self.fit.data.outcome, self.words)
+        if self.call == "mean_count":
+            return f", counted from {time} among those who are alive then"
+        return f", among those who have not reached {end} by {time}" if end else f", among those who survive to {time}"
 
     def figure(self, other: Any, prob: float) -> str:
         """The curves with their numbers at risk, beside a classical estimate of the very same curves."""
@@ -168,7 +179,12 @@ class Shown:
                 "excess hazard depends on age, which the formula then needs."
             )
         dotted = " Dotted stretches are extrapolated." * ("extrapolated" in curves.to_frame())
-        caption = f"{curves.name}, with {100 * prob:g}% pointwise bands.{dashed_lines}{dotted} {self.note}"
+        meaning = " It is that of the terminal event, whatever the recurrences." * self.is_of_terminal_event
+        if self.call == "mean_count":
+            meaning = " It counts the recurrences of a subject, who has no more after the terminal event."
+        elif self.call == "state_probabilities" and counts_rows:
+            meaning = " The numbers at risk are of those in any state that can be left."
+        caption = f"{curves.name}, with {100 * prob:g}% pointwise bands.{meaning}{dashed_lines}{dotted} {self.note}"
         return markup.image(figure, caption.strip())
 
     def table(self, prob: float) -> str:
@@ -180,6 +196,7 @@ class Shown:
                 "Survival" if layer is None else f"{'Incidence of' if layer == 'cause' else 'In'} {self.words(label)}"
             )
             what = "Mean number of events" if self.fit._recurs else "Net survival" if self.fit.data.is_net else what
+            what = "Mean number of recurrences" if self.call == "mean_count" else what
             for time in self.times:
                 quantities[f"{what} at {self.words.time(time, True)}"] = curves.sel(
                     time=time, **{layer: label} if layer else {}
@@ -231,9 +248,11 @@ class Shown:
             return f"These differences assume that {self.words(by)} stretches all lifetimes by one factor."
         what = "subdistribution hazards" if hasattr(fit, "cause") else "hazards"
         what += "" if fit._hazard_name == "the hazard" else f", which here means {fit._hazard_name}"
+        each = f", for each {fit._stacking.dimension}" if hasattr(fit, "transition_hazards") else ""
+        each = ", for each kind of event" if isinstance(fit.data.outcome, Recurrent) else each
         return (
             f"These differences rest on proportional {what}: the model gives {self.words(by)} one hazard ratio at all "
-            "times. To drop that assumption, put it in strata()."
+            f"times{each}. To drop that assumption, put it in strata()."
         )
 
     @property
@@ -291,6 +310,17 @@ _MARKS = {
 }
 
 
+def _leading_call(fit: Any) -> str:
+    """The curve that answers the question."""
+    if isinstance(fit.data.outcome, Competing):
+        return "cumulative_incidence"
+    if isinstance(fit.data.outcome, Recurrent):
+        return "mean_count"
+    if fit._recurs:
+        return "cumulative_hazard"
+    return "state_probabilities" if hasattr(fit, "state_probabilities") else "survival"
+
+
 def _texts(estimate: Estimate, prob: float) -> list[str]:
     rows = estimate.to_frame(prob).to_dict("records")
     return [
@@ -314,8 +344,8 @@ def _names(labels: pd.DataFrame) -> list[str]:
     return [", ".join(row) or "all subjects" for row in rows]
 
 
-def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series | None]:
-    """A column's levels, with the reference first; or the quartiles of a column with many numbers."""
+def scenarios_by(data: Any, by: str | None, from_reference: bool = False) -> tuple[Any, list[str], pd.Series | None]:
+    """A column's levels, or its quartiles if it has many numbers. `from_reference` puts the model's reference first."""
     if by is None:
         return None, ["all subjects"], grouping(data, None)
     used = data.used_columns
@@ -332,6 +362,10 @@ def scenarios_by(data: Any, by: str | None) -> tuple[Any, list[str], pd.Series |
             np.arange(len(order)), [0.25, 0.5, 0.75], weights=subjects.weights[order], method="inverted_cdf"
         )
         values = column.iloc[order[quartiles.astype(np.int64)]].unique().tolist()
+    references = [level for factor, level in data.references.items() if plain_name(factor) == name]
+    if from_reference and references and (column == references[0]).any():
+        values = list(dict.fromkeys([column[column == references[0]].tolist()[0], *values]))
+        groups = None if groups is None else groups.cat.reorder_categories(values)
     if len(values) > MOST_ROWS:
         raise DataError(f"by={by!r} has {len(values)} levels, and a report draws up to {MOST_ROWS}. Use standardize().")
     return {name: values}, _names(pd.DataFrame({name: values})), groups

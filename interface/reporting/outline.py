@@ -10,11 +10,13 @@ from hazardry.core.errors import DataError
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.fits.fit import Fit
 from hazardry.core.outcomes import Competing, Interval, Surv
+from hazardry.core.outcomes.recurrent import Recurrent
+from hazardry.core.outcomes.transition import Transition
 from hazardry.core.results.rounding import figure, p_value
 from hazardry.core.tables import is_categorical
 from hazardry.reporting import markup
 from hazardry.reporting.curves import Shown
-from hazardry.reporting.words import Words
+from hazardry.reporting.words import Words, ending
 
 
 def lead(fit: Fit, words: Words) -> str:
@@ -24,28 +26,37 @@ def lead(fit: Fit, words: Words) -> str:
     if data.schema.id is not None:
         rows = f"{data.subjects.size:,} subjects" + f" in {rows}" * (data.subjects.size < n_rows)
     end = float(f"{data.outcome.last_seen[data.row_of].max():.4g}")
-    text = f"{rows} with {n_events:,} events, followed up to {words.time(end)}."
+    events = f"{n_events:,} events"
+    if "events" not in (kinds := _kinds_of_event(data.outcome, words)):
+        weights = 1 if data.is_sampled else data.own_weights
+        events = " and ".join(f"{np.sum(weights * made):,.0f} {kind}" for kind, made in kinds.items())
+    text = f"{rows} with {events}, followed up to {words.time(end)}."
     if (median := _median_follow_up(data, np.ones(len(data.frame), dtype=bool))) is not None:
         text += f" The median follow-up is {words.time(float(f'{median:.3g}'), bare=True)}, by reverse Kaplan-Meier."
     text += f" {data.n_dropped:,} incomplete rows were left out." * bool(data.n_dropped)
+    if getattr(fit, "clock", "") == "reset":
+        text += " Each hazard runs on the time since its state was entered, and the curves on the study's clock."
     return text + (f" It borrows from {data.borrow!r}." if hasattr(data, "borrow") else "")
 
 
 def arms(shown: Shown) -> str:
     """The subjects, events and follow-up behind each curve; and a test that owes nothing to the model."""
     data, groups = shown.fit.data, shown.groups
-    if groups is None or len(shown.names) < 2 or data.subjects.linkage == "spells":
+    if groups is None or len(shown.names) < 2 or shown.is_of_terminal_event or data.subjects.linkage == "spells":
         return ""
     codes, subjects, rows = groups.cat.codes.to_numpy(), data.subjects.at_entry, []
     if (codes != codes[subjects.row][data.subjects.owner[data.subjects.spell_of_row]]).any():
         return ""  # some subjects change their arm
-    events = data.outcome.is_event[data.row_of] * (1.0 if data.is_sampled else data.row_weights)
+    kinds = _kinds_of_event(data.outcome, shown.words)
+    events = np.array([*kinds.values()])[:, data.row_of] * (1.0 if data.is_sampled else data.row_weights)
     for code, name in enumerate(shown.names):
         median = _median_follow_up(data, codes == code)
-        counts = subjects.counts @ (codes[subjects.row] == code), events @ (codes == code)
+        counts = subjects.counts @ (codes[subjects.row] == code), *events @ (codes == code)
         rows.append([name, *(f"{count:,.0f}" for count in counts), "" if median is None else figure(median)])
     unit = f" ({shown.words.unit})" * bool(shown.words.unit)
-    table = markup.table(["", "Subjects", "Events", f"Median follow-up{unit}"], rows)
+    table = markup.table(
+        ["", "Subjects", *(kind[0].upper() + kind[1:] for kind in kinds), f"Median follow-up{unit}"], rows
+    )
     return table + markup.tag("p", _log_rank(shown.fit, codes), "note")
 
 
@@ -69,6 +80,20 @@ def columns(fit: Fit, words: Words) -> str:
             open_ended = f"; {weights[~finite].sum():,.0f} infinite or empty" if not finite.all() else ""
             texts[words(name)] = f"from {low:.4g} to {high:.4g}, median {middle:.4g}{open_ended}"
     return markup.pairs(texts)
+
+
+def _kinds_of_event(outcome: Any, words: Words) -> dict[str, np.ndarray]:
+    """Which rows end in each kind of event that is counted apart."""
+    if isinstance(outcome, Recurrent):
+        return dict(zip(("recurrences", "terminal events"), outcome.makes(outcome.transitions).T, strict=True))
+    if not isinstance(outcome, Transition) or outcome.by_cause:
+        return {"events": outcome.is_event}
+    moves = "moves" if outcome.is_exact else "observed moves"
+    if not outcome.causes:
+        return {moves: outcome.is_event}
+    is_last = outcome.is_event & (outcome.next_state >= outcome.n_transient)
+    kinds = {f"{moves} to {ending(outcome, words)}": is_last, f"other {moves}": outcome.is_event & ~is_last}
+    return {kind: made for kind, made in kinds.items() if made is is_last or made.any()}
 
 
 def _median_follow_up(data: Any, chosen: np.ndarray) -> float | None:

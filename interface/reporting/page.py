@@ -53,7 +53,8 @@ def report(
     newdata
         The subjects whose curves to show. By default the groups, or the mean curve of the fitted subjects.
     by
-        A covariate. The curves are standardised to each of its levels, or to its quartiles, and are contrasted.
+        A covariate. The curves are standardised to each of its levels, or to its quartiles. They are contrasted with
+        the model's reference level, or else with the first.
     times
         For the tables of the curves and of the validation. The last also ends the restricted mean.
     given
@@ -112,9 +113,8 @@ def _page(
             fit, prob
         )
         curves += _net_curves(fit, by, given, times, words, prob)
-        checked = (
-            checks.proportional_hazards(fit, words) + checks.predictive(fit, by, words, prob) + checks.convergence(fit)
-        )
+        checked = checks.proportional_hazards(fit, words) + checks.markov(fit, words)
+        checked += checks.predictive(fit, by, words, prob) + checks.convergence(fit)
         scored = (
             "" if other_rows is None else checks.validation(fit, other_rows, times, prob, subject=subject, given=given)
         )
@@ -217,11 +217,12 @@ def _ratios_over_time(fit: Any, words: Words, prob: float) -> str:
         Figure(figsize=(7.8, 3.0 * len(terms)), layout="constrained"),
         "Time" if fit._acts_on_time else "Hazard",
     )
+    clock = words.axis(fit.data.time_name) + " since entering the state" * (getattr(fit, "clock", "") == "reset")
     for place, term in enumerate(terms):
         ax = (
             curves.sel(term=term).exp(by_median=True).plot(figure.add_subplot(len(terms), 1, place + 1), prob, label="")
         )
-        ax.set(title=literal(words(term)), xlabel=literal(words.axis(fit.data.time_name)), ylabel=f"{what} ratio")
+        ax.set(title=literal(words(term)), xlabel=literal(clock), ylabel=f"{what} ratio")
     return markup.image(figure, f"Ratios that change with time, for one unit of each term, with {100 * prob:g}% bands.")
 
 

@@ -10,10 +10,12 @@ from hazardry.core.effects.ratios import TermEffect, effects_of
 from hazardry.core.errors import DataError
 from hazardry.core.fits.fit import Fit
 from hazardry.core.formula.design import plain_name
+from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.rounding import figures, p_value
+from hazardry.core.states.allotment import BASELINE
 from hazardry.reporting.curves import Shown
-from hazardry.reporting.words import Words
+from hazardry.reporting.words import Words, ending
 
 
 def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Shown, prob: float) -> list[str]:
@@ -29,6 +31,11 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
         row = summary.loc[terms[next(iter(effect.weights))]] if len(effect.weights) == 1 else None
         lines += filter(None, [_effect(fit, effect, row, by_term.get(effect.term), spread, shown.words)])
     lines += filter(None, (_parameter(fit, str(term), row, spread) for term, row in summary.iterrows()))
+    for term in (term for term in terms if term.endswith(f": {BASELINE}")):
+        lines.append(
+            f"Where every covariate is 0, the hazard of {shown.words(term.removesuffix(f': {BASELINE}'))} is a "
+            f"constant multiple of the one whose baseline it shares. The log of that is {spread(summary.loc[term])}."
+        )
     if fit.data.modifiers and fit.data.modifiers.cure:
         lines.append(
             f"The average subject's chance of being cured is {spread(fit.cure_fraction().to_frame(prob).iloc[0])}."
@@ -55,29 +62,33 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
 
 
 def curves(shown: Shown, prob: float) -> list[str]:
-    """Each curve's survival and median."""
+    """Each curve's survival and median, or its mean count."""
     if not getattr(shown.fit.data.outcome, "causes", True):  # no state is absorbing
         return []
     spread, time, lines = partial(_spread, shown.fit, prob), shown.times[-1], []
-    value = shown.ask("cumulative_hazard" if shown.fit._recurs else "survival", time).to_frame(prob)
-    medians = shown.ask("quantile", 0.5).to_frame(prob) if np.isinf(shown.until) and not shown.fit._recurs else None
+    counted = {"cumulative_hazard": "events", "mean_count": "recurrences"}.get(shown.call)
+    value = shown.ask(shown.call if counted else "survival", time).to_frame(prob)
+    medians = shown.ask("quantile", 0.5).to_frame(prob) if np.isinf(shown.until) and not counted else None
+    end = ending(shown.fit.data.outcome, shown.words)
     for i, name in enumerate(shown.names):
         is_set = shown.standardized is not None and shown.standardized.scenarios.size
         setting = f"had {name}" if " = " in name else f"were in the group {name}"
         who = (f"If all subjects {setting}" if is_set else f"For {name}") + shown.condition
         event = f"event of {shown.fit.cause}" if hasattr(shown.fit, "cause") else "event"
-        median = "" if medians is None else _median(medians.iloc[i], spread, shown.words.unit)
-        what = "mean number of events" if shown.fit._recurs else f"chance of no {event}"
+        median = "" if medians is None else _median(medians.iloc[i], spread, shown.words.unit, end)
+        chance = f"chance of not reaching {end}" if end else f"chance of no {event}"
+        what = f"mean number of {counted}" if counted else chance
         what += ", were there no other causes of death," * shown.fit.data.is_net
         lines.append(f"{who}, the {what} by {shown.words.time(time)} is {spread(value.iloc[i])}.{median}")
     return lines
 
 
-def _median(row: pd.Series, spread: Any, unit: str | None) -> str:
+def _median(row: pd.Series, spread: Any, unit: str | None, end: str) -> str:
+    median = f"The median time to {end}" if end else "The median time"
     if (beyond := row["not_reached"]) >= 0.5:
-        return " The median time is not reached within the follow-up."
+        return f" {median} is not reached within the follow-up."
     caveat = f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" * bool(beyond > 0.005)
-    return f" The median time is {spread(row, unit=unit)}{caveat}."
+    return f" {median} is {spread(row, unit=unit)}{caveat}."
 
 
 def _spread(fit: Fit, prob: float, row: Any, is_ratio: bool = False, unit: str | None = None) -> str:
@@ -110,6 +121,8 @@ def _effect(fit: Any, effect: TermEffect, row: Any, ratio: Any, spread: Any, wor
     if " = " in effect.condition and " = " not in where:  # the user's name for a group
         where = where.replace(" at ", " among ", 1)
     what = f"the hazard of {words(effect.cause)}" if effect.cause else fit._hazard_name
+    if isinstance(fit.data.outcome, Recurrent) and effect.cause == "terminal":
+        what = "the hazard of the terminal event"
     what = f"the subdistribution hazard of {fit.cause}" if hasattr(fit, "cause") else what
     what = (
         what.replace("the hazard", "the time to the event").replace("the excess hazard", "the time to an excess death")

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from hazardry.core.errors import DataError, listing
+from hazardry.core.outcomes import Outcome
+from hazardry.core.outcomes.recurrent import Recurrent
+from hazardry.core.outcomes.transition import Transition
 
 _ROUND = (1, 2, 5)
 _MONTHS = np.array([1, 2, 3, 6, 12, 18, 24, 36, 48, 60, 120, 240])
@@ -67,3 +70,12 @@ class Words:
             if len(times) <= 5:
                 break
         return np.array([float(f"{time:.12g}") for time in times])
+
+
+def ending(outcome: Outcome, words: Words) -> str:
+    """What survival is the time to, if that is only some of the events. Otherwise nothing."""
+    if isinstance(outcome, Recurrent):
+        return "the terminal event"
+    if not isinstance(outcome, Transition) or outcome.by_cause or not outcome.causes:
+        return ""
+    return "the state " + " or ".join(map(words, outcome.causes))
