@@ -17,7 +17,16 @@ from hazardry.core.errors import Caution, InconsistentEstimatorWarning, PriorWar
 from hazardry.core.outcomes import Surv
 from hazardry.core.terms.centring import RISK_SET, Centring
 from hazardry.core.terms.priors import NormalPrior
-from hazardry.core.thresholds import INFLATION_SHIFT, VAGUE_SHARE
+from hazardry.core.thresholds import (
+    CLASSICAL_STRATUM_POINTS,
+    EXACT_COEFFICIENT_POINTS,
+    FEWEST_FREE_IF_EXACT,
+    FEWEST_FREE_IF_INTERVALS,
+    INFLATION_SHIFT,
+    INTERVAL_COEFFICIENT_POINTS,
+    INTERVAL_STRATUM_POINTS,
+    VAGUE_SHARE,
+)
 
 
 class _Rule(NamedTuple):
@@ -29,9 +38,9 @@ class _Rule(NamedTuple):
     """Fewer free coefficients than this are not counted."""
 
 
-_EXACT_TIMES = _Rule(stratum=0.0, coefficient=0.85, fewest=10)
-_INTERVALS = _Rule(stratum=1.25, coefficient=1.5, fewest=5)
-_INTERVALS_WITHOUT_A_PRIOR = _INTERVALS._replace(stratum=3.0)
+_EXACT_TIMES = _Rule(0.0, EXACT_COEFFICIENT_POINTS, FEWEST_FREE_IF_EXACT)
+_INTERVALS = _Rule(INTERVAL_STRATUM_POINTS, INTERVAL_COEFFICIENT_POINTS, FEWEST_FREE_IF_INTERVALS)
+_INTERVALS_WITHOUT_A_PRIOR = _INTERVALS._replace(stratum=CLASSICAL_STRATUM_POINTS)
 
 
 class Inflation(NamedTuple):

@@ -18,12 +18,24 @@ INFLATION_SHIFT = 0.4
 """In sds. Such a shift leaves a 95% interval covering 93%, or less since the sds are then too small as well."""
 VAGUE_SHARE = 0.1
 """A coefficient is free if its prior gives less than this share of its precision."""
+EXACT_COEFFICIENT_POINTS, INTERVAL_COEFFICIENT_POINTS = 0.85, 1.5
+"""What each further free coefficient adds to the share by which all are too large, times the effective events."""
+INTERVAL_STRATUM_POINTS, CLASSICAL_STRATUM_POINTS = 1.25, 3.0
+"""Likewise for each stratum of intervals: under a prior, and with none."""
+FEWEST_FREE_IF_EXACT, FEWEST_FREE_IF_INTERVALS = 10, 5
+"""Fewer free coefficients are not counted."""
 
 # A prior does not suit the data.
 FEWEST_EVENTS_FOR_A_SCALE = 5
 """With fewer, the data show no scale to hold a prior against."""
 FARTHEST_GUESS = 6.0
 """A given guess is flagged if its times are this many times too long or too short, as with weeks for days."""
+HIGHEST_GUESS, TELLING_WEIGHT = 20.0, 0.2
+"""A Beta process may guess so many times the crude hazard, or more if it weighs under this share of the events."""
+FARTHEST_LEVEL, SURE_OF_LEVEL = 3.0, 0.95
+"""A gamma chain's first level is misplaced if its prior is this sure that it is so many times too high or too low."""
+EARLIEST_KNOTS, KNOTS_BEFORE_ENTRY = 0.01, 0.9
+"""Knots miss the follow-up if all lie in this first share of it, or if this share of them come before any entry."""
 CLEAR_OF_ZERO = 2.5
 """A posterior whose mean is this many sds above 0 owes little of its shape to the bound there."""
 NEAR_ZERO = 2.0
@@ -48,6 +60,9 @@ REPORTED_LEVEL = 0.05
 # Ties.
 SPIKING_TIE = 20
 """A tie of so many events can repay the Poisson knots that a spike in the hazard costs."""
+COARSE_TIE, TIE_BIAS, LEAST_SURVIVAL = 0.05, 0.75, 0.05
+"""Times are too coarse if a typical tie takes this share of those at risk, and if ties bias a curve by so many
+standard errors while it is above this survival."""
 HEAVY_TIE = 0.1
 """A tie is heavy if two subjects or more, and at least this share of those at risk, leave a state at one time."""
 
@@ -60,6 +75,12 @@ NEGLIGIBLE_GAP = 0.01
 """Time with nobody at risk is passed over if it is under this share of the follow-up and of the mean lifetime."""
 SETTLED_SHARE = 0.05
 """The masses of a doubly censored estimate are settled if at most this share of resamples would empty one."""
+RELIABLE_DEVIATE = 1.96
+"""Its error is unreliable if a step elsewhere passes a test at this deviate, and moves it by as many errors."""
+FEWEST_CLUSTERS = 30
+"""Errors are taken over the clusters of a frailty, a random effect or `groups=` only if there are so many."""
+NOT_REACHED = 0.5
+"""A quantile is not reached if at least this share of its draws lie past the follow-up."""
 
 # Borrowing.
 DRIFT_DEVIATE = 2.5
@@ -85,7 +106,7 @@ MISFIT_DEVIATE = 4.0
 """A fit misses a part of its evidence if the deaths there are so many sds from those expected. The parts are many."""
 LEAST_LAST_AGE, SHORTEST_YEARS = 85, 0.25
 """A life table that ends sooner is cut short; and a follow-up that is shorter by its unit suggests the wrong one."""
-UNCURED_LEFT, LATE_SHARE = 0.12, 0.8
-"""There is no plateau if more of the uncured are left at this share of the time for which a tenth are followed."""
+UNCURED_LEFT, LATE_SHARE, STILL_FOLLOWED = 0.12, 0.8, 0.1
+"""There is no plateau if more of the uncured are left at this share of the time for which this share are followed."""
 NEGLIGIBLE_REST = 1e-3
 """A mean lifetime ends where time × discounted survival falls below this share of the follow-up."""

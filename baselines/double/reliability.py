@@ -11,10 +11,10 @@ from hazardry.baselines.double.information import curve_derivatives, generalised
 from hazardry.baselines.interval import mixture_solver
 from hazardry.baselines.interval.mass_errors import MOST_DENSE, survival_after
 from hazardry.baselines.interval.mass_fit import Masses
+from hazardry.core.thresholds import RELIABLE_DEVIATE
 
 MOST_EMPTY = 500
 """How many empty sets are tried: those that are closest to gaining mass."""
-_Z = 1.96
 
 
 def few_at_risk(masses: Masses, seen_to: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ def room_in_empty_sets(part: Part) -> np.ndarray:
     positive masses adjust as the information says is best. The curve changes by m × `moves`, and the log likelihood
     falls by about `cost` m + `bend` m² / 2. `gained` is the m at which a likelihood-ratio test at 5% would reject, or
     at which another mass reaches 0. A time is flagged if, for some empty set, the curve has then moved by more than
-    1.96 standard errors. The other distribution, of the origin or of the elapsed time, is held fixed.
+    `RELIABLE_DEVIATE` standard errors. The other distribution, of the origin or of the elapsed time, is held fixed.
     """
     sets, solution = part.candidates, part.solution
     rows = solution.rows._replace(lo=sets.lo, hi=sets.hi)
@@ -62,10 +62,11 @@ def room_in_empty_sets(part: Part) -> np.ndarray:
     moves -= kept @ (inverse @ (kept.T @ (information @ moves)))
     bend, cost = (moves * (information @ moves)).sum(axis=0).clip(0), (-slope[empty]).clip(0)
     taken = np.diff(np.pad(moves, ((1, 1), (0, 0))), axis=0)[mass > 0] / solution.mass[:, None]
-    gained = 1 / np.maximum((cost + np.sqrt(cost**2 + bend * _Z**2)) / _Z**2, taken.max(axis=0))
+    limit = RELIABLE_DEVIATE**2
+    gained = 1 / np.maximum((cost + np.sqrt(cost**2 + bend * limit)) / limit, taken.max(axis=0))
     reach = np.abs(moves * gained).max(axis=1)
     times = part.span(sets.start[tried], sets.stop[tried]).mean(axis=1)
-    return _stretches(times, np.append((passed > 0) & (reach > _Z * _sd(part.masses)[passed]), False))
+    return _stretches(times, np.append((passed > 0) & (reach > RELIABLE_DEVIATE * _sd(part.masses)[passed]), False))
 
 
 def _sd(masses: Masses) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from hazardry.core.events.risk_sets import RiskSets
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.rows import Sample
+from hazardry.core.thresholds import COARSE_TIE, LEAST_SURVIVAL, TIE_BIAS
 
 
 def rough_spells(outcome: Surv | Interval) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +41,7 @@ def event_quantiles(seen: Interval, weights: np.ndarray, shares: np.ndarray, fir
 
 
 def is_too_coarse(data: Sample) -> bool:
-    """Whether the typical tie takes over 5% of those at risk, and ties bias some curve by 3/4 of its standard error.
+    """Whether the typical tie takes many of those at risk, and ties bias some curve by much of its standard error.
 
     Where d of n at risk die at once, the model's -log S rises by d / n, about d (d - 1) / 2n² less than Kaplan-Meier's.
     """
@@ -51,7 +52,7 @@ def is_too_coarse(data: Sample) -> bool:
         own = (risk.group == group) & (risk.n_events > 0)
         d, n = risk.n_events[own], risk.n_at_risk[own]
         bias, error = np.cumsum(d * (d - 1) / (2 * n**2)), np.sqrt(np.cumsum(d / n**2))
-        is_alive = np.cumprod(1 - d / n) > 0.05
-        if d @ (d / n) > 0.05 * d.sum() and (is_alive & (bias > 0.75 * error)).any():
+        is_alive = np.cumprod(1 - d / n) > LEAST_SURVIVAL
+        if d @ (d / n) > COARSE_TIE * d.sum() and (is_alive & (bias > TIE_BIAS * error)).any():
             return True
     return False

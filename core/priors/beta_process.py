@@ -9,6 +9,7 @@ from hazardry.core.archive import record
 from hazardry.core.checks import positive
 from hazardry.core.errors import Caution, DataError, PriorWarning
 from hazardry.core.guess import Guess
+from hazardry.core.thresholds import HIGHEST_GUESS, TELLING_WEIGHT
 
 DEFAULT_CONCENTRATION = 1.0
 MAX_CONCENTRATION = 1e10
@@ -124,9 +125,10 @@ class BetaProcess:
             )
 
     def cautions(self, follow_up: float, crude_rate: float, n_events: int) -> list[Caution]:
-        """A warning if the guess is over 20 times the crude hazard, and weighs enough to show."""
+        """A warning if the guess is far above the crude hazard, and weighs enough to show."""
         guessed = self.mean.cumulative_hazard(np.array([follow_up]))
-        if guessed[0] <= 20 * crude_rate * follow_up or self.mass_between(np.zeros(1), guessed)[0] < 0.2 * n_events:
+        is_near = guessed[0] <= HIGHEST_GUESS * crude_rate * follow_up
+        if is_near or self.mass_between(np.zeros(1), guessed)[0] < TELLING_WEIGHT * n_events:
             return []
         message = (
             f"The prior {self} guesses {guessed[0] / (crude_rate * follow_up):,.0f} times the hazard that the data "

@@ -34,7 +34,7 @@ from hazardry.core.results.pieces import VALUES_AT_ONCE, Pieces, Repeated
 from hazardry.core.results.spells import Gaps, alike, during, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.rows import NODE, Rows
-from hazardry.core.thresholds import NEGLIGIBLE_REST
+from hazardry.core.thresholds import NEGLIGIBLE_REST, NOT_REACHED
 
 
 class Predictions(ABC):
@@ -443,7 +443,7 @@ def quantile_name(q: float) -> str:
 
 def warn_if_not_reached(name: str, not_reached: np.ndarray) -> None:
     """Warn of the rows in which most draws of a quantile lie past the follow-up."""
-    if (mostly := np.flatnonzero(not_reached >= 0.5)).size:
+    if (mostly := np.flatnonzero(not_reached >= NOT_REACHED)).size:
         message = f"{name} is not reached within the follow-up for row {listing(mostly.tolist())}."
         warn(NotReachedWarning, f"{message} See the column not_reached.")
 

@@ -21,9 +21,7 @@ from hazardry.core.subjects.labels import labels_for
 from hazardry.core.subjects.subjects import Subjects
 from hazardry.core.subjects.succession import Succession, check_subjects, linkage_of
 from hazardry.core.tables import as_frame, find_column, select_columns, with_column
-
-FEWEST_CLUSTERS = 30
-"""Errors are taken over the clusters of a frailty, a random effect or `groups=` only if there are so many."""
+from hazardry.core.thresholds import FEWEST_CLUSTERS
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from hazardry.core.outcomes.recurrent import Recurrent
 from hazardry.core.results.estimate import Estimate
 from hazardry.core.results.rounding import figures, p_value
 from hazardry.core.states.allotment import BASELINE
+from hazardry.core.thresholds import NOT_REACHED
 from hazardry.reporting.curves import Shown
 from hazardry.reporting.words import Words, ending
 
@@ -85,7 +86,7 @@ def curves(shown: Shown, prob: float) -> list[str]:
 
 def _median(row: pd.Series, spread: Any, unit: str | None, end: str) -> str:
     median = f"The median time to {end}" if end else "The median time"
-    if (beyond := row["not_reached"]) >= 0.5:
+    if (beyond := row["not_reached"]) >= NOT_REACHED:
         return f" {median} is not reached within the follow-up."
     caveat = f"; {beyond:.0%} of its draws lie past the follow-up and rest on the prior" * bool(beyond > 0.005)
     return f" {median} is {spread(row, unit=unit)}{caveat}."

@@ -9,7 +9,7 @@ from hazardry.core.data import SurvivalData
 from hazardry.core.errors import Caution, DataError, PriorWarning
 from hazardry.core.guess import Guess
 from hazardry.core.priors.dirichlet_process import DirichletProcess, concentration_for
-from hazardry.core.thresholds import FARTHEST_GUESS
+from hazardry.core.thresholds import FARTHEST_GUESS, FEWEST_EVENTS_FOR_A_SCALE
 
 
 class Resolved(NamedTuple):
@@ -50,7 +50,8 @@ def resolve(
 def _unit_cautions(name: str, guess: Guess, sample: CensoredRows) -> list[Caution]:
     """Compare how long the guess and a fit to all the rows take to build up the hazard of the median event."""
     events = np.isfinite(sample.right) & (sample.weights > 0)
-    if sample.weights[events].sum() < 5 or not (fitted := _fitted_from_entry(sample, sample.weights > 0, "weibull")):
+    is_few = sample.weights[events].sum() < FEWEST_EVENTS_FOR_A_SCALE
+    if is_few or not (fitted := _fitted_from_entry(sample, sample.weights > 0, "weibull")):
         return []
     times = np.array([sample.entry.min(), np.median(sample.right[events])])
     rise = np.diff(fitted[0].cumulative_hazard(times))

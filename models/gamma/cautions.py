@@ -8,7 +8,15 @@ from hazardry.core.errors import Caution, PriorWarning, TiesWarning, listing
 from hazardry.core.events.truncation import thin_risk_sets
 from hazardry.core.events.whereabouts import is_too_coarse, rough_spells, tied_events
 from hazardry.core.outcomes import Interval, Surv
-from hazardry.core.thresholds import CLEAR_OF_ZERO, FEWEST_EVENTS_FOR_A_SCALE, SPIKING_TIE
+from hazardry.core.thresholds import (
+    CLEAR_OF_ZERO,
+    EARLIEST_KNOTS,
+    FARTHEST_LEVEL,
+    FEWEST_EVENTS_FOR_A_SCALE,
+    KNOTS_BEFORE_ENTRY,
+    SPIKING_TIE,
+    SURE_OF_LEVEL,
+)
 from hazardry.samplers.gamma.space import ChainSpace
 
 Data = SurvivalData[Surv | Interval]
@@ -38,11 +46,11 @@ def _misplaced_knots(data: Data, space: ChainSpace) -> list[Caution]:
     first, last = rough_spells(data.outcome)[0].min(), space.follow_up
     messages = []
     for prior in dict.fromkeys(space.priors):
-        if prior.knots and (prior.knots[0] >= last or prior.knots[-1] < max(last / 100, first)):
+        if prior.knots and (prior.knots[0] >= last or prior.knots[-1] < max(EARLIEST_KNOTS * last, first)):
             messages.append(
                 f"The knots of {prior} miss the follow-up, {first:g} to {last:g}. Are they in its unit of time?"
             )
-        elif prior.knots is None and prior.expected_knots(first) > 0.9 * prior.expected_knots(last):
+        elif prior.knots is None and prior.expected_knots(first) > KNOTS_BEFORE_ENTRY * prior.expected_knots(last):
             messages.append(
                 f"Nearly all the knots of {prior} fall before the first entry at {first:g}, so the hazard can hardly "
                 "change afterwards. The default, GammaChain(), puts its knots where the rows are."
@@ -51,7 +59,7 @@ def _misplaced_knots(data: Data, space: ChainSpace) -> list[Caution]:
 
 
 def _misplaced_level(data: Data, space: ChainSpace) -> list[Caution]:
-    """A warning if 95% of a first level's prior lies over 3 times above, or below, any hazard that the data suggest.
+    """A warning if nearly all of a first level's prior lies far above, or far below, any hazard that the data suggest.
 
     Those are the crude hazard, and that up to the first tenth of the events. One additive term may well be far below
     them, and so may one stratum; all cannot.
@@ -70,9 +78,11 @@ def _misplaced_level(data: Data, space: ChainSpace) -> list[Caution]:
     if not is_additive:
         exposure = np.bincount(data.group, spent)
         suggested.append(np.bincount(data.group, deaths).clip(0.5) / np.where(exposure > 0, exposure, np.nan))
-    low, high = (special.gammaincinv(space["first_shape"], p) / space["first_rate"] for p in (0.05, 0.95))
-    too_high = low > 3 * np.fmax.reduce(suggested)
-    too_low = 3 * high < np.fmin.reduce(suggested) / (len(space.names) if is_additive else 1)
+    low, high = (
+        special.gammaincinv(space["first_shape"], p) / space["first_rate"] for p in (1 - SURE_OF_LEVEL, SURE_OF_LEVEL)
+    )
+    too_high = low > FARTHEST_LEVEL * np.fmax.reduce(suggested)
+    too_low = FARTHEST_LEVEL * high < np.fmin.reduce(suggested) / (len(space.names) if is_additive else 1)
     if not (too_high.any() or too_low.all()):
         return []
     j = int(too_high.argmax())

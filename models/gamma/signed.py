@@ -22,8 +22,7 @@ import numpy as np
 from hazardry.core.data import SurvivalData
 from hazardry.core.errors import AssumptionWarning, Caution, DataError, PriorWarning, listing
 from hazardry.core.fits.monotone import constant_effects, event_influence
-from hazardry.core.thresholds import NEAR_ZERO
-from hazardry.core.thresholds import PROTECTIVE_DEVIATE as ONE_PERCENT
+from hazardry.core.thresholds import NEAR_ZERO, PROTECTIVE_DEVIATE
 
 WORTH_A_CUT = 0.5
 """It is cut off if the lowest hazard of any subject is higher by so many of those errors."""
@@ -95,7 +94,7 @@ class Parts(NamedTuple):
         hazard, error, n_families = corner @ effects, np.linalg.norm(errors @ corner), len(_exclusive(data)) + 1
         shown = np.where(np.abs(corner) < 1e-9 * (self.high - self.low), 0.0, corner)
         where = listing([f"{term} = {value:.4g}" for term, value in zip(data.terms[1:], shown[1:], strict=True)], 10)
-        if hazard < -ONE_PERCENT * error:
+        if hazard < -PROTECTIVE_DEVIATE * error:
             fitted = (data.weights * expected()) @ event_influence(data, data.outcome.duration)
             j = 1 + int(np.argmax(np.abs(fitted - effects)[1:] * data.x_spread[1:]))
             message = (

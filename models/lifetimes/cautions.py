@@ -11,7 +11,7 @@ from hazardry.core.events.whereabouts import rough_spells
 from hazardry.core.outcomes import Interval
 from hazardry.core.results.spells import during
 from hazardry.core.rows import Rows
-from hazardry.core.thresholds import CONFLICT_DEVIATE, LATE_SHARE, MISFIT_DEVIATE, UNCURED_LEFT
+from hazardry.core.thresholds import CONFLICT_DEVIATE, LATE_SHARE, MISFIT_DEVIATE, STILL_FOLLOWED, UNCURED_LEFT
 from hazardry.models.curves.curves import Curves
 
 _FEW_DRAWS = 40
@@ -22,7 +22,7 @@ def no_plateau(data: SurvivalData[Any], uncured: Curves | None) -> list[Caution]
     if uncured is None or not data.modifiers:
         return []
     first, ends = float(data.outcome.start.min()), data.outcome.last_seen
-    followed = np.quantile(ends, 0.9, weights=data.weights * ~data.is_followed, method="inverted_cdf")
+    followed = np.quantile(ends, 1 - STILL_FOLLOWED, weights=data.weights * ~data.is_followed, method="inverted_cdf")
     late = first + LATE_SHARE * (data.modifiers.later_times.max(initial=followed) - first)
     if data.modifiers.cured_after and data.modifiers.cured_after <= late:
         return []
