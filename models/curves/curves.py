@@ -244,6 +244,12 @@ def grid_paths(times: np.ndarray, levels: np.ndarray) -> Paths:
     return Paths(np.arange(len(levels) + 1) * len(times), np.tile(times, len(levels)), drift, np.zeros(len(drift)))
 
 
+def paths_through(curves: Curves, draws: np.ndarray, rows: Rows, times: np.ndarray) -> Iterator[Paths]:
+    """Each row's whole paths, straight between its values of -log S at some times."""
+    whole = rows.without(SPELL)
+    return (grid_paths(times, curves.exponents(whole.take([i]), times)(draws)[:, 0]) for i in range(len(rows.x)))
+
+
 def spell_grid(rows: Rows, times: np.ndarray) -> np.ndarray:
     """The times at which whole curves must be known, to give those within the rows' spells."""
     start, end = spans(rows, times)

@@ -13,7 +13,7 @@ from hazardry.core.results.pieces import Pieces
 from hazardry.core.results.spells import SPELL, alike, by_value, during, is_inside, spans, spells_of
 from hazardry.core.results.uncertainty import Draws, Uncertainty
 from hazardry.core.rows import Rows
-from hazardry.models.curves.curves import ByDraws, Curves, Question, grid_paths
+from hazardry.models.curves.curves import ByDraws, Curves, Question, grid_paths, paths_through
 from hazardry.models.curves.passages import FEW_ROWS
 
 _FIRST = "(first scenario) "
@@ -33,8 +33,7 @@ class Wrapping(Curves):
         return self.areas_of_smooth(rows, times[0], self.kinks)
 
     def _on_grid(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
-        times, whole = self._grid(horizon), rows.without(SPELL)
-        return (grid_paths(times, self.exponents(whole.take([i]), times)(draws)[:, 0]) for i in range(len(rows.x)))
+        return paths_through(self, draws, rows, self._grid(horizon))
 
     def _grid(self, horizon: float) -> np.ndarray:
         grid = self.extent.grid(horizon)

@@ -72,7 +72,7 @@ class ModifiedRows(Modified):
         source = np.repeat(list(parts), [len(part[2]) for part in parts.values()])
         rows, seen, weights = _joined(list(parts.values()))
         order = np.argsort(rows.group, kind="stable")
-        self._place, self._n_fitted, self._row_weights = np.argsort(order), len(data.weights), weights
+        self._place, self._n_fitted = np.argsort(order), len(data.weights)
         stretches = Stretches.of(seen.take(order), predictor.breaks, self.origin if given.cure else None)
         self.rows, self._source = rows.take(order[stretches.row]), source[order[stretches.row]]
         is_anchor, timed = self._source == _ANCHOR, stretches.stop if len(predictor.breaks) else None

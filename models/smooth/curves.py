@@ -11,13 +11,13 @@ from hazardry.core.likelihood.forms import Form, FormulaForm
 from hazardry.core.likelihood.integrals import first_reaching
 from hazardry.core.paths import Paths
 from hazardry.core.priors.tail import Tail
-from hazardry.core.results.spells import SPELL, is_inside, spans, spells_of
+from hazardry.core.results.spells import is_inside, spans, spells_of
 from hazardry.core.results.uncertainty import Uncertainty
 from hazardry.core.rows import Rows
 from hazardry.core.terms.log_risk import limited_exp
 from hazardry.models.curves.baselines import BaselinePaths
 from hazardry.models.curves.by_risk import LogRisksOfRows, ProportionalCurves, RiskCurves
-from hazardry.models.curves.curves import ByDraws, Extent, Question, grid_paths
+from hazardry.models.curves.curves import ByDraws, Extent, Question, grid_paths, paths_through
 from hazardry.models.curves.nodes import STRIP, Nodes
 from hazardry.models.curves.tails import tail_paths
 
@@ -162,8 +162,7 @@ class AcceleratedCurves(RiskCurves):
         return np.minimum(cumulative, _LARGEST), log_rate
 
     def _at_risk(self, draws: np.ndarray, rows: Rows, horizon: float) -> Iterator[Paths]:
-        times, whole = self.extent.grid(horizon), rows.without(SPELL)
-        return (grid_paths(times, self.exponents(whole.take([i]), times)(draws)[:, 0]) for i in range(len(rows.x)))
+        return paths_through(self, draws, rows, self.extent.grid(horizon))
 
 
 def smooth_curves(extent: Extent, source: SmoothPaths, log_risks: LogRisksOfRows, breaks: np.ndarray) -> RiskCurves:
