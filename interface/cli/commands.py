@@ -51,11 +51,10 @@ _FLAGS = {
     r"hz.read_table (splits .*) its types=": r"Reading \1 --type",
     r"dayfirst=True or False": "--dayfirst or --no-dayfirst",
     r"\b(decimal)='(.)'": r"--\1 \2",
-    r"\b(sheet|encoding|header|dayfirst|draws|tune|given|subject)=(?![\w'\"])": r"--\1",
+    r"\b(sheet|encoding|header|dayfirst|draws|tune|given|entered|subject)=(?![\w'\"])": r"--\1",
     r"with id= in the model, or with groups=": "with --id",
     r"\bid=(?![\w'\"])": "--id",
-    r"\bfrom_state=": "--from-state",
-    r"\b(entered|given)=(?![\w.-])": r"--\1",
+    r"\bfrom_state\b=?": "--from-state",
     r"\b(by|given)=": r"--\1 ",
     r": (see )?row(s?) (?=\d)": r": \1line\2 ",
 }

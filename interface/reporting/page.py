@@ -19,7 +19,7 @@ from hazardry.reporting import checks, markup, outline, wording
 from hazardry.reporting.counterparts import counterpart
 from hazardry.reporting.curves import MOST_ROWS, Shown
 from hazardry.reporting.panels import plot_cumulative_coefficients
-from hazardry.reporting.words import Words
+from hazardry.reporting.words import Words, ending
 
 _MOST_RATIOS = 60
 
@@ -118,6 +118,8 @@ def _page(
         scored = (
             "" if other_rows is None else checks.validation(fit, other_rows, times, prob, subject=subject, given=given)
         )
+    if scored and (end := ending(fit.data.outcome, words)):
+        scored = markup.tag("p", f"The scores are of the time to {end}.") + scored
     raised = [(w.category.__name__, str(w.message)) for w in caught if issubclass(w.category, HazardryWarning)]
     notes = dict.fromkeys([*fit.warnings, *raised])
     lead = f"<p>{markup.tag('code', fit.data.formula)}</p>{markup.tag('p', outline.lead(fit, words))}"

@@ -32,11 +32,8 @@ def effects(fit: Any, summary: pd.DataFrame, ratios: Estimate | None, shown: Sho
         row = summary.loc[terms[next(iter(effect.weights))]] if len(effect.weights) == 1 else None
         lines += filter(None, [_effect(fit, effect, row, by_term.get(effect.term), spread, shown.words)])
     lines += filter(None, (_parameter(fit, str(term), row, spread) for term, row in summary.iterrows()))
-    for term in (term for term in terms if term.endswith(f": {BASELINE}")):
-        lines.append(
-            f"Where every covariate is 0, the hazard of {shown.words(term.removesuffix(f': {BASELINE}'))} is a "
-            f"constant multiple of the one whose baseline it shares. The log of that is {spread(summary.loc[term])}."
-        )
+    if places is not None:
+        lines += _shared_baselines(fit, summary, spread, shown.words)
     if fit.data.modifiers and fit.data.modifiers.cure:
         lines.append(
             f"The average subject's chance of being cured is {spread(fit.cure_fraction().to_frame(prob).iloc[0])}."
@@ -81,6 +78,18 @@ def curves(shown: Shown, prob: float) -> list[str]:
         what = f"mean number of {counted}" if counted else chance
         what += ", were there no other causes of death," * shown.fit.data.is_net
         lines.append(f"{who}, the {what} by {shown.words.time(time)} is {spread(value.iloc[i])}.{median}")
+    return lines
+
+
+def _shared_baselines(fit: Any, summary: pd.DataFrame, spread: Any, words: Words) -> list[str]:
+    names, lines = fit._stacking.names, []
+    for name, leader in zip(names, fit._stacking.allotment.leader, strict=True):
+        if name != names[leader]:
+            ratio = np.exp(summary.loc[f"{name}: {BASELINE}", ["estimate", "lower", "upper"]].astype(float))
+            lines.append(
+                f"Where every covariate is 0, the hazard of {words(name)} is {spread(ratio, True)} times that of "
+                f"{words(names[leader])}, whose baseline it shares."
+            )
     return lines
 
 
