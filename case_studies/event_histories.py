@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from checks.histories import at_visits, shares, walk
+from matplotlib import pyplot as plt
 from study import Run, start
 
 import hazardry as hz
@@ -80,7 +81,7 @@ def replication(name: str, draws: int, rng: np.random.Generator) -> dict[str, fl
 
 
 def main(run: Run) -> None:
-    rows = {}
+    rows, (figure, ax) = {}, plt.subplots(figsize=(7, 2.8), layout="constrained")
     for seed, name in enumerate(CASES):
         study = run.replicate(
             name.replace(", ", "-").replace(" ", "-"),
@@ -89,12 +90,17 @@ def main(run: Run) -> None:
             seed,
         )
         cells = study.results.drop(columns="effect").mean()
+        ax.plot(cells, [name] * len(cells), "o", color="C0", alpha=0.6)
         rows[name] = {
             "fits": len(study.results),
             "curves": cells.mean(),
             "worst point": cells.min(),
             "effect": study.results["effect"].mean(),
         }
+    ax.axvline(0.95, color="0.6")
+    ax.set(xlabel="Coverage of each point of the curves")
+    ax.invert_yaxis()
+    run.figure("coverage", figure)
     run.table("coverage", pd.DataFrame(rows).T.rename_axis("model"), digits=3)
 
 

@@ -57,6 +57,8 @@ OVERDISPERSION = 1.2
 """Recurrences cluster within subjects if their rate's robust sd is this many times the model's."""
 UNIDENTIFIED_SD, MOST_STAYS_IN_A_GAP = 0.8, 3.0
 """Visits do not identify a rate whose logarithm has a larger sd, or which may be so many times in a short gap."""
+SHORT_GAP = 0.1
+"""The quantile of the gaps between visits that counts as short."""
 REPORTED_LEVEL = 0.05
 """The level of the tests that a report speaks of."""
 
@@ -82,6 +84,8 @@ RELIABLE_DEVIATE = 1.96
 """Its error is unreliable if a step elsewhere passes a test at this deviate, and moves it by as many errors."""
 FEWEST_CLUSTERS = 30
 """Errors are taken over the clusters of a frailty, a random effect or `groups=` only if there are so many."""
+NEVER_REACHED = 0.025
+"""The share of simulated trials that may fall short of a number of events before a forecast warns."""
 NOT_REACHED = 0.5
 """A quantile is not reached if at least this share of its draws lie past the follow-up."""
 
@@ -107,6 +111,8 @@ HIGHEST_YEARLY_RATE, LOWEST_RATE_IN_OLD_AGE = 5.0, 0.005
 """A life table's highest rate must lie between them. Without ages of 70 or more, the lower is a hundredth of this."""
 HEALTHIER_DEVIATE = 2.5
 """A sample is healthier than its population if its deaths are so many Poisson sds below those expected."""
+LEAST_FALL_IN_VARIANCE = 0.25
+"""The share of its variance that borrowing is taken to remove at least, in judging how far an effect has moved."""
 CONFLICT_DEVIATE = 3.0
 """Outside counts conflict with a study if their rates, or their bias from 0, are so many sds apart."""
 MISFIT_DEVIATE = 4.0

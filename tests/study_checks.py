@@ -177,6 +177,11 @@ def borrowing(study):
         assert nth(study.with_page(name)[0]["coverage"]).mean() > 60
 
 
+def event_histories(study):
+    """Each of its five models is fitted once, and its points are covered together or not."""
+    assert nth(study.with_page("coverage")[0]["curves"]).mean() > 0.5
+
+
 def _assert_mostly(chance, shares):
     assert len(shares) > 10
     assert np.mean(shares) > chance - Z * np.sqrt(chance * (1 - chance) / len(shares)), shares
@@ -190,6 +195,7 @@ CHECKS = {
         cosmesis,
         default_coverage,
         double_censoring,
+        event_histories,
         extrapolation,
         gamma_simulation,
         haemophilia,

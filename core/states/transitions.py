@@ -125,4 +125,5 @@ class TransitionsFit(StateFit):
         stacking, counts = self._stacking, self.transition_counts().to_numpy()
         made = (f"{name} ({counts[a, b]:,})" for name, (a, b) in zip(stacking.names, stacking.moves, strict=True))
         clock = {"Clock": "each hazard runs on the time since its state was entered"} if self.clock == "reset" else {}
-        return {f"{stacking.dimension.capitalize()}s": ", ".join(made)} | clock
+        seen = "" if self._outcome.is_exact or self._outcome.by_cause else " (with the pairs of visits that show each)"
+        return {f"{stacking.dimension.capitalize()}s{seen}": ", ".join(made)} | clock

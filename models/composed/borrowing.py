@@ -15,7 +15,7 @@ from hazardry.core.formula.kinds import DRIFT
 from hazardry.core.predictor.predictor import Predictor
 from hazardry.core.terms.plain import DEFAULT_SCALE
 from hazardry.core.terms.priors import Point
-from hazardry.core.thresholds import CONFLICT_DEVIATE, DRIFT_DEVIATE
+from hazardry.core.thresholds import CONFLICT_DEVIATE, DRIFT_DEVIATE, LEAST_FALL_IN_VARIANCE
 from hazardry.models.bayesian_fit import BayesianFit
 
 _WITH, _WITHOUT = ", with borrowing", ", without borrowing"
@@ -66,7 +66,7 @@ def cautions(found: Point, lets_go: bool) -> list[Caution]:
             return [(PriorWarning, f"The historical rows conflict with the study: {figures}. {consequence}")]
     for label in (name.removesuffix(_WITHOUT) for name in found if name.endswith(_WITHOUT)):
         pooled, alone = found[label + _WITH], found[label + _WITHOUT]
-        variance = max(alone.var() - pooled.var(), alone.var() / 4)
+        variance = max(alone.var() - pooled.var(), alone.var() * LEAST_FALL_IN_VARIANCE)
         if abs(pooled.mean() - alone.mean()) > CONFLICT_DEVIATE * np.sqrt(variance):
             message = (
                 f"The historical rows conflict with the study: they move {label!r} from {alone.mean():.3g} (sd "

@@ -97,9 +97,12 @@ class MultiStateFit(MarkovTest, BayesianFit, RatiosFit):
     ) -> Estimate:
         """As for a single event, for failure from any cause. A `Transition` outcome has no such check."""
         if self._stacking.dimension != "cause":
+            call, twin = (
+                ("mean_count", "nelson_aalen") if self._has_counts else ("state_probabilities", "aalen_johansen")
+            )
             raise DataError(
-                "This check needs one row for each subject. Compare standardize().state_probabilities() with the "
-                "curves of hz.baselines.aalen_johansen instead."
+                f"This check needs one row for each subject. Compare standardize().{call}() with the curves of "
+                f"hz.baselines.{twin} instead."
             )
         return super().predictive_check(times, replications, random_seed, by=by)
 

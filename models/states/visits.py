@@ -30,7 +30,7 @@ from hazardry.core.states.stacking import Stacking
 from hazardry.core.states.visits import Runs
 from hazardry.core.tables import as_frame, find_column, select_columns
 from hazardry.core.terms.priors import Prior
-from hazardry.core.thresholds import MOST_STAYS_IN_A_GAP, UNIDENTIFIED_SD
+from hazardry.core.thresholds import MOST_STAYS_IN_A_GAP, SHORT_GAP, UNIDENTIFIED_SD
 from hazardry.models.composed.baseline import Baseline, symbolic
 from hazardry.models.smooth.cox import smooth_form
 from hazardry.models.states.fit import MultiStateFit
@@ -178,7 +178,7 @@ class VisitsFit(MultiStateFit):
         rises = self._stacked._own_curves.answer("cumulative_hazard", during(copies.rows, start), np.array([end]))
         outcome, rates = self._outcome, rises[..., 0].clip(1e-300) / (end - start)
         legs = outcome.legs()  # type: ignore[attr-defined]
-        gap = np.quantile((legs.stop - legs.start)[~legs.is_entry | legs.is_entry.all()], 0.1) * (
+        gap = np.quantile((legs.stop - legs.start)[~legs.is_entry | legs.is_entry.all()], SHORT_GAP) * (
             outcome.n_transient > 1
         )
         is_vague = (np.log(rates).std(axis=0) > UNIDENTIFIED_SD) | (

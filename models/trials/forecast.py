@@ -16,7 +16,7 @@ from hazardry.core.results.spells import during
 from hazardry.core.results.uncertainty import Draws
 from hazardry.core.rows import Rows
 from hazardry.core.tables import as_frame, find_column, select_columns
-from hazardry.core.thresholds import MOST_EXTRAPOLATED
+from hazardry.core.thresholds import MOST_EXTRAPOLATED, NEVER_REACHED
 from hazardry.models.trials.running import RunningTrial
 
 _REACH = 16.0
@@ -208,7 +208,7 @@ class TrialForecast:
 def _never_reached(times: np.ndarray, counts: list[int], advice: str) -> np.ndarray:
     """For each number of events, the share of the trials in which its time is infinite. It warns if that is large."""
     never = np.isinf(times).mean(axis=0)
-    if (never > 0.025).any():
+    if (never > NEVER_REACHED).any():
         message = f"{never.max():.0%} of the simulated trials never reach {counts[never.argmax()]:,} events."
         warn(NotReachedWarning, f"{message} {advice}")
     return never
