@@ -132,7 +132,7 @@ class VisitsBaseline(Baseline):
     def _sampler(self) -> Sampler:
         sampler = smooth_sampler(self._likelihood, [*self.variables, *self._predictor.priors])
         if isinstance(sampler, Hamiltonian):  # two routes that explain the same visits leave a curved ridge
-            sampler.n_walks = 3
+            sampler.longest, sampler.n_walks = 2.0, 2
         return sampler
 
 

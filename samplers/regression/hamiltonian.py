@@ -55,8 +55,8 @@ class Hamiltonian(Sampler):
 
     stats = ("acceptance_rate",)
     tune = 250
-    n_walks = 1
-    """How often a shared scale walks in a sweep. A posterior with ridges needs more."""
+    longest, n_walks = 1.4, 1
+    """The longest path, in quarter turns, and how often a shared scale walks. A posterior with ridges needs more."""
 
     def __init__(self, approximation: Approximation, likelihood: Differentiable, scales: Proposal | None) -> None:
         self.approximation, self.likelihood, self.scale_proposal = approximation, likelihood, scales
@@ -136,7 +136,7 @@ class Hamiltonian(Sampler):
         approximation, whitening, scales = state.approximation, state.whitening, state.scales
         assert state.evaluated
         evaluated = state.evaluated
-        length = math.pi / 2 * (rng.uniform(0.8, 1.4) if rng.random() < 0.9 else rng.uniform(0.02, 0.5))
+        length = math.pi / 2 * (rng.uniform(0.8, self.longest) if rng.random() < 0.9 else rng.uniform(0.02, 0.5))
         n_steps = min(math.ceil(length / state.step), _MOST_STEPS)
         step = min(state.step, length / n_steps)
         z = start = whitening.whiten(state.position)
