@@ -17,6 +17,8 @@ from matplotlib import pyplot
 import hazardry as hz
 from example_output import BLOCK, output_of, rest_on_draws
 from expected_warnings import warns_exactly
+from hazardry.core import archive
+from hazardry.core.formula.kinds import KINDS
 from kernel_use import compiles_nothing_more
 from manual_examples import DIGESTS, FROZEN, PAGES, ROOT, Example, examples_in, with_dependencies
 from printed_numbers import differences, plain_differences
@@ -51,8 +53,12 @@ def blocks_of(page):
 
 def run(page, seed=0):
     """Run a page's examples, with their seeds moved on unless `seed` is 0. Returns what each block printed."""
-    namespace = {"__name__": "example"}
-    output = [output_of(block, namespace, 1000 * seed) for block in blocks_of(page)]
+    namespace, known = {"__name__": "example"}, [(names, dict(names)) for names in (archive._RECORDS, KINDS)]
+    try:
+        output = [output_of(block, namespace, 1000 * seed) for block in blocks_of(page)]
+    finally:
+        for names, before in known:  # a page may define a term or a hazard under a name that another test uses
+            names.update(before)
     pyplot.close("all")
     return output
 

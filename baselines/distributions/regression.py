@@ -18,7 +18,8 @@ from hazardry.core.newton import Step, climb, uphill
 from hazardry.core.outcomes import Interval, Surv
 from hazardry.core.terms.log_risk import Columns, LogRisk
 
-_STEP = 1e-4
+_STEP = 1e-3
+"""The gradient is itself taken by differences, whose rounding a shorter step would magnify."""
 
 
 class _At(NamedTuple):
