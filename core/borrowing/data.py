@@ -146,9 +146,7 @@ def prepare_study(formula: str, data: Any, borrow: Any, **options: Any) -> Survi
 
 def _require_a_start(data: BorrowingData) -> None:
     """The states that subjects start in are those of the study's own, at the first move of either source."""
-    outcome, first = data.outcome, data.follow_up.copy()
-    np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
-    is_there = (outcome.entry < first[data.group]) & (first[data.group] <= outcome.exit)
+    is_there = Transition.of(data.outcome).at_first_move(data.group, data.follow_up)
     if not np.bincount(data.group, data.own_weights * is_there).all():
         raise DataError(
             "The first historical event comes when nobody in the study is at risk. With causes or states, leave out "

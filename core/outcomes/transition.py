@@ -175,6 +175,12 @@ class Transition(Outcome):
         for rule, (bad, remedy) in faults.items():
             refuse_rows(np.isin(np.arange(len(order)), [earlier[bad], later[bad]]), labels, rule, remedy)
 
+    def at_first_move(self, group: np.ndarray, follow_up: np.ndarray) -> np.ndarray:
+        """Whether each row is at risk at its stratum's first transition or, if there is none, at its `follow_up`."""
+        first = follow_up.copy()
+        np.minimum.at(first, group[self.is_event], self.exit[self.is_event])
+        return (self.entry < first[group]) & (first[group] <= self.exit)
+
     @property
     def times(self) -> np.ndarray:
         return np.concatenate([self.exit, self.entry[self.entry > 0]])

@@ -168,15 +168,9 @@ class Stacking:
     def at_start(self) -> tuple[np.ndarray, np.ndarray]:
         """The original rows at risk at their stratum's first transition, and their weight by stratum and state."""
         data, outcome = self.original, self.outcome
-        first = data.follow_up.copy()
-        np.minimum.at(first, data.group[outcome.is_event], outcome.exit[outcome.is_event])
-        rows = np.flatnonzero(
-            (outcome.entry < first[data.group])
-            & (first[data.group] <= outcome.exit)
-            & (outcome.state >= 0)
-            & (outcome.state < outcome.n_transient)
-        )
-        counts = np.zeros((len(first), len(outcome.states)))
+        is_there = outcome.at_first_move(data.group, data.follow_up)
+        rows = np.flatnonzero(is_there & (outcome.state >= 0) & (outcome.state < outcome.n_transient))
+        counts = np.zeros((len(data.follow_up), len(outcome.states)))
         np.add.at(counts, (data.group[rows], outcome.state[rows]), data.own_weights[rows])
         return rows, counts
 
