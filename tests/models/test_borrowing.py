@@ -267,3 +267,13 @@ def test_events_that_a_term_absorbs_are_not_counted_as_borrowed(terms, label):
     with pytest.warns(hz.RangeWarning) as caught:
         assert "events borrowed" not in fit.borrowing().index
     assert len(caught) == 1 + bool(terms)
+
+
+def test_with_causes_the_study_must_be_at_risk_at_the_first_historical_event():
+    rows, formula = (
+        hz.datasets.melanoma().assign(entry=0.0),
+        'Competing(entry, years, status, censored="alive") ~ ulcer',
+    )
+    assert hz.CauseSpecificCox(formula, rows, borrow=hz.CommensuratePrior(rows)).data.terms == ["ulcer"]
+    with pytest.raises(hz.DataError, match="first historical event"):
+        hz.CauseSpecificCox(formula, rows.query("years > 2").assign(entry=2.0), borrow=hz.CommensuratePrior(rows))

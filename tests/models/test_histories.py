@@ -441,3 +441,10 @@ def test_the_last_visit_needs_no_covariates():
         np.testing.assert_array_equal(filled.x, whole.x)
     with pytest.raises(hz.DataError, match="Values of 'x' are missing"):
         hz.MultiStateCox(f"{PANEL} ~ x", rows.assign(x=rows["x"].mask(rows["time"] == 0)), transitions=NAMES)
+
+
+@pytest.mark.filterwarnings("ignore::hazardry.PriorWarning")
+def test_times_before_a_visit_are_marked():
+    fit = hz.MultiStateCox(f"{PANEL} ~ 1", visits(40), transitions=NAMES, baseline="exponential").fit(**SHORT)
+    table = fit.survival({"time": [2.0], "state": [1]}, [1, 2.5]).to_frame()
+    assert table["extrapolated"].tolist() == [True, False]
